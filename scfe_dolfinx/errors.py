@@ -1,0 +1,18 @@
+"""The exception for mistakes in what the user gave, and help in wording it."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something is wrong in an argument or a file. The one-line message names it and the mend."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[object]) -> str:
+    """Word the complaint about a name that does not exist, with the nearest one that does."""
+    names = [str(candidate) for candidate in known]
+    if not names:
+        return f"unknown {kind} {name!r}; there are none"
+    nearest = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    return f"unknown {kind} {name!r}{hint}; choose from {', '.join(names)}"
