@@ -1,0 +1,1 @@
+"""Problem files, and the mesh files that they name."""
