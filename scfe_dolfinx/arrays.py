@@ -1,0 +1,20 @@
+"""Names for the two kinds of array, and slices for working through long ones."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+type Floats = npt.NDArray[np.floating[Any]]
+type Ints = npt.NDArray[np.integer[Any]]
+
+# Temporaries of this many numbers stay in cache, yet NumPy's cost per call no longer counts.
+_CHUNK = 2**19
+
+
+def chunks(length: int, width: int) -> Iterator[slice]:
+    """Cut `range(length)` into slices, for work that takes `width` numbers per item."""
+    step = max(_CHUNK // max(width, 1), 32)
+    for start in range(0, length, step):
+        yield slice(start, min(start + step, length))

@@ -1,0 +1,223 @@
+"""The sparse grid of a downward-closed index set, and its hierarchical basis."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse
+
+from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.sparse_grid.index_set import Index, margin, predecessors, shifted, support
+from scfe_dolfinx.sparse_grid.nodes import FAMILIES, NodeFamily, detail_operator
+
+
+@dataclass(frozen=True)
+class Block:
+    """The points that one index adds: a tensor grid of new nodes, numbered in C order.
+
+    Attributes:
+        rows: The numbers of the points.
+        directions: Where the index is above 1.
+        levels: The index in those directions.
+        shape: The number of new nodes in those directions.
+        nodes: Each point's position in the node family, (points, N).
+        parents: Each point with its last nonzero coordinate set to zero.
+        box: The points of the full tensor grid of the index, in C order.
+    """
+
+    rows: slice
+    directions: list[int]
+    levels: tuple[int, ...]
+    shape: tuple[int, ...]
+    nodes: Ints
+    parents: Ints
+    box: Ints
+
+
+def kronecker(factors: Iterable[Floats]) -> Floats:
+    """The Kronecker product of any number of matrices."""
+    product = np.ones((1, 1))
+    for factor in factors:
+        outer = product[:, None, :, None] * factor[None, :, None, :]
+        product = outer.reshape(len(product) * len(factor), -1)
+    return product
+
+
+@lru_cache(maxsize=4096)
+def _details(family: NodeFamily, levels: tuple[int, ...]) -> scipy.sparse.csr_array:
+    """The map from the values on an index's full tensor grid to the surpluses of its points."""
+    return scipy.sparse.csr_array(kronecker(detail_operator(family, level) for level in levels))
+
+
+class SparseGrid:
+    """An immutable sparse grid on [-1, 1]^N. Points keep their numbers as the grid grows.
+
+    Args:
+        indices: A downward-closed set of multi-indices, counted from 1.
+        nodes: "clenshaw-curtis" (with the doubling rule) or "leja" (one node per level).
+
+    Attributes:
+        dimension: N.
+
+    Example:
+        >>> grid = SparseGrid([(1, 1), (2, 1), (1, 2)])
+        >>> grid.interpolate(grid.points[:, 0] ** 2, [[0.5, 0.3]])
+        array([0.25])
+    """
+
+    def __init__(self, indices: Iterable[Sequence[int]], nodes: str = "clenshaw-curtis") -> None:
+        if nodes not in FAMILIES:
+            raise InputError(f"nodes: {unknown_name('family', nodes, FAMILIES)}")
+        listed = [tuple(int(level) for level in index) for index in indices]
+        if not listed:
+            raise InputError("the index set is empty; start from the index (1, ..., 1)")
+        self.family = FAMILIES[nodes]
+        self.dimension = len(listed[0])
+        self.blocks: dict[Index, Block] = {}
+        self._size = 0
+        self._extend(listed)
+
+    def __len__(self) -> int:
+        """The number of points."""
+        return self._size
+
+    @property
+    def indices(self) -> list[Index]:
+        """The multi-indices, in the order added."""
+        return list(self.blocks)
+
+    @cached_property
+    def points(self) -> Floats:
+        """The points, (P, N), in the order added."""
+        points = self.family.nodes(max(self.levels, default=1))[self.node_numbers]
+        points.flags.writeable = False
+        return points
+
+    def margin(self) -> list[Index]:
+        """The indices i + e_n that are not in the set, in lexicographic order."""
+        return sorted(margin(self.blocks, range(self.dimension)))
+
+    def enriched(self, indices: Iterable[Sequence[int]]) -> "SparseGrid":
+        """A grid with further indices. The work is in proportion to the new points."""
+        grid = SparseGrid.__new__(SparseGrid)
+        grid.family, grid.dimension, grid._size = self.family, self.dimension, self._size
+        grid.blocks = dict(self.blocks)
+        grid._extend([tuple(int(level) for level in index) for index in indices])
+        return grid
+
+    def surpluses(self, values: npt.ArrayLike) -> Floats:
+        """The hierarchical surpluses of values given at the points, (P, ...)."""
+        array = np.asarray(values, dtype=float)
+        return (self.hierarchisation @ array.reshape(len(self), -1)).reshape(array.shape)
+
+    def lagrange(self, y: npt.ArrayLike) -> Floats:
+        """The Lagrange functions L_p at the rows of `y`, (len(y), P)."""
+        return (self.hierarchisation.T @ self._basis(np.asarray(y, dtype=float))).T
+
+    def interpolate(self, values: npt.ArrayLike, y: npt.ArrayLike) -> Floats:
+        """The interpolant of values at the points, (P, ...), at the rows of `y`."""
+        return self.expand(self.surpluses(values), y)
+
+    def expand(self, surpluses: Floats, y: npt.ArrayLike) -> Floats:
+        """The sum of s_p H_p(y) at the rows of `y`, in memory that does not grow with them."""
+        rows = np.asarray(y, dtype=float)
+        flat = surpluses.reshape(len(self), -1)
+        values = np.empty((len(rows), flat.shape[1]))
+        for part in chunks(len(rows), len(self)):
+            values[part] = self._basis(rows[part]).T @ flat
+        return values.reshape(len(rows), *surpluses.shape[1:])
+
+    def _extend(self, indices: list[Index]) -> None:
+        wanted = set(indices)
+        for index in indices:
+            if len(index) != self.dimension or min(index, default=1) < 1:
+                raise InputError(f"index {index} must hold {self.dimension} levels, from 1 up")
+            if max(index, default=1) > self.family.max_level:
+                raise InputError(f"index {index} is past the last level, {self.family.max_level}")
+            for parent in predecessors(index):
+                if parent not in wanted and parent not in self.blocks:
+                    raise InputError(f"the set is not downward closed: add {parent} for {index}")
+        for index in indices:
+            self._add(index)
+
+    def _add(self, index: Index) -> None:
+        if index in self.blocks:
+            return
+        for parent in predecessors(index):
+            self._add(parent)
+        family, directions = self.family, support(index)
+        levels = tuple(index[n] for n in directions)
+        shape = tuple(family.width(level) for level in levels)
+        size = math.prod(shape)
+        rows = slice(self._size, self._size + size)
+        nodes = np.zeros((size, self.dimension), dtype=np.int16)
+        parents = np.zeros(size, dtype=np.int64)
+        if directions:
+            first = [family.count(level - 1) for level in levels]
+            nodes[:, directions] = np.indices(shape).reshape(-1, size).T + first
+            below = self.blocks[shifted(index, directions[-1], 1 - levels[-1])]
+            parents = below.rows.start + np.arange(size) // shape[-1]
+        box = np.empty([family.count(level) for level in levels], dtype=np.int64)
+        lower = list(index)
+        for sublevels in itertools.product(*(range(1, level + 1) for level in levels)):
+            for n, level in zip(directions, sublevels, strict=True):
+                lower[n] = level
+            part = rows if sublevels == levels else self.blocks[tuple(lower)].rows
+            place = tuple(family.new(level) for level in sublevels)
+            box[place] = np.arange(part.start, part.stop).reshape(box[place].shape)
+        self.blocks[index] = Block(rows, directions, levels, shape, nodes, parents, box.ravel())
+        self._size += size
+
+    @cached_property
+    def node_numbers(self) -> Ints:
+        """The position of each coordinate of each point in the node family, (P, N)."""
+        return np.vstack([block.nodes for block in self.blocks.values()])
+
+    @cached_property
+    def levels(self) -> list[int]:
+        """The highest level in each direction."""
+        return [max(levels) for levels in zip(*self.blocks, strict=True)]
+
+    @cached_property
+    def hierarchisation(self) -> scipy.sparse.csr_array:
+        """The lower triangular map from values to surpluses."""
+        blocks = list(self.blocks.values())
+        parts = [_details(self.family, block.levels) for block in blocks]
+        data = np.concatenate([part.data for part in parts])
+        columns = [block.box[part.indices] for block, part in zip(blocks, parts, strict=True)]
+        ends = np.cumsum(np.concatenate([[0], *(np.diff(part.indptr) for part in parts)]))
+        return scipy.sparse.csr_array((data, np.concatenate(columns), ends), (len(self),) * 2)
+
+    @cached_property
+    def _generations(self) -> list[tuple[Ints, Ints, Ints]]:
+        """For the points with 1, 2, ... nonzero coordinates: number, parent, row of the factor."""
+        nonzero = self.node_numbers > 0
+        depth = nonzero.sum(axis=1)
+        parents = np.concatenate([block.parents for block in self.blocks.values()])
+        counts = [self.family.count(level) if level > 1 else 0 for level in self.levels]
+        offsets = np.cumsum([0, *counts])
+        generations = []
+        for k in range(1, depth.max() + 1):
+            points = np.flatnonzero(depth == k)
+            last = self.dimension - 1 - np.argmax(nonzero[points, ::-1], axis=1)
+            generations.append(
+                (points, parents[points], offsets[last] + self.node_numbers[points, last])
+            )
+        return generations
+
+    def _basis(self, y: Floats) -> Floats:
+        """H_p(y), (P, len(y)). Each is its parent's times one factor, whatever N is."""
+        if y.ndim != 2 or y.shape[1] != self.dimension:
+            raise InputError(f"y has shape {y.shape}; give it the shape (n, {self.dimension})")
+        basis = np.ones((len(self), len(y)))
+        if len(self) > 1:
+            active = [(n, level) for n, level in enumerate(self.levels) if level > 1]
+            factors = np.vstack([self.family.hierarchical(level, y[:, n]) for n, level in active])
+            for points, parents, rows in self._generations:
+                basis[points] = basis[parents] * factors[rows]
+        return basis

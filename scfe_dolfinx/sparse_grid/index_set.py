@@ -1,0 +1,96 @@
+"""Downward-closed sets of multi-indices: margin, the sets A_i, and profits.
+
+A multi-index is a tuple of N levels, counted from 1.
+"""
+
+import math
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
+
+from scfe_dolfinx.sparse_grid.nodes import NodeFamily
+
+type Index = tuple[int, ...]
+
+# Profits that agree to this relative size are ties, so that rounding does not pick the winner.
+_TIE = 1e-9
+
+
+def shifted(index: Index, direction: int, step: int) -> Index:
+    """The index i + step e_n."""
+    return (*index[:direction], index[direction] + step, *index[direction + 1 :])
+
+
+def support(index: Index) -> list[int]:
+    """The directions in which an index is above 1."""
+    return [n for n, level in enumerate(index) if level > 1]
+
+
+def predecessors(index: Index) -> Iterator[Index]:
+    """The indices i - e_n."""
+    return (shifted(index, n, -1) for n in support(index))
+
+
+def margin(indices: Collection[Index], directions: Iterable[int]) -> set[Index]:
+    """The indices i + e_n outside the set, for i in the set and the given directions n."""
+    return {shifted(i, n, 1) for n in directions for i in indices}.difference(indices)
+
+
+def closure(index: Index, indices: Container[Index]) -> list[Index]:
+    """The set A_i: the fewest indices to add with i to stay downward closed, parents first."""
+    found, pending = {index}, [index]
+    while pending:
+        missing = [j for j in predecessors(pending.pop()) if j not in indices and j not in found]
+        found.update(missing)
+        pending += missing
+    return sorted(found)
+
+
+def work(index: Index, family: NodeFamily) -> int:
+    """W_i: the number of points that an index adds."""
+    return math.prod(family.width(level) for level in index if level > 1)
+
+
+def most_profitable(
+    zeta: Mapping[Index, float], indices: Container[Index], family: NodeFamily, profit: str
+) -> list[Index]:
+    """A_i for the margin index of largest profit; of equals, the lexicographically first.
+
+    The profit is the sum of zeta_j over A_i ("workless"), or that over the sum of W_j ("work").
+    """
+    profits = {}
+    for index in zeta:
+        members = closure(index, indices)
+        cost = sum(work(j, family) for j in members) if profit == "work" else 1
+        profits[index] = sum(zeta[j] for j in members) / cost
+    best = max(profits.values())
+    return closure(min(i for i, value in profits.items() if value >= best * (1 - _TIE)), indices)
+
+
+def bulk(
+    zeta: Mapping[Index, float],
+    indices: Collection[Index],
+    family: NodeFamily,
+    profit: str,
+    share: float,
+) -> list[Index]:
+    """The best margin indices, with their sets A_i, that hold a share of the sum of all zeta_i.
+
+    Indices are ranked by their own profit, which spares finding A_i for the whole margin. They
+    come in an order in which every leading part keeps the set downward closed.
+    """
+
+    def rank(index: Index) -> tuple[float, Index]:
+        value = zeta[index] / (work(index, family) if profit == "work" else 1)
+        return -float(f"{value:.8e}"), index
+
+    wanted = share * sum(zeta.values())
+    known = set(indices)
+    chosen: list[Index] = []
+    for index in sorted(zeta, key=rank):
+        if index not in known:
+            members = closure(index, known)
+            known.update(members)
+            chosen += members
+            wanted -= sum(zeta.get(j, 0.0) for j in members)
+            if wanted <= 0:
+                break
+    return chosen

@@ -1,0 +1,94 @@
+"""Samples of the parameter box, and the search for the maximum of a function over it."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from scipy.stats import qmc
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.sparse_grid.grid import SparseGrid
+from scfe_dolfinx.sparse_grid.measure import Measure, transform
+
+
+def typical_samples(measures: Sequence[Measure], count: int) -> Floats:
+    """Quasi-random samples of a product measure, (count, N); `count` is a power of two."""
+    if not measures:
+        return np.zeros((count, 0))
+    return transform(measures, qmc.Sobol(len(measures), seed=0).random(count))
+
+
+def extreme_samples(dimension: int, count: int) -> Floats:
+    """Samples where polynomials tend to be largest, (count, N).
+
+    The first two are the lowest and the highest corner. Then corners take turns with points that
+    have half or all of their coordinates spread like Chebyshev nodes.
+    """
+    rng = np.random.default_rng(0)
+    y = np.cos(np.pi * rng.random((dimension, count)).T)
+    on_face = np.random.default_rng(1).random((dimension, count)).T
+    y = np.where(on_face < np.resize([1.0, 0.5, 1.0, 0.0], count)[:, None], np.sign(y), y)
+    y[0], y[1] = -1.0, 1.0
+    return y
+
+
+def line_sizes(grid: SparseGrid, directions: Sequence[int] | None = None) -> dict[int, int]:
+    """How many points resolve the grid's polynomials along each direction (default: active)."""
+    if directions is None:
+        directions = [n for n, level in enumerate(grid.levels) if level > 1]
+    return {n: min(4 * grid.family.count(grid.levels[n]) - 1, 129) for n in directions}
+
+
+def ascend(
+    function: Callable[[Floats], Floats], starts: Floats, lines: Mapping[int, int], sweeps: int
+) -> tuple[Floats, Floats]:
+    """Climb from each start, one coordinate at a time.
+
+    The first two sweeps look along whole lines, the later ones ever closer to the point.
+
+    Args:
+        function: Maps trial points (starts, trials, N) to values (starts, trials).
+        starts: The points to start from, (starts, N).
+        lines: For each direction to search, the number of trial points on a line.
+        sweeps: How often to go through the directions.
+
+    Returns:
+        The points reached and the values there.
+    """
+    y = starts.copy()
+    best = function(y[:, None])[:, 0]
+    for sweep in range(sweeps):
+        for n, size in lines.items():
+            if sweep < 2:
+                angles = np.linspace(0, np.pi, size)[None, :]
+            else:
+                reach = np.pi / size / 3 ** (sweep - 2)
+                angles = np.arccos(y[:, n, None]) + reach * np.array([-2, -1, 1, 2]) / 3
+            trials = np.repeat(y[:, None], angles.shape[1], axis=1)
+            trials[:, :, n] = np.cos(angles)
+            values = function(trials)
+            better = np.flatnonzero(values.max(axis=1) > best)
+            choice = values.argmax(axis=1)[better]
+            y[better], best[better] = trials[better, choice], values[better, choice]
+    return y, best
+
+
+def maximise(
+    function: Callable[[Floats], Floats],
+    samples: Floats,
+    values: Floats,
+    lines: Mapping[int, int],
+    starts: int = 8,
+    sweeps: int = 4,
+) -> tuple[Floats, Floats]:
+    """Climb from the best distinct samples of a function of (n, N); the summits, highest first."""
+    order = np.argsort(-values, kind="stable")
+    _, first = np.unique(samples[order][:, list(lines)], axis=0, return_index=True)
+    chosen = samples[order[np.sort(first)[:starts]]]
+
+    def batched(trials: Floats) -> Floats:
+        count = trials.shape[0] * trials.shape[1]
+        return function(trials.reshape(count, trials.shape[2])).reshape(trials.shape[:2])
+
+    y, best = ascend(batched, chosen, lines, sweeps)
+    order = np.argsort(-best, kind="stable")
+    return y[order], best[order]
