@@ -1,0 +1,121 @@
+"""A mesh with its regions and boundaries, which are found by name or number."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import factorial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.errors import InputError, unknown_name
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A region or a boundary. Groups may overlap.
+
+    Attributes:
+        number: Its number in the file.
+        name: Its name in the file, if it has one.
+        members: The cells of a region, or the sides of a boundary. Side `(tdim + 1) * c + i` is
+            the facet of cell `c` opposite its vertex `i`, so an inner facet has two sides.
+        strays: How many of its elements are not facets of any cell.
+    """
+
+    number: int
+    name: str | None
+    members: Ints
+    strays: int = 0
+
+    @property
+    def key(self) -> str:
+        """What a problem file would call it."""
+        return self.name or str(self.number)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedMesh:
+    """A mesh of simplices as plain arrays, with every cell once and every point in use.
+
+    Attributes:
+        points: Coordinates, of shape (n, tdim).
+        axes: The file's names for the columns of `points`: "xyz", "xy", "xz" or "yz".
+        cells: Indices into `points`, of shape (m, tdim + 1).
+        exterior: Whether each side (see `Group`) lies on the boundary of the domain.
+        regions: Groups of cells.
+        boundaries: Groups of facets, which may lie inside the domain.
+    """
+
+    points: Floats
+    axes: str
+    cells: Ints
+    exterior: NDArray[np.bool_]
+    regions: Sequence[Group]
+    boundaries: Sequence[Group]
+
+    def groups(self, kind: str) -> Sequence[Group]:
+        """The groups of the kind "region" or "boundary"."""
+        return self.regions if kind == "region" else self.boundaries
+
+    def find(self, key: str, kind: str, remark: str = "") -> Group:
+        """The one usable group of a kind that is called `key`. `remark` is added if none is."""
+        groups = self.groups(kind)
+        found = matching(groups, key)
+        if not found:
+            other = "boundary" if kind == "region" else "region"
+            if matching(self.groups(other), key):
+                remark = f" ({key!r} is a {other}, and a {kind} is needed here)"
+            elif not groups:
+                remark = f", so define physical groups in the mesh{remark}"
+            raise InputError(unknown_name(kind, key, (group.key for group in groups)) + remark)
+        if len(found) > 1:
+            candidates = " or ".join(f"{group.key!r} (number {group.number})" for group in found)
+            raise InputError(
+                f"{key!r} could be the {kind} {candidates}; use a name or number that only one has"
+            )
+        (group,) = found
+        if group.strays:
+            raise InputError(
+                f"{group.strays} elements of the {kind} {key!r} match no facet of the mesh; in "
+                "Gmsh, embed them in the domain, and put all of the domain into physical groups"
+            )
+        if not group.members.size:
+            raise InputError(
+                f"the {kind} {key!r} has a name in the mesh file but no elements; check its "
+                "entities, and leave Mesh.SaveAll off in format 2.2, where it drops the groups"
+            )
+        return group
+
+    def volume(self, cells: Ints) -> float:
+        """The total volume, in 2D the area, of some cells."""
+        corners = self.points[self.cells[cells]]
+        edges = corners[:, 1:] - corners[:, :1]
+        return float(np.abs(np.linalg.det(edges)).sum()) / factorial(len(self.axes))
+
+    def area(self, sides: Ints) -> float:
+        """The total area, in 2D the length, of some sides."""
+        cell, opposite = np.divmod(sides, self.cells.shape[1])
+        corners = self.points[self.cells[cell[:, None], facet_corners(len(self.axes))[opposite]]]
+        edges = corners[:, 1:] - corners[:, :1]
+        normals = edges[:, 0] if len(self.axes) == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2
+        return float(np.linalg.norm(normals, axis=1).sum())
+
+
+def normal_name(name: str) -> str:
+    """A name without stray spaces, and with accents composed as most systems store them."""
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
+def matching(groups: Sequence[Group], key: str) -> list[Group]:
+    """The groups that have `key` as their name or number."""
+    key = normal_name(key)
+    number = int(key) if re.fullmatch(r"-?[0-9]{1,18}", key) else None
+    return [group for group in groups if group.name == key or group.number == number]
+
+
+def facet_corners(tdim: int) -> Ints:
+    """Row `i` lists the corners of a simplex that its facet `i` has."""
+    return np.array([np.delete(np.arange(tdim + 1), opposite) for opposite in range(tdim + 1)])
