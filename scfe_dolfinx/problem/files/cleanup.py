@@ -64,7 +64,8 @@ def clean(elements: Elements) -> GroupedMesh:
 
 def _stacked(elements: Elements, dim: int) -> tuple[Ints, dict[Label, Ints]]:
     """All elements of one dimension, and the rows that each group has among them."""
-    blocks, count = [np.empty((0, dim + 1), np.int64)], 0
+    blocks: list[Ints] = [np.empty((0, dim + 1), np.int64)]
+    count = 0
     rows: dict[Label, list[Ints]] = defaultdict(list)
     for label in elements.declared:
         if label.dim == dim:

@@ -168,7 +168,9 @@ def _node_count(kind: int) -> int:
 def _nodes_22(stream: _Stream) -> _Nodes:
     count = stream.count_line()
     if stream.binary:
-        record = np.dtype([("number", "i4"), ("x", "f8", 3)]).newbyteorder(stream.byte_order)
+        record = np.dtype(
+            [("number", f"{stream.byte_order}i4"), ("x", f"{stream.byte_order}f8", 3)]
+        )
         records = stream.take(count * record.itemsize, "u1").astype(np.uint8).view(record)
         numbers, points = records["number"], records["x"].astype(np.float64)
     else:

@@ -131,7 +131,7 @@ def _node_count(kind: str, stated: str | None) -> int:
 
 def _tags(grid: ET.Element, count: int, folder: Path) -> dict[str, Ints]:
     """The arrays of a grid that hold one whole number for each of its `count` elements."""
-    tags = {}
+    tags: dict[str, Ints] = {}
     for attribute in grid.findall("Attribute"):
         name = attribute.get("Name", "")
         # meshio also passes on Gmsh's numbering of entities, which is not the user's.
