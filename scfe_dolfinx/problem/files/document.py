@@ -17,6 +17,7 @@ KEYS = ("mesh", "parameters", "coefficient", "source", "dirichlet", "neumann", "
 
 # What a line that is not TOML may look like, and the mend. The first match counts.
 _MENDS = (
+    (r"^```", "remove the lines of the Markdown code fence"),
     (r"[\u2018\u2019\u201c\u201d\u201e\u00ab]", 'use straight quotes ("), not typographic ones'),
     (r"[\u00a0\u202f\u200b\ufeff]", "replace the invisible no-break character with a plain space"),
     (r'"[^"]*\\', "write paths with / in place of \\"),
