@@ -93,12 +93,12 @@ class Reference:
             data.a * ufl.inner(ufl.grad(v), ufl.grad(v)) * data.dx - 2 * data.f * v * ufl.dx
         )
 
-        def J(y: np.ndarray, dofs: np.ndarray) -> float:
+        def functional(y: np.ndarray, dofs: np.ndarray) -> float:
             data.move_to(y)
             v.x.array[:] = dofs
             return fem.assemble_scalar(form)
 
-        return J
+        return functional
 
     def _solve(self, y: np.ndarray, degree: int, deeper: int) -> list[float]:
         """Return J at the solutions on a mesh that is graded towards the singularities."""

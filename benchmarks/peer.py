@@ -55,7 +55,7 @@ def inclusion() -> Model:
     gammas = [1, 0.8, 0.4, 0.2, 0.1, 0.05, 0.02, 0.01]
 
     def square(low: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.all((low < x[:2].T) & (x[:2].T < low + 0.25), axis=1)
+        return np.all(abs(x[:2].T - low - 0.125) < 0.125, axis=1)
 
     def terms(x: np.ndarray) -> np.ndarray:
         inclusions = [gamma * square(low, x) for gamma, low in zip(gammas, lows, strict=True)]
