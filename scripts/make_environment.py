@@ -47,10 +47,12 @@ def borrow_packages() -> None:
         for folder in (site.getusersitepackages(), *site.getsitepackages())
         if folder in sys.path
     ]
+    lines = [f"import site; site.addsitedir({folder!r})" for folder in folders]
+    if library := min(Path(sys.prefix, "lib").glob("libmpi.so.*"), default=None):
+        # The wheel of mpi4py would look for it in the borrower's folder.
+        lines.append(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!r})")
     site_packages = Path(sysconfig.get_path("purelib", "venv", {"base": str(ENVIRONMENT)}))
-    (site_packages / "borrowed.pth").write_text(
-        "".join(f"import site; site.addsitedir({folder!r})\n" for folder in folders)
-    )
+    (site_packages / "borrowed.pth").write_text("\n".join(lines) + "\n")
     for name in ("mpirun", "mpiexec"):
         if launcher := shutil.which(name, path=Path(sys.executable).parent):
             # Not a link: MPICH looks for its proxy beside the path that it was called by.
