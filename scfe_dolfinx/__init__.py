@@ -1,0 +1,68 @@
+"""Adaptive stochastic collocation with adaptive finite elements, on FEniCSx.
+
+Names load on first use, so that `scfe --help` and `scfe_dolfinx.sparse_grid` need no DOLFINx.
+"""
+
+import importlib
+import importlib.metadata
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scfe_dolfinx import examples, plot, sparse_grid
+    from scfe_dolfinx.adapt.api import certify, iterate, solve
+    from scfe_dolfinx.adapt.strategy import Strategy
+    from scfe_dolfinx.errors import InputError
+    from scfe_dolfinx.problem.files import read_problem
+    from scfe_dolfinx.problem.parameter import Parameter
+    from scfe_dolfinx.problem.problem import Problem
+    from scfe_dolfinx.problem.regions import indicator
+    from scfe_dolfinx.solution.solution import Solution
+    from scfe_dolfinx.solution.storage import load
+    from scfe_dolfinx.solution.verification import verify
+
+__all__ = [
+    "InputError",
+    "Parameter",
+    "Problem",
+    "Solution",
+    "Strategy",
+    "certify",
+    "examples",
+    "indicator",
+    "iterate",
+    "load",
+    "plot",
+    "read_problem",
+    "solve",
+    "sparse_grid",
+    "verify",
+]
+
+_HOMES = {
+    "InputError": "errors",
+    "Parameter": "problem.parameter",
+    "Problem": "problem.problem",
+    "Solution": "solution.solution",
+    "Strategy": "adapt.strategy",
+    "certify": "adapt.api",
+    "indicator": "problem.regions",
+    "iterate": "adapt.api",
+    "load": "solution.storage",
+    "read_problem": "problem.files",
+    "solve": "adapt.api",
+    "verify": "solution.verification",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.metadata.version(__name__)
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

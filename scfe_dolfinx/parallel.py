@@ -1,0 +1,112 @@
+"""Collective operations on arrays, and errors that reach every rank."""
+
+import contextlib
+import pickle
+import sys
+import traceback
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.errors import InputError
+
+type Comm = MPI.Intracomm
+
+
+_COPIES: list[Comm] = []
+
+
+def lasting(comm: Comm) -> Comm:
+    """A communicator of the same ranks that is never freed. Collective.
+
+    A mesh frees its own when it goes. If mpi4py has sent objects through that one and it goes
+    while an exception is under way, mpi4py keeps a lock and the process hangs.
+    """
+    for known in (MPI.COMM_WORLD, MPI.COMM_SELF, *_COPIES):
+        if MPI.Comm.Compare(comm, known) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _COPIES.append(comm.Dup())
+    return _COPIES[-1]
+
+
+def total(comm: Comm, array: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
+    """Reduce an array over the ranks. Collective."""
+    result = np.array(array, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), op)
+    return result
+
+
+def joined(comm: Comm, array: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    """The rows of all ranks, in the order of the ranks. Collective."""
+    return array if comm.size == 1 else np.concatenate(comm.allgather(array))
+
+
+def share(comm: Comm, length: int, rank: int | None = None) -> slice:
+    """A rank's part of `range(length)`."""
+    rank = comm.rank if rank is None else rank
+    return slice(length * rank // comm.size, length * (rank + 1) // comm.size)
+
+
+def take(comm: Comm, arrays: Sequence[npt.NDArray[Any]], rows: Ints) -> list[npt.NDArray[Any]]:
+    """Fetch rows of arrays that lie spread over the ranks, by global number. Collective."""
+    if comm.size == 1:
+        return [array[rows] for array in arrays]
+    starts = np.cumsum([0, *comm.allgather(len(arrays[0]))])
+    owner = np.searchsorted(starts, rows, side="right") - 1
+    asked = comm.alltoall([rows[owner == k] - starts[k] for k in range(comm.size)])
+    answers = comm.alltoall([[array[wanted] for array in arrays] for wanted in asked])
+    back = np.argsort(np.argsort(owner, kind="stable"))
+    return [np.concatenate(parts)[back] for parts in zip(*answers, strict=True)]
+
+
+@contextlib.contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Run work that does not communicate; if it raises on one rank, raise on all. Collective."""
+    if comm.size == 1:
+        yield
+        return
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    failures = [found for found in comm.allgather(_portable(failure)) if found is not None]
+    if failures:
+        raise agreed(failure or failures[0])
+
+
+def agreed(error: Exception) -> Exception:
+    """Mark an error as one that every rank raises."""
+    error.on_all_ranks = True  # type: ignore[attr-defined]
+    return error
+
+
+@contextlib.contextmanager
+def no_deadlock(comm: Comm) -> Iterator[None]:
+    """End the whole job on an error that only some ranks may have, as the rest would wait."""
+    try:
+        yield
+    except Exception as error:
+        if comm.size > 1 and not is_on_all_ranks(error):
+            traceback.print_exc()
+            sys.stderr.flush()
+            comm.Abort(1)
+        raise
+
+
+def is_on_all_ranks(error: BaseException) -> bool:
+    """Whether every rank raised this error, so that they can end in good order."""
+    return isinstance(error, InputError) or hasattr(error, "on_all_ranks")
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")

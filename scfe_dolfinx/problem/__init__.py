@@ -1,0 +1,1 @@
+"""Stating a problem: parameters, data in UFL, their checks, and files."""

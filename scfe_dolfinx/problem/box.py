@@ -1,0 +1,50 @@
+"""The parameters as plain data, and the map between the user's units and [-1, 1]^N."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.sparse_grid.measure import Measure
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """The names, ranges (N, 2) and distributions of the parameters."""
+
+    names: tuple[str, ...]
+    bounds: Floats
+    measures: tuple[Measure, ...]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def physical(self, y: Floats) -> Floats:
+        """Map reference values to the user's units. The ends of a range are hit exactly."""
+        low, high = self.bounds.T
+        return np.clip(low * (1 - y) / 2 + high * (1 + y) / 2, low, high)
+
+    def reference(self, y: npt.ArrayLike) -> tuple[Floats, bool]:
+        """Check the user's values; return them on [-1, 1]^N as rows, and whether it was one."""
+        try:
+            values = np.asarray(y, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"y: give numbers, in the order {', '.join(self.names)}") from None
+        rows = np.atleast_2d(values)
+        if rows.ndim != 2 or rows.shape[1] != len(self):
+            raise InputError(
+                f"y: found the shape {values.shape}; give {len(self)} values "
+                f"({', '.join(self.names)}), or an array with that many columns"
+            )
+        low, high = self.bounds.T
+        slack = 1e-12 * (high - low) + 4 * np.spacing(np.abs(self.bounds).max(axis=1))
+        outside = ~((rows >= low - slack) & (rows <= high + slack))
+        if outside.any():
+            row, n = np.argwhere(outside)[0]
+            raise InputError(
+                f"y: {self.names[n]} = {rows[row, n]:.12g} is outside its range "
+                f"[{low[n]:g}, {high[n]:g}]; stay inside, or solve again with a wider range"
+            )
+        return np.clip((2 * rows - low - high) / (high - low), -1, 1), values.ndim < 2

@@ -1,0 +1,123 @@
+"""The diffusion problem with uncertain data, as the user states it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.problem import checks
+from scfe_dolfinx.problem.affine import Affine
+from scfe_dolfinx.problem.boundary import Boundary
+from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.initial_mesh import InitialMesh
+from scfe_dolfinx.problem.integrals import Functional
+from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.problem.parameter import Parameter, reference_measure
+from scfe_dolfinx.problem.pointwise import Fields
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """-div(a(x, y) grad u) = f(x, y), with data that are affine in the parameters y.
+
+    It is checked when built, which is collective on the mesh. Functions and constants in the data
+    are copied then, so later changes to them have no effect.
+
+    Attributes:
+        msh: The initial mesh, of first-order triangles or tetrahedra.
+        parameters: The uncertain numbers, in the order of the columns of `y`.
+        coefficient: a, as a number or a UFL expression. It must be positive for all y.
+        source: f, likewise.
+        facet_tags: The tags that `dirichlet` and `neumann` name.
+        dirichlet: The value of u by facet tag.
+        neumann: The value of a grad u . n by facet tag. With neither of the two, u = 0 on the
+            whole boundary; otherwise the facets not named have no flux.
+        quantities: By name, functions from u to a scalar UFL form.
+    """
+
+    msh: mesh.Mesh
+    parameters: Sequence[Parameter]
+    _: KW_ONLY
+    coefficient: Any
+    source: Any = 0.0
+    facet_tags: mesh.MeshTags | None = None
+    dirichlet: Mapping[int, Any] | None = None
+    neumann: Mapping[int, Any] | None = None
+    quantities: Mapping[str, Callable[[Any], Any]] | None = None
+    _model: Model = field(init=False)
+
+    def __post_init__(self) -> None:
+        parameters = _listed(self.parameters)
+        box = Box(
+            tuple(parameter.name for parameter in parameters),
+            np.array([parameter.bounds for parameter in parameters]).reshape(-1, 2),
+            tuple(map(reference_measure, parameters)),
+        )
+        fields = Fields(InitialMesh(self.msh))
+        a = Affine(self.coefficient, parameters, fields, "coefficient")
+        f = Affine(self.source, parameters, fields, "source")
+        checks.settle_in_cells(a)
+        checks.settle_in_cells(f)
+        a_min = checks.least_coefficient(a, box)
+        # Conditionals elsewhere are taken point by point, so they must not see the settled ones.
+        pointwise = fields.unsettled()
+        boundary = Boundary(pointwise, parameters, self.facet_tags, self.dirichlet, self.neumann)
+        checks.check_boundary(boundary)
+        functionals = self._functionals(parameters, pointwise)
+        model = Model(box, fields.initial, a, f, boundary, functionals, a_min)
+        object.__setattr__(self, "_model", model)
+        object.__setattr__(self, "parameters", parameters)
+        for name in ("dirichlet", "neumann", "quantities"):
+            if (mapping := getattr(self, name)) is not None:
+                object.__setattr__(self, name, MappingProxyType(dict(mapping)))
+
+    @property
+    def a_min(self) -> float:
+        """The least value of the coefficient over the domain and the whole parameter box."""
+        return self._model.a_min
+
+    def __repr__(self) -> str:
+        initial = self._model.initial
+        cells = f"{len(initial.cells)} cells in {initial.dim}D"
+        return f"<Problem with {len(self.parameters)} parameters on {cells}>"
+
+    def _functionals(
+        self, parameters: Sequence[Parameter], fields: Fields
+    ) -> dict[str, Functional]:
+        quantities = {} if self.quantities is None else self.quantities
+        if not isinstance(quantities, Mapping) or not all(isinstance(k, str) for k in quantities):
+            raise InputError("quantities: give a dict such as {'heat': lambda u: u * ufl.dx}")
+        if not quantities:
+            return {}
+        u = fem.Function(fem.functionspace(self.msh, ("Lagrange", 1)), name="u")
+        return {
+            name: Functional(name, function, u, parameters, fields, self.facet_tags)
+            for name, function in quantities.items()
+        }
+
+
+def model_of(problem: Problem) -> Model:
+    """What the solvers read of a problem."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: found {type(problem).__name__}; give a Problem")
+    return problem._model
+
+
+def _listed(parameters: Any) -> tuple[Parameter, ...]:
+    try:
+        listed = None if isinstance(parameters, Parameter) else tuple(parameters)
+    except TypeError:
+        listed = None
+    if listed is None or not all(isinstance(parameter, Parameter) for parameter in listed):
+        raise InputError("parameters: give a list of Parameter objects, such as [k]")
+    names = [parameter.name for parameter in listed]
+    if len(set(names)) < len(names):
+        twice = max(names, key=names.count)
+        raise InputError(f"parameters: the name {twice!r} comes twice; list each once")
+    return listed

@@ -1,0 +1,25 @@
+"""Piecewise data on tagged regions."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.parallel import lasting
+
+
+def indicator(msh: mesh.Mesh, cell_tags: mesh.MeshTags, tag: int) -> fem.Function:
+    """The DG0 function that is 1 on the cells with a tag, and 0 elsewhere. Collective."""
+    if getattr(cell_tags, "dim", None) != msh.topology.dim:
+        raise InputError(f"cell_tags: give MeshTags of the cells, of dimension {msh.topology.dim}")
+    comm = lasting(msh.comm)
+    found = cell_tags.values == tag
+    if not comm.allreduce(bool(np.any(found)), MPI.LOR):
+        known = np.unique(np.concatenate(comm.allgather(np.unique(cell_tags.values))))
+        raise InputError(f"tag: {unknown_name('region', tag, known)}")
+    V = fem.functionspace(msh, ("DG", 0))
+    function = fem.Function(V, name=f"indicator_{tag}", dtype=np.float64)
+    function.x.array[V.dofmap.list[cell_tags.indices[found], 0]] = 1
+    function.x.scatter_forward()
+    return function
