@@ -1,0 +1,1 @@
+"""Finite elements on one mesh: refinement, assembly, solves, indicators and fluxes."""
