@@ -1,0 +1,1 @@
+"""The result of a run: evaluation, statistics, verification, and files."""

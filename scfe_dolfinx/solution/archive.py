@@ -1,0 +1,107 @@
+"""A zip file of NumPy arrays: written atomically and in blocks, and read with suspicion."""
+
+import contextlib
+import math
+import os
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+type Array = npt.NDArray[Any]
+
+
+class DamagedError(Exception):
+    """The file is not what it should be."""
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[zipfile.ZipFile]:
+    """An archive that replaces `path` once it is whole and on disk, and otherwise vanishes."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                yield archive
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_array(
+    archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], dtype: str, blocks: Iterable[Array]
+) -> None:
+    """Write an array from its blocks of rows, holding one at a time."""
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+        header = {"descr": dtype, "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(entry, header)
+        for block in blocks:
+            entry.write(np.ascontiguousarray(block, dtype).reshape(-1).view(np.uint8).data)
+
+
+class Reader:
+    """Reads arrays, and never allocates more than the file can hold."""
+
+    def __init__(self, path: Path) -> None:
+        self._size = path.stat().st_size
+        with _damage():
+            self._archive = zipfile.ZipFile(path)
+
+    def close(self) -> None:
+        """Close the file."""
+        self._archive.close()
+
+    def array(
+        self, name: str, kind: str, shape: tuple[int | None, ...], part: tuple[int, int] = (0, 1)
+    ) -> Array:
+        """An array, or one block of its rows.
+
+        Args:
+            name: Its name.
+            kind: NumPy's letters for the kinds of number that it may hold.
+            shape: The shape that it must have; `None` allows any length.
+            part: Which block of rows to keep, of how many. All bytes pass the checksum.
+        """
+        with _damage():
+            info = self._archive.getinfo(f"{name}.npy")
+            # Someone may have repacked the file; deflate shrinks at most 1032 times.
+            factor = 1 if info.compress_type == zipfile.ZIP_STORED else 1032
+            if info.file_size > factor * min(info.compress_size, self._size):
+                raise DamagedError(f"{name} declares more bytes than the file has")
+            with self._archive.open(info) as entry:
+                np.lib.format.read_magic(entry)
+                found, fortran, dtype = np.lib.format.read_array_header_1_0(entry)
+                if math.prod(found) * dtype.itemsize != info.file_size - entry.tell():
+                    raise DamagedError(f"{name} declares the shape {found}, unlike its size")
+                fits = len(found) == len(shape) and all(
+                    wanted in (None, length) for wanted, length in zip(shape, found, strict=True)
+                )
+                if fortran or dtype.kind not in kind or not fits or max(found) > 2**40:
+                    raise DamagedError(f"{name} has the wrong shape or type: {found}, {dtype}")
+                first, last = (found[0] * (part[0] + k) // part[1] for k in (0, 1))
+                row = math.prod(found[1:]) * dtype.itemsize
+                _skip(entry, first * row)
+                data = entry.read((last - first) * row)
+                _skip(entry, (found[0] - last) * row)
+            return np.frombuffer(data, dtype).reshape(last - first, *found[1:]).copy()
+
+
+def _skip(entry: Any, count: int) -> None:
+    for done in range(0, count, 2**24):
+        entry.read(min(count - done, 2**24))
+
+
+@contextlib.contextmanager
+def _damage() -> Iterator[None]:
+    try:
+        yield
+    except (PermissionError, IsADirectoryError, DamagedError):
+        raise
+    except Exception as error:  # zipfile and NumPy have a dozen ways to object.
+        raise DamagedError(str(error) or type(error).__name__) from error

@@ -1,0 +1,120 @@
+"""The spatial functions that a surrogate combines, wherever they lie on the ranks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from scfe_dolfinx import simplex
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.fem.covering import covering
+from scfe_dolfinx.fem.live_mesh import LiveMesh
+from scfe_dolfinx.fem.locate import Locator
+from scfe_dolfinx.fem.record import Piece
+from scfe_dolfinx.fem.scheme import element
+from scfe_dolfinx.parallel import Comm, share, total
+from scfe_dolfinx.problem.initial_mesh import describe_place
+
+# Limits of the common mesh of per-point meshes, unless one of them is larger already.
+_COMMON_CELLS = 500_000
+_COMMON_VALUES = 100_000_000
+# No mesh has a face along this direction, so a step in it decides among cells that share a point.
+_ASIDE = np.array([1.0, 0.7548776662466927, 0.5698402909980532])
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialBasis:
+    """`width` finite element functions. All methods are collective.
+
+    Attributes:
+        comm: The ranks.
+        shared: If true, `pieces[0]` is this rank's block of one mesh with all the functions.
+            Otherwise `pieces[k]` is function k on its own mesh, and one rank has it.
+        pieces: See `shared`.
+        width: The number of functions.
+    """
+
+    comm: Comm
+    shared: bool
+    pieces: Mapping[int, Piece]
+    width: int
+
+    @cached_property
+    def extent(self) -> Floats:
+        """The lower and the upper corner of the domain's bounding box, (2, d)."""
+        own = [[p.mesh.x.min(0), p.mesh.x.max(0)] for p in self.pieces.values() if len(p.mesh.x)]
+        corners = np.concatenate([boxes for boxes in self.comm.allgather(own) if boxes])
+        return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
+
+    @cached_property
+    def degree(self) -> int:
+        """The Lagrange degree."""
+        return max(self.comm.allgather(max((p.degree for p in self.pieces.values()), default=0)))
+
+    def sample(self, x: Floats, gradient: bool) -> Floats:
+        """Values (m, 1, width) or gradients (m, d, width) at points that all ranks give alike.
+
+        A point on a facet gets the gradient of the same side on any number of ranks.
+        """
+        comm, dim = self.comm, x.shape[1]
+        step = 1e-11 * np.ptp(self.extent, axis=0).max() + 16 * np.spacing(abs(self.extent).max())
+        reach = 1000 * step
+        result = np.zeros((len(x), dim if gradient else 1, self.width))
+        lost = np.zeros(len(x))
+        for first, piece in self.pieces.items():
+            locator = self._locator if self.shared else Locator(piece.mesh)
+            cells, outside = locator.find(x + step * _ASIDE[:dim], reach)
+            mine = outside <= reach
+            if self.shared:
+                least = total(comm, outside, MPI.MIN)
+                owner = total(comm, np.where(outside == least, comm.rank, comm.size), MPI.MIN)
+                mine, outside = mine & (owner == comm.rank), least
+            lost += outside > reach
+            values = piece.local.at(cells[mine], locator.reference(cells[mine], x[mine]), gradient)
+            result[mine, :, first : first + values.shape[2]] = values
+        lost = total(comm, lost)
+        if lost.any():
+            raise InputError(
+                f"x: {describe_place(x[lost.argmax()])} is outside the domain; give points in the "
+                "mesh, whose boundary is straight between its vertices"
+            )
+        return total(comm, result)
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self.pieces[0].local.mesh)
+
+    @cached_property
+    def common(self) -> Piece:
+        """All functions on one mesh that the ranks share.
+
+        Per-point functions are interpolated on a mesh that is as fine as each of theirs. That is
+        exact where the meshes are nested, and elsewhere errs like the finite elements do.
+        """
+        if self.shared:
+            return self.pieces[0]
+        comm, degree = self.comm, self.degree
+        sizes = [(len(piece.mesh), -k) for k, piece in self.pieces.items()]
+        (_, largest), owner = max((max(s), r) for r, s in enumerate(comm.allgather(sizes)) if s)
+        own = self.pieces.get(-largest)
+        mesh, dofmap = comm.bcast(own and (own.mesh, own.dofmap), root=owner)
+        limit = _COMMON_VALUES * len(mesh) // ((int(dofmap.max()) + 1) * self.width)
+        meshes = (piece.mesh for piece in self.pieces.values())
+        finer = covering(comm, mesh, meshes, min(limit, _COMMON_CELLS))
+        if finer is not mesh:
+            live = LiveMesh.build(MPI.COMM_SELF, finer)
+            V = fem.functionspace(live.msh, element(mesh.dim, "Lagrange", degree))
+            mesh, dofmap = live.record, V.dofmap.list.copy()
+        x = np.empty((dofmap.max() + 1, mesh.dim))
+        x[dofmap] = mesh.geometry(slice(None)).place(simplex.lagrange(mesh.dim, degree).points)
+        for rank in range(comm.size):
+            block = self.sample(x[share(comm, len(x), rank)], gradient=False)[:, 0]
+            if rank == comm.rank:
+                values = block
+        cells = dofmap[share(comm, len(mesh))]
+        return Piece(mesh.block(comm), degree, cells, values, np.zeros(len(cells)), comm)

@@ -1,0 +1,86 @@
+"""u_I(x, y) = sum_p L_p(y) U_p(x), with each U_p a combination of spatial functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
+
+import numpy as np
+from dolfinx import fem
+
+from scfe_dolfinx import simplex
+from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.fem.live_mesh import LiveMesh
+from scfe_dolfinx.fem.scheme import element
+from scfe_dolfinx.fem.space import transferred
+from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.solution.basis import SpatialBasis
+from scfe_dolfinx.sparse_grid.grid import SparseGrid
+from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """The interpolant, for y on the reference box.
+
+    Attributes:
+        coefficients: U_p in the basis, (P, width); `None` if U_p is function p itself.
+    """
+
+    box: Box
+    grid: SparseGrid
+    basis: SpatialBasis
+    coefficients: Floats | None
+
+    def weights(self, y: Floats) -> Floats:
+        """u_I(y) in the basis, (len(y), width)."""
+        if self.coefficients is None:
+            return self.grid.lagrange(y)
+        return self.grid.expand(self._surpluses, y)
+
+    @cached_property
+    def _surpluses(self) -> Floats:
+        return self.grid.surpluses(self.at_points())
+
+    def at_points(self) -> Floats:
+        """`coefficients`, always as a matrix."""
+        return np.eye(len(self.grid)) if self.coefficients is None else self.coefficients
+
+    @cached_property
+    def expansion(self) -> Floats:
+        """The coefficients of the orthonormal polynomials in the basis; row 0 is the mean."""
+        return orthonormal_coefficients(self.grid, self.box.measures, self.at_points())
+
+    def function(self, name: str, degree: int, nodal: Callable[[Floats], Floats]) -> fem.Function:
+        """A function on the common mesh, from its values. Collective.
+
+        Args:
+            name: The function's name.
+            degree: Its Lagrange degree.
+            nodal: Maps the values of the basis at some nodes, (..., width), to its own, (...).
+        """
+        live, source, values = self._live
+        dim = live.record.dim
+        V = source if degree == self.basis.degree else self._space(live, degree)
+        function = fem.Function(V, name=name)
+        if V is source:
+            function.x.array[:] = nodal(values)
+        else:
+            table = simplex.shape_values(self.basis.degree, simplex.lagrange(dim, degree).points)
+            for part in chunks(len(live.record), len(table) * values.shape[1]):
+                at_nodes = table @ values[source.dofmap.list[part]]
+                function.x.array[V.dofmap.list[part]] = nodal(at_nodes)
+        function.x.scatter_forward()
+        return function
+
+    @cached_property
+    def _live(self) -> tuple[LiveMesh, fem.FunctionSpace, Floats]:
+        piece = self.basis.common
+        live = LiveMesh.build(self.basis.comm, piece.mesh)
+        V = self._space(live, piece.degree)
+        return live, V, transferred(piece, live, piece.degree, V.dofmap.list)
+
+    @staticmethod
+    def _space(live: LiveMesh, degree: int) -> fem.FunctionSpace:
+        return fem.functionspace(live.msh, element(live.record.dim, "Lagrange", degree))
