@@ -1,0 +1,97 @@
+"""What all pictures share: their frame, their lettering and their file."""
+
+import math
+import os
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.solution.solution import Solution
+
+type Target = str | os.PathLike[str] | None
+
+DPI = 100
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def save(figure: Figure, path: str | os.PathLike[str], comm: Comm | None = None) -> None:
+    """Write a figure from the first rank of `comm`, by default of all ranks.
+
+    A PNG gets a palette of 256 colours, which makes it about a third of the size. Other suffixes,
+    such as .pdf and .svg, are Matplotlib's.
+    """
+    if (MPI.COMM_WORLD if comm is None else comm).rank:
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        if Path(path).suffix.lower() != ".png":
+            figure.savefig(path)
+            return
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(path)
+
+
+def finished(drawn: Figure | Axes, path: Target, comm: Comm | None) -> Figure:
+    """The whole figure, written if there is a path."""
+    figure = drawn if isinstance(drawn, Figure) else drawn.figure.figure
+    if path is not None:
+        save(figure, path, comm)
+    return figure
+
+
+def comm_of(solution: Solution) -> Comm:
+    """The ranks that hold a solution."""
+    if not isinstance(solution, Solution):
+        found = type(solution).__name__
+        raise InputError(f"solution: found {found}; give a Solution, from solve or load")
+    return solution._surrogate.basis.comm
+
+
+def new_figure(width: float = 6.4, height: float = 4.6) -> Figure:
+    """A figure that pyplot does not know, so that it needs no display and no closing."""
+    return Figure((width, height), DPI, layout="constrained")
+
+
+def literal(text: object) -> str:
+    """Text that Matplotlib will not read as a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def note(ax: Axes, text: str) -> None:
+    """Say why there is nothing to draw."""
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes, color="0.3")
+    ax.set(xticks=[], yticks=[])
+
+
+def value_in(value: float, low: float, high: float) -> str:
+    """A value, with the digits that tell it from others in a range."""
+    digits = 3 + max(0, round(math.log10(max(abs(low), abs(high)) / (high - low))))
+    return f"{float(f'{value:.{digits}g}'):.15g}".replace("-", "\N{MINUS SIGN}")
+
+
+def label_logarithmic(axis: Axis) -> None:
+    """Label a logarithmic axis in plain text; typesetting formulas would double the time."""
+    low, high = axis.get_view_interval()
+    if high < 4 * low:
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    elif high < 60 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(_power if high >= 60 * low else lambda value, _: f"{value:,.7g}")
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def _power(value: float, _: int) -> str:
+    return "10" + str(round(math.log10(value))).translate(_SUPERSCRIPTS)

@@ -1,0 +1,209 @@
+"""Estimators, errors and cost along a run, or along several runs for comparison."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.plot import canvas
+from scfe_dolfinx.plot.canvas import Target
+from scfe_dolfinx.solution.history import Record
+from scfe_dolfinx.solution.solution import Solution
+from scfe_dolfinx.solution.verification import Verification
+
+type Runs = Solution | Mapping[str, Solution]
+type Checks = Iterable[tuple[Solution | Record, Verification]]
+type Every = Literal["evaluation", "iteration"]
+
+_DOFS = "degrees of freedom, summed over the points"
+_MARKERS = "osD^vP"
+_PAPER_PARTS = {"estimate": "total estimator", "zeta": "parametric, ζ", "eta": "finite element, η"}
+_BOUND_PARTS = {
+    "error_bound": "error bound",
+    "parametric": "from the sparse grid",
+    "spatial": "from the meshes",
+}
+
+
+def convergence(
+    runs: Runs,
+    path: Target = None,
+    *,
+    every: Every = "evaluation",
+    slope: float | Literal["optimal"] | None = "optimal",
+    ax: Axes | None = None,
+) -> Figure:
+    """The estimators against the dofs: the total and its parts, or the totals of several runs.
+
+    Args:
+        runs: A solution, or solutions by label.
+        path: Where to write the picture.
+        every: "evaluation" shows each record, "iteration" the last before each enrichment.
+        slope: That of a reference line, such as -0.5. "optimal" is -degree / dimension.
+        ax: Axes to draw into, in place of a new figure.
+    """
+    labelled, comm = _labelled(runs)
+    ax, first = _axes(ax), next(iter(labelled.values()))
+    relative = [run._provenance.options["eps"] is None for run in labelled.values()]
+    if isinstance(runs, Solution):
+        records = _records(first, every)
+        for k, (field, label) in enumerate((_BOUND_PARTS if relative[0] else _PAPER_PARTS).items()):
+            _line(ax, [(r.dofs, getattr(r, field)) for r in records], label, k)
+        tolerance = "rtol" if relative[0] else "eps"
+        if ax.lines and (level := first._provenance.options[tolerance]):
+            ax.axhline(level, color="0.4", lw=1, ls=":", label=f"{tolerance} = {level:g}")
+    else:
+        for k, (label, run) in enumerate(labelled.items()):
+            _line(ax, [(r.dofs, _total(r, relative[k])) for r in _records(run, every)], label, k)
+    if slope == "optimal":
+        slope = -first._provenance.options["degree"] / first._surrogate.basis.extent.shape[1]
+    _reference(ax, slope)
+    _frame(ax, _DOFS, "relative energy error" if all(relative) else "estimator")
+    return canvas.finished(ax, path, comm)
+
+
+def estimator_and_error(
+    runs: Checks | Mapping[str, Checks],
+    path: Target = None,
+    *,
+    slope: float | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """The bound and the true error against the dofs.
+
+    The bound is the paper's in an `eps` run, beside `Verification.absolute_error`. Otherwise it is
+    `error_bound`, beside `Verification.error`.
+
+    Args:
+        runs: Pairs of a solution from `iterate` and what `verify` says of it, or such lists by
+            label. To save memory, `solution.history[-1]` may stand for the solution.
+        path: Where to write the picture.
+        slope: That of a reference line.
+        ax: Axes to draw into.
+    """
+    ax = _axes(ax)
+    for k, (label, rows) in enumerate(_measured(runs).items()):
+        prefix = f"{label}: " if label else ""
+        _line(ax, [(dofs, bound) for dofs, bound, _ in rows], f"{prefix}estimator", k)
+        errors = [(dofs, error) for dofs, _, error in rows]
+        _line(ax, errors, f"{prefix}error", k, ls="--", markerfacecolor="white")
+    _reference(ax, slope)
+    _frame(ax, _DOFS, "estimator and error")
+    return canvas.finished(ax, path, None)
+
+
+def effectivity(
+    runs: Checks | Mapping[str, Checks], path: Target = None, *, ax: Axes | None = None
+) -> Figure:
+    """The bound divided by the true error, for the same arguments as `estimator_and_error`."""
+    ax = _axes(ax)
+    for k, (label, rows) in enumerate(_measured(runs).items()):
+        _line(ax, [(dofs, bound / error) for dofs, bound, error in rows if error], label, k)
+    _frame(ax, _DOFS, "effectivity: estimator / error", from_zero=True)
+    return canvas.finished(ax, path, None)
+
+
+def zeta(runs: Runs, path: Target = None, *, ax: Axes | None = None) -> Figure:
+    """The parametric estimator at each iteration, against the number of points."""
+    (labelled, comm), ax = _labelled(runs), _axes(ax)
+    for k, (label, run) in enumerate(labelled.items()):
+        _line(ax, [(r.points, r.zeta) for r in _records(run, "iteration")], label, k)
+    _frame(ax, "collocation points", "parametric estimator ζ")
+    return canvas.finished(ax, path, comm)
+
+
+def dofs_per_point(runs: Runs, path: Target = None, *, ax: Axes | None = None) -> Figure:
+    """The mean size of a mesh at each iteration, against the number of points."""
+    (labelled, comm), ax = _labelled(runs), _axes(ax)
+    for k, (label, run) in enumerate(labelled.items()):
+        _line(ax, [(r.points, r.dofs / r.points) for r in _records(run, "iteration")], label, k)
+    _frame(ax, "collocation points", "degrees of freedom per point")
+    return canvas.finished(ax, path, comm)
+
+
+def _labelled(runs: Runs) -> tuple[Mapping[str, Solution], Comm]:
+    labelled = runs if isinstance(runs, Mapping) else {"": runs}
+    if not labelled:
+        raise InputError("runs: it is empty; give a Solution, or a dict of them by label")
+    return labelled, [canvas.comm_of(run) for run in labelled.values()][-1]
+
+
+def _records(solution: Solution, every: Every) -> Sequence[Record]:
+    if every == "evaluation":
+        return solution.history
+    if every != "iteration":
+        raise InputError(f"every: {unknown_name('value', every, ['evaluation', 'iteration'])}")
+    groups = itertools.groupby(solution.history, lambda record: record.iteration)
+    return [list(records)[-1] for _, records in groups]
+
+
+def _total(record: Record, relative: bool) -> float | None:
+    if relative and record.spatial is not None and record.parametric is not None:
+        return math.hypot(record.spatial, record.parametric)
+    return record.estimate
+
+
+def _measured(runs: Checks | Mapping[str, Checks]) -> dict[str, list[tuple[int, float, float]]]:
+    """The dofs, the bound and the error that it bounds, wherever there is a bound."""
+    measured: dict[str, list[tuple[int, float, float]]] = {}
+    for label, checks in (runs if isinstance(runs, Mapping) else {"": runs}).items():
+        if not isinstance(checks, Iterable):
+            raise InputError("runs: give pairs of a solution and its verify(problem, solution)")
+        rows = measured[label] = []
+        for state, check in checks:
+            record = state.history[-1] if isinstance(state, Solution) else state
+            if record.spatial is None and record.estimate is not None:
+                rows.append((record.dofs, record.estimate, check.absolute_error))
+            elif bound := state.error_bound or record.error_bound:
+                rows.append((record.dofs, bound, check.error))
+    return measured
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return canvas.new_figure().subplots() if ax is None else ax
+
+
+def _line(
+    ax: Axes, points: Sequence[tuple[float, float | None]], label: str, k: int, **style: Any
+) -> None:
+    """Draw the points that have a place on logarithmic axes."""
+    if shown := [(x, y) for x, y in points if x > 0 and y is not None and 0 < y < math.inf]:
+        style |= {"marker": _MARKERS[k % len(_MARKERS)], "ms": 4 if len(shown) < 60 else 2}
+        x, y = zip(*shown, strict=True)
+        ax.plot(x, y, color=f"C{k}", lw=1.3, label=canvas.literal(label), **style)
+
+
+def _reference(ax: Axes, slope: float | None) -> None:
+    """A line of some slope, above the last part of the first curve."""
+    if not slope or not ax.lines:
+        return
+    x, y = np.asarray(ax.lines[0].get_xydata()).T
+    if x.max() > 2 * x.min():
+        ends = np.array([x.min() ** 0.6 * x.max() ** 0.4, x.max()])
+        height = 1.5 * np.max((y / (x / ends[1]) ** slope)[x >= ends[0]])
+        label = f"slope {slope:.3g}".replace("-", "\N{MINUS SIGN}")
+        ax.plot(ends, height * (ends / ends[1]) ** slope, "k--", lw=1, label=label)
+
+
+def _frame(ax: Axes, xlabel: str, ylabel: str, from_zero: bool = False) -> None:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if not ax.lines:
+        canvas.note(ax, "zero, or not computed, throughout the run")
+        return
+    ax.set_xscale("log")
+    canvas.label_logarithmic(ax.xaxis)
+    if from_zero:
+        ax.set_ylim(0, 1.1 * max(np.max(line.get_ydata()) for line in ax.lines))
+    else:
+        ax.set_yscale("log")
+        canvas.label_logarithmic(ax.yaxis)
+    ax.grid(color="0.9")
+    # Matplotlib gives a line without a label a name of this form.
+    if named := [line for line in ax.lines if not str(line.get_label()).startswith("_child")]:
+        ax.legend(named, [str(line.get_label()) for line in named], fontsize=9)

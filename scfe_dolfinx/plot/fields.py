@@ -1,0 +1,232 @@
+"""Pictures of meshes and fields. A solid domain shows as three slices through the place `at`."""
+
+import math
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+import numpy.typing as npt
+from matplotlib.figure import Figure
+
+from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.fem.locate import Locator
+from scfe_dolfinx.fem.record import MeshRecord, Piece
+from scfe_dolfinx.parallel import joined, share, total
+from scfe_dolfinx.plot import canvas, rendering, triangles
+from scfe_dolfinx.plot.canvas import Target
+from scfe_dolfinx.plot.sheet import Panel, Scale, sheet
+from scfe_dolfinx.plot.triangles import Triangles, View
+from scfe_dolfinx.solution.basis import SpatialBasis
+from scfe_dolfinx.solution.solution import Solution
+
+type Place = npt.ArrayLike | None
+
+PAGE = 30
+_CAPTION_WIDTH, _CAPTION_LINES = 26, 3
+_NOTHING = Triangles.joined([])
+
+
+def density(
+    solution: Solution, path: Target = None, *, point: int | None = None, at: Place = None
+) -> Figure:
+    """The logarithm of the number of cells per unit area or volume.
+
+    Args:
+        solution: The solution.
+        path: Where to write the picture.
+        point: With per-point meshes, the row of `solution.points` whose mesh to show. By default
+            they show as one mesh that is as fine as each.
+        at: In 3D, the place that the slices pass through; by default one amid the cells.
+    """
+    basis, count = _basis(solution), len(solution.points)
+    if point is not None and not (isinstance(point, Integral) and 0 <= point < count):
+        raise InputError(f"point: found {point!r}; give a row of points, from 0 to {count - 1}")
+    if basis.shared or point is None:
+        piece: Piece | None = basis.common.local
+        title = "The mesh" if basis.shared else "A mesh as fine as that of each point"
+    else:
+        piece, title = basis.pieces.get(point), f"The mesh for {_caption(solution, point, 50)}"
+    title += f": {basis.comm.allreduce(len(piece.mesh) if piece else 0):,} cells"
+    return _picture(basis, lambda view: _density(piece, view), _cells(basis), title, at, path)
+
+
+def gallery(solution: Solution, path: Target = None, *, page: int = 1, at: Place = None) -> Figure:
+    """The density of each point's mesh, 30 to a page in the order added, under one colour bar.
+
+    A caption names the parameters that are not at the middle of their range. In 3D a panel is the
+    slice through `at` across the shortest side. A shared mesh gives the picture of `density`.
+    """
+    basis = _basis(solution)
+    pages = 1 if basis.shared else math.ceil(basis.width / PAGE)
+    if not isinstance(page, Integral) or not 1 <= page <= pages:
+        raise InputError(f"page: found {page!r}; give a page from 1 to {pages}")
+    if basis.shared:
+        return density(solution, path, at=at)
+    points = range((page - 1) * PAGE, min(page * PAGE, basis.width))
+    columns = min(len(points), 6, math.ceil(math.sqrt(1.5 * len(points))))
+    views = _views(basis, at, {6: 200, 5: 240}.get(columns, 280))
+    view = views[np.ptp(basis.extent, axis=0)[::-1].argmin()] if len(views) > 1 else views[0]
+    cells = total(basis.comm, [len(p.mesh) if (p := basis.pieces.get(k)) else 0 for k in points])
+    panels = [
+        Panel(view, _density(basis.pieces.get(k), view), f"{_caption(solution, k)}\n{n:,.0f} cells")
+        for k, n in zip(points, cells, strict=True)
+    ]
+    title = f"The meshes of points {points[0] + 1} to {points[-1] + 1} of {basis.width:,}"
+    title += f", at {_level(view)}" if len(views) > 1 else ""
+    figure = sheet(basis.comm, panels, _cells(basis), title, columns, ticks=False)
+    return canvas.finished(figure, path, basis.comm)
+
+
+def mean(solution: Solution, path: Target = None, *, at: Place = None) -> Figure:
+    """The mean of u."""
+    basis = _basis(solution)
+    piece = basis.common.local
+    piece = replace(piece, values=piece.values @ solution._surrogate.expansion[:1].T)
+    scale = Scale("mean of u")
+    return _picture(basis, lambda view: triangles.of_function(piece, view), scale, "", at, path)
+
+
+def std(solution: Solution, path: Target = None, *, at: Place = None) -> Figure:
+    """The standard deviation of u, interpolated from its values at the nodes."""
+    basis, factor = _basis(solution), solution._surrogate.expansion[1:]
+    piece = basis.common.local
+    if len(factor) > factor.shape[1] > 0:
+        factor = np.linalg.qr(factor, mode="r")
+    values = np.empty((len(piece.values), 1))
+    for part in chunks(len(values), basis.width):
+        values[part, 0] = np.linalg.norm(piece.values[part] @ factor.T, axis=1)
+
+    def draw(view: View) -> Triangles:
+        drawn = triangles.of_function(replace(piece, values=values), view)
+        return replace(drawn, values=np.maximum(drawn.values, 0))
+
+    return _picture(basis, draw, Scale("standard deviation of u", "magma"), "", at, path)
+
+
+def error_in_space(solution: Solution, path: Target = None, *, at: Place = None) -> Figure:
+    """The estimated squared error per unit area or volume, relative to its mean over the domain."""
+    basis = _basis(solution)
+    mesh = basis.common.local.mesh
+    volumes = mesh.volumes()
+    values = basis.common.error / volumes if basis.shared else _summed_error(basis, mesh)
+    amount, size = total(basis.comm, [values @ volumes, volumes.sum()])
+    values = values * (size / amount) if 0 < amount < math.inf else np.ones(len(mesh))
+    title = "Where the error remains" if amount else "No error is left, or none was estimated"
+    scale = Scale("log₁₀ of the density of the squared error, over its mean", "magma_r", span=5)
+    return _picture(basis, lambda view: _logarithm(mesh, values, view), scale, title, at, path)
+
+
+def show(solution: Solution) -> None:
+    """Open the meshes in a window, and return when it is closed.
+
+    The arrow keys go through the points' meshes. In 3D a plane that can be dragged cuts them open.
+    """
+    basis = _basis(solution)
+    own = {k: (p.mesh.x, p.mesh.cells, p.local.mesh.volumes()) for k, p in basis.pieces.items()}
+    gathered = basis.comm.gather(own) or []
+
+    def open_window() -> None:
+        if sys.platform == "linux" and not os.environ.get("DISPLAY"):
+            raise rendering.RenderError(
+                "there is no display for a window; connect with ssh -X, or copy the results to a "
+                "desktop machine"
+            )
+        meshes = []
+        for k in sorted(set().union(*gathered)):
+            blocks = zip(*(pieces[k] for pieces in gathered if k in pieces), strict=True)
+            x, cells, volumes = map(np.concatenate, blocks)
+            caption = "" if basis.shared else f"point {k + 1}: {_caption(solution, k, 60)}\n"
+            caption = caption.replace("\N{MINUS SIGN}", "-")
+            # OpenGL computes in single precision.
+            x = (x - basis.extent[0]) / np.ptp(basis.extent, axis=0).max()
+            meshes.append((f"{caption}{len(cells):,} cells", x, cells, -np.log10(volumes)))
+        rendering.request("show", meshes, "log10 of the density of cells")
+
+    basis.extent  # noqa: B018  (collective when first used)
+    rendering.on_first_rank(basis.comm, open_window)
+
+
+def _basis(solution: Solution) -> SpatialBasis:
+    canvas.comm_of(solution)
+    return solution._surrogate.basis
+
+
+def _picture(
+    basis: SpatialBasis,
+    draw: Callable[[View], Triangles],
+    scale: Scale,
+    title: str,
+    at: Place,
+    path: Target,
+) -> Figure:
+    solid = basis.extent.shape[1] == 3
+    views = _views(basis, at, 340 if solid else 600)
+    panels = [Panel(view, draw(view), _level(view) if solid else "") for view in views]
+    figure = sheet(basis.comm, panels, scale, title, len(panels), ticks=True)
+    return canvas.finished(figure, path, basis.comm)
+
+
+def _views(basis: SpatialBasis, at: Place, pixels: int) -> list[View]:
+    """The plane domain, or the slices across z, y and x."""
+    extent = basis.extent
+    if extent.shape[1] == 2:
+        if at is not None:
+            raise InputError("at: the domain is plane, so it has no slices; leave it out")
+        return [View(extent, pixels)]
+    if at is None:
+        meshes = [piece.local.mesh for piece in basis.pieces.values()]
+        some = [m.geometry(slice(0, None, len(m) // 2000 + 1)).vertices.mean(1) for m in meshes]
+        centres = joined(basis.comm, np.concatenate([np.empty((0, 3)), *some]))
+        at = centres[np.linalg.norm(centres - np.median(centres, axis=0), axis=1).argmin()]
+    place = np.asarray(at, dtype=float)
+    if place.shape != (3,) or not np.all((extent[0] <= place) & (place <= extent[1])):
+        low, high = extent.tolist()
+        raise InputError(f"at: found {place.tolist()}; give a place between {low} and {high}")
+    return [View(extent, pixels, normal, place[normal]) for normal in (2, 1, 0)]
+
+
+def _level(view: View) -> str:
+    return f"{'xyz'[view.normal]} = {canvas.value_in(view.level, *view.extent[:, view.normal])}"
+
+
+def _cells(basis: SpatialBasis) -> Scale:
+    return Scale(f"log₁₀ of cells per unit {'area' if basis.extent.shape[1] == 2 else 'volume'}")
+
+
+def _density(piece: Piece | None, view: View) -> Triangles:
+    return _logarithm(piece.mesh, 1 / piece.mesh.volumes(), view) if piece else _NOTHING
+
+
+def _logarithm(mesh: MeshRecord, values: Floats, view: View) -> Triangles:
+    drawn = triangles.of_cells(mesh, values, view)
+    return replace(drawn, values=np.log10(np.maximum(drawn.values, 1e-300)))
+
+
+def _summed_error(basis: SpatialBasis, mesh: MeshRecord) -> Floats:
+    """The error densities of all per-point meshes, at this rank's cells of their common mesh."""
+    x, ancestor = joined(basis.comm, mesh.centroids()), joined(basis.comm, mesh.ancestor)
+    values = np.zeros(len(x))
+    for piece in basis.pieces.values():
+        cells, _ = Locator(piece.mesh).find(x, 0.0, ancestor)
+        values += (piece.error / piece.mesh.volumes())[cells]
+    return total(basis.comm, values)[share(basis.comm, len(x))]
+
+
+def _caption(solution: Solution, point: int, width: int = _CAPTION_WIDTH) -> str:
+    """The parameters that are not at the middle of their range, in a few lines."""
+    box, y = solution._surrogate.box, solution._surrogate.grid.points[point]
+    lines: list[str] = []
+    for n in np.flatnonzero(np.abs(y) > 1e-12):
+        name = box.names[n] if len(box.names[n]) <= 16 else box.names[n][:15] + "…"
+        item = f"{name} = {canvas.value_in(box.physical(y)[n], *box.bounds[n])}"
+        if lines and len(lines[-1]) + len(item) + 2 <= width:
+            lines[-1] += f", {item}"
+        else:
+            lines.append(item)
+    if len(lines) > _CAPTION_LINES:
+        lines[_CAPTION_LINES - 1 :] = [lines[_CAPTION_LINES - 1] + ", …"]
+    return canvas.literal("\n".join(lines)) or "y at the centre"

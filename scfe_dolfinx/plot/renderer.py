@@ -1,0 +1,100 @@
+"""The program that `rendering.py` starts. It answers pickled requests until its input ends.
+
+It imports nothing of the package, so it needs neither MPI nor DOLFINx.
+"""
+
+import os
+import pickle
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyvista as pv
+
+
+def paint(
+    plotter: pv.Plotter,
+    corners: np.ndarray,
+    shades: np.ndarray,
+    table: np.ndarray,
+    size: tuple[int, int],
+) -> np.ndarray:
+    """An image of triangles (t, 3, 2) in pixels, with shades (t, 3) in [0, 1] of an RGBA table."""
+    width, height = map(int, size)
+    plotter.clear()
+    plotter.window_size = [width, height]
+    if len(corners):
+        points = np.pad(corners.reshape(-1, 2), ((0, 0), (0, 1)))
+        surface = pv.PolyData.from_regular_faces(points, np.arange(len(points)).reshape(-1, 3))
+        surface.point_data["shade"] = shades.ravel()
+        colours = pv.LookupTable(values=table, scalar_range=(0, 1))
+        plotter.add_mesh(
+            surface, scalars="shade", cmap=colours, lighting=False, show_scalar_bar=False
+        )
+    plotter.camera_position = [(width / 2, height / 2, 10), (width / 2, height / 2, 0), (0, 1, 0)]
+    plotter.camera.parallel_projection = True
+    plotter.camera.parallel_scale = height / 2
+    plotter.camera.clipping_range = (1, 20)
+    plotter.render()
+    return np.array(plotter.screenshot(return_img=True))
+
+
+def show(meshes: Sequence[tuple[str, np.ndarray, np.ndarray, np.ndarray]], label: str) -> None:
+    """Open a window on meshes, each with a caption, vertices, cells and a value for each cell."""
+    plotter = pv.Plotter(title="scfe")
+    limits = min(mesh[3].min() for mesh in meshes), max(mesh[3].max() for mesh in meshes)
+    solid = meshes[0][1].shape[1] == 3
+    state: dict[str, Any] = {"number": 0, "plane": {"normal": "x"}}
+
+    def draw(step: int = 0, **changes: Any) -> None:
+        state.update(changes, number=(state["number"] + step) % len(meshes))
+        caption, x, cells, values = meshes[state["number"]]
+        kind = pv.CellType.TETRA if solid else pv.CellType.TRIANGLE
+        grid = pv.UnstructuredGrid({kind: cells}, np.pad(x, ((0, 0), (0, 3 - x.shape[1]))))
+        grid.cell_data[label] = values
+        if solid:
+            kept = grid.clip(**state["plane"], crinkle=True)
+            grid = kept if kept.n_cells else grid
+        plotter.add_mesh(
+            grid,
+            name="mesh",
+            scalars=label,
+            clim=limits,
+            show_edges=True,
+            lighting=solid,
+            scalar_bar_args={"fmt": "%.1f", "position_x": 0.2},
+        )
+        keys = "\nleft and right arrow: other points" if len(meshes) > 1 else ""
+        plotter.add_text(caption + keys, name="caption", font_size=10)
+
+    draw()
+    if solid:
+        x = meshes[0][1]
+        plotter.add_plane_widget(
+            lambda normal, origin: draw(plane={"normal": normal, "origin": origin}),
+            bounds=np.column_stack([x.min(axis=0), x.max(axis=0)]).ravel(),
+        )
+        plotter.view_isometric()
+    else:
+        plotter.view_xy()
+        plotter.enable_image_style()
+    plotter.add_key_event("Right", lambda: draw(1))
+    plotter.add_key_event("Left", lambda: draw(-1))
+    plotter.show()
+
+
+def main() -> None:
+    """Serve the parent."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # Whatever VTK prints must not mix with the answers.
+    plotter = pv.Plotter(off_screen=True, theme=pv.themes.DocumentTheme())
+    plotter.disable_anti_aliasing()
+    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+        task, arguments = pickle.load(sys.stdin.buffer)
+        pickle.dump(paint(plotter, *arguments) if task == "paint" else show(*arguments), answers)
+        answers.flush()
+
+
+if __name__ == "__main__":
+    main()

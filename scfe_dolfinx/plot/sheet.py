@@ -1,0 +1,122 @@
+"""Rendered panels side by side, with their labels and one colour bar."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.plot import rendering
+from scfe_dolfinx.plot.canvas import DPI
+from scfe_dolfinx.plot.triangles import Triangles, View
+
+# Few enough that the colours and the lettering's greys fit into a PNG's palette.
+_LEVELS = 128
+# The height of a caption's line and its width, in pixels.
+_LINE, _CAPTION = 15, 190
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """A view with its caption, and this rank's share of what it shows."""
+
+    view: View
+    triangles: Triangles
+    caption: str = ""
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The colour bar.
+
+    Attributes:
+        label: What it measures.
+        colours: The name of a colour map.
+        span: The most that it covers, down from the largest value.
+    """
+
+    label: str
+    colours: str = "viridis"
+    span: float = math.inf
+
+
+def sheet(
+    comm: Comm, panels: Sequence[Panel], scale: Scale, title: str, columns: int, ticks: bool
+) -> Figure:
+    """Lay out panels in rows, pixel for pixel, with or without their coordinates. Collective."""
+    sizes = np.array([panel.view.size for panel in panels])
+    lines = max(len(panel.caption.splitlines()) for panel in panels)
+    left, below, above = (84, 52, 22 + _LINE * lines) if ticks else (16, 14 + _LINE * lines, 0)
+    rows, place = math.ceil(len(panels) / columns), np.arange(len(panels))
+    room = np.array([max(sizes[:, 0].max(), _CAPTION), sizes[:, 1].max()])
+    pitch = room + np.array([left, below + above])
+    width = max(columns * pitch[0] + (40 if ticks else left), 620)
+    height = rows * pitch[1] + 120
+    margin = (width - columns * pitch[0] - (40 if ticks else left)) // 2 + left
+    origins = np.column_stack([place % columns, rows - 1 - place // columns]) * pitch
+    origins += (room - sizes) // 2 + [margin, 78 + below]
+
+    parts = comm.gather(
+        Triangles.joined(
+            [
+                Triangles(panel.triangles.corners + origin, panel.triangles.values)
+                for panel, origin in zip(panels, origins, strict=True)
+            ]
+        )
+    )
+    colours = mpl.colormaps[scale.colours].resampled(_LEVELS)
+
+    def paint() -> tuple[np.ndarray, tuple[float, float]]:
+        everything = Triangles.joined(parts or [])
+        low, high = _limits(everything.values, scale.span)
+        shades = np.clip((everything.values - low) / (high - low), 0, 1).astype(np.float32)
+        table = colours(np.arange(_LEVELS), bytes=True)
+        picture = rendering.request("paint", everything.corners, shades, table, (width, height))
+        return picture, (low, high)
+
+    picture, limits = rendering.on_first_rank(comm, paint)
+    figure = Figure((width / DPI, height / DPI), DPI)
+    figure.figimage(picture, origin="upper", zorder=-1)
+
+    def axes(*box: float) -> Axes:
+        x, y, w, h = np.divide(box, [width, height, width, height])
+        return figure.add_axes((x, y, w, h), facecolor="none")
+
+    for panel, origin, size in zip(panels, origins, sizes, strict=True):
+        if ticks:
+            _coordinates(axes(*origin, *size), panel)
+        else:
+            x, y = (origin[0] + size[0] / 2) / width, (origin[1] - 5) / height
+            figure.text(x, y, panel.caption, ha="center", va="top", fontsize=9)
+    figure.suptitle(title, y=1 - 12 / height, va="top")
+    mappable = ScalarMappable(Normalize(*limits), colours)
+    bar = axes(width / 2 - 220, 50, 440, 14)
+    figure.colorbar(mappable, bar, orientation="horizontal", label=scale.label)
+    bar.locator_params(nbins=6)
+    bar.ticklabel_format(scilimits=(-3, 5))
+    return figure
+
+
+def _limits(values: np.ndarray, span: float) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+    if high - low <= 1e-9 * abs(high):  # Constant but for rounding, which colours would inflate.
+        return (high - 0.1 * abs(high), high + 0.1 * abs(high)) if high else (0.0, 1.0)
+    return max(low, high - span), high
+
+
+def _coordinates(ax: Axes, panel: Panel) -> None:
+    view = panel.view
+    (right, up), corners = view.axes, view.extent.T
+    ax.set(xlim=corners[right], ylim=corners[up], xlabel="xyz"[right], ylabel="xyz"[up])
+    ax.set_title(panel.caption, fontsize=10, pad=16)
+    ax.tick_params(labelsize=9)
+    ax.ticklabel_format(scilimits=(-3, 5))
+    for axis, pixels in zip("xy", view.size, strict=True):
+        ax.locator_params(axis, nbins=max(2, pixels // 80))
