@@ -4,7 +4,7 @@ import contextlib
 import pickle
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -51,6 +51,13 @@ def share(comm: Comm, length: int, rank: int | None = None) -> slice:
     """A rank's part of `range(length)`."""
     rank = comm.rank if rank is None else rank
     return slice(length * rank // comm.size, length * (rank + 1) // comm.size)
+
+
+def spread(comm: Comm, function: Callable[[Floats], Floats], rows: Floats) -> Floats:
+    """Apply a function to rows that all ranks have, each rank to its share. Collective."""
+    if len(rows) < 16 * comm.size:
+        return function(rows)
+    return joined(comm, function(rows[share(comm, len(rows))]))
 
 
 def take(comm: Comm, arrays: Sequence[npt.NDArray[Any]], rows: Ints) -> list[npt.NDArray[Any]]:

@@ -134,6 +134,7 @@ class Equilibration:
             np.tile(self._unknowns, size).ravel(),
             fixed,
             direct,
+            tolerance=1e-10,
         )
         self._solver.set_matrix(entries.ravel())
 

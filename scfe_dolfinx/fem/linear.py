@@ -12,7 +12,6 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.parallel import Comm, agreed
 
 _PREFIX = "scfe_"
-_ITERATIVE_TOLERANCE = 1e-10
 
 
 class Numbering(NamedTuple):
@@ -41,6 +40,7 @@ class LinearSolver:
         columns: The column of each entry. Repeated entries are summed.
         fixed: The unknowns that are held at zero.
         direct: Whether to use Cholesky, or else CG with algebraic multigrid.
+        tolerance: The relative tolerance of CG.
         options: The user's PETSc options, which override that choice.
     """
 
@@ -51,10 +51,11 @@ class LinearSolver:
         columns: Ints,
         fixed: Ints,
         direct: bool,
+        tolerance: float,
         options: dict[str, Any] | None = None,
     ) -> None:
         comm, numbers, owned = self._numbering = numbering
-        self._fixed, self._options = fixed, options or {}
+        self._fixed, self._tolerance, self._options = fixed, tolerance, options or {}
         numbers = numbers.astype(PETSc.IntType)
         held = np.zeros(len(numbers), dtype=bool)
         held[fixed] = True
@@ -69,9 +70,8 @@ class LinearSolver:
         wanted = PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._x, wanted, self._local, None)
         self._objects = [self._ksp, A, self._x, self._b, self._local, self._scatter, wanted]
-        if "pc_type" in self._options:
-            direct = self._options["pc_type"] in ("lu", "cholesky")
-        self.direct = direct
+        chosen = self._options.get("pc_type")
+        self._direct = chosen in ("lu", "cholesky") if chosen else direct
         self._configured = False
 
     def close(self) -> None:
@@ -111,9 +111,9 @@ class LinearSolver:
     def _configure(self) -> None:
         ksp, pc = self._ksp, self._ksp.getPC()
         settings: dict[str, Any] = {}
-        ksp.setTolerances(rtol=_ITERATIVE_TOLERANCE, atol=0.0, max_it=2000)
+        ksp.setTolerances(rtol=self._tolerance, atol=0.0, max_it=2000)
         ksp.setErrorIfNotConverged(True)
-        if not self.direct:
+        if not self._direct:
             ksp.setType("cg")
             pc.setType("gamg")
         else:

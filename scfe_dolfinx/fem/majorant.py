@@ -18,6 +18,9 @@ from scfe_dolfinx.problem.pointwise import Places
 
 type Weight = Callable[[Places], Floats]
 
+# Residual indicators overstate a squared error about this much. A lifting joins them so weighted.
+LIFTING_WEIGHT = 30
+
 
 def coefficient_at(scheme: Scheme, y: Floats) -> Weight:
     """a(y) for the rows of `y`, as a function from places to (c, q, K)."""
@@ -50,6 +53,17 @@ def defects(
         defect[part] = volume * (weights @ (np.einsum("cqik,cqik->cqk", misfit, misfit) / a))
         energy[part] = volume * (weights @ (np.einsum("cqik,cqik->cqk", gradients, gradients) * a))
     return defect, energy
+
+
+def energies(scheme: Scheme, mesh: MeshRecord, dofmap: Ints, y: Floats, U: Floats) -> Floats:
+    """The squared energy norm of each column of U, by a rule that is only meant for steering."""
+    X, weights = simplex.quadrature(scheme.dim, 2 * scheme.degree - 2)
+    energy = np.zeros(len(y))
+    for part in chunks(len(mesh), 4 * X.size * len(y)):
+        geometry, a = mesh.geometry(part), coefficient_at(scheme, y)(mesh.places(part, X))
+        squares = (geometry.gradients(scheme.degree, X, U[dofmap[part]]) ** 2).sum(axis=2)
+        energy += geometry.volume @ (weights @ (a * squares))
+    return energy
 
 
 def oscillations(scheme: Scheme, faces: Faces, owned: int, y: Floats, least: Weight) -> Floats:

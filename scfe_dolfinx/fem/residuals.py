@@ -58,19 +58,17 @@ class Residuals(NamedTuple):
 
 
 def residuals(
-    space: Space, U: Floats, a_factors: Floats, data_factors: Floats, cells: slice | None = None
+    space: Space, U: Floats, a_factors: Floats, data_factors: Floats
 ) -> Iterator[Residuals]:
-    """The residuals in the owned cells, or a range of them, in parts that fit the cache.
+    """The residuals in the owned cells, in parts that fit the cache.
 
     Column k is that of the function U[:, k], with the combination `a_factors[k]` of the terms of
     a, and `data_factors[k]` of those of the source and the Neumann data.
     """
     scheme, faces, record = space.scheme, space.faces, space.record
     dim, model = scheme.dim, scheme.model
-    cells = cells or slice(0, space.mesh.owned)
     width = space.dofmap.shape[1] * (dim + 1) * max(U.shape[1], 8)
-    for part in chunks(cells.stop - cells.start, width // 2):
-        part = slice(cells.start + part.start, cells.start + part.stop)  # noqa: PLW2901
+    for part in chunks(space.mesh.owned, width // 2):
         other_cell, other_face = np.divmod(faces.opposite[part], dim + 1)
         own = np.arange(part.start, part.stop)
         outer = np.setdiff1d(other_cell, own)

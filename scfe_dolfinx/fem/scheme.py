@@ -42,15 +42,21 @@ class Scheme:
     polynomials. That loses nothing against quadrature, and one compilation serves every problem.
 
     Attributes:
+        tolerance: The relative tolerance of iterative solves.
         data_degree: The degree of those polynomials.
         residual_degrees: The degrees of the rules for the squared residual in cells and on faces.
     """
 
     def __init__(
-        self, model: Model, degree: int, comm: Comm, petsc_options: dict[str, Any] | None = None
+        self,
+        model: Model,
+        degree: int,
+        comm: Comm,
+        tolerance: float = 1e-10,
+        petsc_options: dict[str, Any] | None = None,
     ) -> None:
         self.model, self.degree, self.dim = model, degree, model.initial.dim
-        self.petsc_options = petsc_options or {}
+        self.tolerance, self.petsc_options = tolerance, petsc_options or {}
         varies = model.a_degree or model.f_degree
         self.data_degree = k = max(2 * degree - 2, 2) if varies else 0
         self._rule_degree = max(2 * k, 2 * degree + 2) if varies else 0

@@ -4,7 +4,7 @@ from functools import cached_property
 from types import TracebackType
 from typing import Any, Self
 
-import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
@@ -17,7 +17,7 @@ from scfe_dolfinx.fem.linear import LinearSolver, Numbering
 from scfe_dolfinx.fem.live_mesh import LiveMesh
 from scfe_dolfinx.fem.record import Piece
 from scfe_dolfinx.fem.scheme import Scheme, element
-from scfe_dolfinx.parallel import take
+from scfe_dolfinx.parallel import take, total
 from scfe_dolfinx.problem.affine import Affine, with_one
 from scfe_dolfinx.problem.boundary import NEUMANN
 
@@ -33,6 +33,7 @@ class Space:
 
     Attributes:
         size: The number of dofs on all ranks.
+        direct: Whether solves are direct, so that a guess is of no use.
         dofmap: The dofs of each cell, (cells, basis).
     """
 
@@ -42,6 +43,7 @@ class Space:
         self.dofmap: Ints = self.V.dofmap.list.copy()
         self.numbering = Numbering.of(mesh.comm, self.V.dofmap.index_map)
         self.size: int = self.V.dofmap.index_map.size_global
+        self.direct = self.size <= DIRECT_DOFS[scheme.dim]
         self.W = fem.functionspace(mesh.msh, element(scheme.dim, "DG", scheme.data_degree))
         self._datum = fem.Function(self.W)
         forms = scheme.forms
@@ -91,8 +93,8 @@ class Space:
     @cached_property
     def solver(self) -> LinearSolver:
         """The solver for matrices with this space's sparsity."""
-        direct, options = self.size <= DIRECT_DOFS[self.scheme.dim], self.scheme.petsc_options
-        return LinearSolver(self.numbering, self._rows, self._columns, self.fixed, direct, options)
+        settings = self.direct, self.scheme.tolerance, self.scheme.petsc_options
+        return LinearSolver(self.numbering, self._rows, self._columns, self.fixed, *settings)
 
     def project(self, datum: Affine, factors: Floats) -> Floats:
         """`Scheme.project` on all cells."""
@@ -133,22 +135,29 @@ class Space:
             np.add.at(loads, self.dofmap[cells], local)
         return loads
 
-    def boundary_values(self, factors: Floats) -> Floats:
-        """Vectors (dofs, K) that interpolate the Dirichlet data and are zero elsewhere."""
+    def boundary_values(self, factors: Floats) -> tuple[Floats, Floats]:
+        """The Dirichlet data as constants (K,) plus vectors (dofs, K) that are zero elsewhere.
+
+        The constant is the middle of the data. Kept apart, a large one costs no accuracy.
+        """
         vectors = np.zeros((len(self.numbering.numbers), len(factors)))
-        if self.scheme.model.lifted_terms:
-            cells, nodes, values = self._dirichlet(factors)
-            vectors[self.dofmap[cells, nodes]] = values
-        return vectors
+        if not self.scheme.model.lifted_terms:
+            return np.zeros(len(factors)), vectors
+        cells, nodes, values = self._dirichlet(factors)
+        ends = [sign * (sign * values).max(axis=0, initial=-np.inf) for sign in (1, -1)]
+        middle = (total(self.comm, ends[0], MPI.MAX) + total(self.comm, ends[1], MPI.MIN)) / 2
+        vectors[self.dofmap[cells, nodes]] = values - middle
+        return middle, vectors
 
     def solve(self, y: Floats, guess: Floats | None = None) -> Floats:
         """The finite element solution, (dofs, 1), for one vector of parameter values."""
         factors = with_one(y[None])
         entries = self.stiffness(self.project(self.scheme.model.a, factors)[:, :, 0])
-        lifting = self.boundary_values(factors)
+        middle, lifting = self.boundary_values(factors)
         self.solver.set_matrix(entries)
         rhs = self.loads(factors) - self.matrix(entries) @ lifting
-        return lifting + self.solver.solve(rhs, None if guess is None else guess - lifting)
+        guess = None if guess is None else guess - middle - lifting
+        return middle + lifting + self.solver.solve(rhs, guess)
 
     def piece(self, values: Floats, error: Floats) -> Piece:
         """Vectors (dofs, K), and a number for each owned cell, as plain data."""

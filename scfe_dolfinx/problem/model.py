@@ -76,6 +76,26 @@ class Model:
         return bool(np.linalg.norm(fit.fun) < 1e-7)
 
     @cached_property
+    def least_ratio(self) -> float:
+        """The least a(y) / a(centre) over the box, at one point of each cell."""
+        a = self._in_cells(self.a, list(self.a.terms))
+        return float(np.min(1 - np.abs(a[:, 1:]).sum(axis=1) / a[:, 0]).clip(1e-12))
+
+    @cached_property
+    def rounding_energy(self) -> float:
+        """The energy norm of a u that varies by 1e-7 of its boundary values: as good as constant."""
+        heads = np.abs(self._on_facets(DIRICHLET, [0, *self.lifted_terms])).sum(axis=1).max()
+        size = np.ptp(self.initial.x, axis=0).max()
+        return float(1e-7 * heads * np.sqrt(self.a_min) * size ** (self.initial.dim / 2 - 1))
+
+    def reference_norms(self, norms: Floats, typical: float) -> Floats:
+        """What errors are relative to: the energy norms of u, kept away from zero.
+
+        If u vanishes somewhere in the box, they count as at least `typical`.
+        """
+        return np.maximum(norms, max(self.rounding_energy, typical * self.can_vanish, 1e-150))
+
+    @cached_property
     def fingerprint(self) -> dict[str, Floats]:
         """Sums with fixed random weights that tell this problem's parts from another's.
 

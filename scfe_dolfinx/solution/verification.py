@@ -85,9 +85,8 @@ def verify(
         absolute = np.sqrt(np.mean(gradient_error[counted] ** 2))
         errors, norms = np.sqrt(np.mean(energy_error[counted] ** 2)), typical
     else:
-        absolute, errors = gradient_error.max(), energy_error
-        norms = np.maximum(energy_norm, typical * model.can_vanish)
-    relative = np.max(errors / np.maximum(norms, np.finfo(float).tiny))
+        absolute, errors, norms = gradient_error.max(), energy_error, energy_norm
+    relative = np.max(errors / model.reference_norms(norms, typical))
     figures = gradient_error, gradient_norm, energy_error, energy_norm
     return Verification(model.box.physical(rows), *figures, float(relative), float(absolute))
 

@@ -1,0 +1,1 @@
+"""The adaptive loop, its mesh strategies, estimators and error bound."""

@@ -1,0 +1,33 @@
+"""Which rank works on which collocation point."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.parallel import Comm
+
+
+def balanced(ranks: int, work: Floats, preferred: Ints) -> Ints:
+    """A rank for each task: the largest first, to the least loaded rank.
+
+    A task stays with the preferred rank, which has its data, if that is nearly as free.
+    """
+    loads, chosen = np.zeros(ranks), preferred.copy()
+    for task in np.argsort(-work, kind="stable"):
+        if loads[chosen[task]] > loads.min() + 0.1 * work[task]:
+            chosen[task] = loads.argmin()
+        loads[chosen[task]] += work[task]
+    return chosen
+
+
+def delivered[T](comm: Comm, own: Mapping[int, T], keys: Ints, destinations: Ints) -> dict[int, T]:
+    """Send the items with these keys, whoever has them, to their destinations. Collective."""
+    parcels: list[dict[int, T]] = [{} for _ in range(comm.size)]
+    for key, rank in zip(keys.tolist(), destinations.tolist(), strict=True):
+        if key in own:
+            parcels[rank][key] = own[key]
+    arrived, parcels[comm.rank] = parcels[comm.rank], {}
+    for parcel in comm.alltoall(parcels):
+        arrived |= parcel
+    return arrived

@@ -1,0 +1,47 @@
+"""Quadrature over the domain by points drawn where the integrand is large."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats, Ints
+
+
+class FieldSample(NamedTuple):
+    """Gradients at quadrature points, and the coefficient's terms there.
+
+    Attributes:
+        a: The terms, (q, N + 1).
+        gradients: The gradients times the roots of the weights, (functions, q, d).
+    """
+
+    a: Floats
+    gradients: Floats
+
+    def flux_squares(self) -> Floats:
+        """For each term, the sum over the functions of |a_n grad v|^2."""
+        return np.einsum("kqi,kqi->q", self.gradients, self.gradients) @ self.a**2
+
+
+def strengths(flux_squares: Floats) -> Floats:
+    """The size of each a_n grad U beside that of a_0 grad U."""
+    return np.sqrt(flux_squares[1:] / max(flux_squares[0], 1e-300))
+
+
+def mixture(*densities: Floats) -> Floats:
+    """Probabilities for the cells, in equal parts from several sizes that are not all zero."""
+    parts = [density / density.sum() for density in densities if density.sum() > 0]
+    return np.mean(parts, axis=0)
+
+
+def draw(probabilities: Floats, count: int, dim: int, seed: int) -> tuple[Ints, Floats]:
+    """Cells by systematic sampling, and a uniform reference point in each."""
+    rng = np.random.default_rng(seed)
+    levels = (np.arange(count) + rng.random()) / count
+    cells = np.minimum(np.searchsorted(np.cumsum(probabilities), levels), len(probabilities) - 1)
+    return cells, rng.dirichlet(np.ones(dim + 1), count)[:, 1:]
+
+
+def upper_mean(values: Floats) -> float:
+    """The mean of samples plus three standard errors."""
+    return float(values.mean() + 3 * values.std() / np.sqrt(len(values)))
