@@ -17,6 +17,7 @@ from PIL import Image
 
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.plot.rendering import on_first_rank
 from scfe_dolfinx.solution.solution import Solution
 
 type Target = str | os.PathLike[str] | None
@@ -26,13 +27,16 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def save(figure: Figure, path: str | os.PathLike[str], comm: Comm | None = None) -> None:
-    """Write a figure from the first rank of `comm`, by default of all ranks.
+    """Write a figure from the first rank of `comm`, by default of all ranks. Collective.
 
     A PNG gets a palette of 256 colours, which makes it about a third of the size. Other suffixes,
     such as .pdf and .svg, are Matplotlib's.
     """
-    if (MPI.COMM_WORLD if comm is None else comm).rank:
-        return
+    comm = MPI.COMM_WORLD if comm is None else comm
+    on_first_rank(comm, lambda: _write(figure, path))
+
+
+def _write(figure: Figure, path: str | os.PathLike[str]) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         if Path(path).suffix.lower() != ".png":
@@ -93,5 +97,5 @@ def label_logarithmic(axis: Axis) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def _power(value: float, _: int) -> str:
+def _power(value: float, _: float) -> str:
     return "10" + str(round(math.log10(value))).translate(_SUPERSCRIPTS)

@@ -199,7 +199,7 @@ def _frame(ax: Axes, xlabel: str, ylabel: str, from_zero: bool = False) -> None:
     ax.set_xscale("log")
     canvas.label_logarithmic(ax.xaxis)
     if from_zero:
-        ax.set_ylim(0, 1.1 * max(np.max(line.get_ydata()) for line in ax.lines))
+        ax.set_ylim(0, 1.1 * max(np.asarray(line.get_ydata()).max() for line in ax.lines))
     else:
         ax.set_yscale("log")
         canvas.label_logarithmic(ax.yaxis)

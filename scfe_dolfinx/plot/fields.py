@@ -113,7 +113,7 @@ def error_in_space(solution: Solution, path: Target = None, *, at: Place = None)
     mesh = basis.common.local.mesh
     volumes = mesh.volumes()
     values = basis.common.error / volumes if basis.shared else _summed_error(basis, mesh)
-    amount, size = total(basis.comm, [values @ volumes, volumes.sum()])
+    amount, size = total(basis.comm, np.array([values @ volumes, volumes.sum()]))
     values = values * (size / amount) if 0 < amount < math.inf else np.ones(len(mesh))
     title = "Where the error remains" if amount else "No error is left, or none was estimated"
     scale = Scale("log₁₀ of the density of the squared error, over its mean", "magma_r", span=5)

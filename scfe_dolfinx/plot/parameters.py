@@ -52,7 +52,8 @@ def index_set(
     limits = (0.4, indices[:, np.ravel(chosen)].max() + 0.6)
     for k, (a, b) in enumerate(chosen):
         ax = figure.add_subplot(rows, columns, k + 1, aspect="equal", xlim=limits, ylim=limits)
-        ax.scatter(*np.unique(indices[:, [a, b]], axis=0).T, s=min(90, 600 / limits[1]), marker="s")
+        levels = np.unique(indices[:, [a, b]], axis=0)
+        ax.scatter(levels[:, 0], levels[:, 1], s=min(90, 600 / limits[1]), marker="s")
         ax.set(xlabel=canvas.literal(names[a]), ylabel=canvas.literal(names[b]))
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_locator(ticker.MaxNLocator(8, integer=True, min_n_ticks=1))

@@ -7,6 +7,7 @@ import os
 import pickle
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,9 +91,10 @@ def main() -> None:
     os.dup2(2, 1)  # Whatever VTK prints must not mix with the answers.
     plotter = pv.Plotter(off_screen=True, theme=pv.themes.DocumentTheme())
     plotter.disable_anti_aliasing()
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+    tasks: dict[str, Any] = {"paint": partial(paint, plotter), "show": show}
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         task, arguments = pickle.load(sys.stdin.buffer)
-        pickle.dump(paint(plotter, *arguments) if task == "paint" else show(*arguments), answers)
+        pickle.dump(tasks[task](*arguments), answers)
         answers.flush()
 
 

@@ -118,5 +118,5 @@ def _coordinates(ax: Axes, panel: Panel) -> None:
     ax.set_title(panel.caption, fontsize=10, pad=16)
     ax.tick_params(labelsize=9)
     ax.ticklabel_format(scilimits=(-3, 5))
-    for axis, pixels in zip("xy", view.size, strict=True):
-        ax.locator_params(axis, nbins=max(2, pixels // 80))
+    ax.locator_params("x", nbins=max(2, view.size[0] // 80))
+    ax.locator_params("y", nbins=max(2, view.size[1] // 80))

@@ -1,0 +1,32 @@
+"""The `scfe` command. A verb's module loads only when it is called, so that `--help` is quick."""
+
+import importlib
+import io
+import sys
+from collections.abc import Sequence
+
+from scfe_dolfinx.cli import arguments, failure
+
+__all__ = ["main"]
+
+_MODULES = {
+    "run": "run",
+    "plot": "pictures",
+    "eval": "evaluate",
+    "verify": "verify",
+    "doctor": "doctor",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        args = arguments.parse(argv)
+        if args.verb != "doctor":  # It has to work where MPI does not.
+            failure.connect()
+        return importlib.import_module(f"{__name__}.{_MODULES[args.verb]}").main(args)
+    except (Exception, KeyboardInterrupt) as error:
+        return failure.report(error)

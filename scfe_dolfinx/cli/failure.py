@@ -1,0 +1,76 @@
+"""Ending on an error: one message, one exit status, and no rank left waiting."""
+
+import contextlib
+import os
+import sys
+import time
+import traceback
+from functools import cache
+from typing import Any
+
+from scfe_dolfinx.errors import InputError
+
+FAILED, BAD_INPUT, STOPPED_EARLY = 1, 2, 3
+# How long a rank that failed waits for the others to fail too, before it ends the job by force.
+_PATIENCE = 3.0
+
+
+@cache
+def connect() -> Any:
+    """A communicator for failures alone, which no unfinished operation can block. Collective."""
+    from mpi4py import MPI
+
+    launched = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE") or "1"
+    if launched != "1" and MPI.COMM_WORLD.size == 1:
+        raise OSError(
+            f"the launcher started {launched} separate copies, as it belongs to another MPI "
+            "library than mpi4py does; scfe doctor finds the right one"
+        )
+    return MPI.COMM_WORLD.Dup()
+
+
+def report(error: BaseException) -> int:
+    """Print an error that some or all ranks have, once, and give the exit status."""
+    status, message = _described(error)
+    comm = None
+    with contextlib.suppress(ImportError, OSError, RuntimeError):
+        comm = connect()
+    everywhere = comm is None or comm.size == 1 or _all_failed(comm)
+    if comm is not None and comm.size > 1 and everywhere:
+        status = comm.bcast(status)
+    if comm is None or comm.rank == 0 or not everywhere:
+        print(message, file=sys.stderr, flush=True)
+    if comm is not None and not everywhere:
+        time.sleep(0.2)  # The launcher drops output that it has not passed on yet.
+        comm.Abort(status)
+    return status
+
+
+def _described(error: BaseException) -> tuple[int, str]:
+    line = "scfe: " + " ".join(str(error).splitlines())
+    if isinstance(error, InputError):
+        return BAD_INPUT, line
+    if isinstance(error, KeyboardInterrupt):
+        return FAILED, "scfe: interrupted"
+    if isinstance(error, MemoryError):
+        return FAILED, "scfe: out of memory; --resume with a lower --max-memory ends in good order"
+    if isinstance(error, ImportError):
+        return FAILED, f"{line}; scfe doctor says what to install"
+    if isinstance(error, OSError):
+        return FAILED, f"scfe: {error.filename}: {error.strerror}" if error.filename else line
+    return FAILED, "".join(traceback.format_exception(error)).rstrip()
+
+
+def _all_failed(comm: Any) -> bool:
+    """Whether every rank gets here. If not, only the lowest that does returns."""
+    notices = [comm.Isend(b"", rank) for rank in range(comm.rank + 1, comm.size)]
+    arrived, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    while not arrived.Test():
+        if time.monotonic() > deadline and not comm.Iprobe():
+            return False
+        time.sleep(0.01)
+    for rank in range(comm.rank):
+        comm.Recv(bytearray(), rank)
+    for notice in notices:
+        notice.Wait()
+    return True

@@ -1,0 +1,145 @@
+"""The folder of a run's results."""
+
+import contextlib
+import csv
+import dataclasses
+import io
+import json
+import math
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import scfe_dolfinx
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.parallel import together
+from scfe_dolfinx.solution.history import Record
+from scfe_dolfinx.solution.solution import Solution
+from scfe_dolfinx.solution.storage import load
+
+SOLUTION, SUMMARY, HISTORY = "solution.npz", "summary.json", "history.csv"
+# What is made from a solution, and so is out of date once there is a new one.
+_DERIVED = re.compile(
+    r"summary\.json|history\.csv|(mean|std|density)\.(vtu|png)"
+    r"|(convergence(-iterations)?|gallery(-\d+)?|error-in-space|error-over-parameters|index-set"
+    r"|zeta|dofs-per-point|(sobol|histogram)-.+)\.png"
+)
+
+
+def open_solution(name: str | Path) -> Solution:
+    """The solution in a folder, or in a file. Collective."""
+    path = Path(name)
+    if not path.exists():
+        raise InputError(f"{path}: no such folder; give one that scfe run wrote")
+    if path.is_dir() and not (path / SOLUTION).exists():
+        raise InputError(f"{path}: it holds no {SOLUTION}; give a folder that scfe run wrote")
+    return load(path / SOLUTION if path.is_dir() else path)
+
+
+def folder_of(name: str) -> Path:
+    """The folder itself, or that of a saved solution."""
+    return Path(name) if Path(name).is_dir() else Path(name).parent
+
+
+def check_writable(folder: Path) -> None:
+    """Make the folder if need be, and try to write in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"scfe")
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"{folder}: cannot write there ({cause}); use another folder") from None
+
+
+def claim(folder: Path, reuse: bool) -> bool:
+    """Check that a run may write into a folder, and say whether it had to be made. Collective."""
+    comm, made = MPI.COMM_WORLD, False
+    with together(comm):
+        if comm.rank == 0:
+            with contextlib.suppress(OSError):
+                made = not folder.exists()
+            check_writable(folder)
+            if not reuse and (_derived(folder) or (folder / SOLUTION).exists()):
+                raise InputError(
+                    f"{folder}: it holds results; go on from them with --resume, replace them "
+                    "with --overwrite, or name another folder with --out"
+                )
+    return made
+
+
+def begin(folder: Path, source: str) -> None:
+    """Drop what was made from an earlier solution, and note which problem is being solved.
+
+    The earlier solution itself stays until the first checkpoint replaces it.
+    """
+    for path in _derived(folder):
+        path.unlink()
+    _write_json(folder / SUMMARY, {"problem": source, "converged": False, "stop_reason": "running"})
+
+
+def finish(folder: Path, source: str, solution: Solution) -> None:
+    """Write the history and the summary."""
+    table = io.StringIO()
+    writer = csv.writer(table, lineterminator="\n")
+    writer.writerow(field.name for field in dataclasses.fields(Record))
+    writer.writerows(map(dataclasses.astuple, solution.history))
+    _write(folder / HISTORY, table.getvalue())
+    quantities = {}
+    for name, quantity in solution.quantities.items():
+        first, total = quantity.sobol()
+        moments = {"mean": quantity.mean, "std": quantity.std}
+        quantities[name] = moments | {"sobol_first": first, "sobol_total": total}
+    last = solution.history[-1]
+    summary = {
+        "problem": source,
+        "converged": solution.converged,
+        "stop_reason": solution.stop_reason,
+        "points": len(solution.points),
+        "dofs": solution.dofs,
+        "error_bound": solution.error_bound,
+        "estimate": last.estimate,
+        "seconds": last.seconds,
+        "ranks": MPI.COMM_WORLD.size,
+        "version": scfe_dolfinx.__version__,
+        "options": dict(solution._provenance.options),
+        "parameters": solution.parameters,
+        "quantities": quantities,
+    }
+    _write_json(folder / SUMMARY, summary)
+
+
+def problem_source(folder: Path) -> str:
+    """The built-in name or the path of the problem that a run solved."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        return str(json.loads((folder / SUMMARY).read_bytes())["problem"])
+    raise InputError(f"{folder / SUMMARY}: it is missing or names no problem; give --problem")
+
+
+def _derived(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if _DERIVED.fullmatch(path.name) and path.is_file()]
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    _write(path, json.dumps(_finite(content), indent=2, allow_nan=False) + "\n")
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity and no NaN."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _write(path: Path, text: str) -> None:
+    """A reader sees the old file or the new one, never a part."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8")
+        partial.replace(path)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror, str(path)) from error

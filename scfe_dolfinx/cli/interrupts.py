@@ -1,0 +1,51 @@
+"""Ctrl-C and SIGTERM as a request to stop in good order."""
+
+import contextlib
+import os
+import signal
+import time
+from types import FrameType
+from typing import Any, Self
+
+from mpi4py import MPI
+
+import petsc4py.PETSc  # noqa: F401  (it sets its own handlers when it starts, so it goes first)
+
+# Launchers and `timeout` pass a signal on to a process that may have had it already.
+_ECHO_SECONDS = 0.2
+
+
+class Interrupts:
+    """While entered, notes the first signal. A second Ctrl-C ends the process."""
+
+    def __init__(self) -> None:
+        self._first: float | None = None
+        self._before: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        self._before = {n: signal.signal(n, self._note) for n in (signal.SIGINT, signal.SIGTERM)}
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    @property
+    def here(self) -> bool:
+        """Whether this rank had a signal."""
+        return self._first is not None
+
+    def anywhere(self) -> bool:
+        """Whether any rank had one. Collective."""
+        return MPI.COMM_WORLD.allreduce(self.here, MPI.LOR)
+
+    def _note(self, number: int, _: FrameType | None) -> None:
+        if self._first is None:
+            self._first = time.monotonic()
+            if MPI.COMM_WORLD.rank == 0:
+                # The signal may have come in the middle of a print, which cannot be entered twice.
+                with contextlib.suppress(OSError):
+                    os.write(2, b"\nscfe: stopping after this step; Ctrl-C again aborts\n")
+        elif number == signal.SIGINT and time.monotonic() > self._first + _ECHO_SECONDS:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)

@@ -1,0 +1,57 @@
+"""What the terminal says at the end of a run."""
+
+import math
+
+from scfe_dolfinx.cli.terminal import counted, say, table
+from scfe_dolfinx.solution.solution import Solution
+
+_REASONS = {
+    "max_memory": "the memory budget is used up; ask for less accuracy, or go on with --resume "
+    "and a higher --max-memory",
+    "max_level": "a parameter needs more nodes than their family has; ask for less accuracy, or "
+    "narrow the range over which the coefficient comes near zero",
+    "fixed mesh": "the initial mesh is too coarse for this tolerance; let it be refined with "
+    "--meshes single, or raise --degree",
+    "interrupted": "the run was interrupted; go on with --resume",
+    "running": "this is the checkpoint of a run that has not ended; if it was killed, go on with "
+    "scfe run --resume",
+}
+
+
+def why_unfinished(solution: Solution) -> str:
+    """The reason that the tolerance was not reached, with the mend."""
+    reason = solution.stop_reason
+    if reason.startswith("max_") and reason not in _REASONS:
+        flag = "--" + reason.replace("_", "-")
+        return f"{flag} was reached; go on with --resume and a higher one, or none"
+    return _REASONS.get(reason, reason)
+
+
+def describe(solution: Solution) -> None:
+    """Print the accuracy, the cost and a table of the quantities."""
+    last, options = solution.history[-1], solution._provenance.options
+    say()
+    say(
+        "Tolerance reached."
+        if solution.converged
+        else f"Stopped early: {why_unfinished(solution)}."
+    )
+    if options["eps"] is not None:
+        if last.estimate is not None:
+            say(f"The paper's error estimate is {last.estimate:.3g} (eps {options['eps']:g}).")
+    elif solution.error_bound is not None and math.isfinite(solution.error_bound):
+        over = "in the worst case" if options["norm"] == "max" else "in the root mean square"
+        bound = f"{solution.error_bound:.3g} {over} (rtol {options['rtol']:g})"
+        say(f"The bound on the relative energy error is {bound}.")
+    else:
+        say("There is no bound on the error yet.")
+    say(f"{counted(last.points, 'point')}, {counted(solution.dofs, 'dof')}, {last.seconds:.1f} s.")
+    rows = [["quantity", "mean", "std", "largest total Sobol indices"]]
+    for name, quantity in solution.quantities.items():
+        shares = sorted(quantity.sobol().total.items(), key=lambda item: -item[1])[:3]
+        leading = ", ".join(f"{key} {share:.0%}" for key, share in shares if share >= 0.005)
+        rows.append([name, f"{quantity.mean:.6g}", f"{quantity.std:.4g}", leading or "none"])
+    if solution.quantities:
+        say()
+        table(rows, "<>><")
+    say()

@@ -1,0 +1,111 @@
+"""`scfe plot`, and the pictures and fields that `scfe run` leaves."""
+
+import argparse
+import re
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+from scfe_dolfinx import plot
+from scfe_dolfinx.cli import folder, outcome
+from scfe_dolfinx.cli.failure import FAILED
+from scfe_dolfinx.cli.terminal import say, warn
+from scfe_dolfinx.parallel import is_on_all_ranks, together
+from scfe_dolfinx.plot.fields import PAGE
+from scfe_dolfinx.solution.export import export
+from scfe_dolfinx.solution.solution import Solution
+
+type Job = Callable[[], object]
+
+
+def main(args: argparse.Namespace) -> int:
+    """Draw everything, one page of the gallery, or a window."""
+    solution, out = folder.open_solution(args.folder), folder.folder_of(args.folder)
+    if not solution.converged:
+        warn(f"the tolerance was not reached: {outcome.why_unfinished(solution)}")
+    if args.show:
+        return 0 if make([partial(plot.show, solution)], bool, None) else FAILED
+    with together(MPI.COMM_WORLD):
+        folder.check_writable(out)
+    if args.page is not None:
+        jobs = [_meshes(solution, out, args.at, args.page)]
+    else:
+        jobs = of_run(solution, out, args.at) + _further(solution, out) + fields(solution, out)
+    if not make(jobs, bool, Path(args.folder)):
+        return FAILED
+    points = len(solution.points)
+    if args.page is None and not solution._surrogate.basis.shared and points > PAGE:
+        say(f"The gallery shows {PAGE} of {points:,} meshes; --page 2 draws the next.")
+    say(f"The pictures are in {out}")
+    return 0
+
+
+def fields(solution: Solution, out: Path) -> list[Job]:
+    """The files for ParaView."""
+    return [partial(export, solution, out)]
+
+
+def of_run(solution: Solution, out: Path, at: list[float] | None = None) -> list[Job]:
+    """The pictures that every run gets."""
+    jobs: list[Job] = [
+        partial(plot.convergence, solution, out / "convergence.png"),
+        _meshes(solution, out, at, 1),
+        partial(plot.mean, solution, out / "mean.png", at=at),
+        partial(plot.error_in_space, solution, out / "error-in-space.png", at=at),
+    ]
+    if solution.parameters:
+        jobs.append(partial(plot.std, solution, out / "std.png", at=at))
+        path = out / "error-over-parameters.png"
+        jobs.append(partial(plot.error_over_parameters, solution, path))
+        for name, stem in _file_names(solution.quantities).items():
+            for draw in (plot.sobol, plot.histogram):
+                path = out / f"{draw.__name__}-{stem}.png"
+                jobs.append(partial(draw, solution, path, quantity=name))
+    return jobs
+
+
+def make(jobs: list[Job], interrupted: Callable[[], bool], again: Path | None) -> bool:
+    """Do what can be done, say once why the rest cannot, and tell whether all was. Collective."""
+    later = f"; then run scfe plot {again}" if again else ""
+    complaints: set[str] = set()
+    for job in jobs:
+        if interrupted():
+            warn(f"pictures and fields were left out; scfe plot {again} makes them")
+            return False
+        try:
+            job()
+        except (plot.RenderError, OSError) as error:
+            if MPI.COMM_WORLD.size > 1 and not is_on_all_ranks(error):
+                raise
+            complaint = getattr(error, "strerror", None) or str(error)
+            if complaint not in complaints:
+                warn(f"{error}{later}")
+            complaints.add(complaint)
+    return not complaints
+
+
+def _meshes(solution: Solution, out: Path, at: list[float] | None, page: int) -> Job:
+    name = "density" if solution._surrogate.basis.shared else "gallery"
+    path = out / (f"{name}.png" if page == 1 else f"{name}-{page}.png")
+    return partial(plot.gallery, solution, path, page=page, at=at)
+
+
+def _further(solution: Solution, out: Path) -> list[Job]:
+    return [
+        partial(plot.convergence, solution, out / "convergence-iterations.png", every="iteration"),
+        partial(plot.index_set, solution, out / "index-set.png"),
+        partial(plot.zeta, solution, out / "zeta.png"),
+        partial(plot.dofs_per_point, solution, out / "dofs-per-point.png"),
+    ]
+
+
+def _file_names(names: Iterable[str]) -> dict[str, str]:
+    """Parts of file names that are distinct even where the file system ignores case."""
+    stems: dict[str, str] = {}
+    for number, name in enumerate(names, 1):
+        stem = re.sub(r"\W+", "_", name)[:50] or "_"
+        taken = stem.casefold() in map(str.casefold, stems.values())
+        stems[name] = f"{stem}-{number}" if taken else stem
+    return stems

@@ -1,0 +1,66 @@
+"""A run's progress: one live line on a terminal, and plain lines in a log."""
+
+import contextlib
+import math
+import sys
+from collections.abc import Callable, Iterator
+
+from mpi4py import MPI
+
+from rich.console import Console
+from rich.live import Live
+from rich.spinner import Spinner
+from rich.text import Text
+
+from scfe_dolfinx.cli.terminal import say
+from scfe_dolfinx.solution.history import Record
+
+# A log gets a line after this many seconds, or this share of the time so far if that is longer.
+_PAUSE, _SHARE = 0.25, 0.02
+_HEADINGS = "{:>6}{:>9}{:>8}{:>13}{:>12}{:>12}{:>12}  {}"
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Callable[[Record], None]]:
+    """A function that shows a record, on the first rank."""
+    console = Console()
+    if MPI.COMM_WORLD.rank or not sys.stdout.isatty() or console.is_dumb_terminal:
+        yield _Log()
+        return
+    spinner = Spinner("dots", "compiling the forms")
+    log = _Log()
+
+    def show(record: Record) -> None:
+        spinner.update(text=Text(_line(record)[2:], no_wrap=True, style="bold"))
+        log(record, pause=4 * _PAUSE)
+
+    with Live(
+        spinner, console=console, transient=True, refresh_per_second=8, redirect_stderr=False
+    ):
+        console.show_cursor()  # An abort would leave it hidden.
+        yield show
+
+
+class _Log:
+    def __init__(self) -> None:
+        self._last = -math.inf
+
+    def __call__(self, record: Record, pause: float = _PAUSE) -> None:
+        if self._last < 0:
+            say(_HEADINGS.format("step", "seconds", "points", "dofs", *_figures(record), "next"))
+        due = self._last + max(pause, _SHARE * record.seconds)
+        if record.seconds >= due or record.error_bound is not None or record.action == "stop":
+            self._last = record.seconds
+            say(_line(record))
+
+
+def _figures(record: Record) -> dict[str, float | None]:
+    if record.spatial is None:
+        return {"eta": record.eta, "zeta": record.zeta, "estimate": record.estimate}
+    return {"spatial": record.spatial, "parametric": record.parametric, "bound": record.error_bound}
+
+
+def _line(record: Record) -> str:
+    figures = ("" if value is None else f"{value:.2e}" for value in _figures(record).values())
+    size = f"{record.points:,}", f"{record.dofs:,}"
+    return _HEADINGS.format(record.step, f"{record.seconds:.1f}", *size, *figures, record.action)

@@ -1,0 +1,134 @@
+"""`scfe run`."""
+
+import argparse
+import contextlib
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import scfe_dolfinx as scfe
+from scfe_dolfinx.cli import folder, outcome, pictures, problems
+from scfe_dolfinx.cli.failure import STOPPED_EARLY
+from scfe_dolfinx.cli.interrupts import Interrupts
+from scfe_dolfinx.cli.progress import progress
+from scfe_dolfinx.cli.terminal import counted, say, warn
+from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.parallel import together
+from scfe_dolfinx.plot import rendering
+from scfe_dolfinx.solution.history import Record
+from scfe_dolfinx.solution.solution import Solution
+
+_OPTIONS = (
+    *("rtol", "eps", "meshes", "degree", "norm", "nodes", "initial_indices", "petsc_options"),
+    *("max_points", "max_dofs", "max_seconds", "max_steps", "max_memory"),
+)
+
+
+def main(args: argparse.Namespace) -> int:
+    """Solve, save, and then draw."""
+    comm, in_file = MPI.COMM_WORLD, problems.is_file(args.problem)
+    source = str(Path(args.problem).resolve()) if in_file else args.problem
+    # The problem's script may change the working directory.
+    shown = Path(args.out or f"{Path(args.problem).stem}-run").expanduser()
+    out = shown.absolute()
+    made = folder.claim(shown, reuse=args.resume or args.overwrite)
+    with Interrupts() as interrupts:
+        try:
+            solution = _solve(args, out, source, interrupts)
+        finally:
+            if made:
+                with contextlib.suppress(OSError):
+                    out.rmdir()  # Only if it is still empty.
+        with together(comm):
+            if comm.rank == 0:
+                folder.finish(out, source, solution)
+        # Whatever goes wrong from here on, the results are safe and the status is the solve's.
+        jobs = [] if args.no_fields else pictures.fields(solution, out)
+        jobs += [] if args.no_plots else pictures.of_run(solution, out)
+        pictures.make(jobs, interrupts.anywhere, shown)
+        outcome.describe(solution)
+        say(f"The results are in {shown}")
+    return 0 if solution.converged else STOPPED_EARLY
+
+
+def _solve(args: argparse.Namespace, out: Path, source: str, interrupts: Interrupts) -> Solution:
+    comm, checkpoint = MPI.COMM_WORLD, out / folder.SOLUTION
+    resuming = args.resume and comm.bcast(checkpoint.exists())
+    earlier = checkpoint if resuming else args.start
+    start = folder.open_solution(earlier) if earlier else None
+    options = _options(args, start)
+    if resuming:  # So that a batch script can repeat its first command.
+        options.pop("initial_indices", None)
+    problem = problems.find_problem(args.problem)
+    begun = False
+
+    def begin() -> None:
+        """Called once the input has passed all checks, so that a mistake costs no results."""
+        nonlocal begun
+        if begun or comm.rank:
+            return
+        begun = True
+        folder.begin(out, source)
+        how = f", going on from {earlier}" if earlier else ""
+        sizes = f"{counted(len(problem.parameters), 'parameter')}, {counted(comm.size, 'rank')}"
+        say(f"{args.problem}: {sizes}{how}")
+        if args.resume and not earlier:
+            warn("there is no checkpoint yet, so the run starts afresh")
+        if not args.no_plots:
+            rendering.start()  # It loads while the solver works.
+
+    with progress() as show:
+
+        def callback(record: Record) -> None:
+            begin()
+            show(record)
+            if interrupts.here:
+                raise StopIteration
+
+        try:
+            solution = scfe.solve(
+                problem, **options, start=start, checkpoint=checkpoint, callback=callback
+            )
+        except InputError as error:
+            raise InputError(_in_flags(str(error), earlier)) from error
+    begin()
+    return solution
+
+
+def _options(args: argparse.Namespace, start: Solution | None) -> dict[str, Any]:
+    """Only what the user gave, so that a resumed run keeps the rest."""
+    options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
+    if args.petsc_options:
+        options["petsc_options"] = dict(args.petsc_options)
+    if args.paper:
+        options = {"degree": 1, "strategy": scfe.Strategy.paper()} | options
+    if args.strategy:
+        earlier = start._provenance.options["strategy"] if start else {}
+        base = options.get("strategy") or scfe.Strategy(**earlier)
+        kinds = {field.name: str(field.type) for field in dataclasses.fields(base)}
+        changes = {key: _typed(value) for key, value in args.strategy}
+        for key, value in changes.items():
+            if key not in kinds:
+                raise InputError(f"--strategy: {unknown_name('key', key, kinds)}")
+            if "bool" in kinds[key] and isinstance(value, str):
+                raise InputError(f"--strategy: found {key}={value}; give true or false")
+        options["strategy"] = dataclasses.replace(base, **changes)
+    return options
+
+
+def _typed(text: str) -> Any:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False, "none": None}.get(text.lower(), text)
+
+
+def _in_flags(message: str, earlier: object) -> str:
+    """Name flags where a message of `solve` names its arguments."""
+    if message.startswith("start:"):
+        return f"{earlier}{message.removeprefix('start')}"
+    names = "|".join(_OPTIONS)
+    return re.sub(rf"^({names})\b", lambda match: "--" + match[1].replace("_", "-"), message)

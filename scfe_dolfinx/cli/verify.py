@@ -1,0 +1,38 @@
+"""`scfe verify`."""
+
+import argparse
+
+from scfe_dolfinx.cli import folder, outcome, problems
+from scfe_dolfinx.cli.failure import FAILED
+from scfe_dolfinx.cli.terminal import counted, say, table, warn
+from scfe_dolfinx.solution.verification import verify
+
+
+def main(args: argparse.Namespace) -> int:
+    """Print the true error beside the bound."""
+    solution = folder.open_solution(args.folder)
+    reference = folder.open_solution(args.reference) if args.reference else None
+    source = args.problem or folder.problem_source(folder.folder_of(args.folder))
+    problem = problems.find_problem(source)
+    if not solution.converged:
+        warn(f"the tolerance was not reached: {outcome.why_unfinished(solution)}")
+    check, options = verify(problem, solution, reference=reference), solution._provenance.options
+    worst_case = options["norm"] == "max"
+    against = args.reference or "finer solves"
+    over = "worst case" if worst_case else "root mean square"
+    say(f"Against {against} at {counted(len(check.y), 'parameter vector')}, in the {over}:")
+    rows = [["", "true error", "bound", "bound / error"]]
+    estimate = solution.history[-1].estimate if options["eps"] is not None else None
+    for name, error, bound in (
+        ("energy norm, relative", check.error, solution.error_bound),
+        ("gradient norm, absolute", check.absolute_error, estimate),
+    ):
+        ratio = f"{bound / error:.3g}" if bound is not None and error else ""
+        rows.append([name, f"{error:.3e}", "" if bound is None else f"{bound:.3e}", ratio])
+    table(rows, "<>>>")
+    # A root mean square from samples may pass a bound that holds; so may an error of rounding.
+    bound = solution.error_bound
+    if worst_case and not reference and bound is not None and check.error > bound + 1e-8:
+        warn("the true error is above the bound; do not rely on this result")
+        return FAILED
+    return 0
