@@ -291,6 +291,7 @@ def tune(
             continue
         solver = uniform_solver(model, trial)
         error = judge.errors_in(solver.V)
+        # A sample of the corners screens out meshes that are too coarse for any grid.
         if all(error(row, solver(judge.y[row])) < tolerance for row in range(0, 32, 3)):
             attempt(trial)
     attempt(replace(best, package="petsc" if best.package == "mumps" else "mumps"))
