@@ -1,0 +1,71 @@
+"""The demos on meshes of their own, against a hydrologist's estimate and a plain solve."""
+
+import runpy
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import meshio
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+
+DEMOS = Path(__file__).parents[1] / "demos"
+YEAR = 365.25 * 86400
+
+
+def dupuit_seepage(sand, silt, gravel, stage, recharge):
+    """The inflow from the river if all flow were horizontal, as in a long, thin aquifer."""
+    x = np.arange(0.5, 300)
+    bottom = np.interp(x, [0, 190, 210], [11, 11, 14])
+    top = np.interp(x, [0, 185, 210], [20, 18, 14])
+    transmissivity = gravel * bottom + silt * (top - bottom) + sand * (36 - x / 75 - top)
+    gained = recharge / 1000 / YEAR * x
+    return (stage - 36.5 - np.sum(gained / transmissivity)) / np.sum(1 / transmissivity)
+
+
+def test_groundwater():
+    demo = runpy.run_path(DEMOS / "groundwater" / "seepage.py")
+    solution = demo["solution"]
+    assert solution.converged
+    for y in ([1e-4, 1e-6, 8e-4, 39, 200], [1.8e-4, 6e-7, 6e-4, 39.9, 110]):
+        river, canal = (solution.quantities[name](y) for name in ("from_river", "from_canal"))
+        assert river == pytest.approx(dupuit_seepage(*y), rel=0.02)
+        assert river + y[-1] / 1000 / YEAR * 300 == pytest.approx(-canal, rel=2e-3)
+    assert demo["shares"]["K_gravel"] > 0.5 > demo["shares"]["stage"] > demo["shares"]["K_silt"]
+
+
+def module_temperature(k_alloy, k_pad, power, T_wall):
+    """Solve at degree 3, with the mesh read by meshio and nothing from the package."""
+    file = meshio.read(DEMOS / "heat_part" / "bracket.msh")
+    element = basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,))
+    msh = mesh.create_mesh(MPI.COMM_SELF, file.cells_dict["tetra"], element, file.points)
+    pieces = fem.functionspace(msh, ("DG", 0))
+    k, module = fem.Function(pieces), fem.Function(pieces)
+    x, _, z = pieces.tabulate_dof_coordinates().T
+    module.x.array[:] = (x > 0.03) & (z > 0.008)
+    k.x.array[:] = np.select([module.x.array > 0, (x > 0.03) & (z > 0.006)], [120, k_pad], k_alloy)
+
+    V = fem.functionspace(msh, ("Lagrange", 3))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    wall = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+    problem = LinearProblem(
+        k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+        module * v * ufl.dx,
+        bcs=[fem.dirichletbc(0.0, wall, V)],
+        petsc_options_prefix="bracket_",
+        petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
+    )
+    rise = problem.solve().x.array @ problem.b.array
+    return T_wall + power * rise / (0.020 * 0.016 * 0.004) ** 2
+
+
+def test_heat_in_a_part():
+    demo = runpy.run_path(DEMOS / "heat_part" / "overheating.py")
+    assert demo["solution"].converged
+    # The rise is the energy of the solution, so its error is the square of that in the gradient.
+    assert demo["worst"] - 45 == pytest.approx(module_temperature(143, 3, 12, 45) - 45, rel=1e-2)
+    assert 0 < demo["risk"] < 0.5
