@@ -48,7 +48,7 @@ PEER = {
         "kl11-1e-3": Settings(6, 5, "leja", "surplus", "probes", "petsc"),
     },
     3: {
-        "inclusion-1e-2": Settings(32, 3, "leja", "surplus", "energy", "mumps"),
+        "inclusion-1e-2": Settings(32, 3, "leja", "iptotal", "probes", "mumps"),
         "inclusion-3e-3": Settings(112, 3, "leja", "surplus", "energy", "mumps"),
         "kl5-1e-3": Settings(16, 3, "rleja", "surplus", "probes", "petsc"),
         "kl11-1e-3": Settings(16, 3, "leja", "surplus", "probes", "petsc"),
