@@ -12,7 +12,7 @@ from scfe_dolfinx.errors import InputError
 
 FAILED, BAD_INPUT, STOPPED_EARLY = 1, 2, 3
 # How long a rank that failed waits for the others to fail too, before it ends the job by force.
-_PATIENCE = 3.0
+_PATIENCE = 2.0
 
 
 @cache

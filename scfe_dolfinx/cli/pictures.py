@@ -17,7 +17,9 @@ from scfe_dolfinx.plot.fields import PAGE
 from scfe_dolfinx.solution.export import export
 from scfe_dolfinx.solution.solution import Solution
 
-type Job = Callable[[], object]
+type Job = partial[object]
+
+_RENDERED = (plot.gallery, plot.mean, plot.std, plot.error_in_space)
 
 
 def main(args: argparse.Namespace) -> int:
@@ -70,15 +72,18 @@ def make(jobs: list[Job], interrupted: Callable[[], bool], again: Path | None) -
     """Do what can be done, say once why the rest cannot, and tell whether all was. Collective."""
     later = f"; then run scfe plot {again}" if again else ""
     complaints: set[str] = set()
+    can_render = True
     for job in jobs:
         if interrupted():
             warn(f"pictures and fields were left out; scfe plot {again} makes them")
             return False
         try:
-            job()
+            if can_render or job.func not in _RENDERED:
+                job()
         except (plot.RenderError, OSError) as error:
             if MPI.COMM_WORLD.size > 1 and not is_on_all_ranks(error):
                 raise
+            can_render &= not isinstance(error, plot.RenderError)
             complaint = getattr(error, "strerror", None) or str(error)
             if complaint not in complaints:
                 warn(f"{error}{later}")

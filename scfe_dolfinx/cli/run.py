@@ -45,11 +45,10 @@ def main(args: argparse.Namespace) -> int:
         with together(comm):
             if comm.rank == 0:
                 folder.finish(out, source, solution)
-        # Whatever goes wrong from here on, the results are safe and the status is the solve's.
+        outcome.describe(solution)
         jobs = [] if args.no_fields else pictures.fields(solution, out)
         jobs += [] if args.no_plots else pictures.of_run(solution, out)
-        pictures.make(jobs, interrupts.anywhere, shown)
-        outcome.describe(solution)
+        pictures.make(jobs, interrupts.anywhere, shown)  # The status stays that of the solve.
         say(f"The results are in {shown}")
     return 0 if solution.converged else STOPPED_EARLY
 

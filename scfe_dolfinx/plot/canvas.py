@@ -91,9 +91,9 @@ def label_logarithmic(axis: Axis) -> None:
     low, high = axis.get_view_interval()
     if high < 4 * low:
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-    elif high < 60 * low:
+    elif high < 150 * low:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    axis.set_major_formatter(_power if high >= 60 * low else lambda value, _: f"{value:,.7g}")
+    axis.set_major_formatter(_power if high >= 150 * low else lambda value, _: f"{value:,.7g}")
     axis.set_minor_locator(ticker.NullLocator())
 
 

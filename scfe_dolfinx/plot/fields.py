@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -75,7 +76,8 @@ def gallery(solution: Solution, path: Target = None, *, page: int = 1, at: Place
         Panel(view, _density(basis.pieces.get(k), view), f"{_caption(solution, k)}\n{n:,.0f} cells")
         for k, n in zip(points, cells, strict=True)
     ]
-    title = f"The meshes of points {points[0] + 1} to {points[-1] + 1} of {basis.width:,}"
+    title = f"The meshes of points {points[0] + 1:,} to {points[-1] + 1:,} of {basis.width:,}"
+    title = title if pages > 1 else "The mesh of each point"
     title += f", at {_level(view)}" if len(views) > 1 else ""
     figure = sheet(basis.comm, panels, _cells(basis), title, columns, ticks=False)
     return canvas.finished(figure, path, basis.comm)
@@ -86,8 +88,8 @@ def mean(solution: Solution, path: Target = None, *, at: Place = None) -> Figure
     basis = _basis(solution)
     piece = basis.common.local
     piece = replace(piece, values=piece.values @ solution._surrogate.expansion[:1].T)
-    scale = Scale("mean of u")
-    return _picture(basis, lambda view: triangles.of_function(piece, view), scale, "", at, path)
+    draw = partial(triangles.of_function, piece)
+    return _picture(basis, draw, Scale("mean of u"), "The mean", at, path)
 
 
 def std(solution: Solution, path: Target = None, *, at: Place = None) -> Figure:
@@ -104,7 +106,9 @@ def std(solution: Solution, path: Target = None, *, at: Place = None) -> Figure:
         drawn = triangles.of_function(replace(piece, values=values), view)
         return replace(drawn, values=np.maximum(drawn.values, 0))
 
-    return _picture(basis, draw, Scale("standard deviation of u", "magma"), "", at, path)
+    return _picture(
+        basis, draw, Scale("standard deviation of u", "magma"), "The standard deviation", at, path
+    )
 
 
 def error_in_space(solution: Solution, path: Target = None, *, at: Place = None) -> Figure:
@@ -163,8 +167,9 @@ def _picture(
     at: Place,
     path: Target,
 ) -> Figure:
-    solid = basis.extent.shape[1] == 3
-    views = _views(basis, at, 340 if solid else 600)
+    sides = np.sort(np.ptp(basis.extent, axis=0))
+    solid, oblong = len(sides) == 3, min(sides[-1] / sides[-2], 2.5)
+    views = _views(basis, at, round((320 if solid else 600) * math.sqrt(oblong)))
     panels = [Panel(view, draw(view), _level(view) if solid else "") for view in views]
     figure = sheet(basis.comm, panels, scale, title, len(panels), ticks=True)
     return canvas.finished(figure, path, basis.comm)

@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import pickle
+import signal
 import subprocess
 import sys
 import tempfile
@@ -61,7 +62,7 @@ def request(task: str, *arguments: Any) -> Any:
         stop()
         if "ModuleNotFoundError" in last:
             raise RenderError(f"{last}; install it with pip install pyvista") from None
-        cause = last if status == 1 else "it found no working OpenGL"
+        cause = last if status >= 0 else f"{signal.strsignal(-status)}, as without OpenGL"
         raise RenderError(f"PyVista cannot render here ({cause}); {child.INSTALL_OPENGL}") from None
     except BaseException:
         stop()  # Its answer would be taken for that to the next request.

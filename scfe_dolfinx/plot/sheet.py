@@ -11,6 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from scfe_dolfinx.arrays import Ints
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.plot import rendering
 from scfe_dolfinx.plot.canvas import DPI
@@ -50,18 +51,7 @@ def sheet(
     comm: Comm, panels: Sequence[Panel], scale: Scale, title: str, columns: int, ticks: bool
 ) -> Figure:
     """Lay out panels in rows, pixel for pixel, with or without their coordinates. Collective."""
-    sizes = np.array([panel.view.size for panel in panels])
-    lines = max(len(panel.caption.splitlines()) for panel in panels)
-    left, below, above = (84, 52, 22 + _LINE * lines) if ticks else (16, 14 + _LINE * lines, 0)
-    rows, place = math.ceil(len(panels) / columns), np.arange(len(panels))
-    room = np.array([max(sizes[:, 0].max(), _CAPTION), sizes[:, 1].max()])
-    pitch = room + np.array([left, below + above])
-    width = max(columns * pitch[0] + (40 if ticks else left), 620)
-    height = rows * pitch[1] + 120
-    margin = (width - columns * pitch[0] - (40 if ticks else left)) // 2 + left
-    origins = np.column_stack([place % columns, rows - 1 - place // columns]) * pitch
-    origins += (room - sizes) // 2 + [margin, 78 + below]
-
+    origins, width, height = _layout(panels, columns, ticks)
     parts = comm.gather(
         Triangles.joined(
             [
@@ -88,7 +78,8 @@ def sheet(
         x, y, w, h = np.divide(box, [width, height, width, height])
         return figure.add_axes((x, y, w, h), facecolor="none")
 
-    for panel, origin, size in zip(panels, origins, sizes, strict=True):
+    for panel, origin in zip(panels, origins, strict=True):
+        size = panel.view.size
         if ticks:
             _coordinates(axes(*origin, *size), panel)
         else:
@@ -101,6 +92,22 @@ def sheet(
     bar.locator_params(nbins=6)
     bar.ticklabel_format(scilimits=(-3, 5))
     return figure
+
+
+def _layout(panels: Sequence[Panel], columns: int, ticks: bool) -> tuple[Ints, int, int]:
+    """The lower left pixel of each panel, and the width and height of the sheet."""
+    sizes = np.array([panel.view.size for panel in panels])
+    lines = max(len(panel.caption.splitlines()) for panel in panels)
+    left, below, above = (84, 52, 22 + _LINE * lines) if ticks else (16, 14 + _LINE * lines, 0)
+    rows, place = math.ceil(len(panels) / columns), np.arange(len(panels))
+    rooms = np.maximum(sizes[:columns, 0], _CAPTION)
+    starts, tallest = np.cumsum(rooms + left) - rooms, sizes[:, 1].max()
+    used, pitch = starts[-1] + rooms[-1] + (40 if ticks else left), below + tallest + above
+    width, height = max(used, 620), rows * pitch + 120
+    across = (width - used) // 2 + (starts + rooms // 2)[place % columns]
+    up = 78 + below + tallest // 2 + pitch * (rows - 1 - place // columns)
+    origins = np.column_stack([across, up]) - sizes // 2
+    return origins, width, height
 
 
 def _limits(values: np.ndarray, span: float) -> tuple[float, float]:

@@ -31,7 +31,7 @@ class View:
 
     Attributes:
         extent: The corners of the domain's bounding box, (2, d).
-        pixels: How many the longer side gets.
+        pixels: How many the longest side of that box gets.
         normal: The axis across the slice; 2 for a plane domain.
         level: The coordinate of the slice on that axis.
     """
@@ -49,8 +49,9 @@ class View:
     @cached_property
     def size(self) -> Ints:
         """The width and height in pixels."""
-        sides = np.ptp(self.extent, axis=0)[self.axes]
-        return np.ceil(self.pixels * np.maximum(sides / sides.max(), 1 / _MOST_OBLONG)).astype(int)
+        sides = np.ptp(self.extent, axis=0)
+        shares = np.maximum(sides[self.axes] / sides.max(), 1 / _MOST_OBLONG)
+        return np.rint(self.pixels * shares).astype(int)
 
     def project(self, x: Floats) -> Floats:
         """Pixel coordinates (..., 2) of places (..., d)."""
