@@ -148,9 +148,8 @@ def test_overwriting_drops_stale_results_and_resuming_keeps_the_options(run, cap
 
 
 def test_resume_without_a_checkpoint_starts_afresh(run):
-    assert (
-        main("run fourier2-l-shape --resume --paper --eps 1e-3 --max-steps 0".split() + QUIET) == 3
-    )
+    line = "run fourier2-l-shape --resume --paper --eps 1e-3 --max-steps 0"
+    assert main(line.split() + QUIET) == 3
     found = summary(run.with_name("fourier2-l-shape-run"))
     assert (found["options"]["degree"], found["error_bound"], found["dofs"]) == (1, None, 225)
 

@@ -43,7 +43,7 @@ def started(command, folder, ranks=1, **streams):
 
 def test_help_needs_no_heavy_library():
     script = (
-        "import sys, contextlib; from scfe_dolfinx.solution.export import export\n"
+        "import sys, contextlib; from scfe_dolfinx.cli import main\n"
         "with contextlib.suppress(SystemExit): main(['run', '--help'])\n"
         "heavy = {'dolfinx', 'vtkmodules', 'mpi4py', 'numpy', 'matplotlib'} & set(sys.modules)\n"
         "sys.exit(', '.join(heavy) or 0)"

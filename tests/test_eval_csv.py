@@ -49,6 +49,8 @@ def test_spreadsheet_forms_give_the_same_numbers(text):
         ("k,débit\nnan,2\n", ["line 2, column k", "'nan'"]),
         ("k,débit\n1 2,2\n", ["line 2, column k", "'1 2'"]),
         ("k,débit,k\n1,2,3\n", ["two columns", "'k'"]),
+        ("k\n1\n#DIV/0!\n", ["line 3, column k", "#DIV/0!"]),
+        ("case,k,débit\na,1,2\nb,1,2\nTotal,2,4\n", ["line 4", "totals"]),
         ("k,débit\n", ["no rows"]),
         ("0.5,2\n", ["no row names a parameter", "k,débit"]),
         ('k,débit,note\n1,2,"open\n3,4,x\n', ["quotation marks"]),
@@ -72,6 +74,7 @@ def test_a_single_column_takes_either_mark():
 
 def test_case_tells_names_apart_where_it_has_to():
     table = read_table("K,k\n1,2\n", ["k", "K"])
+    assert read_table("K Sand\n3\n", ["k_sand"]).columns == {"k_sand": [3]}
     assert (table.columns["K"], table.columns["k"]) == ([1], [2])
 
 

@@ -88,12 +88,12 @@ def test_colours_give_the_mean_and_the_deviation(low, high):
 
 
 def test_density_shows_the_cells_and_leaves_the_missing_corner_blank():
-    solution = scfe.solve(scfe.examples.fourier(1, "l-shape"), eps=1e-3, degree=1, max_dofs=3000)
+    solution = scfe.solve(scfe.examples.fourier(1, "l-shape"), eps=1e-3, degree=2, max_dofs=3000)
     figure = plot.density(solution)
     read, to_pixel = reader(figure), figure.axes[0].transData.transform
     record = solution._surrogate.basis.common.mesh
     volumes, centroids = record.volumes(), record.centroids()
-    cells = np.flatnonzero(volumes > 2e-4)[::3]
+    cells = np.flatnonzero(volumes > 2e-4)
     assert np.ptp(np.log10(volumes[cells])) > 1
     found = [read(to_pixel(centroid)) for centroid in centroids[cells]]
     assert found == pytest.approx(-np.log10(volumes[cells]), abs=0.05)

@@ -34,7 +34,7 @@ def main(args: argparse.Namespace) -> int:
     if args.page is not None:
         jobs = [_meshes(solution, out, args.at, args.page)]
     else:
-        jobs = of_run(solution, out, args.at) + _further(solution, out) + fields(solution, out)
+        jobs = _further(solution, out) + of_run(solution, out, args.at) + fields(solution, out)
     if not make(jobs, bool, Path(args.folder)):
         return FAILED
     points = len(solution.points)
@@ -50,21 +50,19 @@ def fields(solution: Solution, out: Path) -> list[Job]:
 
 
 def of_run(solution: Solution, out: Path, at: list[float] | None = None) -> list[Job]:
-    """The pictures that every run gets."""
-    jobs: list[Job] = [
-        partial(plot.convergence, solution, out / "convergence.png"),
-        _meshes(solution, out, at, 1),
-        partial(plot.mean, solution, out / "mean.png", at=at),
-        partial(plot.error_in_space, solution, out / "error-in-space.png", at=at),
-    ]
+    """The pictures that every run gets. Last are those that need a common mesh, which is slow."""
+    jobs: list[Job] = [partial(plot.convergence, solution, out / "convergence.png")]
+    jobs.append(_meshes(solution, out, at, 1))
     if solution.parameters:
-        jobs.append(partial(plot.std, solution, out / "std.png", at=at))
         path = out / "error-over-parameters.png"
         jobs.append(partial(plot.error_over_parameters, solution, path))
         for name, stem in _file_names(solution.quantities).items():
             for draw in (plot.sobol, plot.histogram):
                 path = out / f"{draw.__name__}-{stem}.png"
                 jobs.append(partial(draw, solution, path, quantity=name))
+        jobs.append(partial(plot.std, solution, out / "std.png", at=at))
+    jobs.append(partial(plot.mean, solution, out / "mean.png", at=at))
+    jobs.append(partial(plot.error_in_space, solution, out / "error-in-space.png", at=at))
     return jobs
 
 

@@ -46,8 +46,8 @@ def main(args: argparse.Namespace) -> int:
             if comm.rank == 0:
                 folder.finish(out, source, solution)
         outcome.describe(solution)
-        jobs = [] if args.no_fields else pictures.fields(solution, out)
-        jobs += [] if args.no_plots else pictures.of_run(solution, out)
+        jobs = [] if args.no_plots else pictures.of_run(solution, out)
+        jobs += [] if args.no_fields else pictures.fields(solution, out)
         pictures.make(jobs, interrupts.anywhere, shown)  # The status stays that of the solve.
         say(f"The results are in {shown}")
     return 0 if solution.converged else STOPPED_EARLY

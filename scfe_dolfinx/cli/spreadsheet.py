@@ -17,6 +17,7 @@ MAX_BYTES = 2**28
 # The header is sought among this many rows.
 _PREAMBLE = 100
 _DELIMITERS = ";\t,|"
+_TOTALS = ("total", "totals", "sum")
 _TYPESET = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 # Digits may be grouped in threes by the other mark, by spaces or by apostrophes.
@@ -62,8 +63,10 @@ def read_table(text: str, names: Sequence[str], decimal: str | None = None) -> T
     ignored = [cell for k, cell in enumerate(header) if cell and k not in found.values()]
     lines, cells = [], []
     for line, row in _rows(text, delimiter):
-        if line <= first or row == header or (row[0].startswith("#") and not any(row[1:])):
+        if line <= first or row == header or (row[0].startswith("# ") and not any(row[1:])):
             continue
+        if row[0].rstrip(":").casefold() in _TOTALS:
+            raise InputError(f"line {line}: {row[0]!r} marks a row of totals; delete or rename it")
         if any(row[len(header) :]):
             raise InputError(
                 f"line {line}: it has more cells than the {len(header)} of the header; if its "
@@ -86,13 +89,16 @@ def matching(headings: Sequence[str], names: Sequence[str]) -> list[str | None]:
     def canonical(text: str) -> str:
         return " ".join(unicodedata.normalize("NFKC", text).split()).lstrip("'# ")
 
+    def folded(text: str) -> str:
+        return canonical(text).casefold().replace(" ", "_")
+
     exact, loose = {canonical(name): name for name in names}, dict[str, str | None]()
     for name in names:
-        key = canonical(name).casefold()
+        key = folded(name)
         loose[key] = None if key in loose else name
     strict = [h if h in names else exact.get(canonical(h)) for h in headings]
     loose = {key: name for key, name in loose.items() if name not in strict}
-    return [s or loose.get(canonical(h).casefold()) for s, h in zip(strict, headings, strict=True)]
+    return [s or loose.get(folded(h)) for s, h in zip(strict, headings, strict=True)]
 
 
 def as_text(name: str) -> str:

@@ -56,7 +56,8 @@ def convergence(
         for k, (field, label) in enumerate((_BOUND_PARTS if relative[0] else _PAPER_PARTS).items()):
             _line(ax, [(r.dofs, getattr(r, field)) for r in records], label, k)
         tolerance = "rtol" if relative[0] else "eps"
-        if ax.lines and (level := first._provenance.options[tolerance]):
+        level = first._provenance.options[tolerance]
+        if ax.lines and level > ax.dataLim.ymin / 10:  # A distant one would squash the curves.
             ax.axhline(level, color="0.4", lw=1, ls=":", label=f"{tolerance} = {level:g}")
     else:
         for k, (label, run) in enumerate(labelled.items()):

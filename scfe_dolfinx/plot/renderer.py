@@ -64,7 +64,7 @@ def show(meshes: Sequence[tuple[str, np.ndarray, np.ndarray, np.ndarray]], label
             clim=limits,
             show_edges=True,
             lighting=solid,
-            scalar_bar_args={"fmt": "%.1f", "position_x": 0.2},
+            scalar_bar_args={"fmt": "%.1f", "position_x": 0.2, "n_labels": 2},
         )
         keys = "\nleft and right arrow: other points" if len(meshes) > 1 else ""
         plotter.add_text(caption + keys, name="caption", font_size=10)
