@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-type Floats = npt.NDArray[np.floating[Any]]
-type Ints = npt.NDArray[np.integer[Any]]
+type Floats = npt.NDArray[np.float64]
+type Ints = npt.NDArray[Any]  # Of any width, signed or not.
 
 # Temporaries of this many numbers stay in cache, yet NumPy's cost per call no longer counts.
 _CHUNK = 2**19

@@ -13,6 +13,7 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> str:
     names = [str(candidate) for candidate in known]
     if not names:
         return f"unknown {kind} {name!r}; there are none"
-    nearest = difflib.get_close_matches(str(name), names, n=1)
-    hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    hint = f" (did you mean {folded[nearest[0]]!r}?)" if nearest else ""
     return f"unknown {kind} {name!r}{hint}; choose from {', '.join(names)}"

@@ -11,12 +11,12 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import mesh
 
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.problem.initial_mesh import simplex_mesh
 from scfe_dolfinx.problem.parameter import Parameter
 from scfe_dolfinx.problem.problem import Problem
 from scfe_dolfinx.problem.regions import indicator
@@ -104,7 +104,6 @@ def _l_shape(per_unit: int) -> mesh.Mesh:
     x = np.indices((size, size)).reshape(2, -1).T / per_unit - 1
     corners = np.flatnonzero((x < 1).all(axis=1) & (x >= 0).any(axis=1))
     cells = (corners[:, None] + [0, size, size + 1, 0, 1, size + 1]).reshape(-1, 3)
-    used, cells = np.unique(cells, return_inverse=True)
+    used, compact = np.unique(cells.astype(int), return_inverse=True)
     mine = slice(None) if MPI.COMM_WORLD.rank == 0 else slice(0)
-    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    return mesh.create_mesh(MPI.COMM_WORLD, cells.reshape(-1, 3)[mine], element, x[used][mine])
+    return simplex_mesh(MPI.COMM_WORLD, compact.reshape(-1, 3)[mine], x[used][mine])

@@ -56,7 +56,7 @@ class Run:
             same_norm = earlier and earlier._provenance.options["norm"] == settings.norm
             learnt = earlier._provenance.steering if earlier and same_norm else {}
             self._steering = BoundSteering(
-                *parts, published if settings.published else None, learnt
+                *parts, published if settings.published else None, learnt, scheme.dim
             )
         self.history = list(earlier.history) if earlier else []
         self._before = self.history[-1] if self.history else Record(0, 0, "stop", 0, 0, 0.0, 0.0)
@@ -86,7 +86,7 @@ class Run:
             if assessment.refine:
                 if limit := spaces.refine(assessment.squares, assessment.share, self._budget):
                     continue
-                margin.current = False
+                margin.outdate()
             else:
                 spaces.add(richer)
                 margin.widen()
@@ -96,8 +96,7 @@ class Run:
     def solution(self, complete: bool) -> Solution:
         """The present state. A checkpoint is not complete: it leaves out what only informs."""
         spaces, settings, model = self.spaces, self._settings, self._model
-        if complete:
-            self._margin.update(final=True)
+        margin = self._margin.report() if complete else MappingProxyType(dict(self._margin.zeta))
         cheap = complete or settings.meshes == "per-point"
         eta = spaces.point_estimators() if cheap else np.full(len(spaces.grid), np.nan)
         surrogate = spaces.surrogate()
@@ -114,7 +113,7 @@ class Run:
             spaces.dofs,
             tuple(self.history),
             MappingProxyType(quantities),
-            MappingProxyType(dict(sorted(self._margin.zeta.items()))),
+            margin,
             eta,
             surrogate,
             Provenance(settings.as_dict(), model.fingerprint, learnt, *picture),

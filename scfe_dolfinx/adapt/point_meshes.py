@@ -1,5 +1,6 @@
 """One mesh for each collocation point. Each rank owns whole points."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from scfe_dolfinx.adapt.sampling import FieldSample, strengths
 from scfe_dolfinx.adapt.settings import Settings
 from scfe_dolfinx.adapt.spaces import Bound, Estimator, Gram
 from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.fem.live_mesh import NEW_CELLS
 from scfe_dolfinx.fem.marking import doerfler_threshold
 from scfe_dolfinx.fem.record import MeshRecord, Piece
 from scfe_dolfinx.fem.scheme import Scheme
@@ -47,7 +49,7 @@ class PointMeshes:
         self._initial = MeshRecord.initial(scheme.model.initial)
         self.grid = grid = start if isinstance(start, SparseGrid) else start.grid
         self._summary = np.zeros(len(grid), _SUMMARY)
-        self._weights = np.ones(len(grid))
+        self._weights, self._flux_norm = np.ones(len(grid)), 0.0
         if isinstance(start, SparseGrid):
             mine = list(range(comm.rank, len(grid), comm.size))
             self._keep(self._each(mine, lambda p, y: self._solver.first(y, self._initial)))
@@ -104,9 +106,11 @@ class PointMeshes:
         marked, held = total(comm, [marked, held])
         if not self._settings.published:
             marked[held < min(_WORTH_A_SOLVE, held.max() / 2)] = 0
-        growth = 1 + (2**self._scheme.dim - 1) * marked / summary["cells"]
+        growth = 1 + NEW_CELLS * marked / summary["cells"]
         dofs, cells = growth @ summary["dofs"], growth * summary["cells"]
-        if refusal := budget.refusal(0, 0.9 * dofs, self._memory(dofs, len(summary), cells)):
+        if refusal := budget.refusal(
+            0, (self.dofs + dofs) / 2, self._memory(dofs, len(summary), cells)
+        ):
             return refusal
         points = np.flatnonzero(marked)
         self._move(points, cells[points] + 500)
@@ -150,9 +154,6 @@ class PointMeshes:
 
     def parametric_estimate(self, zeta: Floats) -> float:
         """See `Spaces`."""
-        if "_flux_norm" not in self.__dict__ or not self._flux_norm:
-            sample = self._sample()
-            self._flux_norm: float = np.sqrt(sample.flux_squares()[0] / len(self.grid))
         floor = self._model.rounding_energy * np.sqrt(self._model.a_min)
         return float(np.linalg.norm(zeta) / max(self._flux_norm, floor, 1e-150))
 
@@ -163,7 +164,7 @@ class PointMeshes:
 
     def gram(self, directions: list[int]) -> Gram:
         """See `Spaces`."""
-        self._sample()
+        self._flux_norm = math.sqrt(self._sample().flux_squares()[0] / len(self.grid))
         return self._probe.gram()
 
     def bound(self) -> Bound:

@@ -26,6 +26,10 @@ class Probe:
     rank keeps every point's gradient there, and samples again only those that have changed.
     """
 
+    _gradients: Floats
+    _surpluses: Floats
+    _stale: set[int]
+
     def __init__(self, scheme: Scheme, comm: Comm) -> None:
         self._scheme, self._comm = scheme, comm
         degree = 2 * scheme.degree - 2 + scheme.model.a_degree // 2
@@ -93,4 +97,4 @@ class Probe:
         self._a = model.a.values(places, range(len(model.box) + 1)).reshape(len(self._x), -1)
         self._gradients = np.empty((0, *self._x.shape))
         self._surpluses = np.empty((0, self._x.size))
-        self._stale: set[int] = set()
+        self._stale = set()

@@ -158,14 +158,15 @@ class ReducedModel:
     def _extend(self, vectors: Floats) -> list[int]:
         """Orthonormalise by Gram-Schmidt, twice over; return the columns that held something."""
         A, comm = self.space.matrix(self._entries[0]), self.comm
-        old, kept = self._basis[:, self._lifted :], []
+        old = self._basis[:, self._lifted :]
+        kept: list[int] = []
         vectors = vectors.copy()
         vectors[self.space.fixed] = 0
         before = total(comm, np.einsum("ik,ik->k", vectors, A @ vectors))
         vectors -= old @ total(comm, old.T @ (A @ vectors))
         new = np.empty((vectors.shape[1], len(vectors)))
-        for k, v in enumerate(np.ascontiguousarray(vectors.T)):
-            done = new[: len(kept)]
+        for k in range(len(new)):
+            v, done = vectors[:, k].copy(), new[: len(kept)]
             for _ in range(2):
                 v -= total(comm, done @ (A @ v)) @ done
             square = float(total(comm, v @ (A @ v)))

@@ -30,7 +30,7 @@ from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.search import extreme_samples, line_sizes, maximise, typical_samples
 
 _BATCH = 8
-_SEARCH_SAMPLES = 4096
+_SEARCH_SAMPLES = 2048
 _MEAN_SAMPLES = 8192
 _MEAN_FLUXES = 16
 _PICTURE_SAMPLES = 1024
@@ -133,9 +133,12 @@ class SharedBound:
         parametric = upper_mean((errors / norm) ** 2)
         rest = upper_mean(self._spatial_squares(samples[:_MEAN_FLUXES])[0] / norm**2)
         left_out = min(tail**2, 0.75 * rest)
-        sizes = np.sqrt([parametric + rest, rest - left_out, parametric + left_out]).tolist()
+        size, spatial, on_grid = np.sqrt(
+            [parametric + rest, rest - left_out, parametric + left_out]
+        )
         picture = np.sqrt((errors / norm) ** 2 + rest)
-        return Bound(*sizes, samples[:_PICTURE_SAMPLES], picture[:_PICTURE_SAMPLES])
+        shown = slice(_PICTURE_SAMPLES)
+        return Bound(float(size), float(spatial), float(on_grid), samples[shown], picture[shown])
 
     def _spatial_squares(self, y: Floats) -> tuple[Floats, Floats]:
         """B^2 - E^2, from B itself, and the norms of u_I."""

@@ -71,12 +71,14 @@ class BasisGram:
             return
         blocks = np.zeros((len(pairs), self.size, self.size))
         for a, gradients in self._samples():
-            for block, (n, m) in zip(blocks, pairs, strict=True):
+            for k, (n, m) in enumerate(pairs):
                 weight = a[:, n + 1] * a[:, m + 1]
                 inside = np.flatnonzero(weight) if not weight.all() else slice(None)
                 fields = gradients[:, inside]
                 shape = self.size, fields.shape[1] * fields.shape[2]
-                block += (fields * weight[inside, None]).reshape(shape) @ fields.reshape(shape).T
+                blocks[k] += (fields * weight[inside, None]).reshape(shape) @ fields.reshape(
+                    shape
+                ).T
         self._blocks.update(zip(pairs, total(self._space.comm, blocks), strict=True))
 
     def _samples(self) -> Iterator[FieldSample]:

@@ -15,7 +15,7 @@ from scfe_dolfinx.adapt.shared_estimators import PointResiduals
 from scfe_dolfinx.adapt.shared_gram import BasisGram
 from scfe_dolfinx.adapt.spaces import Bound, Estimator, Gram
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.fem.live_mesh import LiveMesh
+from scfe_dolfinx.fem.live_mesh import NEW_CELLS, LiveMesh
 from scfe_dolfinx.fem.marking import doerfler_threshold
 from scfe_dolfinx.fem.record import MeshRecord
 from scfe_dolfinx.fem.scheme import Scheme
@@ -78,7 +78,7 @@ class SharedMesh:
     def forecast(self, grid: SparseGrid) -> tuple[Ints, Floats]:
         """See `Spaces`."""
         points = np.arange(len(self.grid), len(grid)) + 1
-        return points * self._space.size, self._memory(1.0) + points * POINT_BYTES
+        return points * self._space.size, self._memory(1.0) + points.astype(float) * POINT_BYTES
 
     def add(self, grid: SparseGrid) -> None:
         """See `Spaces`."""
@@ -90,11 +90,10 @@ class SharedMesh:
     def refine(self, squares: Floats, theta: float, budget: Budget) -> str | None:
         """See `Spaces`."""
         old, comm, points = self._reduced, self.comm, len(self.grid)
-        marked = np.arange(len(squares))
+        marked, growth = None, 2.0**self._scheme.dim
         if self._settings.meshes != "uniform":
             marked = np.flatnonzero(squares >= doerfler_threshold(comm, squares, theta))
-        cells = comm.allreduce(len(squares))
-        growth = 1 + (2**self._scheme.dim - 1) * comm.allreduce(len(marked)) / cells
+            growth = 1 + NEW_CELLS * comm.allreduce(len(marked)) / comm.allreduce(len(squares))
         if refusal := budget.refusal(0, 0, self._memory(growth) + points * POINT_BYTES):
             return refusal
         self.close()
@@ -136,7 +135,7 @@ class SharedMesh:
     def spatial_estimator(self) -> Estimator:
         """See `Spaces`. It does not depend on the grid, so it stands until the mesh changes."""
         self._pool()
-        return self._cached("spatial", self._critical.tobytes(), self._estimate_spatial)
+        return self._cached("spatial", self._critical.tolist(), self._estimate_spatial)
 
     def parametric_estimate(self, zeta: Floats) -> float:
         """See `Spaces`. The reduced basis gives the error itself, on a pool of samples."""
@@ -217,7 +216,7 @@ class SharedMesh:
             y[:, self._directions] = self._typical()[:, self._directions]
         # The norm dual to A_0 can understate an energy error by the root of that ratio.
         tolerance = _REDUCED_SHARE * self._accuracy * np.sqrt(self._scheme.model.least_ratio)
-        key = reduced.size, self._critical.tobytes()
+        key = reduced.size, self._critical.tolist()
         if tolerance < 0.9 * self._trained or self._cache["pool"][0] != key:
             self._trained, c = tolerance, reduced.train(y, tolerance)
             self._cache["pool"] = (reduced.size, key[1]), c

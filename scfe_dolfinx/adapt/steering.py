@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from scfe_dolfinx.adapt.spaces import Bound, Spaces
 from scfe_dolfinx.arrays import Floats
 
 # The usual ratio of the bound to the residual estimator, by degree, until a bound says better.
-_FIRST_RATIO = {1: 0.24, 2: 0.15, 3: 0.10}
+_FIRST_RATIO = {1: 0.24, 2: 0.16, 3: 0.09}
+# The share of its squared error that a marked cell loses, by dimension.
+_GAIN = {2: 0.75, 3: 0.5}
 _AIM = 0.96  # Steps aim at this share of the tolerance, since their effect is only forecast.
-_RECALIBRATE = 16  # The growth of the dofs after which a bound pays, whatever the forecast.
+_RECALIBRATE = 16  # The growth in size after which a bound pays, whatever the forecast.
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Assessment:
     refine: bool
     share: float
     squares: Floats
-    figures: Mapping[str, float | None]
+    figures: dict[str, Any]
 
 
 class PublishedSteering:
@@ -93,15 +96,15 @@ class BoundSteering:
         settings: Settings,
         published: PublishedSteering | None,
         learnt: Mapping[str, float],
+        dim: int,
     ) -> None:
         self._spaces, self._margin, self._settings = spaces, margin, settings
-        self._published = published
+        self._published, self._gain = published, _GAIN[dim]
         assert settings.rtol is not None
         self._goal = settings.rtol / (1 + settings.rtol)  # B / |u_I|, where B / (|u_I| - B) = rtol
         self.bound: Bound | None = None
         first = {"spatial": _FIRST_RATIO[settings.degree], "parametric": 1.0, "accuracy": 0.05}
-        self.learnt = first | {"dofs": float(spaces.dofs), "bounds": 0.0} | dict(learnt)
-        self._points = 0
+        self.learnt = first | {"size": self._size(), "bounds": 0.0} | dict(learnt)
 
     def assess(self, final: bool) -> Assessment:
         """Forecast the error, and bound it if that pays or the run ends. Collective."""
@@ -109,35 +112,32 @@ class BoundSteering:
         spaces.focus(margin.directions, max(self._goal, learnt["accuracy"]))
         raw_spatial, squares = spaces.spatial_estimator()
         published = self._published and self._published.assess(final)
-        if not published and self._points != len(spaces.grid):
-            self._points = len(spaces.grid)
+        if not published:
             margin.update()
-        raw_parametric = spaces.parametric_estimate(np.fromiter(margin.zeta.values(), float))
+        raw_parametric = self._raw_parametric()
         spatial, parametric = learnt["spatial"] * raw_spatial, learnt["parametric"] * raw_parametric
 
         self.bound, reason = None, None
-        near = math.hypot(spatial, parametric) <= self._goal * (1 if learnt["bounds"] else 1.5)
-        if (
-            final
-            or near
-            or spaces.dofs > _RECALIBRATE * learnt["dofs"]
-            or self._stuck(spatial, parametric)
-        ):
+        near = math.hypot(spatial, parametric) <= self._goal * (1 if learnt["bounds"] else 1.25)
+        grown = self._size() > _RECALIBRATE * learnt["size"]
+        if final or near or grown or self._stuck(spatial, parametric):
             self.bound = bound = spaces.bound()
             spatial, parametric = bound.spatial, bound.parametric
-            # The critical samples that the bound has found join the estimators' own.
-            raw_spatial, squares = spaces.spatial_estimator()
-            raw_parametric = spaces.parametric_estimate(np.fromiter(margin.zeta.values(), float))
+            if bound.total > self._goal and not final:
+                # The critical samples that the bound has found join the estimators' own.
+                raw_spatial, squares = spaces.spatial_estimator()
+                raw_parametric = self._raw_parametric()
             sizes = (("spatial", spatial, raw_spatial), ("parametric", parametric, raw_parametric))
             learnt |= {name: size / raw for name, size, raw in sizes if raw > 1e-3 * size > 0}
-            learnt |= {"dofs": float(spaces.dofs), "bounds": learnt["bounds"] + 1}
+            learnt |= {"size": self._size(), "bounds": learnt["bounds"] + 1}
             if bound.total <= self._goal:
                 reason = "tolerance"
             elif self._stuck(spatial, parametric):
                 reason = "fixed mesh"
         learnt["accuracy"] = min(spatial, parametric, 0.1) / 2
 
-        figures = {"zeta": margin.total, "spatial": spatial, "parametric": parametric}
+        figures: dict[str, Any] = {"zeta": margin.total}
+        figures |= {"spatial": min(spatial, 1.0), "parametric": min(parametric, 1.0)}
         figures["error_bound"] = self.bound and relative_bound(self.bound.total)
         if published:
             return replace(published, reason=reason, figures=figures | published.figures)
@@ -145,6 +145,14 @@ class BoundSteering:
         return Assessment(
             reason, refine, self._share(refine, spatial, parametric), squares, figures
         )
+
+    def _raw_parametric(self) -> float:
+        return self._spaces.parametric_estimate(np.fromiter(self._margin.zeta.values(), float))
+
+    def _size(self) -> float:
+        """What a bound costs: on a shared mesh, the number of points hardly counts."""
+        points = 1 if self._settings.meshes == "per-point" else len(self._spaces.grid)
+        return self._spaces.dofs / points
 
     def _stuck(self, spatial: float, parametric: float) -> bool:
         """Whether a fixed mesh alone is past the tolerance, and the grid has no more to give."""
@@ -155,9 +163,10 @@ class BoundSteering:
         """A full step, or near the goal one that is forecast to end just below it."""
         strategy, goal = self._settings.strategy, _AIM * self._goal
         own, other = (spatial, parametric) if refine else (parametric, spatial)
-        excess = 1 - math.sqrt(max(goal**2 - other**2, goal**2 / 2)) / max(own, 1e-300)
-        if refine:  # A marked cell loses at least about three quarters of its squared error.
-            return min(strategy.theta, max(0.25, (1 - (1 - excess) ** 2) / 0.75))
+        wanted = math.sqrt(max(goal**2 - other**2, goal**2 / 2))
+        excess = 1 - wanted / max(own, wanted)
+        if refine:
+            return min(strategy.theta, max(0.25, (1 - (1 - excess) ** 2) / self._gain))
         return min(strategy.bulk or 0.0, max(0.15, excess))
 
 

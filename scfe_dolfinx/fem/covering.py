@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from scfe_dolfinx.fem.live_mesh import LiveMesh
+from scfe_dolfinx.fem.live_mesh import NEW_CELLS, LiveMesh
 from scfe_dolfinx.fem.locate import Locator
 from scfe_dolfinx.fem.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, total
@@ -29,7 +29,7 @@ def covering(
         for locator, sizes in others:
             finest = np.minimum(finest, sizes[locator.find(x, 0.0, record.ancestor[fresh])[0]])
         lag = volumes[fresh] / total(comm, finest, MPI.MIN)
-        room = (max_cells - len(record)) // 2 ** (record.dim + 1)
+        room = (max_cells - len(record)) // (3 * NEW_CELLS)
         marked = fresh[np.argsort(-lag, kind="stable")[: min(np.count_nonzero(lag > 1.5), room)]]
         if not len(marked):
             break

@@ -1,11 +1,10 @@
 """A DOLFINx mesh beside its record, and its refinement."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
-import basix.ufl
+import basix
 import numpy as np
 from dolfinx import mesh
 
@@ -13,16 +12,13 @@ from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, take
+from scfe_dolfinx.problem.initial_mesh import simplex_mesh
 from scfe_dolfinx.simplex import Simplices
 
 # Partitioning costs about as much as a solve, so a mesh is cut anew only past this imbalance.
 _IMBALANCE = 1.1
-
-
-@cache
-def coordinate_element(dim: int) -> basix.ufl._ElementBase:
-    """The element of an affine simplex."""
-    return basix.ufl.element("Lagrange", simplex.CELL_TYPES[dim], 1, shape=(dim,))
+# About how many cells a marked one adds, with the closure, in either dimension.
+NEW_CELLS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +40,7 @@ class LiveMesh:
     @classmethod
     def build(cls, comm: Comm, block: MeshRecord) -> "LiveMesh":
         """Partition a mesh of which each rank gives a block of rows."""
-        element = coordinate_element(block.dim)
-        msh = mesh.create_mesh(comm, block.cells, element, block.x, _partitioner(comm))
+        msh = simplex_mesh(comm, block.cells, block.x, _partitioner(comm))
         origin = np.array(msh.topology.original_cell_index)
         ancestor, masks = take(comm, [block.ancestor, block.masks], origin)
         return cls(comm, msh, MeshRecord(*_arrays(msh), ancestor, masks), origin)
@@ -64,15 +59,24 @@ class LiveMesh:
         x = record.x[: nodes.size_local]
         return MeshRecord(x, cells, record.ancestor[:owned], record.masks[:owned])
 
-    def refined(self, marked: Ints) -> "LiveMesh":
-        """Halve every edge of some owned cells, and close the mesh by Plaza's algorithm."""
+    def refined(self, marked: Ints | None) -> "LiveMesh":
+        """Split some owned cells and close the mesh by Plaza's algorithm, or halve all edges.
+
+        A marked triangle has all its edges halved, as in the paper. A tetrahedron has only its
+        longest halved: with all six, the closure spreads so far that adaptivity gains little.
+        """
         comm, topology, old = self.comm, self.msh.topology, self.record
         topology.create_entities(1)
         topology.create_connectivity(old.dim, 1)
         edges = topology.connectivity(old.dim, 1).array.reshape(len(old), old.dim * 3 - 3)
         chosen = np.zeros(edges.max(initial=0) + 1, dtype=bool)
-        chosen[edges[marked]] = True
-        loads = comm.allgather(self.owned + 2**old.dim * len(marked))
+        halved = edges if marked is None else edges[marked]
+        loads = comm.allgather(self.owned + NEW_CELLS * len(halved))
+        if marked is not None and old.dim == 3:
+            ends = old.x[old.cells[marked][:, basix.topology(basix.CellType.tetrahedron)[1]]]
+            lengths = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2)
+            halved = halved[lengths >= (1 - 1e-6) * lengths.max(axis=1, keepdims=True)]
+        chosen[halved] = True
         recut = max(loads) > _IMBALANCE * np.mean(loads) or not _has_ghosts(self.msh, comm)
         options = {"partitioner": _partitioner(comm)} if recut else {}
         msh, parents, _ = mesh.refine(self.msh, np.flatnonzero(chosen).astype(np.int32), **options)

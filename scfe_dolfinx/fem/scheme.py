@@ -11,10 +11,10 @@ from dolfinx import fem
 
 from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.fem.live_mesh import coordinate_element
 from scfe_dolfinx.fem.record import MeshRecord
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.problem.affine import Affine
+from scfe_dolfinx.problem.initial_mesh import coordinate_element
 from scfe_dolfinx.problem.model import Model
 
 JUMP_FACETS = 1

@@ -26,8 +26,8 @@ class Box:
         low, high = self.bounds.T
         return np.clip(low * (1 - y) / 2 + high * (1 + y) / 2, low, high)
 
-    def reference(self, y: npt.ArrayLike) -> tuple[Floats, bool]:
-        """Check the user's values; return them on [-1, 1]^N as rows, and whether it was one."""
+    def rows(self, y: npt.ArrayLike) -> tuple[Floats, bool]:
+        """The user's values as rows of the right length, and whether it was a single one."""
         try:
             values = np.asarray(y, dtype=float)
         except (TypeError, ValueError):
@@ -38,6 +38,11 @@ class Box:
                 f"y: found the shape {values.shape}; give {len(self)} values "
                 f"({', '.join(self.names)}), or an array with that many columns"
             )
+        return rows, values.ndim < 2
+
+    def reference(self, y: npt.ArrayLike) -> tuple[Floats, bool]:
+        """`rows`, checked against the ranges and mapped to [-1, 1]^N."""
+        rows, single = self.rows(y)
         low, high = self.bounds.T
         slack = 1e-12 * (high - low) + 4 * np.spacing(np.abs(self.bounds).max(axis=1))
         outside = ~((rows >= low - slack) & (rows <= high + slack))
@@ -47,4 +52,4 @@ class Box:
                 f"y: {self.names[n]} = {rows[row, n]:.12g} is outside its range "
                 f"[{low[n]:g}, {high[n]:g}]; stay inside, or solve again with a wider range"
             )
-        return np.clip((2 * rows - low - high) / (high - low), -1, 1), values.ndim < 2
+        return np.clip((2 * rows - low - high) / (high - low), -1, 1), single

@@ -99,7 +99,7 @@ def check_boundary(boundary: Boundary) -> None:
     at_vertices = values[:, :dim].reshape(-1, len(terms))
     jumps = np.abs(at_vertices - at_vertices[first[own]]).max(axis=1)
     if jumps.max() > 1e-6 * np.ptp(values, axis=(0, 1)).max() + 1e-13 * np.abs(values).max():
-        k = jumps.argmax()
+        k = int(jumps.argmax())
         names = {boundary.data[boundary.datum[facets[j // dim]]].where for j in (k, first[own[k]])}
         raise InputError(
             f"{' and '.join(sorted(names))}: the value jumps at "
@@ -123,9 +123,10 @@ def least_coefficient(a: Affine, box: Box) -> float:
     cells = np.argsort(np.concatenate(lows), kind="stable")[:64]
     best, rows = X[np.concatenate(where)[cells]], np.arange(len(cells))
     geometry = initial.geometry(cells)
-    for zoom in range(8 if varies else 1):
-        trials = best[:, None] + 0.4**zoom * (simplex.lattice(dim, 5) - best[:, None])
-        trials = np.concatenate([best[:, None], trials], axis=1)
+    steps = (np.indices((5,) * dim).reshape(dim, -1).T - 2) / 8
+    for zoom in range(12 if varies else 1):
+        weights = np.maximum(simplex.barycentric(best[:, None] + 0.5**zoom * steps), 0)
+        trials = weights[..., 1:] / weights.sum(axis=-1, keepdims=True)
         low = a.extremes(Places(cells, geometry.place(trials)))[0]
         best = trials[rows, low.argmin(axis=1)]
     k = low.min(axis=1).argmin()

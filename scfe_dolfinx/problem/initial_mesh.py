@@ -1,17 +1,20 @@
 """The user's mesh as arrays on every rank, in an order that depends on its geometry alone."""
 
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
-import basix
+import basix.ufl
 import numpy as np
-from dolfinx import fem, mesh
+import ufl
+from dolfinx import cpp, fem, mesh
 
 from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.parallel import joined, lasting
+from scfe_dolfinx.parallel import Comm, joined, lasting
 from scfe_dolfinx.simplex import Simplices
 
 UNTAGGED = np.iinfo(np.int64).min
@@ -23,6 +26,26 @@ class CellPolynomials:
 
     degree: int
     values: Floats
+
+
+@cache
+def coordinate_element(dim: int) -> Any:
+    """The UFL element of an affine simplex."""
+    return basix.ufl.element("Lagrange", simplex.CELL_TYPES[dim], 1, shape=(dim,))
+
+
+def simplex_mesh(comm: Comm, cells: Ints, x: Floats, partitioner: Any = None) -> mesh.Mesh:
+    """`dolfinx.mesh.create_mesh`, in a third of the time. Collective.
+
+    Given a table of cells, its bindings first try to read every row as the array of a cell type.
+    """
+    if partitioner is None and comm.size > 1:
+        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.none, 2)
+    element = coordinate_element(x.shape[1])
+    maps = [fem.coordinate_element(element.basix_element)._cpp_object]
+    arrays = [np.ascontiguousarray(cells, np.int64).ravel()]
+    built = cpp.mesh.create_mesh(comm, arrays, maps, np.ascontiguousarray(x, float), partitioner, 2)
+    return mesh.Mesh(built, ufl.Mesh(element))
 
 
 def describe_place(x: Floats) -> str:

@@ -14,7 +14,7 @@ from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.problem.affine import check_listed
 from scfe_dolfinx.problem.initial_mesh import UNTAGGED
 from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.pointwise import Expr, Fields, leaf, operands, summands, walk
+from scfe_dolfinx.problem.pointwise import Expr, Fields, leaf, nodes, operands, summands, walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,7 @@ class Functional:
             on_facets, region = self._region(integral, facet_tags)
             integrand = sum(summands(integral.integrand(), where), ufl.zero())
             fields.capture(integrand, where, on_facets, unknown=u)
+            _check_finite(integrand, fields, where)
             self.integrals.append(Integral(integrand, on_facets, region))
         trees = [integral.integrand for integral in self.integrals]
         self.directions = sorted({n for t in trees for n in check_listed(t, parameters, where)})
@@ -88,6 +89,16 @@ class Functional:
                 what = "boundary tag" if on_facets else "region"
                 raise InputError(f"{self.where}: {unknown_name(what, tag, known)}")
         return on_facets, everywhere & np.isin(tags, wanted)
+
+
+def _check_finite(integrand: Expr, fields: Fields, where: str) -> None:
+    for current in nodes(integrand):
+        terminal = leaf(current)[0]
+        values = float(terminal) if isinstance(terminal, node.RealValue) else 0.0
+        if terminal in fields.functions:
+            values = fields.functions[terminal].values.sum()
+        if not np.isfinite(values + np.sum(fields.constants.get(terminal, 0.0))):
+            raise InputError(f"{where}: {terminal} is NaN or infinite; fill the gaps in the data")
 
 
 def _degree(expr: Expr, is_variable: Callable[[Expr], bool]) -> float:

@@ -83,7 +83,7 @@ class Model:
 
     @cached_property
     def rounding_energy(self) -> float:
-        """The energy norm of a u that varies by 1e-7 of its boundary values: as good as constant."""
+        """The energy norm of a u that varies by 1e-7 of its boundary values, and so is constant."""
         heads = np.abs(self._on_facets(DIRICHLET, [0, *self.lifted_terms])).sum(axis=1).max()
         size = np.ptp(self.initial.x, axis=0).max()
         return float(1e-7 * heads * np.sqrt(self.a_min) * size ** (self.initial.dim / 2 - 1))

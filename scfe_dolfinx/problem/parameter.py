@@ -72,7 +72,7 @@ def _bounds(where: str, distribution: Any) -> tuple[float, float]:
             )
         distribution = ends
     try:
-        low, high = () if isinstance(distribution, str) else map(float, distribution)
+        low, high = map(float, [] if isinstance(distribution, str) else distribution)
     except (TypeError, ValueError):
         raise InputError(
             f"{where}: found {distribution!r}; give a range (low, high), or a frozen "

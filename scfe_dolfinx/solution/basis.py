@@ -75,8 +75,10 @@ class SpatialBasis:
                 owner = total(comm, np.where(outside == least, comm.rank, comm.size), MPI.MIN)
                 mine, outside = mine & (owner == comm.rank), least
             lost += outside > reach
-            values = piece.local.at(cells[mine], locator.reference(cells[mine], x[mine]), gradient)
-            result[mine, :, first : first + values.shape[2]] = values
+            if mine.any():
+                # BLAS rounds by a row's place in a batch, so every rank takes the whole batch.
+                values = piece.local.at(cells, locator.reference(cells, x), gradient)
+                result[mine, :, first : first + values.shape[2]] = values[mine]
         lost = total(comm, lost)
         if lost.any():
             raise InputError(

@@ -17,8 +17,8 @@ class Record:
         zeta: The parametric estimator. While meshes are refined it may be the last known value.
         eta: The paper's finite element estimator.
         estimate: The paper's bound on the gradient norm of the error, (zeta + C eta) / a_min.
-        spatial: The estimated relative energy error that comes from the meshes.
-        parametric: The estimated relative energy error that comes from the sparse grid.
+        spatial: The estimated relative energy error that comes from the meshes, at most 1.
+        parametric: The same from the sparse grid.
         error_bound: The bound on the relative energy error, where it was worth computing.
     """
 

@@ -14,7 +14,6 @@ from ufl.classes import Grad
 
 from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.fem.record import Piece
 from scfe_dolfinx.parallel import total
 from scfe_dolfinx.problem.boundary import facets_under
@@ -43,14 +42,6 @@ def quantity(functional: Functional, surrogate: Surrogate, accuracy: float) -> Q
     if not np.isfinite(values).all():
         warnings.warn(f"{functional.where} is NaN or infinite for some parameters", stacklevel=2)
     return Quantity(surrogate.box, own, values, _NOISE * size)
-
-
-def check_finite(functional: Functional, box: Box, piece: Piece) -> None:
-    """Refuse NaN in the data of a quantity that is linear in u, before the long work."""
-    if functional.degree_in_u <= 1:
-        y, weights = np.zeros((1, len(box))), np.ones((1, piece.values.shape[1]))
-        if not np.isfinite(_integrate(functional, box, piece, y, weights)).all():
-            raise InputError(f"{functional.where}: it is NaN or infinite; check the data in it")
 
 
 def _affine(functional: Functional, surrogate: Surrogate, grid: SparseGrid) -> tuple[Floats, float]:

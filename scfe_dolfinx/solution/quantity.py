@@ -45,8 +45,10 @@ class Quantity:
 
     def __call__(self, y: npt.ArrayLike) -> Floats | float:
         """The values at parameters in the user's units: a float, or an array (n,)."""
-        rows, single = self._box.reference(y)
-        values = self._grid.expand(self._surpluses, rows)
+        rows, single = self._box.rows(y)
+        values = np.empty(len(rows))
+        for part in chunks(len(rows), 8 * len(self._box)):
+            values[part] = self._grid.expand(self._surpluses, self._box.reference(rows[part])[0])
         return float(values[0]) if single else values
 
     def __repr__(self) -> str:

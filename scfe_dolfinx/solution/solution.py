@@ -150,7 +150,7 @@ class Solution:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file that `load` opens on any number of ranks. It appears whole or not at all."""
+        """Write one file, whole or not at all, that `load` opens on any number of ranks."""
         from scfe_dolfinx.solution.storage import save  # The reader there builds Solutions.
 
         save(self, path)

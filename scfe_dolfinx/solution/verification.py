@@ -125,7 +125,7 @@ def _against_solves(model: Model, surrogate: Surrogate, y: Floats) -> Floats:
     live, degree = LiveMesh.build(basis.comm, basis.common.mesh), basis.degree + 1
     dofs = basis.comm.allreduce(len(basis.common.values)) * (2 * degree / basis.degree) ** dim
     if dofs <= _REFINED_DOFS[dim]:
-        live = live.refined(np.arange(live.owned))
+        live = live.refined(None)
     with Space(Scheme(model, degree, basis.comm), live) as space:
         values = np.hstack([space.solve(row) for row in y])
         exact = space.piece(values, np.zeros(live.owned))

@@ -65,7 +65,7 @@ class Detail:
         """The exact L2 norm over the parameters, given the Gram matrix of the terms' fields."""
         own = tuple(measures[n] for n in self._directions)
         mass = self._to_nodes.T @ _mass(self._family, self._levels, own) @ self._to_nodes
-        return math.sqrt(max(np.vdot(mass, gram), 0.0))
+        return math.sqrt(max(float(np.vdot(mass, gram)), 0.0))
 
     def maximum(self, gram: Floats) -> float:
         """The maximum over the box, by coordinate ascent from the best new points."""
@@ -95,7 +95,7 @@ class Detail:
 
 @cache
 def _factors(family: NodeFamily, level: int) -> tuple[Floats, Floats]:
-    """u and v with (q - p) h_p(q) = u_q v_p, for q new at a level and p new at the one before."""
+    """The u and v with (q - p) h_p(q) = u_q v_p, for q new at a level and p at the one before."""
     q = family.nodes(level)[family.new(level)]
     weights = barycentric_weights(family, level - 1)
     k = int(np.abs(weights).argmax())

@@ -1,5 +1,6 @@
 """Probability measures on [-1, 1], as plain data, and polynomials orthonormal under them."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -38,7 +39,10 @@ class Measure:
         density) and a geometric grading towards the ends (for a singular one).
         """
         tails = 0.5 ** np.arange(7, 44)
-        quantiles = ppf(np.concatenate([tails, np.arange(1, 128) / 128, 1 - tails]))
+        with warnings.catch_warnings():  # An edge need not be an exact quantile.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            quantiles = ppf(np.concatenate([tails, np.arange(1, 128) / 128, 1 - tails]))
+        quantiles = quantiles[np.isfinite(quantiles)]
         edges = np.concatenate([np.cos(np.pi * np.arange(513) / 512), tails - 1, 1 - tails])
         edges = np.unique(np.round(np.concatenate([edges, np.clip(quantiles, -1, 1)]), 13))
         points, gauss = _panel_rule(edges)

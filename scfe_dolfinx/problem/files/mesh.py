@@ -5,9 +5,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
 from numpy.typing import NDArray
 
@@ -17,6 +15,7 @@ from scfe_dolfinx.problem.files.cleanup import clean
 from scfe_dolfinx.problem.files.groups import GroupedMesh
 from scfe_dolfinx.problem.files.msh import read_msh
 from scfe_dolfinx.problem.files.xdmf import read_xdmf
+from scfe_dolfinx.problem.initial_mesh import simplex_mesh
 
 
 def read_mesh(paths: Sequence[Path]) -> GroupedMesh:
@@ -47,12 +46,8 @@ class Domain:
     def __init__(self, arrays: GroupedMesh, comm: MPI.Intracomm) -> None:
         self.arrays = arrays
         self.tdim = len(arrays.axes)
-        shape = "triangle" if self.tdim == 2 else "tetrahedron"
-        element = basix.ufl.element("Lagrange", shape, 1, shape=(self.tdim,))
         mine = slice(None if comm.rank == 0 else 0)
-        self.msh = mesh.create_mesh(
-            comm, arrays.cells[mine], ufl.Mesh(element), arrays.points[mine]
-        )
+        self.msh = simplex_mesh(comm, arrays.cells[mine], arrays.points[mine])
         self._file_cell = self.msh.topology.original_cell_index
 
     def cell_function(self, values: NDArray[np.floating] | NDArray[np.bool_]) -> fem.Function:

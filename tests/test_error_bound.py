@@ -1,0 +1,146 @@
+"""The constant-free bound is never below the true error, and not far above it."""
+
+import contextlib
+import itertools
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from problems import LEFT, TOP, box, random_problem
+
+import scfe_dolfinx as scfe
+from scfe_dolfinx import simplex
+from scfe_dolfinx.fem.faces import face_points
+from scfe_dolfinx.fem.flux import Equilibration, flux_values
+from scfe_dolfinx.fem.linear import Numbering
+from scfe_dolfinx.fem.live_mesh import LiveMesh
+from scfe_dolfinx.fem.record import MeshRecord
+from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.problem.problem import model_of
+
+FAMILY = list(itertools.product([2, 3], [1, 2, 3], ["single", "per-point", "uniform", "fixed"]))
+
+
+@pytest.mark.parametrize(("seed", "case"), list(enumerate(FAMILY)), ids=str)
+def test_the_bound_holds_on_random_problems(seed, case):
+    dim, degree, meshes = case
+    seed += seed // 4  # So that each strategy meets each kind of source.
+    problem = random_problem(seed, dim)
+    nodes = "leja" if seed % 3 == 0 else "clenshaw-curtis"
+    cells = {"max_dofs": 8000 if dim == 2 else 6000}
+    solution = scfe.solve(problem, rtol=0.02, degree=degree, meshes=meshes, nodes=nodes, **cells)
+    low, high = np.array(list(solution.parameters.values())).T
+    draws = np.random.default_rng(seed).random((6, 3))
+    y = low + (high - low) * np.vstack([draws[:3], np.round(draws[3:])])
+    true = scfe.verify(problem, solution, y)
+    relative = true.energy_error / true.energy_norm
+    assert np.all(scfe.certify(problem, solution, y) >= relative)
+    assert solution.error_bound >= relative.max()
+
+
+@pytest.mark.parametrize("meshes", ["single", "per-point"])
+@pytest.mark.parametrize("norm", ["max", "l2"])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_the_bound_against_a_closed_form(meshes, norm, degree):
+    """u = w / k for a known w."""
+    msh, tags = box(2, 2)
+    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    k = scfe.Parameter(msh, "k", (0.5, 2))
+    w = ufl.sin(4 * x[0]) * ufl.exp(2 * x[1])
+    problem = scfe.Problem(
+        msh,
+        [k],
+        coefficient=k,
+        source=-ufl.div(ufl.grad(w)),
+        facet_tags=tags,
+        dirichlet={LEFT: 0},
+        neumann=dict.fromkeys([2, 3, TOP], ufl.dot(ufl.grad(w), n)),
+    )
+    solution = scfe.solve(problem, rtol=0.05, degree=degree, meshes=meshes, norm=norm)
+    places = np.random.default_rng(0).random((20_000, 2))
+    values = np.linspace(0.5, 2, 31)[:, None]
+    exact = np.exp(2 * places[:, 1:]) * np.stack(
+        [4 * np.cos(4 * places[:, 0]), 2 * np.sin(4 * places[:, 0])], 1
+    )
+    errors = ((values[:, None] * solution.gradient(values, places) - exact) ** 2).sum(axis=(1, 2))
+    relative = np.sqrt(errors / (exact**2).sum())
+    true = (
+        relative.max()
+        if norm == "max"
+        else np.sqrt(np.average(relative**2, weights=1 / values[:, 0]))
+    )
+    assert np.all(scfe.certify(problem, solution, values) >= relative)
+    assert true <= solution.error_bound <= 0.05
+
+
+@pytest.mark.parametrize("meshes", ["single", "per-point"])
+def test_boundary_values_that_the_mesh_misses_are_in_the_bound(meshes):
+    """The data vanish at all nodes, so U = 0 there and the flux alone would see no error."""
+    msh, tags = box(2, 2)
+    x = ufl.SpatialCoordinate(msh)
+    exact = x[1] + 0.2 * ufl.sin(2 * np.pi * x[1]) * ufl.exp(-2 * np.pi * x[0])
+    errors = {"error": lambda u: ufl.grad(u - exact) ** 2 * ufl.dx}
+    data = {"facet_tags": tags, "dirichlet": dict.fromkeys(range(1, 5), exact)}
+    problem = scfe.Problem(msh, [], coefficient=1, quantities=errors, **data)
+    solution = scfe.solve(problem, degree=1, meshes=meshes, rtol=0.05)
+    assert solution.converged
+    assert solution.quantities["error"].mean ** 0.5 <= solution.error_bound
+
+
+@pytest.mark.parametrize(("meshes", "most"), [("single", 2), ("per-point", 2.5)])
+@pytest.mark.parametrize("name", ["inclusion", "kl5"])
+def test_the_bound_is_sharp(name, meshes, most):
+    problem = scfe.examples.inclusion() if name == "inclusion" else scfe.examples.karhunen_loeve(5)
+    rtol = 0.01 if meshes == "single" else 0.05
+    solution = scfe.solve(problem, rtol=rtol, meshes=meshes)
+    true = scfe.verify(problem, solution, reference=scfe.solve(problem, rtol=rtol / 5, degree=3))
+    assert rtol / 4 < true.error <= solution.error_bound <= min(most * true.error, rtol)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_fluxes_are_in_equilibrium_to_rounding(dim, degree):
+    """Whatever function it starts from, the flux has divergence -f, no jumps, and the data."""
+    msh, tags = box(dim, 2)
+    x = ufl.SpatialCoordinate(msh)
+    k = scfe.Parameter(msh, "k", (1, 1000))
+    power = (1 + x[0] - 2 * x[1]) ** (degree - 1)
+    a = ufl.conditional(x[0] < 0.5, k, 2 + x[1])
+    data = {"facet_tags": tags, "dirichlet": {LEFT: 0}, "neumann": {TOP: 3 * power}}
+    model = model_of(scfe.Problem(msh, [k], coefficient=a, source=power, **data))
+    live = LiveMesh.build(MPI.COMM_SELF, MeshRecord.initial(model.initial)).refined(np.arange(3))
+    space = Space(Scheme(model, degree, MPI.COMM_SELF), live)
+    live.msh.topology.create_entities(dim - 1)
+    facets = Numbering.of(MPI.COMM_SELF, live.msh.topology.index_map(dim - 1))
+    U = np.random.default_rng(0).normal(size=(space.size, 1)) / 1000
+    with contextlib.closing(Equilibration(space.scheme, space.faces, live.owned, facets)) as flux:
+        sigma = flux.fluxes(np.array([[0.7]]), space.dofmap, U)
+    geometry = live.record.geometry(slice(None))
+
+    def at(places):
+        return flux_values(geometry, degree, geometry.pull_back(places), sigma)[..., 0]
+
+    def expected(places):
+        return (1 + places[..., 0] - 2 * places[..., 1]) ** (degree - 1)
+
+    inside, divergence = geometry.place(simplex.quadrature(dim, 4)[0]), 0
+    for i, step in enumerate(0.01 * np.eye(dim)):  # This stencil is exact for cubics.
+        near, far = (at(inside + s * step) - at(inside - s * step) for s in (1, 2))
+        divergence += (8 * near - far)[..., i] / 0.12
+    assert -divergence == pytest.approx(expected(inside), abs=1e-8)
+
+    places = np.stack(
+        [geometry.place(X) for X in face_points(dim, 6)[0][space.faces.arrangement].swapaxes(0, 1)],
+        1,
+    )
+    out = np.stack([at(places[:, f]) @ geometry.normals[:, f, :, None] for f in range(dim + 1)], 1)
+    out, places = out.reshape(-1, places.shape[2]), places.reshape(-1, *places.shape[2:])
+    other = space.faces.opposite.ravel()
+    interior = other != np.arange(len(other))
+    assert (out + out[other])[interior] == pytest.approx(0, abs=1e-10)
+    neumann = ~interior & (places[:, :, 0].max(axis=1) > 1e-9)
+    top = places[:, :, 1].min(axis=1, keepdims=True) > 1 - 1e-9
+    assert out[neumann] == pytest.approx((3 * expected(places) * top)[neumann], abs=1e-10)

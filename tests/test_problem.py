@@ -1,0 +1,189 @@
+"""Stating a problem: each mistake with the words of its message, and data against DOLFINx."""
+
+import math
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import scipy.stats
+import ufl
+from dolfinx import fem, mesh
+from problems import BOTTOM, LEFT, RIGHT, box, function
+
+import scfe_dolfinx as scfe
+
+msh, tags = box(2, 4)
+x = ufl.SpatialCoordinate(msh)
+k, j = scfe.Parameter(msh, "k", (1, 2)), scfe.Parameter(msh, "j", (-1, 1))
+
+
+def problem(parameters=(k, j), **changes):
+    return scfe.Problem(msh, parameters, **{"coefficient": k, "facet_tags": tags} | changes)
+
+
+def on_cells(vertices, cells, **data):
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    own = mesh.create_mesh(MPI.COMM_SELF, np.array(cells), element, np.array(vertices, float))
+    left = mesh.locate_entities_boundary(own, 1, lambda p: p[0] == 0)
+    marks = mesh.meshtags(own, 1, left, 1)
+    return scfe.Problem(own, [], coefficient=1, facet_tags=marks, **data)
+
+
+def printed_karhunen_loeve():
+    y = [scfe.Parameter(msh, f"y{n}", (-1, 1)) for n in range(1, 6)]
+    a = 1 + math.sqrt(math.sqrt(math.pi) / 4) * y[0] / 3
+    for n in range(2, 6):
+        size = (math.sqrt(math.pi) / 2) ** 0.5 * math.exp(-((n // 2 * math.pi / 2) ** 2) / 8)
+        a += math.sqrt(size) * (ufl.cos if n % 2 else ufl.sin)(n * math.pi * x[0]) * y[n - 1] / 3
+    return scfe.Problem(msh, y, coefficient=a, source=1)
+
+
+def inner_tags():
+    return mesh.meshtags(
+        msh, 1, mesh.locate_entities(msh, 1, lambda p: (p[0] == 0.5) | (p[0] == 0)), 7
+    )
+
+
+def mixed_inner_tags():
+    marks = inner_tags()
+    inside = mesh.compute_midpoints(msh, 1, marks.indices)[:, 0] > 0
+    return mesh.meshtags(msh, 1, marks.indices, np.where(inside, 7, 1).astype(np.int32))
+
+
+def solve(**options):
+    return scfe.solve(problem(source=1), **options)
+
+
+MISTAKES = [
+    (lambda: scfe.Parameter(msh, "k", (2, 1)), ["'k'", "reversed", "(1, 2)"]),
+    (lambda: scfe.Parameter(msh, "k", (1, 1)), ["empty"]),
+    (lambda: scfe.Parameter(msh, "k", (0, math.nan)), ["NaN"]),
+    (lambda: scfe.Parameter(msh, "k", 3), ["(low, high)"]),
+    (lambda: scfe.Parameter(msh, "k", scipy.stats.norm()), ["unbounded", "truncnorm"]),
+    (lambda: scfe.Parameter(msh, "k", scipy.stats.lognorm(1)), ["unbounded", "loguniform"]),
+    (lambda: scfe.Parameter(msh, "k", scipy.stats.binom(3, 0.5)), ["discrete"]),
+    (printed_karhunen_loeve, ["not elliptic", "-0.01697", "x = (", "y1 = -1"]),
+    (lambda: problem(coefficient=k + j), ["not positive", "k = 1, j = -1"]),
+    (lambda: problem(coefficient=ufl.exp(j)), ["not affine in j", "lognormal"]),
+    (lambda: problem(coefficient=3 + k * j), ["not affine in j, k"]),
+    (lambda: problem(coefficient=1 / k), ["not affine"]),
+    (lambda: problem(source=ufl.conditional(j > 0, 1, 2)), ["source", "not affine"]),
+    (lambda: problem([k], source=j), ["source", "'j'", "not listed"]),
+    (lambda: problem([k, k]), ["'k'", "twice"]),
+    (lambda: problem(k), ["parameters", "list"]),
+    (lambda: problem(coefficient=lambda p: 1), ["coefficient", "UFL"]),
+    (lambda: problem(coefficient=ufl.Identity(2)), ["scalar"]),
+    (lambda: problem(coefficient=1 + ufl.CellDiameter(msh)), ["CellDiameter"]),
+    (lambda: problem(source=math.nan), ["source", "NaN"]),
+    (lambda: problem(source=ufl.ln(x[0] - 0.5)), ["source", "NaN", "x = ("]),
+    (lambda: problem(coefficient=function(msh, "DG", 0, lambda p: p[0] * np.nan)), ["NaN"]),
+    (lambda: problem(source=function(box(2, 2)[0], "DG", 0, lambda p: p[0])), ["another mesh"]),
+    (lambda: problem(coefficient=ufl.conditional(x[0] < 0.4, k, 1)), ["cuts", "DG0"]),
+    (lambda: problem(dirichlet={9: 0}), ["dirichlet[9]", "no facet", "1, 2, 3, 4"]),
+    (lambda: problem(dirichlet={LEFT: 0}, facet_tags=None), ["facet_tags"]),
+    (lambda: problem(dirichlet={LEFT: math.inf}), ["dirichlet[1]", "infinite"]),
+    (lambda: problem(dirichlet={LEFT: 0, BOTTOM: 1}), ["jumps", "x = (0, 0)"]),
+    (lambda: problem(dirichlet={LEFT: 0}, neumann={LEFT: 1}), ["neumann[1]", "Dirichlet"]),
+    (lambda: problem(neumann={LEFT: 1}), ["no Dirichlet boundary"]),
+    (
+        lambda: problem(facet_tags=mixed_inner_tags(), dirichlet={1: 0}, neumann={7: 1}),
+        ["neumann[7]", "inside"],
+    ),
+    (
+        lambda: on_cells(
+            [(0, 0), (1, 0), (0, 1), (2, 0), (3, 0), (2, 3)],
+            [(0, 1, 2), (3, 4, 5)],
+            dirichlet={1: 0},
+        ),
+        ["no Dirichlet boundary", "x = (2.33"],
+    ),
+    (lambda: on_cells([(0, 0), (1, 0), (0, 1), (2, 0)], [(0, 1, 2), (0, 1, 3)]), ["zero volume"]),
+    (
+        lambda: scfe.Problem(
+            mesh.create_unit_square(MPI.COMM_SELF, 2, 2, mesh.CellType.quadrilateral),
+            [],
+            coefficient=1,
+        ),
+        ["quadrilateral", "triangles"],
+    ),
+    (lambda: problem(quantities={"q": lambda u: u}), ["quantities['q']", "scalar form"]),
+    (lambda: problem(quantities={"q": lambda u: u * ufl.ds(8)}), ["quantities['q']", "8"]),
+    (lambda: problem(quantities={"q": lambda u: u * ufl.dx(1)}), ["subdomain_data"]),
+    (lambda: problem([k], quantities={"q": lambda u: j * u * ufl.dx}), ["'j'", "not listed"]),
+    (lambda: problem(quantities={"q": lambda u: math.nan * u * ufl.dx}), ["'q'", "NaN"]),
+    (lambda: scfe.indicator(msh, mesh.meshtags(msh, 2, np.arange(2), 5), 6), ["region 6", "5"]),
+    (lambda: solve(rtol=-1), ["rtol", "-1", "positive"]),
+    (lambda: solve(eps=math.nan), ["eps", "positive"]),
+    (lambda: solve(rtol=0.1, eps=1), ["rtol and eps"]),
+    (lambda: solve(meshes="per_point"), ["meshes", "did you mean 'per-point'"]),
+    (lambda: solve(degree=4), ["degree", "1, 2, 3"]),
+    (lambda: solve(max_steps=-1), ["max_steps"]),
+    (lambda: solve(initial_indices=[(1, 1), (1, 3)]), ["initial_indices", "(1, 2)"]),
+    (lambda: solve(initial_indices=[(0, 0)]), ["initial_indices", "from 1"]),
+    (lambda: solve(initial_indices=[(1,)]), ["initial_indices", "2 levels"]),
+    (lambda: solve(strategy=scfe.Strategy(theta=2)), ["theta", "at most 1"]),
+    (lambda: solve(eps=0.1, strategy=scfe.Strategy(fe_tolerance=1)), ["fe_tolerance", "0.1"]),
+    (lambda: solve(petsc_options={"pc_type": "none such"}), ["petsc_options"]),
+    (lambda: solve(petsc_options={"pc_type": "jacobi", "ksp_max_it": 1}), ["petsc_options"]),
+    (lambda: solve(checkpoint="/no/such/folder/file.npz"), ["checkpoint", "cannot write"]),
+    (lambda: solve(rtol=0.5).evaluate([3, 0], [[0.5, 0.5]]), ["k = 3", "[1, 2]"]),
+    (lambda: solve(rtol=0.5).evaluate([1], [[0.5, 0.5]]), ["2 values", "k, j"]),
+    (lambda: solve(rtol=0.5).evaluate([1, 0], [[0.5, 1.001]]), ["1.001", "outside"]),
+]
+
+
+@pytest.mark.parametrize(("mistake", "words"), MISTAKES, ids=[" ".join(w) for _, w in MISTAKES])
+def test_mistakes_are_named(mistake, words):
+    with pytest.raises(scfe.InputError) as caught:
+        mistake()
+    message = str(caught.value)
+    assert "\n" not in message
+    assert all(word in message for word in words), message
+
+
+def test_least_coefficient_between_the_vertices():
+    a = 2 + j * ufl.exp(-30 * ((x[0] - 0.37) ** 2 + (x[1] - 0.61) ** 2))
+    assert problem(coefficient=a).a_min == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_data_on_refined_meshes_are_those_that_dolfinx_sees(dim):
+    """Integrals on a refined mesh, by this package's evaluator, against compiled forms."""
+    own, marks = box(dim, 2)
+    p, n = ufl.SpatialCoordinate(own), ufl.FacetNormal(own)
+    rough = function(own, "Lagrange", 3, lambda z: np.sin(5 * z[0] + 7 * z[1] ** 2 + 3 * z[2]))
+    broken = function(own, "DG", 1, lambda z: np.cos(4 * z[0] * z[1]))
+    vector = fem.Function(fem.functionspace(own, ("Lagrange", 2, (dim,))))
+    vector.interpolate(lambda z: np.exp(z[:dim] * z[0]))
+    constant = fem.Constant(own, np.arange(1.0, dim + 1))
+    forms = {
+        "fields": rough * broken * ufl.dx,
+        "tensors": (ufl.dot(ufl.grad(rough), vector) + ufl.div(vector) * constant[1]) * ufl.dx,
+        "functions": ufl.exp(p[0])
+        * ufl.atan2(p[1] + 1, 2)
+        / ufl.sqrt(1 + ufl.dot(p, p))
+        * ufl.dx(degree=10),
+        "boundary": ufl.dot(ufl.grad(rough * p[1]), n) * ufl.ds(RIGHT, subdomain_data=marks),
+    }
+    quantities = {name: lambda u, form=form: form for name, form in forms.items()}
+    stated = scfe.Problem(own, [], coefficient=1, source=1, quantities=quantities)
+    solution = scfe.solve(stated, degree=1, eps=1e-9, max_steps=2)
+    assert solution.dofs > 3**dim
+    for name, form in forms.items():
+        expected = fem.assemble_scalar(fem.form(form))
+        assert solution.quantities[name].mean == pytest.approx(expected, rel=1e-7), name
+
+
+def test_a_problem_keeps_the_data_that_it_was_built_with():
+    source = function(msh, "DG", 0, lambda p: 1 + 0 * p[0])
+    stated = problem(source=source)
+    source.x.array[:] = 5
+    values = [
+        scfe.solve(own, max_steps=0).evaluate([1.5, 0], [[0.5, 0.5]])
+        for own in (stated, problem(source=1))
+    ]
+    assert values[0] == pytest.approx(values[1])
+    with pytest.raises(AttributeError):
+        stated.source = 2
