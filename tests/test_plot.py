@@ -88,7 +88,8 @@ def test_colours_give_the_mean_and_the_deviation(low, high):
 
 
 def test_density_shows_the_cells_and_leaves_the_missing_corner_blank():
-    solution = scfe.solve(scfe.examples.fourier(1, "l-shape"), eps=1e-3, degree=2, max_dofs=3000)
+    problem, refining = scfe.examples.fourier(1, "l-shape"), scfe.Strategy.paper(fe_tolerance=1e-9)
+    solution = scfe.solve(problem, eps=1e-3, strategy=refining, max_steps=3)
     figure = plot.density(solution)
     read, to_pixel = reader(figure), figure.axes[0].transData.transform
     record = solution._surrogate.basis.common.mesh

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,7 +18,7 @@ from scfe_dolfinx.plot.fields import PAGE
 from scfe_dolfinx.solution.export import export
 from scfe_dolfinx.solution.solution import Solution
 
-type Job = partial[object]
+type Job = partial[Any]
 
 _RENDERED = (plot.gallery, plot.mean, plot.std, plot.error_in_space)
 

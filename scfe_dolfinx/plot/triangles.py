@@ -69,9 +69,9 @@ class Triangles:
     @classmethod
     def joined(cls, parts: list["Triangles"]) -> "Triangles":
         """All of them together."""
-        corners = [np.empty((0, 3, 2), np.float32), *(part.corners for part in parts)]
+        corners: list[Floats] = [np.empty((0, 3, 2)), *(part.corners for part in parts)]
         values = [np.empty((0, 3)), *(part.values for part in parts)]
-        return cls(np.concatenate(corners, dtype=np.float32), np.concatenate(values))
+        return cls(np.concatenate(corners).astype(np.float32), np.concatenate(values))
 
 
 def of_cells(mesh: MeshRecord, values: Floats, view: View) -> Triangles:
