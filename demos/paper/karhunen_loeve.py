@@ -1,5 +1,6 @@
 """Karhunen-Loève with 5 and 11 terms: estimators, errors, effectivity and the index set."""
 
+import math
 from pathlib import Path
 
 import experiment
@@ -21,7 +22,8 @@ def main(dofs: float, out: Path) -> dict[str, experiment.Run]:
 
     figure = Figure((10, 4), layout="constrained")
     for ax, every in zip(figure.subplots(1, 2), ("evaluation", "iteration"), strict=True):
-        plot.convergence(runs["N = 5, per-point"].solution, every=every, ax=ax)
+        slope = -0.5 if every == "evaluation" else None
+        plot.convergence(runs["N = 5, per-point"].solution, every=every, slope=slope, ax=ax)
         ax.set_title(f"N = 5, per-point meshes, at every {every}")
     plot.save(figure, out / "paper_kl_estimators.png")
 
@@ -32,10 +34,14 @@ def main(dofs: float, out: Path) -> dict[str, experiment.Run]:
     plot.effectivity(checks, ax=right)
     plot.save(figure, out / "paper_kl_errors.png")
 
-    # Per-point meshes spend their dofs on so few points that the index set has hardly any shape.
-    solution = runs["N = 11, single"].solution
-    plot.index_set(solution, out / "paper_kl_indices.png", pairs=[(1, 2), (3, 4), (5, 11)])
-    experiment.say(f"\nHighest levels for N = 11, single: {solution.indices.max(axis=0)}")
+    # Those runs end with too few indices to show a shape. On the initial mesh, points are cheap.
+    points = min(math.ceil(dofs / 289), 300)
+    problem = scfe.examples.karhunen_loeve(11)
+    solution = scfe.solve(problem, meshes="fixed", max_points=points, **experiment.SETTINGS)
+    pairs = [(1, 2), (2, 3), (3, 4), (4, 6), (6, 8), (8, 11)]
+    plot.index_set(solution, out / "paper_kl_indices.png", pairs=pairs)
+    levels = solution.indices.max(axis=0)
+    experiment.say(f"\nN = 11, fixed mesh, {len(solution.points)} points: highest levels {levels}")
     return runs
 
 
