@@ -31,11 +31,11 @@ import scfe_dolfinx as scfe
 
 # The problem, the tolerance and the other options of `scfe.solve`.
 CASES: dict[str, tuple[str, float, dict[str, Any]]] = {
-    "inclusion-1e-2": ("inclusion", 1e-2, {"degree": 3, "nodes": "leja"}),
-    "inclusion-3e-3": ("inclusion", 3e-3, {"degree": 3, "nodes": "leja"}),
-    "inclusion-1e-3": ("inclusion", 1e-3, {"degree": 3, "nodes": "leja"}),
-    "kl5-1e-3": ("kl5", 1e-3, {"degree": 3, "nodes": "leja"}),
-    "kl11-1e-3": ("kl11", 1e-3, {"degree": 3, "nodes": "leja"}),
+    "inclusion-1e-2": ("inclusion", 1e-2, {"degree": 3}),
+    "inclusion-3e-3": ("inclusion", 3e-3, {"degree": 3}),
+    "inclusion-1e-3": ("inclusion", 1e-3, {"degree": 3}),
+    "kl5-1e-3": ("kl5", 1e-3, {"degree": 3}),
+    "kl11-1e-3": ("kl11", 1e-3, {"degree": 3}),
 }
 
 # The peer's fastest known settings, by its highest degree; --tune searches on from them.

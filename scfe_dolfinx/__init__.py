@@ -16,16 +16,19 @@ if TYPE_CHECKING:
     from scfe_dolfinx.problem.parameter import Parameter
     from scfe_dolfinx.problem.problem import Problem
     from scfe_dolfinx.problem.regions import indicator
+    from scfe_dolfinx.solution.history import Record
     from scfe_dolfinx.solution.solution import Solution
     from scfe_dolfinx.solution.storage import load
-    from scfe_dolfinx.solution.verification import verify
+    from scfe_dolfinx.solution.verification import Verification, verify
 
 __all__ = [
     "InputError",
     "Parameter",
     "Problem",
+    "Record",
     "Solution",
     "Strategy",
+    "Verification",
     "certify",
     "examples",
     "indicator",
@@ -42,8 +45,10 @@ _HOMES = {
     "InputError": "errors",
     "Parameter": "problem.parameter",
     "Problem": "problem.problem",
+    "Record": "solution.history",
     "Solution": "solution.solution",
     "Strategy": "adapt.strategy",
+    "Verification": "solution.verification",
     "certify": "adapt.api",
     "indicator": "problem.regions",
     "iterate": "adapt.api",

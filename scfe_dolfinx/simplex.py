@@ -18,7 +18,8 @@ CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.C
 @cache
 def quadrature(dim: int, degree: int) -> tuple[Floats, Floats]:
     """Interior points (q, dim), and positive weights that sum to 1."""
-    rule = basix.QuadratureType.gauss_jacobi if dim == 1 else basix.QuadratureType.xiao_gimbutas
+    tabulated = dim > 1 and degree <= 15
+    rule = basix.QuadratureType.xiao_gimbutas if tabulated else basix.QuadratureType.gauss_jacobi
     points, weights = basix.make_quadrature(CELL_TYPES[dim], max(degree, 1), rule=rule)
     return points, weights / weights.sum()
 

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.stats
 import ufl
 from problems import LEFT, TOP, box, random_problem
 
@@ -144,3 +145,31 @@ def test_fluxes_are_in_equilibrium_to_rounding(dim, degree):
     neumann = ~interior & (places[:, :, 0].max(axis=1) > 1e-9)
     top = places[:, :, 1].min(axis=1, keepdims=True) > 1 - 1e-9
     assert out[neumann] == pytest.approx((3 * expected(places) * top)[neumann], abs=1e-10)
+
+
+@pytest.mark.parametrize("meshes", ["single", "per-point"])
+def test_the_narrow_peak_where_the_data_nearly_cancel(meshes):
+    """Where the two heads are equal only a faint source is left, which a coarse mesh misses."""
+    msh, tags = box(2, 4)
+    x = ufl.SpatialCoordinate(msh)
+    ranges = {"k": (1, 1.5), "left": (9, 12), "right": (9.7, 10.9)}
+    k, left, right = (scfe.Parameter(msh, name, bounds) for name, bounds in ranges.items())
+    source = 0.01 * ufl.exp(-50 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2))
+    data = {"source": source, "facet_tags": tags, "dirichlet": {LEFT: left, 2: right}}
+    problem = scfe.Problem(msh, [k, left, right], coefficient=k, **data)
+    solution = scfe.solve(problem, meshes=meshes, rtol=0.03, max_points=30)
+    y = [[k, head, head] for k in (1, 1.1, 1.5) for head in (9.7, 10.3)]
+    assert scfe.verify(problem, solution, y).error <= solution.error_bound
+    assert solution.converged or meshes == "per-point"
+
+
+def test_the_tail_of_a_skewed_distribution_is_in_the_mean():
+    msh, tags = box(2, 4)
+    load = scipy.stats.truncpareto(1.5, 200)
+    q = scfe.Parameter(msh, "q", load)
+    data = {"facet_tags": tags, "dirichlet": {LEFT: 10, 2: 0}}
+    problem = scfe.Problem(msh, [q], coefficient=1, source=q, **data)
+    solution = scfe.solve(problem, norm="l2", degree=1, rtol=0.01)
+    # The error is q times that at q = 1, and the energy is 100 + q^2 / 12.
+    error = scfe.verify(problem, solution, [1]).energy_error[0] * load.moment(2) ** 0.5
+    assert error / (100 + load.moment(2) / 12) ** 0.5 <= solution.error_bound

@@ -187,3 +187,18 @@ def test_a_problem_keeps_the_data_that_it_was_built_with():
     assert values[0] == pytest.approx(values[1])
     with pytest.raises(AttributeError):
         stated.source = 2
+
+
+def test_a_wall_between_the_quadrature_points_is_reported():
+    wall = 1e-4 + (1 + ufl.tanh((abs(x[0] - 0.4) - 0.004) / 0.0005)) / 2
+    with pytest.warns(RuntimeWarning, match="coefficient.*narrower than the cells"):
+        problem(coefficient=wall)
+
+
+def test_data_that_turn_on_the_boundary_itself():
+    """A root that vanishes there is no NaN, and a condition that flips at a corner no jump."""
+    cube, marks = box(3, 2)
+    p = ufl.SpatialCoordinate(cube)
+    dirichlet = {LEFT: ufl.conditional(p[1] < 1, 1, 0), RIGHT: (1 - p[0]) ** 1.5}
+    stated = scfe.Problem(cube, [], coefficient=1, facet_tags=marks, dirichlet=dirichlet)
+    assert scfe.solve(stated, max_steps=0).evaluate([], [[0.3, 1, 1]]) == pytest.approx(0.7)

@@ -108,3 +108,37 @@ def test_fields_of_per_point_meshes_agree_with_evaluation():
     expected = solution.quantities["integral"](y)
     assert fem.assemble_scalar(fem.form(u * ufl.dx)) == pytest.approx(expected, rel=1e-5)
     assert solution.gradient([y, y, y], nodes[:5]).shape == (3, 5, 2)
+
+
+def with_quantity(form, count=1):
+    """u = (1 - x) times the sum of the parameters."""
+    msh, tags = box(2, 8)
+    y = [scfe.Parameter(msh, f"q{n}", (0, 1)) for n in range(count)]
+    x = ufl.SpatialCoordinate(msh)
+    data = {"facet_tags": tags, "dirichlet": {LEFT: sum(y), RIGHT: 0}}
+    quantities = {"q": lambda u: form(u, (x[0] - 0.5) ** 2 + (x[1] - 0.45) ** 2) * ufl.dx}
+    return scfe.Problem(msh, y, coefficient=1, quantities=quantities, **data)
+
+
+def test_a_narrow_sensor_is_resolved_or_refused():
+    problem = with_quantity(lambda u, r2: u * ufl.exp(-r2 / 1e-4) / (np.pi * 1e-4))
+    assert scfe.solve(problem).quantities["q"]([1]) == pytest.approx(0.5, rel=1e-3)
+    with pytest.raises(scfe.InputError, match=r"quantities\['q'\].*cuts through cells"):
+        with_quantity(lambda u, r2: ufl.conditional(r2 < 0.01, u, 0))
+
+
+def test_a_quantity_that_is_zero_on_the_axes_is_not_taken_for_zero():
+    problem = with_quantity(lambda u, r2: ufl.max_value(u - 3.6, 0), count=5)
+    with pytest.warns(RuntimeWarning, match="not smooth"):
+        solution = scfe.solve(problem, degree=1)
+    assert solution.quantities["q"]([1] * 5) == pytest.approx(1.4**2 / 10, rel=0.1)
+
+
+def test_a_boundary_flux_takes_the_branch_of_its_cell():
+    msh, tags = box(2, 2)
+    x = ufl.SpatialCoordinate(msh)
+    a = ufl.conditional(ufl.And(x[0] >= 0.5, x[0] < 1), 3, 1)
+    data = {"facet_tags": tags, "dirichlet": {LEFT: 0, RIGHT: 1}}
+    flux = {"flux": lambda u: a * u.dx(0) * ufl.ds(RIGHT)}
+    solution = scfe.solve(scfe.Problem(msh, [], coefficient=a, quantities=flux, **data))
+    assert solution.quantities["flux"].mean == pytest.approx(1.5)

@@ -73,7 +73,7 @@ def solve(
         max_seconds: No step begins after this time.
         max_steps: The most refinements and enrichments; 0 only solves and estimates.
         max_memory: The most forecast memory, in GB over all ranks. By default half the
-            machine's, and at most 8 for each rank.
+            machine's; with `rtol` and no `max_dofs`, at most 4 for each rank.
         initial_indices: A downward-closed set of multi-indices to start from, counted from 1.
         start: An earlier result for this problem, to go on from.
         checkpoint: A file that keeps a recent state, and at the end the result.
@@ -129,8 +129,9 @@ def _solutions(
 ) -> Iterator[Solution]:
     model, start = model_of(problem), options["start"]
     comm = _communicator(problem, options["comm"], start)
-    budget = Budget.checked(comm, **{name: options[name] for name in _BUDGETS})
     settings = Settings.checked(options, start and start._provenance.options)
+    limits = {name: options[name] for name in _BUDGETS}
+    budget = Budget.checked(comm, settings.rtol is not None, **limits)
     _check_rest(options, settings, model.a_min)
     origin = start or initial_grid(model, settings.nodes, options["initial_indices"])
     checkpoint = None if options["checkpoint"] is None else Checkpoint(options["checkpoint"], comm)

@@ -16,12 +16,13 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.parallel import Comm
 
 _GB = 1e9
-_DEFAULT_GB_PER_RANK = 8
+# With nothing else to limit its size, a run whose tolerance is out of reach ends at this size.
+_OPEN_ENDED_GB_PER_RANK = 4
 
 # Peak bytes per cell while a mesh is solved on, and while its fluxes are, by dimension and degree.
-# They are peaks of resident memory, measured with direct solvers and rounded up.
-_SOLVE_BYTES = {2: (1000, 2600, 6000), 3: (1300, 6000, 25_000)}
-_FLUX_BYTES = {2: (2200, 6000, 12_000), 3: (3500, 18_000, 65_000)}
+# They are peaks of resident memory, measured with direct solvers.
+_SOLVE_BYTES = {2: (1000, 3500, 9500), 3: (1500, 9500, 28_000)}
+_FLUX_BYTES = {2: (2200, 6000, 12_000), 3: (7000, 26_000, 88_000)}
 POINT_BYTES = 30_000  # The grid's and the margin's tables for one collocation point.
 
 
@@ -42,11 +43,13 @@ class Budget:
     started: float = field(default_factory=time.perf_counter)
 
     @classmethod
-    def checked(cls, comm: Comm, **limits: Any) -> "Budget":
+    def checked(cls, comm: Comm, certified: bool, **limits: Any) -> "Budget":
         """From the user's options. Collective."""
+        open_ended = certified and limits["max_dofs"] is None
+        memory = _default_memory(comm, _OPEN_ENDED_GB_PER_RANK if open_ended else math.inf)
         for name, value in limits.items():
             if value is None:
-                limits[name] = _default_memory(comm) if name == "max_memory" else math.inf
+                limits[name] = memory if name == "max_memory" else math.inf
             elif name in ("max_steps", "max_seconds"):
                 if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
                     raise InputError(f"{name}: found {value!r}; give a number, 0 or more")
@@ -67,8 +70,8 @@ class Budget:
         return "max_seconds" if comm.bcast(late) else None
 
 
-def _default_memory(comm: Comm) -> float:
-    """In GB over all ranks: half of each machine or container, and at most 8 for a rank."""
+def _default_memory(comm: Comm, most: float) -> float:
+    """In GB over all ranks: half of each machine or container, up to a limit for each rank."""
     available = psutil.virtual_memory().total
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         try:
@@ -77,5 +80,5 @@ def _default_memory(comm: Comm) -> float:
             continue
     machine = MPI.Get_processor_name()
     neighbours = comm.allgather(machine).count(machine)
-    own = min(available / _GB / 2 / neighbours, _DEFAULT_GB_PER_RANK)
+    own = min(available / _GB / 2 / neighbours, most)
     return comm.size * min(comm.allgather(own))

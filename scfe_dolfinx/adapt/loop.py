@@ -100,7 +100,7 @@ class Run:
         cheap = complete or settings.meshes == "per-point"
         eta = spaces.point_estimators() if cheap else np.full(len(spaces.grid), np.nan)
         surrogate = spaces.surrogate()
-        accuracy = 1e-3 * min(settings.rtol or 1e-3, 1e-2)
+        accuracy = 1e-2 * min(settings.rtol or 1e-3, 1e-2)
         quantities = {n: quantity(q, surrogate, accuracy) for n, q in model.functionals.items()}
         bound, learnt = None, {}
         if isinstance(self._steering, BoundSteering):

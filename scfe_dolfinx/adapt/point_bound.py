@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from scfe_dolfinx.adapt.sampling import draw, mixture, upper_mean
+from scfe_dolfinx.adapt.sampling import draw, mixture, representatives, upper_mean
 from scfe_dolfinx.adapt.spaces import Bound
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.fem.faces import Faces
@@ -30,7 +30,7 @@ from scfe_dolfinx.problem.pointwise import Places
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.search import extreme_samples, line_sizes, maximise, typical_samples
 
-POINTS = 16384
+POINTS = 12288
 _SEARCH_POINTS = 2048  # The search over y uses this many of them.
 _STANDARD_ERRORS = 4
 _SAMPLES = 1024
@@ -104,7 +104,8 @@ class PointBound:
         def relative(bounds: Floats, norms: Floats) -> Floats:
             return bounds / model.reference_norms(norms, typical)
 
-        samples = extreme_samples(grid.dimension, _SAMPLES)
+        weak = model.weak_samples(lambda y: self._rough(y)[1])
+        samples = np.vstack([extreme_samples(grid.dimension, _SAMPLES), weak])
         errors = relative(*self._rough(samples))
         lines = line_sizes(grid, range(grid.dimension))
         summits, _ = maximise(lambda y: relative(*self._rough(y)), samples, errors, lines, 6, 3)
@@ -120,15 +121,14 @@ class PointBound:
         model = self._model
         samples = typical_samples(model.box.measures, 4 * _SAMPLES)
         bounds, norms = self._rough(samples)
-        few = slice(64)
-        full = self.at(samples[few])
+        few, weights = representatives(samples, 64)
         correction = [
-            np.sum(all_points**2) / max(np.sum(part[few] ** 2), 1e-300)
-            for all_points, part in zip(full, (bounds, norms), strict=True)
+            weights @ all_points**2 / max(weights @ part**2, 1e-300)
+            for all_points, part in zip(self.at(few), self._rough(few), strict=True)
         ]
         norm = model.reference_norms(np.sqrt(correction[1] * np.mean(norms**2)), 0.0)
         size = np.sqrt(correction[0] * upper_mean(bounds**2)) / norm
-        spatial = np.sqrt(np.mean(self._spatial(samples[few]) ** 2)) / norm
+        spatial = np.sqrt(np.mean(weights * self._spatial(few) ** 2)) / norm
         return _split(size, spatial, samples[:_SAMPLES], bounds[:_SAMPLES] / norm)
 
     def _flux(self, y: Floats, piece: Piece) -> _Flux:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scfe_dolfinx.adapt.reduced import ReducedModel
-from scfe_dolfinx.adapt.sampling import upper_mean
+from scfe_dolfinx.adapt.sampling import representatives, upper_mean
 from scfe_dolfinx.adapt.spaces import Bound
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.fem.flux import Equilibration
@@ -101,17 +101,20 @@ class SharedBound:
         """Errors over what they are relative to."""
         return errors / self._model.reference_norms(norms, self._typical)
 
-    def maximum(self, candidates: Floats) -> Bound:
-        """The largest E and the largest S that a search finds, combined as if at one y."""
+    def maximum(self, candidates: Floats, weak: Floats) -> Bound:
+        """The largest E and the largest S that a search finds, combined as if at one y.
+
+        It starts from earlier candidates, and from `Model.weak_samples` too.
+        """
         grid = self._grid
-        samples = np.vstack([extreme_samples(grid.dimension, _SEARCH_SAMPLES), candidates])
+        samples = np.vstack([extreme_samples(grid.dimension, _SEARCH_SAMPLES), candidates, weak])
         errors, norms = self.interpolation_errors(samples)
         errors = self.relative(errors, norms)
         lines = line_sizes(grid, range(grid.dimension))
         summits, heights = maximise(
             lambda y: self.relative(*self.interpolation_errors(y)), samples, errors, lines, sweeps=3
         )
-        starts = np.vstack([candidates, samples[norms.argmin()], samples[2:10]])
+        starts = np.vstack([candidates, samples[norms.argmin()], samples[2:10], weak[::8]])
         y = np.unique(np.vstack([self._roughest(starts), summits[:3]]), axis=0)
         squares, norms = self._spatial_squares(y)
         spatial = self.relative(np.sqrt(squares), norms)
@@ -131,7 +134,8 @@ class SharedBound:
         errors, norms = self.interpolation_errors(samples)
         norm = self._model.reference_norms(np.sqrt(np.mean(norms**2)), self._typical)
         parametric = upper_mean((errors / norm) ** 2)
-        rest = upper_mean(self._spatial_squares(samples[:_MEAN_FLUXES])[0] / norm**2)
+        few, weights = representatives(samples, _MEAN_FLUXES)
+        rest = upper_mean(weights * self._spatial_squares(few)[0] / norm**2)
         left_out = min(tail**2, 0.75 * rest)
         size, spatial, on_grid = np.sqrt(
             [parametric + rest, rest - left_out, parametric + left_out]

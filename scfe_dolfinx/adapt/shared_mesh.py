@@ -8,7 +8,7 @@ import numpy as np
 from scfe_dolfinx.adapt.budget import POINT_BYTES, Budget, working_bytes
 from scfe_dolfinx.adapt.point_norms import PointNorms
 from scfe_dolfinx.adapt.reduced import ReducedModel
-from scfe_dolfinx.adapt.sampling import strengths
+from scfe_dolfinx.adapt.sampling import representatives, strengths
 from scfe_dolfinx.adapt.settings import Settings
 from scfe_dolfinx.adapt.shared_bound import SharedBound, energy_indicators
 from scfe_dolfinx.adapt.shared_estimators import PointResiduals
@@ -107,7 +107,9 @@ class SharedMesh:
         if not space.direct:
             coarse = space.inherited(old.space.piece(old.functions(), squares))
             reduced.guess = lambda y: coarse @ old.solve(y[None]).T
-        reduced.add_solutions(np.array(old.snapshots).reshape(len(old.snapshots), len(self._box)))
+        # The first points span the data's directions, even if the old mesh could not tell.
+        first = self.grid.points[: 1 + 2 * len(self._scheme.model.data_directions)]
+        reduced.add_solutions(np.vstack([first, *old.snapshots]))
         reduced.guess = None
         if self._settings.published:
             self._solve_exactly(self.grid.points)
@@ -163,7 +165,7 @@ class SharedMesh:
         self._pool()
         search = self._bound()
         if self._settings.norm == "max":
-            bound = search.maximum(self._steering_samples())
+            bound = search.maximum(self._steering_samples(), self._weak())
             self._critical = search.critical
         else:
             bound = search.root_mean_square(self._tail())
@@ -211,7 +213,7 @@ class SharedMesh:
         """The samples, with the reduced solutions there once they are accurate enough."""
         reduced, y = self._reduced, np.zeros((_POOL, len(self._box)))
         if self._settings.norm == "max":
-            y = np.vstack([extreme_samples(len(self._box), _POOL), self._critical])
+            y = np.vstack([extreme_samples(len(self._box), _POOL), self._weak(), self._critical])
         else:
             y[:, self._directions] = self._typical()[:, self._directions]
         # The norm dual to A_0 can understate an energy error by the root of that ratio.
@@ -225,23 +227,32 @@ class SharedMesh:
     def _typical(self) -> Floats:
         return self._cached("typical", 0, lambda: typical_samples(self._box.measures, _POOL))
 
+    def _weak(self) -> Floats:
+        reduced, model = self._reduced, self._scheme.model
+        return self._cached(
+            "weak", 0, lambda: model.weak_samples(lambda y: reduced.norms(y, reduced.solve(y)))
+        )
+
     def _steering_samples(self) -> Floats:
-        if self._settings.norm == "l2":
-            return self._pool()[0][:_STEERING]
         corners = extreme_samples(len(self._box), 2)
-        return np.vstack([self._critical[:3], corners, *self._reduced.snapshots])[:_STEERING]
+        first = self._critical[:3], corners, self._weak()[1:3]
+        return np.vstack([*first, *self._reduced.snapshots])[:_STEERING]
 
     def _estimate_spatial(self) -> Estimator:
-        reduced, y = self._reduced, self._steering_samples()
+        reduced, in_l2 = self._reduced, self._settings.norm == "l2"
+        if in_l2:
+            y, weights = representatives(self._pool()[0], _STEERING)
+        else:
+            y = self._steering_samples()
         c = reduced.solve(y)
         squares, norms = energy_indicators(reduced, y, c), reduced.norms(y, c)
-        if self._settings.norm == "l2":
-            norms = np.full(len(y), np.sqrt(np.mean(norms**2)))
+        if in_l2:
+            norms = np.full(len(y), np.sqrt(np.mean(weights * norms**2)))
         squares /= self._scheme.model.reference_norms(norms, self._typical_norm()) ** 2
         sums = total(self.comm, squares.sum(axis=0))
-        if self._settings.norm == "l2":
-            self._error = squares.mean(axis=1)
-            return Estimator(float(np.sqrt(sums.mean())), self._error)
+        if in_l2:
+            self._error = squares @ weights / len(y)
+            return Estimator(float(np.sqrt(np.mean(weights * sums))), self._error)
         # The worst samples count most, yet one that is nearly as bad is not put off.
         self._error = squares @ (sums / max(sums.max(), 1e-300)) ** 2
         return Estimator(float(np.sqrt(sums.max())), self._error)

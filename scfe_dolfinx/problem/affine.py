@@ -1,6 +1,7 @@
 """Data that are affine in the parameters, split into their terms."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from scfe_dolfinx.problem.pointwise import (
     Expr,
     Fields,
     Places,
+    conditions,
     nodes,
     operands,
     summands,
@@ -71,10 +73,10 @@ class Affine:
             terms[n] = (high - low) / 2 * term
         self.terms = {n: term for n, term in terms.items() if not isinstance(term, node.Zero)}
 
+    @cached_property
     def conditions(self) -> list[Expr]:
         """The conditions of the datum's conditionals."""
-        found = (current for term in self.terms.values() for current in nodes(term))
-        return list({c.ufl_operands[0]: None for c in found if isinstance(c, node.Conditional)})
+        return list({c: None for term in self.terms.values() for c in conditions(term)})
 
     def varies_in_cells(self) -> bool:
         """Whether it can take several values in one initial cell."""

@@ -98,7 +98,11 @@ class Boundary:
         for k, datum in enumerate(self.data):
             rows = np.flatnonzero(self.datum[facets] == k)
             if len(rows) and datum.terms:
-                places = facet_places(self.initial, facets[rows], x[rows])
+                own = x[rows]
+                if datum.conditions:  # Just inside the facet, a conditional takes its branch.
+                    centres = self.initial.x[self.initial.facet_vertices(facets[rows])].mean(axis=1)
+                    own += 1e-9 * (centres[:, None] - own)
+                places = facet_places(self.initial, facets[rows], own)
                 values[rows] = datum.combined(places, factors)
         return values
 
@@ -130,7 +134,8 @@ class Boundary:
             place = describe_place(initial.x[initial.cells[loose.argmax()]].mean(axis=0))
             raise InputError(
                 f"dirichlet: the part of the mesh at {place} has no Dirichlet boundary, so u is "
-                "not determined there; give it one, or join it to the rest of the mesh"
+                "not determined there; give it one, or join it to the rest (only dirichlet=None and "
+                "neumann=None together mean u = 0 on the whole boundary)"
             )
 
     def _dirichlet_entities(self) -> Ints:

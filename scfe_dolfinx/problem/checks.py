@@ -1,6 +1,7 @@
 """Checks of the data's values, on lattices in the cells and facets of the initial mesh."""
 
 import math
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +13,8 @@ from scfe_dolfinx.problem.affine import Affine
 from scfe_dolfinx.problem.boundary import DIRICHLET, Boundary, facet_places
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.initial_mesh import InitialMesh, describe_place
-from scfe_dolfinx.problem.pointwise import Evaluation, Expr, Places
+from scfe_dolfinx.problem.integrals import Functional
+from scfe_dolfinx.problem.pointwise import Evaluation, Expr, Places, conditions, leaf, nodes
 
 # Lattices keep this share of a cell away from its faces, where rounding decides a condition.
 _INSET = 1e-4
@@ -35,7 +37,7 @@ def _on_facets(initial: InitialMesh, facets: Ints, X: Floats) -> Places:
     return facet_places(initial, facets, x)
 
 
-def _uncut(datum: Affine, condition: Expr, places: Places) -> Floats:
+def _uncut(datum: Affine | Functional, condition: Expr, places: Places) -> Floats:
     holds = Evaluation(datum.fields, places)(condition)
     holds = np.broadcast_to(holds, (*places.x.shape[:2], 1))[..., 0]
     cut = holds.any(axis=1) & ~holds.all(axis=1)
@@ -63,12 +65,36 @@ def settle_in_cells(datum: Affine) -> None:
     fields = datum.fields
     initial = fields.initial
     X = _lattice(initial.dim, len(initial.cells), _INSET)
-    for condition in datum.conditions():
+    for condition in datum.conditions:
         parts = [_uncut(datum, condition, places) for places in _in_cells(initial, X)]
         fields.cellwise[condition] = np.concatenate(parts)
     degree = 4 if datum.varies_in_cells() else 0
     for places in _in_cells(initial, simplex.quadrature(initial.dim, degree)[0], len(datum.terms)):
         _finite(datum, places)
+
+
+def warn_of_hidden_features(datum: Affine) -> None:
+    """Warn if a lattice finds a peak or a wall in a cell that quadrature takes to be flat."""
+    initial, terms = datum.fields.initial, list(datum.terms)
+    rule = simplex.quadrature(initial.dim, 6)[0]
+    X = _lattice(initial.dim, 2 * len(initial.cells), 0.03)
+    if not datum.varies_in_cells() or len(X) < 2 * len(rule):
+        return
+    hidden, largest = [], 0.0
+    for places in _in_cells(initial, np.vstack([rule, X]), len(terms)):
+        values = datum.values(places, terms)
+        seen, spread = (np.ptp(v, axis=1).max(axis=1) for v in (values[:, : len(rule)], values))
+        hidden.append(np.where(spread > 20 * seen, spread, 0))
+        largest = max(largest, np.abs(values).max())
+    cell = np.concatenate(hidden).argmax()
+    if np.concatenate(hidden)[cell] > 0.1 * largest:
+        place = describe_place(initial.x[initial.cells[cell]].mean(axis=0))
+        warnings.warn(
+            f"{datum.where}: near {place} it has a feature much narrower than the cells, which "
+            "the solution and its error bound may miss; refine the mesh there",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def check_boundary(boundary: Boundary) -> None:
@@ -77,7 +103,7 @@ def check_boundary(boundary: Boundary) -> None:
     for k, datum in enumerate(boundary.data):
         facets = np.flatnonzero(boundary.datum == k)
         places = _on_facets(initial, facets, _lattice(dim - 1, len(facets), _INSET))
-        for condition in datum.conditions():
+        for condition in datum.conditions:
             _uncut(datum, condition, places)
         _finite(datum, places)
     data = boundary.data_of(DIRICHLET)
@@ -85,15 +111,12 @@ def check_boundary(boundary: Boundary) -> None:
     if not terms:
         return
     facets = boundary.facets(DIRICHLET)
-    values = np.empty((len(facets), dim + 1, len(terms)))
+    X = np.vstack([np.eye(dim)[:, 1:], np.full(dim - 1, 0.3)])
     for datum in data:
-        rows = boundary.datum[facets] == boundary.data.index(datum)
-        # Just inside the facet, a conditional takes the branch that holds on it.
-        corners = np.eye(dim)[:, 1:]
-        corners = corners + 1e-9 * bool(datum.conditions()) * (1 / dim - corners)
-        places = _on_facets(initial, facets[rows], np.vstack([corners, np.full(dim - 1, 0.3)]))
-        _finite(datum, places)
-        values[rows] = datum.values(places, terms)
+        own = np.flatnonzero(boundary.datum == boundary.data.index(datum))
+        _finite(datum, _on_facets(initial, own, X))
+    unit = np.eye(terms[-1] + 1)[terms]
+    values = boundary.combined(facets, _on_facets(initial, facets, X).x, unit)
     vertices = initial.facet_vertices(facets).ravel()
     _, first, own = np.unique(vertices, return_index=True, return_inverse=True)
     at_vertices = values[:, :dim].reshape(-1, len(terms))
@@ -106,6 +129,23 @@ def check_boundary(boundary: Boundary) -> None:
             f"{describe_place(initial.x[vertices[k]])}, which gives u infinite energy; make the "
             "values meet there, or leave a strip without a condition between them"
         )
+
+
+def check_functional(functional: Functional) -> None:
+    """Refuse a region that is drawn by a conditional through cells: no rule integrates it."""
+    initial = functional.fields.initial
+    variables = {functional.u, *functional.parameters.values()}
+    for integral in functional.integrals:
+        region = np.flatnonzero(integral.region)
+        X = _lattice(initial.dim - integral.on_facets, len(region), _INSET)
+        for condition in conditions(integral.integrand):
+            if variables.isdisjoint(leaf(current)[0] for current in nodes(condition)):
+                for part in chunks(len(region), X.size):
+                    if integral.on_facets:
+                        places = _on_facets(initial, region[part], X)
+                    else:
+                        places = Places(region[part], initial.geometry(region[part]).place(X))
+                    _uncut(functional, condition, places)
 
 
 def least_coefficient(a: Affine, box: Box) -> float:

@@ -1,6 +1,6 @@
 """A checked problem in the form that the solvers read: arrays, and data split into terms."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.initial_mesh import InitialMesh
 from scfe_dolfinx.problem.integrals import Functional
 from scfe_dolfinx.problem.pointwise import Places
+from scfe_dolfinx.sparse_grid.search import valley_samples
 
 # Degrees that quadrature adds for data that vary within cells.
 _EXTRA_DEGREE = 4
@@ -74,6 +75,12 @@ class Model:
         R = np.vstack(rows)
         fit = scipy.optimize.lsq_linear(R[:, 1:], -R[:, 0], bounds=(-1, 1), method="bvls")
         return bool(np.linalg.norm(fit.fun) < 1e-7)
+
+    def weak_samples(self, norms: Callable[[Floats], Floats]) -> Floats:
+        """Parameter values at which the data come closest to cancelling, if errors peak there."""
+        if self.can_vanish or not self.data_directions:
+            return np.empty((0, len(self.box)))
+        return valley_samples(lambda y: norms(y) ** 2, len(self.box), self.data_directions, 128)
 
     @cached_property
     def least_ratio(self) -> float:

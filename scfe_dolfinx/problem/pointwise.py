@@ -101,6 +101,11 @@ def nodes(expr: Expr, stop: Mapping[Expr, Any] | None = None) -> Iterator[Expr]:
         yield current
 
 
+def conditions(expr: Expr) -> list[Expr]:
+    """The conditions of the conditionals in a tree."""
+    return [c.ufl_operands[0] for c in nodes(expr) if isinstance(c, node.Conditional)]
+
+
 def leaf(expr: Expr) -> tuple[Expr, tuple[int, ...], bool]:
     """The terminal behind a leaf, the component taken, and whether it is one of the gradient."""
     component: tuple[int, ...] = ()
@@ -148,20 +153,16 @@ class Fields:
     """Copies of the functions and constants in the data, as they were when the problem was made.
 
     Attributes:
+        extent: The least and the largest value of each coordinate.
         cellwise: For each settled condition, whether it holds on each initial cell.
     """
 
     def __init__(self, initial: InitialMesh) -> None:
         self.initial = initial
+        self.extent = np.transpose([initial.x.min(axis=0), initial.x.max(axis=0)])
         self.cellwise: dict[Expr, Any] = {}
         self.functions: dict[Expr, CellPolynomials] = {}
         self.constants: dict[Expr, Floats] = {}
-
-    def unsettled(self) -> "Fields":
-        """The same functions and constants, with no conditions fixed by cell."""
-        other = Fields(self.initial)
-        other.functions, other.constants = self.functions, self.constants
-        return other
 
     def capture(self, expr: Expr, where: str, on_facets: bool, unknown: Expr = None) -> None:
         """Copy what an expression holds, and refuse what cannot be evaluated. Collective."""
@@ -228,7 +229,8 @@ class Evaluation:
         if terminal in self._given:
             return self._given[node.Grad(terminal) if gradient else terminal][..., *component]
         if isinstance(terminal, node.SpatialCoordinate):
-            return places.x[:, :, component[0], None]
+            # Rounding may put a point just outside, where a root of the data is NaN.
+            return places.x[:, :, component[0], None].clip(*self._fields.extent[component[0]])
         if isinstance(terminal, node.FacetNormal) and places.normal is not None:
             return places.normal[:, component[0], None, None]
         if terminal in self._fields.constants:

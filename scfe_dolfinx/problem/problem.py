@@ -62,14 +62,15 @@ class Problem:
         fields = Fields(InitialMesh(self.msh))
         a = Affine(self.coefficient, parameters, fields, "coefficient")
         f = Affine(self.source, parameters, fields, "source")
-        checks.settle_in_cells(a)
-        checks.settle_in_cells(f)
+        for datum in (a, f):
+            checks.settle_in_cells(datum)
+            checks.warn_of_hidden_features(datum)
         a_min = checks.least_coefficient(a, box)
-        # Conditionals elsewhere are taken point by point, so they must not see the settled ones.
-        pointwise = fields.unsettled()
-        boundary = Boundary(pointwise, parameters, self.facet_tags, self.dirichlet, self.neumann)
+        boundary = Boundary(fields, parameters, self.facet_tags, self.dirichlet, self.neumann)
         checks.check_boundary(boundary)
-        functionals = self._functionals(parameters, pointwise)
+        functionals = self._functionals(parameters, fields)
+        for functional in functionals.values():
+            checks.check_functional(functional)
         model = Model(box, fields.initial, a, f, boundary, functionals, a_min)
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "parameters", parameters)

@@ -68,7 +68,10 @@ class SpatialBasis:
         lost = np.zeros(len(x))
         for first, piece in self.pieces.items():
             locator = self._locator if self.shared else Locator(piece.mesh)
-            cells, outside = locator.find(x + step * _ASIDE[:dim], reach)
+            if self.shared or gradient:
+                cells, outside = locator.find(x + step * _ASIDE[:dim], reach)
+            else:  # Values are continuous and one rank has the whole mesh, so any side will do.
+                cells, outside = locator.find(x, reach, slack=step)
             mine = outside <= reach
             if self.shared:
                 least = total(comm, outside, MPI.MIN)

@@ -6,55 +6,79 @@ even where u does not, and the grid then has no point in that direction. So each
 sparse grid of its own.
 """
 
+import itertools
 import warnings
-from collections.abc import Iterator
 
 import numpy as np
-from ufl.classes import Grad
 
-from scfe_dolfinx import simplex
-from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.fem.record import Piece
+from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.parallel import total
-from scfe_dolfinx.problem.boundary import facets_under
-from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.integrals import Functional, Integral
-from scfe_dolfinx.problem.pointwise import Evaluation, Places, leaf, nodes
+from scfe_dolfinx.problem.integrals import Functional
+from scfe_dolfinx.solution.integrator import Integrator
 from scfe_dolfinx.solution.quantity import Quantity
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.index_set import predecessors, shifted
+from scfe_dolfinx.sparse_grid.index_set import Index, margin, predecessors, shifted
+from scfe_dolfinx.sparse_grid.search import extreme_samples, typical_samples
 
 _NOISE = 1e-9
-_EXTRA_POINTS = 20_000
+_EXTRA_POINTS = 4000
+# The degrees that quadrature may add for weights that vary in cells, by dimension.
+_EXTRA_DEGREES = {2: (6, 12, 24, 48, 96), 3: (6, 12, 24)}
 
 
 def quantity(functional: Functional, surrogate: Surrogate, accuracy: float) -> Quantity:
-    """Compute a quantity: exactly if it is affine in u and in y, else to a relative accuracy."""
-    grid = surrogate.grid
-    wider = {shifted(index, n, 1) for index in grid.blocks for n in functional.directions}
+    """Compute a quantity, to a relative accuracy where it cannot be exact. Collective."""
+    grid, integrator = surrogate.grid, _resolving(functional, surrogate, accuracy)
     if functional.degree_in_u <= 1 and functional.degree_in_y <= 1:
+        wider = {shifted(index, n, 1) for index in grid.blocks for n in functional.directions}
         own = grid.enriched(sorted(wider)) if wider else grid
-        values, size = _affine(functional, surrogate, own)
+        values, size = _affine(integrator, surrogate, own)
     else:
         first = [shifted(grid.indices[0], n, 1) for n in functional.directions]
-        own, values, size = _adaptive(functional, surrogate, grid.enriched(first), accuracy)
+        own, values, size = _adaptive(integrator, surrogate, grid.enriched(first), accuracy)
     if not np.isfinite(values).all():
-        warnings.warn(f"{functional.where} is NaN or infinite for some parameters", stacklevel=2)
+        _warn(functional, "is NaN or infinite for some parameter values")
     return Quantity(surrogate.box, own, values, _NOISE * size)
 
 
-def _affine(functional: Functional, surrogate: Surrogate, grid: SparseGrid) -> tuple[Floats, float]:
+def _warn(functional: Functional, text: str) -> None:
+    warnings.warn(f"{functional.where} {text}", RuntimeWarning, stacklevel=2)
+
+
+def _resolving(functional: Functional, surrogate: Surrogate, accuracy: float) -> Integrator:
+    """The first rule that the next one confirms, tried on the first point's solution."""
+    basis, box = surrogate.basis, surrogate.box
+    degrees = _EXTRA_DEGREES[functional.fields.initial.dim]
+    rules = [Integrator(functional, box, degree) for degree in degrees]
+    if not any(functional.fields.varies_in_cells(i.integrand) for i in functional.integrals):
+        return rules[0]
+    centre = np.zeros((1, len(box)))
+    weights = surrogate.weights(centre)[:, : None if basis.shared else 1]
+
+    def trial(rule: Integrator) -> Floats:
+        own = basis.pieces.get(0)
+        return total(basis.comm, rule(own.local, centre, weights)[:, 0] if own else np.zeros(2))
+
+    value = trial(rules[0])[0]
+    for rule, richer in itertools.pairwise(rules):
+        coarse, (value, size) = value, trial(richer)
+        if not abs(value - coarse) > accuracy * size:
+            return rule
+    _warn(functional, "has a weight that the mesh does not resolve; refine the mesh there")
+    return rules[-1]
+
+
+def _affine(integrate: Integrator, surrogate: Surrogate, grid: SparseGrid) -> tuple[Floats, float]:
     """Q = sum_n y_n (c_n + l_n(u)): find c_n, and l_n of each basis function on its own mesh."""
-    basis, box, directions = surrogate.basis, surrogate.box, functional.directions
+    basis, box, directions = surrogate.basis, surrogate.box, integrate.functional.directions
     corners = np.vstack([np.zeros(len(box)), np.eye(len(box))[directions]])
     linear = np.zeros((2, len(corners), basis.width))
     constant = np.zeros((2, len(corners)))
     for first, whole in basis.pieces.items():
         piece, width = whole.local, whole.values.shape[1]
-        weights = np.eye(width + 1, width, -1)
         for k, corner in enumerate(corners):
-            sums = _integrate(functional, box, piece, corner[None], weights)
+            sums = integrate(piece, corner[None], np.eye(width + 1, width, -1))
             linear[0, k, first : first + width] = sums[0, 1:] - sums[0, 0]
             linear[1, k, first : first + width] = sums[1, 1:]
             constant[:, k] += sums[:, 0] * (first == 0)
@@ -70,81 +94,49 @@ def _affine(functional: Functional, surrogate: Surrogate, grid: SparseGrid) -> t
 
 
 def _adaptive(
-    functional: Functional, surrogate: Surrogate, grid: SparseGrid, accuracy: float
+    integrate: Integrator, surrogate: Surrogate, grid: SparseGrid, accuracy: float
 ) -> tuple[SparseGrid, Floats, float]:
-    """Add the neighbours of every index with a large surplus, until there is none."""
-    piece, limit = surrogate.basis.common.local, 2 * len(grid) + _EXTRA_POINTS
-    directions = [n for n, level in enumerate(grid.levels) if level > 1]
-    sums = np.empty((2, 0))
-    while True:
-        y = grid.points[sums.shape[1] :]
-        parts = [
-            _integrate(functional, surrogate.box, piece, y[part], surrogate.weights(y[part]))
-            for part in chunks(len(y), 2048)
-        ]
-        sums = np.hstack([sums, total(surrogate.basis.comm, np.hstack(parts))])
-        size = float(sums[1].max())
-        tolerance = max(accuracy * np.abs(sums[0]).max(), _NOISE * size)
-        surpluses = np.abs(grid.surpluses(sums[0]))
-        large = {i for i, block in grid.blocks.items() if surpluses[block.rows].max() > tolerance}
-        # A product such as y_1 y_2 has no surplus on the axes, so the first step tries all pairs.
-        if sums.shape[1] == len(y):
-            large |= {i for i in grid.blocks if sum(i) <= len(i) + 1 and len(directions) <= 16}
-        neighbours = {shifted(i, n, 1) for i in large for n in directions}.difference(grid.blocks)
-        ready = [i for i in neighbours if all(j in grid.blocks for j in predecessors(i))]
-        new = sorted(i for i in ready if max(i) <= grid.family.max_level)
-        if not new:
-            return grid, sums[0], size
-        if len(grid) > limit:
-            warnings.warn(f"{functional.where} is not resolved over the parameters", stacklevel=3)
-            return grid, sums[0], size
-        grid = grid.enriched(new)
+    """Enrich the grid until its interpolant matches the quantity at independent samples.
 
-
-def _integrate(
-    functional: Functional, box: Box, piece: Piece, y: Floats, weights: Floats
-) -> Floats:
-    """The integrals of the integrands and of their sizes on this rank's cells, (2, K).
-
-    u is each row of `weights` times the piece's functions; `y` has one row for each, or for all.
+    Indices with large surpluses get their neighbours. Surpluses can all be small too early, as for
+    a product of parameters or an excess over a limit; then every index does.
     """
-    physical = box.physical(y)
-    given = {parameter: physical[:, n] for n, parameter in functional.parameters.items()}
-    sums, u = np.zeros((2, len(weights))), functional.u
-    for integral in functional.integrals:
-        leaves = [leaf(current) for current in nodes(integral.integrand)]
-        with_gradient = any(terminal is u and gradient for terminal, _, gradient in leaves)
-        for cells, X, measure, normal in _rules(functional, integral, piece, len(weights)):
-            geometry = piece.mesh.geometry(cells)
-            nodal = piece.values[piece.dofmap[cells]] @ weights.T
-            given[u] = simplex.shape_values(piece.degree, X) @ nodal
-            if with_gradient:
-                given[Grad(u)] = geometry.gradients(piece.degree, X, nodal).transpose(0, 1, 3, 2)
-            places = Places(piece.mesh.ancestor[cells], geometry.place(X), normal)
-            values = Evaluation(functional.fields, places, given)(integral.integrand)
-            values = np.broadcast_to(values, (*measure.shape, len(weights)))
-            sums += [np.tensordot(measure, v, 2) for v in (values, np.abs(values))]
-    return sums
+    piece, box, comm = surrogate.basis.common.local, surrogate.box, surrogate.basis.comm
+    directions = [n for n, level in enumerate(grid.levels) if level > 1]
+    limit = 2 * len(grid) + _EXTRA_POINTS
+
+    def direct(y: Floats) -> Floats:
+        parts = [integrate(piece, y[k], surrogate.weights(y[k])) for k in chunks(len(y), 2048)]
+        return total(comm, np.hstack(parts))
+
+    samples = np.vstack([extreme_samples(len(box), 64), typical_samples(box.measures, 64)])
+    (expected, sizes), values = direct(samples), np.empty(0)
+    tolerance = max(accuracy * np.abs(expected).max(), _NOISE * sizes.max())
+    while True:
+        values = np.append(values, direct(grid.points[len(values) :])[0])
+        miss = np.abs(grid.interpolate(values, samples) - expected).max()
+        if not miss > tolerance:
+            break
+        surpluses = np.abs(grid.surpluses(values))
+        large = [i for i, own in grid.blocks.items() if surpluses[own.rows].max() > tolerance / 10]
+        new = _admissible(grid, large, directions) or _admissible(grid, grid.indices, directions)
+        richer = grid.enriched(new)
+        if not new or len(richer) > limit:
+            share = miss / np.abs(expected).max()
+            _warn(
+                integrate.functional,
+                f"is not smooth in the parameters, and is off by up to {share:.1%} of its largest "
+                "value; state a smooth quantity, and apply limits to its samples",
+            )
+            break
+        grid = richer
+    return grid, values, float(sizes.max())
 
 
-def _rules(
-    functional: Functional, integral: Integral, piece: Piece, columns: int
-) -> Iterator[tuple[Ints, Floats, Floats, Floats | None]]:
-    """Cells, reference points, weights (cells, q) and normals that cover an integral's region."""
-    mesh, dim = piece.mesh, piece.mesh.dim
-    degree = int(min(functional.degree_in_u, 4)) * piece.degree
-    degree += 6 * functional.fields.varies_in_cells(integral.integrand)
-    X, weights = simplex.quadrature(dim - integral.on_facets, degree)
-    width = len(X) * dim * max(columns, 8)
-    if not integral.on_facets:
-        inside = np.flatnonzero(integral.region[mesh.ancestor])
-        for part in chunks(len(inside), width):
-            yield inside[part], X, mesh.geometry(inside[part]).volume[:, None] * weights, None
-        return
-    facets = facets_under(functional.fields.initial, mesh.ancestor, mesh.masks)
-    for face, vertices in enumerate(simplex.face_vertices(dim)):
-        inside = np.flatnonzero(np.append(integral.region, False)[facets[:, face]])
-        for part in chunks(len(inside), width):
-            geometry = mesh.geometry(inside[part])
-            measure = geometry.face_areas[:, face, None] * weights
-            yield inside[part], simplex.on_faces(X, vertices), measure, geometry.normals[:, face]
+def _admissible(grid: SparseGrid, indices: list[Index], directions: list[int]) -> list[Index]:
+    """The neighbours of some indices that keep the set downward closed."""
+    return sorted(
+        i
+        for i in margin(indices, directions).difference(grid.blocks)
+        if max(i) <= grid.family.max_level and all(j in grid.blocks for j in predecessors(i))
+    )

@@ -1,6 +1,5 @@
 """The sparse grid of a downward-closed index set, and its hierarchical basis."""
 
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -24,19 +23,23 @@ class Block:
         rows: The numbers of the points.
         directions: Where the index is above 1.
         levels: The index in those directions.
-        shape: The number of new nodes in those directions.
         nodes: Each point's position in the node family, (points, N).
         parents: Each point with its last nonzero coordinate set to zero.
-        box: The points of the full tensor grid of the index, in C order.
+        slabs: Entry k has the points of the index's full tensor grid that are new in its first k
+            directions, in C order. Each is the next one joined to that of a predecessor.
     """
 
     rows: slice
     directions: list[int]
     levels: tuple[int, ...]
-    shape: tuple[int, ...]
     nodes: Ints
     parents: Ints
-    box: Ints
+    slabs: list[Ints]
+
+    @property
+    def box(self) -> Ints:
+        """The points of the full tensor grid of the index, in C order."""
+        return self.slabs[0]
 
 
 def kronecker(factors: Iterable[Floats]) -> Floats:
@@ -162,15 +165,12 @@ class SparseGrid:
             nodes[:, directions] = np.indices(shape).reshape(-1, size).T + first
             below = self.blocks[shifted(index, directions[-1], 1 - levels[-1])]
             parents = below.rows.start + np.arange(size) // shape[-1]
-        box = np.empty([family.count(level) for level in levels], dtype=np.int64)
-        lower = list(index)
-        for sublevels in itertools.product(*(range(1, level + 1) for level in levels)):
-            for n, level in zip(directions, sublevels, strict=True):
-                lower[n] = level
-            part = rows if sublevels == levels else self.blocks[tuple(lower)].rows
-            place = tuple(family.new(level) for level in sublevels)
-            box[place] = np.arange(part.start, part.stop).reshape(box[place].shape)
-        self.blocks[index] = Block(rows, directions, levels, shape, nodes, parents, box.ravel())
+        slabs = [np.arange(rows.start, rows.stop)]
+        for k in reversed(range(len(directions))):
+            lower = self.blocks[shifted(index, directions[k], -1)].slabs[k]
+            leading = math.prod(shape[:k])
+            slabs.insert(0, np.hstack([s.reshape(leading, -1) for s in (lower, slabs[0])]).ravel())
+        self.blocks[index] = Block(rows, directions, levels, nodes, parents, slabs)
         self._size += size
 
     @cached_property

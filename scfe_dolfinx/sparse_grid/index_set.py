@@ -6,6 +6,8 @@ A multi-index is a tuple of N levels, counted from 1.
 import math
 from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 
+import numpy as np
+
 from scfe_dolfinx.sparse_grid.nodes import NodeFamily
 
 type Index = tuple[int, ...]
@@ -77,15 +79,17 @@ def bulk(
     Indices are ranked by their own profit, which spares finding A_i for the whole margin. They
     come in an order in which every leading part keeps the set downward closed.
     """
-
-    def rank(index: Index) -> tuple[float, Index]:
-        value = zeta[index] / (work(index, family) if profit == "work" else 1)
-        return -float(f"{value:.8e}"), index
-
+    candidates = sorted(zeta)
+    profits = np.array([zeta[index] for index in candidates])
+    if profit == "work":
+        widths = np.array([family.width(level) for level in range(1, family.max_level + 2)])
+        profits /= widths[np.array(candidates) - 1].prod(axis=1)
+    with np.errstate(divide="ignore"):
+        ranking = np.argsort(-np.round(np.log(profits) / _TIE), kind="stable")
     wanted = share * sum(zeta.values())
     known = set(indices)
     chosen: list[Index] = []
-    for index in sorted(zeta, key=rank):
+    for index in (candidates[k] for k in ranking):
         if index not in known:
             members = closure(index, known)
             known.update(members)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from scipy.optimize import lsq_linear
 from scipy.stats import qmc
 
 from scfe_dolfinx.arrays import Floats
@@ -28,6 +29,37 @@ def extreme_samples(dimension: int, count: int) -> Floats:
     on_face = np.random.default_rng(1).random((dimension, count)).T
     y = np.where(on_face < np.resize([1.0, 0.5, 1.0, 0.0], count)[:, None], np.sign(y), y)
     y[0], y[1] = -1.0, 1.0
+    return y
+
+
+def valley_samples(
+    square: Callable[[Floats], Floats], dimension: int, directions: list[int], count: int
+) -> Floats:
+    """Samples (count, N) where a squared norm that is quadratic in some directions is smallest.
+
+    A ratio with that norm below it can have a peak there that is too narrow for any search. Half
+    the samples lie where the norm is near its least value, and half where it is a few times that.
+    The other directions are as in `extreme_samples`.
+    """
+    k, unit = len(directions), np.eye(dimension)[directions]
+    i, j = np.triu_indices(k, 1)
+    values = square(np.vstack([np.zeros(dimension), unit, -unit, unit[i] + unit[j]]))
+    centre, plus, minus, pairs = np.split(values, [1, k + 1, 2 * k + 1])
+    form = np.diag(np.append(centre, (plus + minus) / 2 - centre))
+    form[0, 1:], form[i + 1, j + 1] = (plus - minus) / 4, (pairs - plus[i] - plus[j] + centre) / 2
+    eigenvalues, vectors = np.linalg.eigh(form / max(form.trace(), 1e-300), UPLO="U")
+    root = (vectors * np.sqrt(np.maximum(eigenvalues, 0))).T
+    fit = lsq_linear(root[:, 1:], -root[:, 0], bounds=(-1, 1), method="bvls")
+    least = max(float(np.linalg.norm(fit.fun)), 1e-7)
+    y, half = extreme_samples(dimension, count), count // 2
+    y[0] = 0
+    # The floor of the valley: the norm holds each sample there, and a weak pull spreads them.
+    pulled = np.vstack([root[:, 1:] / least, np.eye(k) / 2])
+    targets = (np.concatenate([-root[:, 0] / least, row / 2]) for row in y[:half, directions])
+    floor = np.array([lsq_linear(pulled, b, bounds=(-1, 1), method="bvls").x for b in targets])
+    _, slopes, axes = np.linalg.svd(pulled, full_matrices=False)
+    steps = np.random.default_rng(0).normal(size=(half, k)) * np.geomspace(0.3, 10, half)[:, None]
+    y[:, directions] = np.vstack([floor, np.clip(floor + (steps / slopes) @ axes, -1, 1)])
     return y
 
 
