@@ -45,7 +45,7 @@ def build(name):
     msh = mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4)
     x = ufl.SpatialCoordinate(msh)
     y = [scfe.Parameter(msh, f"y{n + 1}", (-1, 1)) for n in range(3)]
-    corners = [ufl.And(x[n] < 0.5, x[n - 1] > 0.5) for n in range(3)]
+    corners = [ufl.And(x[n] < 0.5, x[(n + 1) % 3] > 0.5) for n in range(3)]
     a = 1 + sum(ufl.conditional(corners[n], 0.7 / (n + 1) * y[n], 0) for n in range(3))
     return scfe.Problem(msh, y, coefficient=a, source=1)
 

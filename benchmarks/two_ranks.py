@@ -3,9 +3,9 @@
 from timed_run import timed_run
 
 RUNS = {
-    "per-point, published": {"meshes": "per-point", "eps": 3.3},
+    "per-point, published": {"meshes": "per-point", "eps": 2.7},
     "per-point, default": {"meshes": "per-point", "rtol": 0.01},
-    "single, default": {"rtol": 1e-3},
+    "single, default": {"rtol": 8e-4},
 }
 
 print("| `inclusion` | Options | One rank, s | Two, s | Speed-up | Cells on the ranks |")

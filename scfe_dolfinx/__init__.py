@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from scfe_dolfinx.problem.parameter import Parameter
     from scfe_dolfinx.problem.problem import Problem
     from scfe_dolfinx.problem.regions import indicator
+    from scfe_dolfinx.solution.export import export
     from scfe_dolfinx.solution.history import Record
     from scfe_dolfinx.solution.solution import Solution
     from scfe_dolfinx.solution.storage import load
@@ -31,6 +32,7 @@ __all__ = [
     "Verification",
     "certify",
     "examples",
+    "export",
     "indicator",
     "iterate",
     "load",
@@ -50,6 +52,7 @@ _HOMES = {
     "Strategy": "adapt.strategy",
     "Verification": "solution.verification",
     "certify": "adapt.api",
+    "export": "solution.export",
     "indicator": "problem.regions",
     "iterate": "adapt.api",
     "load": "solution.storage",

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.verification import Verification
+from scfe_dolfinx import Record, Verification
 
 PAPER_DOFS = 2e7
 # A run ends by its size, so the tolerance is out of reach and the limit on memory is generous.

@@ -10,8 +10,7 @@ from mpi4py import MPI
 import experiment
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx import plot
-from scfe_dolfinx.solution.history import Record
+from scfe_dolfinx import Record, plot
 
 
 def main(dofs: float, out: Path) -> scfe.Solution:

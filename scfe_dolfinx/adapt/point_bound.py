@@ -123,7 +123,7 @@ class PointBound:
         bounds, norms = self._rough(samples)
         few, weights = representatives(samples, 64)
         correction = [
-            weights @ all_points**2 / max(weights @ part**2, 1e-300)
+            weights @ all_points**2 / max(float(weights @ part**2), 1e-300)
             for all_points, part in zip(self.at(few), self._rough(few), strict=True)
         ]
         norm = model.reference_norms(np.sqrt(correction[1] * np.mean(norms**2)), 0.0)

@@ -213,4 +213,4 @@ class ReducedModel:
             noise = geometry.inverse[:, None] @ (noise * scale[:, :, None, None])
             np.add.at(loads, space.dofmap[part], slopes.T @ noise.reshape(len(a), X.size, -1))
         space.solver.set_matrix(self._entries[0])
-        return space.solver.solve(loads)
+        return space.solver.solve(loads, rough=True)

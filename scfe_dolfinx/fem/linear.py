@@ -12,6 +12,7 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.parallel import Comm, agreed
 
 _PREFIX = "scfe_"
+_ROUGH = 1e-3
 
 
 class Numbering(NamedTuple):
@@ -85,12 +86,13 @@ class LinearSolver:
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self._matrix)
 
-    def solve(self, rhs: Floats, guess: Floats | None = None) -> Floats:
-        """Solve for right-hand sides (unknowns, K). Only CG makes use of a guess."""
+    def solve(self, rhs: Floats, guess: Floats | None = None, rough: bool = False) -> Floats:
+        """Solve for right-hand sides (unknowns, K). CG uses a guess, and stops early if `rough`."""
         solution = np.empty_like(rhs)
         try:
             if not self._configured:
                 self._configure()
+            self._ksp.setTolerances(rtol=max(self._tolerance, _ROUGH * rough))
             for k in range(rhs.shape[1]):
                 self._local.array[:] = rhs[:, k]
                 self._local.array[self._fixed] = 0
@@ -134,6 +136,7 @@ class LinearSolver:
             ksp.setOptionsPrefix(_PREFIX)
             ksp.setFromOptions()
             ksp.setUp()
+            self._tolerance = ksp.getTolerances()[0]
         finally:
             for key in settings:
                 del database[key]

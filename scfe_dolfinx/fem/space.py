@@ -45,6 +45,7 @@ class Space:
         self.size: int = self.V.dofmap.index_map.size_global
         self.direct = self.size <= DIRECT_DOFS[scheme.dim]
         self.W = fem.functionspace(mesh.msh, element(scheme.dim, "DG", scheme.data_degree))
+        self._projected: dict[Affine, tuple[Floats, Floats]] = {}
         self._datum = fem.Function(self.W)
         forms = scheme.forms
         self._stiffness = self.bind(forms.stiffness, [self.V] * 2, {forms.a: self._datum})
@@ -97,11 +98,16 @@ class Space:
         return LinearSolver(self.numbering, self._rows, self._columns, self.fixed, *settings)
 
     def project(self, datum: Affine, factors: Floats) -> Floats:
-        """`Scheme.project` on all cells."""
+        """`Scheme.project` on all cells. The indicators reuse what the solve has projected."""
+        known = self._projected.get(datum)
+        if known and np.array_equal(known[0], factors):
+            return known[1]
         basis = self.W.dofmap.list.shape[1]
         nodal = np.empty((len(self.record), basis, len(factors)))
         for part in chunks(len(nodal), 2 * basis * max(len(factors), 8)):
             nodal[part] = self.scheme.project(datum, self.record, part, factors)
+        if len(factors) == 1:
+            self._projected[datum] = factors, nodal
         return nodal
 
     def stiffness(self, a: Floats) -> Floats:

@@ -25,6 +25,8 @@ from scfe_dolfinx.problem.pointwise import (
 
 type Terms = dict[int, Expr]
 
+_TABLE_SIZE = 10_000_000
+
 
 def with_one(y: Floats) -> Floats:
     """The factors (1, y_1, ..., y_N) of the terms, for each row of `y`."""
@@ -61,6 +63,7 @@ class Affine:
         on_facets: bool = False,
     ) -> None:
         self.where, self.fields = where, fields
+        self._by_cell: Floats | None = None
         physical: Terms = {}
         for summand in summands(value, where):
             fields.capture(summand, where, on_facets)
@@ -82,8 +85,19 @@ class Affine:
         """Whether it can take several values in one initial cell."""
         return any(self.fields.varies_in_cells(term) for term in self.terms.values())
 
+    def tabulate(self, count: int) -> None:
+        """Keep the first terms by initial cell, if they are constant there and fit in memory."""
+        initial = self.fields.initial
+        cells = np.arange(len(initial.cells))
+        if not self.varies_in_cells() and len(cells) * count <= _TABLE_SIZE:
+            corners = Places(cells, initial.x[initial.cells[:, :1]])
+            self._by_cell = self.values(corners, range(count))[:, 0].copy()
+
     def values(self, places: Places, terms: Sequence[int]) -> Floats:
         """Some of the terms at the places, (c, q, terms)."""
+        if self._by_cell is not None:
+            values = self._by_cell[places.ancestor[:, None], np.asarray(terms, dtype=int)]
+            return np.repeat(values[:, None], places.x.shape[1], axis=1)
         evaluate = Evaluation(self.fields, places)
         values = np.zeros((len(terms), *places.x.shape[:2], 1))
         for row, n in zip(values, terms, strict=True):

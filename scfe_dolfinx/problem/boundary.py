@@ -134,8 +134,8 @@ class Boundary:
             place = describe_place(initial.x[initial.cells[loose.argmax()]].mean(axis=0))
             raise InputError(
                 f"dirichlet: the part of the mesh at {place} has no Dirichlet boundary, so u is "
-                "not determined there; give it one, or join it to the rest (only dirichlet=None and "
-                "neumann=None together mean u = 0 on the whole boundary)"
+                "not determined there; give it one, or join it to the rest (only dirichlet=None "
+                "and neumann=None together mean u = 0 on the whole boundary)"
             )
 
     def _dirichlet_entities(self) -> Ints:

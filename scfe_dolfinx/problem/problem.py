@@ -65,6 +65,7 @@ class Problem:
         for datum in (a, f):
             checks.settle_in_cells(datum)
             checks.warn_of_hidden_features(datum)
+            datum.tabulate(len(box) + 1)
         a_min = checks.least_coefficient(a, box)
         boundary = Boundary(fields, parameters, self.facet_tags, self.dirichlet, self.neumann)
         checks.check_boundary(boundary)

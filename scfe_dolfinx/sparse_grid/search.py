@@ -53,11 +53,14 @@ def valley_samples(
     least = max(float(np.linalg.norm(fit.fun)), 1e-7)
     y, half = extreme_samples(dimension, count), count // 2
     y[0] = 0
-    # The floor of the valley: the norm holds each sample there, and a weak pull spreads them.
-    pulled = np.vstack([root[:, 1:] / least, np.eye(k) / 2])
-    targets = (np.concatenate([-root[:, 0] / least, row / 2]) for row in y[:half, directions])
-    floor = np.array([lsq_linear(pulled, b, bounds=(-1, 1), method="bvls").x for b in targets])
-    _, slopes, axes = np.linalg.svd(pulled, full_matrices=False)
+    # The norm holds each sample on the valley's floor, and a pull spreads them along it. The
+    # strongest pull still lifts a sample by less than the least norm.
+    floor = np.empty((half, k))
+    for row, pull in enumerate(np.resize(np.geomspace(1, least**-0.5, 3) / 2, half)):
+        pulled = np.vstack([root[:, 1:] / least, pull * np.eye(k)])
+        target = np.concatenate([-root[:, 0] / least, pull * y[row, directions]])
+        floor[row] = lsq_linear(pulled, target, bounds=(-1, 1), method="bvls").x
+    _, slopes, axes = np.linalg.svd(np.vstack([root[:, 1:] / least, np.eye(k)]), False)
     steps = np.random.default_rng(0).normal(size=(half, k)) * np.geomspace(0.3, 10, half)[:, None]
     y[:, directions] = np.vstack([floor, np.clip(floor + (steps / slopes) @ axes, -1, 1)])
     return y
