@@ -67,8 +67,9 @@ def test_adaptivity_restores_the_rate_on_an_l_shape(degree, meshes):
 def test_adaptive_beats_uniform_at_a_re_entrant_edge():
     problem = scfe.Problem(notched(3, 2), [], coefficient=1, source=1)
     uniform = scfe.solve(problem, meshes="uniform", rtol=1e-6, max_steps=3)
-    adaptive = scfe.solve(problem, rtol=1e-6, max_dofs=uniform.dofs)
-    assert adaptive.error_bound < 0.7 * uniform.error_bound
+    adaptive = scfe.solve(problem, rtol=uniform.error_bound)
+    assert adaptive.converged
+    assert adaptive.dofs < uniform.dofs / 2
 
 
 @pytest.mark.parametrize("meshes", ["single", "per-point"])
