@@ -13,6 +13,7 @@ from scfe_dolfinx.parallel import Comm, agreed
 
 _PREFIX = "scfe_"
 _ROUGH = 1e-3
+_SMALL = 1500  # Up to this size, PETSc's own Cholesky is done before MUMPS has started.
 
 
 class Numbering(NamedTuple):
@@ -115,26 +116,28 @@ class LinearSolver:
         settings: dict[str, Any] = {}
         ksp.setTolerances(rtol=self._tolerance, atol=0.0, max_it=2000)
         ksp.setErrorIfNotConverged(True)
-        if not self._direct:
+        alone, has_mumps = self._numbering.comm.size == 1, PETSc.Sys.hasExternalPackage("mumps")
+        if not self._direct or not (alone or has_mumps):
             ksp.setType("cg")
             pc.setType("gamg")
         else:
             ksp.setType("preonly")
             pc.setType("cholesky")
-            if PETSc.Sys.hasExternalPackage("mumps"):
+            if alone and (self._numbering.owned <= _SMALL or not has_mumps):
+                pc.setFactorOrdering("nd")
+                pc.setFactorPivot(zeropivot=0.0)  # The default is absolute, so it depends on units.
+            else:
                 pc.setFactorSolverType("mumps")
                 # Approximate minimum fill: the default ordering takes longer than it saves.
                 settings = {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 50}
-            elif self._numbering.comm.size > 1:
-                ksp.setType("cg")
-                pc.setType("gamg")
         settings |= self._options
         database = PETSc.Options(_PREFIX)
         for key, value in settings.items():
             database[key] = value
         try:
-            ksp.setOptionsPrefix(_PREFIX)
-            ksp.setFromOptions()
+            if settings:
+                ksp.setOptionsPrefix(_PREFIX)
+                ksp.setFromOptions()
             ksp.setUp()
             self._tolerance = ksp.getTolerances()[0]
         finally:
