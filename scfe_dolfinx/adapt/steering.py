@@ -102,6 +102,7 @@ class BoundSteering:
         self._published, self._gain = published, _GAIN[dim]
         assert settings.rtol is not None
         self._goal = settings.rtol / (1 + settings.rtol)  # B / |u_I|, where B / (|u_I| - B) = rtol
+        self._aim = self._goal
         self.bound: Bound | None = None
         first = {"spatial": _FIRST_RATIO[settings.degree], "parametric": 1.0, "accuracy": 0.05}
         self.learnt = first | {"size": self._size(), "bounds": 0.0} | dict(learnt)
@@ -118,7 +119,7 @@ class BoundSteering:
         spatial, parametric = learnt["spatial"] * raw_spatial, learnt["parametric"] * raw_parametric
 
         self.bound, reason = None, None
-        near = math.hypot(spatial, parametric) <= self._goal * (1 if learnt["bounds"] else 1.25)
+        near = math.hypot(spatial, parametric) <= self._aim * (1 if learnt["bounds"] else 1.25)
         grown = self._size() > _RECALIBRATE * learnt["size"]
         if final or near or grown or self._stuck(spatial, parametric):
             self.bound = bound = spaces.bound()
@@ -134,6 +135,10 @@ class BoundSteering:
                 reason = "tolerance"
             elif self._stuck(spatial, parametric):
                 reason = "fixed mesh"
+            elif near and self._settings.meshes == "per-point":
+                # The errors of like meshes cancel in the interpolant, and less so once some are
+                # refined. A forecast that was too hopeful will be again, and this bound is costly.
+                self._aim = max(0.8 * self._aim, 0.64 * self._goal)
         learnt["accuracy"] = min(spatial, parametric, 0.1) / 2
 
         figures: dict[str, Any] = {"zeta": margin.total}
@@ -161,7 +166,7 @@ class BoundSteering:
 
     def _share(self, refine: bool, spatial: float, parametric: float) -> float:
         """A full step, or near the goal one that is forecast to end just below it."""
-        strategy, goal = self._settings.strategy, _AIM * self._goal
+        strategy, goal = self._settings.strategy, _AIM * self._aim
         own, other = (spatial, parametric) if refine else (parametric, spatial)
         wanted = math.sqrt(max(goal**2 - other**2, goal**2 / 2))
         excess = 1 - wanted / max(own, wanted)

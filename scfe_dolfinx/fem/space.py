@@ -22,7 +22,7 @@ from scfe_dolfinx.problem.affine import Affine, with_one
 from scfe_dolfinx.problem.boundary import NEUMANN
 
 # By dimension, the number of dofs up to which Cholesky beats multigrid.
-DIRECT_DOFS = {2: 400_000, 3: 15_000}
+DIRECT_DOFS = {2: 1_000_000, 3: 15_000}
 
 
 class Space:
