@@ -129,7 +129,7 @@ class PointBound:
         norm = model.reference_norms(np.sqrt(correction[1] * np.mean(norms**2)), 0.0)
         size = np.sqrt(correction[0] * upper_mean(bounds**2)) / norm
         spatial = np.sqrt(np.mean(weights * self._spatial(few) ** 2)) / norm
-        return _split(size, spatial, samples[:_SAMPLES], bounds[:_SAMPLES] / norm)
+        return _split(float(size), spatial, samples[:_SAMPLES], bounds[:_SAMPLES] / norm)
 
     def _flux(self, y: Floats, piece: Piece) -> _Flux:
         scheme, mesh, a = self._scheme, piece.mesh, self._model.a
