@@ -46,7 +46,7 @@ class Margin:
         N = len(self._box)
         wanted = set(range(N))
         if not self._settings.published and N > _LEAST_DIRECTIONS:
-            active = {n for n, level in enumerate(self._spaces.grid.levels) if level > 1}
+            active = set(self._spaces.grid.active)
             ranking = np.argsort(-self._spaces.strengths(), kind="stable").tolist()
             waiting = [n for n in ranking if n not in active]
             wanted = active.union(waiting[: max(_LOOKAHEAD, _LEAST_DIRECTIONS - len(active))])

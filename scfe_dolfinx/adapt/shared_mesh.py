@@ -64,7 +64,7 @@ class SharedMesh:
             mesh = LiveMesh.build(comm, MeshRecord.initial(scheme.model.initial).block(comm))
             self.grid, self._reduced = start, ReducedModel(Space(scheme, mesh))
         self._error = np.zeros(self._space.mesh.owned)
-        self._include([n for n, level in enumerate(self.grid.levels) if level > 1])
+        self._include(self.grid.active)
         if isinstance(start, SparseGrid):
             self._solve_exactly(self.grid.points)
         elif settings.published:
@@ -83,7 +83,6 @@ class SharedMesh:
     def add(self, grid: SparseGrid) -> None:
         """See `Spaces`."""
         new, self.grid = grid.points[len(self.grid) :], grid
-        self._cache.pop("norms", None)
         if self._settings.published:
             self._solve_exactly(new)
 
@@ -127,7 +126,7 @@ class SharedMesh:
             estimator = residuals.cellwise(self._settings.norm)
         else:
             norms = self._cached(
-                "norms", 0, lambda: PointNorms(self.grid, self._box, self._settings)
+                "norms", len(self.grid), lambda: PointNorms(self.grid, self._box, self._settings)
             )
             value = norms.combine(residuals.point_estimators())
             estimator = Estimator(value, residuals.weighted_squares(norms.weights))
@@ -157,8 +156,7 @@ class SharedMesh:
 
     def gram(self, directions: list[int]) -> Gram:
         """See `Spaces`."""
-        active = [n for n, level in enumerate(self.grid.levels) if level > 1]
-        return self._gram().of_details(active, directions, self._surpluses())
+        return self._gram().of_details(self.grid.active, directions, self._surpluses())
 
     def bound(self) -> Bound:
         """See `Spaces`."""
@@ -203,7 +201,7 @@ class SharedMesh:
             self._reduced.include(self._directions)
 
     def _solve_exactly(self, y: Floats) -> None:
-        self._include([n for n, level in enumerate(self.grid.levels) if level > 1])
+        self._include(self.grid.active)
         if len(self.grid) <= _FEW_POINTS:
             self._reduced.add_solutions(y)
         else:

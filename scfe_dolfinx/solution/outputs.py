@@ -102,7 +102,7 @@ def _adaptive(
     a product of parameters or an excess over a limit; then every index does.
     """
     piece, box, comm = surrogate.basis.common.local, surrogate.box, surrogate.basis.comm
-    directions = [n for n, level in enumerate(grid.levels) if level > 1]
+    directions = grid.active
     limit = 2 * len(grid) + _EXTRA_POINTS
 
     def direct(y: Floats) -> Floats:

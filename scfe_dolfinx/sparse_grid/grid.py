@@ -183,6 +183,11 @@ class SparseGrid:
         """The highest level in each direction."""
         return [max(levels) for levels in zip(*self.blocks, strict=True)]
 
+    @property
+    def active(self) -> list[int]:
+        """The directions in which some index is above 1."""
+        return support(tuple(self.levels))
+
     @cached_property
     def hierarchisation(self) -> scipy.sparse.csr_array:
         """The lower triangular map from values to surpluses."""
@@ -216,7 +221,7 @@ class SparseGrid:
             raise InputError(f"y has shape {y.shape}; give it the shape (n, {self.dimension})")
         basis = np.ones((len(self), len(y)))
         if len(self) > 1:
-            active = [(n, level) for n, level in enumerate(self.levels) if level > 1]
+            active = [(n, self.levels[n]) for n in self.active]
             factors = np.vstack([self.family.hierarchical(level, y[:, n]) for n, level in active])
             for points, parents, rows in self._generations:
                 basis[points] = basis[parents] * factors[rows]

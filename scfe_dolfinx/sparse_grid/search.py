@@ -69,7 +69,7 @@ def valley_samples(
 def line_sizes(grid: SparseGrid, directions: Sequence[int] | None = None) -> dict[int, int]:
     """How many points resolve the grid's polynomials along each direction (default: active)."""
     if directions is None:
-        directions = [n for n, level in enumerate(grid.levels) if level > 1]
+        directions = grid.active
     return {n: min(4 * grid.family.count(grid.levels[n]) - 1, 129) for n in directions}
 
 
