@@ -11,11 +11,11 @@ from dolfinx.fem.petsc import LinearProblem
 from threadpoolctl import threadpool_limits
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.adapt.point_solver import PointSolver
-from scfe_dolfinx.adapt.settings import Settings
-from scfe_dolfinx.fem.record import MeshRecord
 from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.problem.initial_mesh import coordinate_element
+from scfe_dolfinx.mesh.initial import coordinate_element
+from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.point_meshes.solver import PointSolver
 from scfe_dolfinx.problem.problem import model_of
 
 model = model_of(scfe.examples.inclusion())

@@ -12,9 +12,9 @@ from mpi4py import MPI
 import numpy as np
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.fem.live_mesh import LiveMesh
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.problem.problem import model_of
 
 problem = scfe.examples.inclusion()

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from scfe_dolfinx import examples, plot, sparse_grid
-    from scfe_dolfinx.adapt.api import certify, iterate, solve
-    from scfe_dolfinx.adapt.strategy import Strategy
+    from scfe_dolfinx.api.solution import Solution
+    from scfe_dolfinx.api.solving import certify, iterate, solve
     from scfe_dolfinx.errors import InputError
-    from scfe_dolfinx.problem.files import read_problem
+    from scfe_dolfinx.io.export import export
+    from scfe_dolfinx.io.problem_file import read_problem
+    from scfe_dolfinx.io.saved_file import load
+    from scfe_dolfinx.options.strategy import Strategy
     from scfe_dolfinx.problem.parameter import Parameter
     from scfe_dolfinx.problem.problem import Problem
     from scfe_dolfinx.problem.regions import indicator
-    from scfe_dolfinx.solution.export import export
     from scfe_dolfinx.solution.history import Record
-    from scfe_dolfinx.solution.solution import Solution
-    from scfe_dolfinx.solution.storage import load
     from scfe_dolfinx.solution.verification import Verification, verify
 
 __all__ = [
@@ -48,16 +48,16 @@ _HOMES = {
     "Parameter": "problem.parameter",
     "Problem": "problem.problem",
     "Record": "solution.history",
-    "Solution": "solution.solution",
-    "Strategy": "adapt.strategy",
+    "Solution": "api.solution",
+    "Strategy": "options.strategy",
     "Verification": "solution.verification",
-    "certify": "adapt.api",
-    "export": "solution.export",
+    "certify": "api.solving",
+    "export": "io.export",
     "indicator": "problem.regions",
-    "iterate": "adapt.api",
-    "load": "solution.storage",
-    "read_problem": "problem.files",
-    "solve": "adapt.api",
+    "iterate": "api.solving",
+    "load": "io.saved_file",
+    "read_problem": "io.problem_file",
+    "solve": "api.solving",
     "verify": "solution.verification",
 }
 

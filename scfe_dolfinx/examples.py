@@ -16,7 +16,7 @@ import ufl
 from dolfinx import mesh
 
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.problem.initial_mesh import simplex_mesh
+from scfe_dolfinx.mesh.initial import simplex_mesh
 from scfe_dolfinx.problem.parameter import Parameter
 from scfe_dolfinx.problem.problem import Problem
 from scfe_dolfinx.problem.regions import indicator

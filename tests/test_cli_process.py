@@ -17,7 +17,7 @@ from PIL import Image
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx import child
-from scfe_dolfinx.solution.export import export
+from scfe_dolfinx.io.export import export
 
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
 ENDLESS = "run inclusion --paper --eps 1e-3 --max-seconds 100"

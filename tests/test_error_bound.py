@@ -12,14 +12,14 @@ import ufl
 from problems import LEFT, TOP, box, random_problem
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx import simplex
-from scfe_dolfinx.fem.faces import face_points
 from scfe_dolfinx.fem.flux import Equilibration, flux_values
 from scfe_dolfinx.fem.linear import Numbering
-from scfe_dolfinx.fem.live_mesh import LiveMesh
-from scfe_dolfinx.fem.record import MeshRecord
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.faces import face_points
+from scfe_dolfinx.mesh.live import LiveMesh
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.problem import model_of
 
 FAMILY = list(itertools.product([2, 3], [1, 2, 3], ["single", "per-point", "uniform", "fixed"]))

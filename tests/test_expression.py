@@ -11,8 +11,8 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.problem.files.expression import FUNCTIONS, translate
-from scfe_dolfinx.problem.files.syntax import MAX_LENGTH, MAX_NESTING, parse
+from scfe_dolfinx.io.problem_file.expression import FUNCTIONS, translate
+from scfe_dolfinx.io.problem_file.syntax import MAX_LENGTH, MAX_NESTING, parse
 
 X = ufl.SpatialCoordinate(mesh.create_unit_square(MPI.COMM_SELF, 1, 1))
 NAMES = {"x": X[0], "y": X[1], "lambda": 3.0, "perméabilité": 5.0}

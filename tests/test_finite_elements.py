@@ -12,10 +12,10 @@ from problems import LEFT, RIGHT, box, layers, layers_flux, notched, random_prob
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.fem import flux, space
-from scfe_dolfinx.fem.locate import Locator
-from scfe_dolfinx.fem.marking import doerfler_threshold
-from scfe_dolfinx.fem.record import MeshRecord
-from scfe_dolfinx.problem.initial_mesh import InitialMesh
+from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.locate import Locator
+from scfe_dolfinx.mesh.marking import doerfler_threshold
+from scfe_dolfinx.mesh.record import MeshRecord
 
 
 def slope(sizes, errors):

@@ -12,10 +12,10 @@ import ufl
 from dolfinx import fem, io, mesh
 
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.problem.files.cleanup import clean
-from scfe_dolfinx.problem.files.elements import Elements
-from scfe_dolfinx.problem.files.mesh import Domain, read_mesh
-from scfe_dolfinx.problem.files.text import read_text
+from scfe_dolfinx.io.mesh_file.cleanup import clean
+from scfe_dolfinx.io.mesh_file.domain import Domain, read_mesh
+from scfe_dolfinx.io.mesh_file.elements import Elements
+from scfe_dolfinx.io.text import read_text
 
 GMSH = Path(__file__).parent / "gmsh_files"
 PLATES = [f"plate-{version}-{kind}.msh" for version in (22, 41) for kind in ("text", "binary")]

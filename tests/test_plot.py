@@ -11,9 +11,9 @@ from PIL import Image
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx import plot
-from scfe_dolfinx.fem.record import MeshRecord
+from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.plot import rendering, triangles
-from scfe_dolfinx.simplex import Simplices
 
 FIELDS = (plot.density, plot.gallery, plot.mean, plot.std, plot.error_in_space)
 CHARTS = (

@@ -1,1 +1,1 @@
-"""The adaptive loop, its mesh strategies, estimators and error bound."""
+"""The adaptive loop, its steering and its budgets."""

@@ -11,8 +11,8 @@ from mpi4py import MPI
 
 import psutil
 
-from scfe_dolfinx.adapt.strategy import positive
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.options.strategy import positive
 from scfe_dolfinx.parallel import Comm
 
 _GB = 1e9

@@ -10,18 +10,18 @@ from mpi4py import MPI
 import numpy as np
 
 from scfe_dolfinx.adapt.budget import Budget
-from scfe_dolfinx.adapt.margin import Margin
-from scfe_dolfinx.adapt.point_meshes import PointMeshes
-from scfe_dolfinx.adapt.settings import Settings
-from scfe_dolfinx.adapt.shared_mesh import SharedMesh
-from scfe_dolfinx.adapt.spaces import Spaces
 from scfe_dolfinx.adapt.steering import Assessment, BoundSteering, PublishedSteering, relative_bound
+from scfe_dolfinx.api.solution import Provenance, Solution
+from scfe_dolfinx.collocation.margin import Margin
+from scfe_dolfinx.collocation.spaces import Spaces
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm, together
+from scfe_dolfinx.point_meshes.spaces import PointMeshes
+from scfe_dolfinx.shared_mesh.spaces import SharedMesh
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.outputs import quantity
-from scfe_dolfinx.solution.solution import Provenance, Solution
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
 type Callback = Callable[[Record], object]

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from scfe_dolfinx.adapt.margin import Margin
-from scfe_dolfinx.adapt.settings import Settings
-from scfe_dolfinx.adapt.spaces import Bound, Spaces
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.collocation.margin import Margin
+from scfe_dolfinx.collocation.spaces import Bound, Spaces
+from scfe_dolfinx.options.settings import Settings
 
 # The usual ratio of the bound to the residual estimator, by degree, until a bound says better.
 _FIRST_RATIO = {1: 0.24, 2: 0.16, 3: 0.09}

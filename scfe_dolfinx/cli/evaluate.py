@@ -8,14 +8,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.cli import folder, outcome, spreadsheet
 from scfe_dolfinx.cli.spreadsheet import Table
 from scfe_dolfinx.cli.terminal import say, warn
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.io.text import read_text
 from scfe_dolfinx.parallel import together
-from scfe_dolfinx.problem.files.text import read_text
-from scfe_dolfinx.solution.solution import Solution
 
 
 def main(args: argparse.Namespace) -> int:

@@ -14,11 +14,11 @@ from typing import Any
 from mpi4py import MPI
 
 import scfe_dolfinx
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.io.saved_file import load
 from scfe_dolfinx.parallel import together
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.solution import Solution
-from scfe_dolfinx.solution.storage import load
 
 SOLUTION, SUMMARY, HISTORY = "solution.npz", "summary.json", "history.csv"
 # What is made from a solution, and so is out of date once there is a new one.

@@ -2,8 +2,8 @@
 
 import math
 
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.cli.terminal import counted, say, table
-from scfe_dolfinx.solution.solution import Solution
 
 _REASONS = {
     "max_memory": "the memory budget is used up; ask for less accuracy, or go on with --resume "

@@ -10,13 +10,13 @@ from typing import Any
 from mpi4py import MPI
 
 from scfe_dolfinx import plot
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.cli import folder, outcome
 from scfe_dolfinx.cli.failure import FAILED
 from scfe_dolfinx.cli.terminal import say, warn
+from scfe_dolfinx.io.export import export
 from scfe_dolfinx.parallel import is_on_all_ranks, together
 from scfe_dolfinx.plot.fields import PAGE
-from scfe_dolfinx.solution.export import export
-from scfe_dolfinx.solution.solution import Solution
 
 type Job = partial[Any]
 

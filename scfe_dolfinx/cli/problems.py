@@ -24,7 +24,7 @@ def find_problem(name: str) -> Problem:
     if Path(name).suffix.lower() == ".py":
         return _from_script(Path(name))
     if is_file(name):
-        from scfe_dolfinx.problem.files import read_problem  # Its mesh readers are slow to load.
+        from scfe_dolfinx.io.problem_file import read_problem  # Its mesh readers are slow to load.
 
         return read_problem(name)
     if name == "inclusion":

@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 import scfe_dolfinx as scfe
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.cli import folder, outcome, pictures, problems
 from scfe_dolfinx.cli.failure import STOPPED_EARLY
 from scfe_dolfinx.cli.interrupts import Interrupts
@@ -19,7 +20,6 @@ from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.parallel import together
 from scfe_dolfinx.plot import rendering
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.solution import Solution
 
 _OPTIONS = (
     *("rtol", "eps", "meshes", "degree", "norm", "nodes", "initial_indices", "petsc_options"),

@@ -15,13 +15,13 @@ import basix
 import numpy as np
 import scipy.linalg
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.fem.faces import Faces, arrangements, face_points
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
 from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.problem.affine import with_one
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.faces import Faces, arrangements, face_points
 from scfe_dolfinx.problem.boundary import DIRICHLET
+from scfe_dolfinx.problem.datum import with_one
 
 # By dimension, the number of multipliers up to which Cholesky beats multigrid.
 DIRECT_MULTIPLIERS = {2: 2_000_000, 3: 150_000}

@@ -6,12 +6,12 @@ import numpy as np
 from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.fem.faces import face_points
 from scfe_dolfinx.fem.residuals import normal_fluxes
 from scfe_dolfinx.fem.scheme import JUMP_FACETS, element
 from scfe_dolfinx.fem.space import Space
-from scfe_dolfinx.problem.affine import with_one
+from scfe_dolfinx.mesh.faces import face_points
 from scfe_dolfinx.problem.boundary import INTERIOR
+from scfe_dolfinx.problem.datum import with_one
 
 
 class Indicators:

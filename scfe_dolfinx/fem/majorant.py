@@ -4,16 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.fem.faces import Faces, dirichlet_nodes
 from scfe_dolfinx.fem.flux import flux_values, neumann_rule_degree, source_rule_degree
-from scfe_dolfinx.fem.record import MeshRecord
 from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.problem.affine import with_one
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.faces import Faces, dirichlet_nodes
+from scfe_dolfinx.mesh.initial import describe_place
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.boundary import NEUMANN
-from scfe_dolfinx.problem.initial_mesh import describe_place
+from scfe_dolfinx.problem.datum import with_one
 from scfe_dolfinx.problem.pointwise import Places
 
 type Weight = Callable[[Places], Floats]

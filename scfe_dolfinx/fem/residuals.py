@@ -11,10 +11,10 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.fem.faces import face_points
 from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.faces import face_points
 from scfe_dolfinx.problem.boundary import DIRICHLET, INTERIOR, NEUMANN
 
 

@@ -9,12 +9,12 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.fem.record import MeshRecord
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.initial import coordinate_element
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm
-from scfe_dolfinx.problem.affine import Affine
-from scfe_dolfinx.problem.initial_mesh import coordinate_element
+from scfe_dolfinx.problem.datum import Affine
 from scfe_dolfinx.problem.model import Model
 
 JUMP_FACETS = 1

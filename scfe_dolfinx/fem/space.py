@@ -10,16 +10,16 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.fem.faces import Faces, dirichlet_nodes, face_points
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
-from scfe_dolfinx.fem.live_mesh import LiveMesh
-from scfe_dolfinx.fem.record import Piece
 from scfe_dolfinx.fem.scheme import Scheme, element
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.faces import Faces, dirichlet_nodes, face_points
+from scfe_dolfinx.mesh.live import LiveMesh
+from scfe_dolfinx.mesh.record import Piece
 from scfe_dolfinx.parallel import take, total
-from scfe_dolfinx.problem.affine import Affine, with_one
 from scfe_dolfinx.problem.boundary import NEUMANN
+from scfe_dolfinx.problem.datum import Affine, with_one
 
 # By dimension, the number of dofs up to which Cholesky beats multigrid.
 DIRECT_DOFS = {2: 1_000_000, 3: 15_000}

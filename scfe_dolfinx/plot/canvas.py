@@ -15,10 +15,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.plot.rendering import on_first_rank
-from scfe_dolfinx.solution.solution import Solution
 
 type Target = str | os.PathLike[str] | None
 

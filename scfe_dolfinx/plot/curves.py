@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.plot import canvas
 from scfe_dolfinx.plot.canvas import Target
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.solution import Solution
 from scfe_dolfinx.solution.verification import Verification
 
 type Runs = Solution | Mapping[str, Solution]

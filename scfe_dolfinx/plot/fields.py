@@ -12,17 +12,17 @@ import numpy as np
 import numpy.typing as npt
 from matplotlib.figure import Figure
 
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.fem.locate import Locator
-from scfe_dolfinx.fem.record import MeshRecord, Piece
+from scfe_dolfinx.mesh.locate import Locator
+from scfe_dolfinx.mesh.record import MeshRecord, Piece
 from scfe_dolfinx.parallel import joined, share, total
 from scfe_dolfinx.plot import canvas, rendering, triangles
 from scfe_dolfinx.plot.canvas import Target
 from scfe_dolfinx.plot.sheet import Panel, Scale, sheet
 from scfe_dolfinx.plot.triangles import Triangles, View
 from scfe_dolfinx.solution.basis import SpatialBasis
-from scfe_dolfinx.solution.solution import Solution
 
 type Place = npt.ArrayLike | None
 

@@ -10,11 +10,11 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.plot import canvas
 from scfe_dolfinx.plot.canvas import Target
-from scfe_dolfinx.solution.solution import Solution
 
 _BARS = 12
 

@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.plot import canvas
 from scfe_dolfinx.plot.canvas import Target
 from scfe_dolfinx.solution.quantity import Quantity
-from scfe_dolfinx.solution.solution import Solution
 
 _BARS = 15
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.fem.record import MeshRecord, Piece
-from scfe_dolfinx.simplex import Simplices
+from scfe_dolfinx.mesh.record import MeshRecord, Piece
+from scfe_dolfinx.mesh.simplex import Simplices
 
 # A longer domain is drawn shortened to this ratio of its sides.
 _MOST_OBLONG = 6

@@ -1,1 +1,1 @@
-"""Stating a problem: parameters, data in UFL, their checks, and files."""
+"""Stating a problem: parameters, data in UFL, quantities, and their checks."""

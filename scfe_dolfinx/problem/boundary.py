@@ -14,11 +14,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.problem.affine import Affine
-from scfe_dolfinx.problem.initial_mesh import UNTAGGED, InitialMesh, describe_place
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.initial import UNTAGGED, InitialMesh, describe_place
+from scfe_dolfinx.problem.datum import Affine
 from scfe_dolfinx.problem.parameter import Parameter
 from scfe_dolfinx.problem.pointwise import Fields, Places
 

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.problem.affine import Affine
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.initial import InitialMesh, describe_place
 from scfe_dolfinx.problem.boundary import DIRICHLET, Boundary, facet_places
 from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.initial_mesh import InitialMesh, describe_place
+from scfe_dolfinx.problem.datum import Affine
 from scfe_dolfinx.problem.integrals import Functional
 from scfe_dolfinx.problem.pointwise import Evaluation, Expr, Places, conditions, leaf, nodes
 

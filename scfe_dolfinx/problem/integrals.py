@@ -11,8 +11,8 @@ import ufl
 from ufl import classes as node
 
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.problem.affine import check_listed
-from scfe_dolfinx.problem.initial_mesh import UNTAGGED
+from scfe_dolfinx.mesh.initial import UNTAGGED
+from scfe_dolfinx.problem.datum import check_listed
 from scfe_dolfinx.problem.parameter import Parameter
 from scfe_dolfinx.problem.pointwise import Expr, Fields, leaf, nodes, operands, summands, walk
 

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 import scipy.optimize
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.problem.affine import Affine
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.problem.boundary import DIRICHLET, NEUMANN, Boundary
 from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.initial_mesh import InitialMesh
+from scfe_dolfinx.problem.datum import Affine
 from scfe_dolfinx.problem.integrals import Functional
 from scfe_dolfinx.problem.pointwise import Places
 from scfe_dolfinx.sparse_grid.search import valley_samples

@@ -20,10 +20,10 @@ from ufl import classes as node
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.problem.initial_mesh import CellPolynomials, InitialMesh
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.initial import CellPolynomials, InitialMesh
 from scfe_dolfinx.problem.parameter import Parameter
 
 type Expr = Any

@@ -11,11 +11,11 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.problem import checks
-from scfe_dolfinx.problem.affine import Affine
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.initial_mesh import InitialMesh
+from scfe_dolfinx.problem.datum import Affine
 from scfe_dolfinx.problem.integrals import Functional
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.parameter import Parameter, reference_measure

@@ -9,16 +9,16 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.fem.covering import covering
-from scfe_dolfinx.fem.live_mesh import LiveMesh
-from scfe_dolfinx.fem.locate import Locator
-from scfe_dolfinx.fem.record import Piece
 from scfe_dolfinx.fem.scheme import element
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.covering import covering
+from scfe_dolfinx.mesh.initial import describe_place
+from scfe_dolfinx.mesh.live import LiveMesh
+from scfe_dolfinx.mesh.locate import Locator
+from scfe_dolfinx.mesh.record import Piece
 from scfe_dolfinx.parallel import Comm, share, total
-from scfe_dolfinx.problem.initial_mesh import describe_place
 
 # Limits of the common mesh of per-point meshes, unless one of them is larger already.
 _COMMON_CELLS = 500_000

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from ufl.classes import Grad
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.fem.record import Piece
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.record import Piece
 from scfe_dolfinx.problem.boundary import facets_under
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.integrals import Functional, Integral

@@ -9,11 +9,11 @@ import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 import numpy as np
 from dolfinx import fem
 
-from scfe_dolfinx import simplex
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.fem.live_mesh import LiveMesh
 from scfe_dolfinx.fem.scheme import element
 from scfe_dolfinx.fem.space import transferred
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.sparse_grid.grid import SparseGrid

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from scfe_dolfinx import simplex
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.fem.live_mesh import LiveMesh
-from scfe_dolfinx.fem.record import Piece
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.live import LiveMesh
+from scfe_dolfinx.mesh.record import Piece
 from scfe_dolfinx.parallel import Comm, no_deadlock, total
-from scfe_dolfinx.problem.affine import with_one
+from scfe_dolfinx.problem.datum import with_one
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.problem import Problem, model_of
-from scfe_dolfinx.solution.solution import Solution
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.search import extreme_samples, typical_samples
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 def victim(path, moment):
     import scfe_dolfinx as scfe
-    from scfe_dolfinx.adapt import checkpoint
+    from scfe_dolfinx.io import checkpoint
 
     def kill():
         os.kill(os.getpid(), signal.SIGKILL)

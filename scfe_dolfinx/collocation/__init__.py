@@ -1,0 +1,1 @@
+"""What both mesh strategies build on: their protocol, the margin, and sampling."""

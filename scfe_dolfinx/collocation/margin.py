@@ -1,0 +1,135 @@
+"""The parametric estimator: zeta_i over the margin, kept up to date as the grid grows."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
+
+import numpy as np
+
+from scfe_dolfinx.collocation.spaces import Spaces
+from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.sparse_grid import index_set
+from scfe_dolfinx.sparse_grid.details import Detail
+from scfe_dolfinx.sparse_grid.index_set import Index
+
+# The margin reaches into this many of the strongest directions that are not yet active,
+_LOOKAHEAD = 8
+_LEAST_DIRECTIONS = 16  # and into this many in all.
+
+
+class Margin:
+    """zeta_i by index. The published algorithm has the whole margin and exact norms throughout.
+
+    Otherwise zeta only ranks the indices, and the bound covers all parameters anyway. Then the
+    margin leaves out directions until they come to matter, and values may be rough until the end.
+
+    Attributes:
+        directions: Those that the margin reaches into.
+    """
+
+    def __init__(self, spaces: Spaces, box: Box, settings: Settings) -> None:
+        self._spaces, self._box, self._settings = spaces, box, settings
+        self.zeta: dict[Index, float] = {}
+        self.directions: list[int] = []
+        self._current = False
+        self._known = 0
+        self._mesh_size = 0.0
+
+    @property
+    def total(self) -> float:
+        """zeta_SC."""
+        return math.fsum(self.zeta.values())
+
+    def widen(self) -> None:
+        """Let in the directions that are next in line. Collective."""
+        N = len(self._box)
+        wanted = set(range(N))
+        if not self._settings.published and N > _LEAST_DIRECTIONS:
+            active = set(self._spaces.grid.active)
+            ranking = np.argsort(-self._spaces.strengths(), kind="stable").tolist()
+            waiting = [n for n in ranking if n not in active]
+            wanted = active.union(waiting[: max(_LOOKAHEAD, _LEAST_DIRECTIONS - len(active))])
+        if not wanted.issubset(self.directions):
+            self.directions, self._known = sorted(wanted.union(self.directions)), 0
+
+    def update(self) -> None:
+        """Compute what has changed. While the meshes stand, that is the new indices' neighbours."""
+        spaces, published = self._spaces, self._settings.published
+        grid, mesh_size = spaces.grid, spaces.dofs / len(spaces.grid)
+        if not self._current and (published or mesh_size > 2 * self._mesh_size):
+            self.zeta, self._known, self._mesh_size, self._current = {}, 0, mesh_size, True
+        added = grid.indices[self._known :]
+        if not added:
+            return
+        self._known = len(grid.blocks)
+        for index in added:
+            self.zeta.pop(index, None)
+        changed = sorted(index_set.margin(added, self.directions).difference(grid.blocks))
+        self.zeta |= self._shared(changed, self._norm(rough=not published))
+
+    def outdate(self) -> None:
+        """Note that the meshes have changed."""
+        self._current = False
+
+    def report(self) -> Mapping[Index, float]:
+        """The values for the present meshes, with exact norms. Collective."""
+        self.update()
+        indices = sorted(self.zeta)
+        if self._settings.published:
+            return MappingProxyType({index: self.zeta[index] for index in indices})
+        norm = self._norm(rough=False)
+        if self._settings.meshes == "per-point":
+            return MappingProxyType(self._shared(indices, norm))
+        # This takes a third of a quick run, and all that it needs is a few small matrices.
+        return _OnDemand(indices, norm)
+
+    def _norm(self, rough: bool) -> Callable[[Index], float]:
+        grid, gram = self._spaces.grid, self._spaces.gram(self.directions)
+        measures, in_l2 = self._box.measures, self._settings.norm == "l2"
+
+        def norm(index: Index) -> float:
+            detail = Detail(grid, index)
+            if in_l2:
+                return detail.root_mean_square(gram(detail), measures)
+            return detail.at_nodes(gram(detail)) if rough else detail.maximum(gram(detail))
+
+        return norm
+
+    def _shared(self, indices: list[Index], norm: Callable[[Index], float]) -> dict[Index, float]:
+        comm = self._spaces.comm
+        parts = comm.allgather([norm(index) for index in indices[comm.rank :: comm.size]])
+        return {index: parts[k % comm.size][k // comm.size] for k, index in enumerate(indices)}
+
+    def best(self, share: float) -> list[Index]:
+        """The indices to add, parents first; none if the best lies past the last level."""
+        grid, profit = self._spaces.grid, self._settings.strategy.profit
+        if share:
+            chosen = index_set.bulk(self.zeta, grid.blocks, grid.family, profit, share)
+        else:
+            chosen = index_set.most_profitable(self.zeta, grid.blocks, grid.family, profit)
+        # One level stays free for the quantities' own grids.
+        return [] if max(map(max, chosen)) >= grid.family.max_level else chosen
+
+
+class _OnDemand(Mapping[Index, float]):
+    """A mapping that computes each value when it is first read."""
+
+    def __init__(self, keys: list[Index], compute: Callable[[Index], float]) -> None:
+        self._values: dict[Index, float | None] = dict.fromkeys(keys)
+        self._compute = compute
+
+    def __getitem__(self, key: Index) -> float:
+        value = self._values[key]
+        if value is None:
+            value = self._values[key] = self._compute(key)
+        return value
+
+    def __iter__(self) -> Iterator[Index]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))

@@ -1,0 +1,1 @@
+"""Everything that opens a file: problem files, mesh files, saved solutions and exports."""

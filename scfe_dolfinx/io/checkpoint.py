@@ -1,0 +1,47 @@
+"""Keeping the latest state of a run in a file, at a small share of its time."""
+
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from scfe_dolfinx.api.solution import Solution
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.parallel import Comm, together
+
+_TIME_SHARE = 0.025
+
+
+class Checkpoint:
+    """Writes when the time spent on writing stays small. All methods are collective."""
+
+    def __init__(self, path: str | os.PathLike[str], comm: Comm) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"checkpoint: found {path!r}; give the path of a file")
+        self._path, self._comm = Path(path), comm
+        self._started, self._spent, self._last = time.perf_counter(), 0.0, 0.0
+        with together(comm):
+            try:
+                if self._path.is_dir():
+                    raise IsADirectoryError(0, "it is a folder")
+                if comm.rank == 0:
+                    tempfile.TemporaryFile(dir=self._path.parent).close()
+            except OSError as error:
+                raise InputError(
+                    f"checkpoint: cannot write {path} ({error.strerror}); "
+                    "name a file in a folder that exists and is writable"
+                ) from None
+
+    def offer(self, collect: Callable[[], Solution]) -> None:
+        """Write the state, unless that would take too much of the run."""
+        allowed = _TIME_SHARE * (time.perf_counter() - self._started)
+        if self._comm.bcast(self._spent + 2 * self._last <= allowed):
+            before = time.perf_counter()
+            self.write(collect())
+            self._last = time.perf_counter() - before
+            self._spent += self._last
+
+    def write(self, solution: Solution) -> None:
+        """Write a solution now."""
+        solution.save(self._path)

@@ -1,0 +1,92 @@
+"""Fields as files that ParaView opens."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
+
+import basix
+import meshio
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
+
+from scfe_dolfinx.api.solution import Solution
+from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.parallel import Comm, together
+
+_LINEAR = {2: "triangle", 3: "tetra"}
+_LAGRANGE = {2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}
+
+
+def export(solution: Solution, folder: str | os.PathLike[str]) -> None:
+    """Write three VTK files into a folder, on the mesh of `Solution.mean`. Collective.
+
+    mean.vtu has "mean" on Lagrange cells of the solution's degree. std.vtu has twice the degree,
+    which holds "variance" exactly, and "std", its root at the nodes. density.vtu has
+    "log10_density", the logarithm of the cells per unit area or volume.
+    """
+    basis, folder = solution._surrogate.basis, Path(folder)
+    comm, mesh = basis.comm, basis.common.mesh
+    with together(comm):
+        if comm.rank == 0:
+            folder.mkdir(parents=True, exist_ok=True)
+    x, cells, values = _evenly_spaced(solution.mean(), basis.degree)
+    _write(comm, folder / "mean.vtu", x, cells, {"mean": values}, {})
+    x, cells, values = _evenly_spaced(solution.variance(), 2 * basis.degree)
+    values = np.maximum(values, 0)
+    _write(comm, folder / "std.vtu", x, cells, {"std": np.sqrt(values), "variance": values}, {})
+    density = -np.log10(basis.common.local.mesh.volumes())
+    _write(comm, folder / "density.vtu", mesh.x, mesh.cells, {}, {"log10_density": density})
+
+
+def _evenly_spaced(function: fem.Function, degree: int) -> tuple[Floats, Ints, Floats]:
+    """This rank's nodes, cells and values, as VTK's Lagrange cells have them.
+
+    VTK spaces its nodes evenly. From degree 3 on DOLFINx does not, so its values would be misread.
+    """
+    V = function.function_space
+    msh, dofmap, dofs = V.mesh, V.dofmap.list, V.dofmap.index_map
+    dim, unused = msh.topology.dim, np.empty(0, dtype=np.int32)
+    mesh = MeshRecord(msh.geometry.x[:, :dim], msh.geometry.dofmaps[0], unused, unused)
+    even = basix.LagrangeVariant.equispaced
+    X = basix.create_element(basix.ElementFamily.P, simplex.CELL_TYPES[dim], degree, even).points
+    table = simplex.shape_values(degree, X)
+    x, values = np.empty((len(function.x.array), dim)), np.empty(len(function.x.array))
+    for part in chunks(len(mesh), X.size):
+        x[dofmap[part]] = mesh.geometry(part).place(X)
+        values[dofmap[part]] = function.x.array[dofmap[part]] @ table.T
+    order = np.argsort(cell_perm_vtk(msh.topology.cell_type, len(X)))
+    cells = dofmap[: msh.topology.index_map(dim).size_local, order]
+    cells = dofs.local_to_global(cells.ravel()).reshape(cells.shape)
+    return x[: dofs.size_local], cells, values[: dofs.size_local]
+
+
+def _write(
+    comm: Comm,
+    path: Path,
+    x: Floats,
+    cells: Ints,
+    on_nodes: dict[str, Floats],
+    on_cells: dict[str, Floats],
+) -> None:
+    """One file from the ranks' blocks of rows."""
+
+    def gathered(array: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        return np.concatenate(comm.gather(array) or [array[:0]])
+
+    x, cells, dim = gathered(x), gathered(cells), x.shape[1]
+    point_data = {name: gathered(values) for name, values in on_nodes.items()}
+    cell_data = {name: [gathered(values)] for name, values in on_cells.items()}
+    with together(comm):
+        if comm.rank == 0:
+            kind = (_LINEAR if cells.shape[1] == dim + 1 else _LAGRANGE)[dim]
+            cells = cells.astype(np.int32 if cells.size < 2**31 else np.int64)
+            x = np.pad(x, ((0, 0), (0, 3 - dim)))
+            mesh = meshio.Mesh(x, [(kind, cells)], point_data, cell_data)
+            # Compressing would take longer than all the rest.
+            meshio.vtu.write(path, mesh, compression=None, header_type="UInt64")

@@ -1,0 +1,1 @@
+"""Mesh files, read into arrays with their named groups."""

@@ -1,0 +1,148 @@
+"""From the elements that a file lists to a checked mesh with its regions and boundaries."""
+
+from collections import defaultdict
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.io.mesh_file.elements import Elements, Label
+from scfe_dolfinx.io.mesh_file.groups import Group, GroupedMesh, facet_corners, normal_name
+
+_SAME_PLACE = 1e-9
+"""Coordinates that differ by less than this share of the mesh's extent count as equal."""
+
+
+def clean(elements: Elements) -> GroupedMesh:
+    """Merge repeated cells, drop unused points and a constant coordinate, and check the rest."""
+    tdim = max((nodes.shape[1] - 1 for nodes, _ in elements.blocks if len(nodes)), default=0)
+    if tdim < 2:
+        raise InputError(
+            "the mesh has no triangles or tetrahedra; mesh it with gmsh -2 or -3, and put the "
+            "domain itself into a physical group, since Gmsh saves only what is in one"
+        )
+    listed, region_rows = _stacked(elements, tdim)
+    _, first, cell_of_row = np.unique(_keys(listed), return_index=True, return_inverse=True)
+    cells = listed[first]
+    regions = [_group(label, cell_of_row[rows]) for label, rows in region_rows.items()]
+
+    used = np.zeros(len(elements.points), dtype=bool)
+    used[cells] = True
+    points, axes = _flattened(elements.points[used], tdim)
+    # Unused points all become one point past the end, which no facet of a cell has.
+    renumbered = np.where(used, np.cumsum(used) - 1, len(points))
+    cells = renumbered[cells]
+    _check_corners(points, cells)
+
+    facets, boundary_rows = _stacked(elements, tdim - 1)
+    sides = cells[:, facet_corners(tdim)].reshape(-1, tdim)
+    keys = _keys(np.concatenate([sides, renumbered[facets]]))
+    order = np.argsort(keys[: len(sides)])
+    side_keys, facet_keys = keys[order], keys[len(sides) :]
+    if (crowded := order[2:][side_keys[2:] == side_keys[:-2]]).size:
+        raise InputError(
+            f"more than two cells share the facet at {_place(points[sides[crowded[0]]])}, so "
+            "parts of the mesh overlap; in Gmsh, join them with BooleanFragments"
+        )
+    exterior = np.ones(len(sides), dtype=bool)
+    paired = np.flatnonzero(side_keys[1:] == side_keys[:-1])
+    exterior[order[paired]] = exterior[order[paired + 1]] = False
+    _check_joined(points, cells, np.unique(sides[exterior]))
+
+    boundaries = []
+    for label, rows in boundary_rows.items():
+        start = np.searchsorted(side_keys, facet_keys[rows], side="left")
+        stop = np.searchsorted(side_keys, facet_keys[rows], side="right")
+        found = stop > start
+        members = order[np.concatenate([start[found], stop[found] - 1])]
+        boundaries.append(_group(label, members, strays=int((~found).sum())))
+    return GroupedMesh(points, axes, cells, exterior, regions, boundaries)
+
+
+def _stacked(elements: Elements, dim: int) -> tuple[Ints, dict[Label, Ints]]:
+    """All elements of one dimension, and the rows that each group has among them."""
+    blocks: list[Ints] = [np.empty((0, dim + 1), np.int64)]
+    count = 0
+    rows: dict[Label, list[Ints]] = defaultdict(list)
+    for label in elements.declared:
+        if label.dim == dim:
+            rows[label].append(np.empty(0, np.int64))
+    for nodes, labels in elements.blocks:
+        if nodes.shape[1] == dim + 1:
+            for label in labels:
+                rows[label].append(np.arange(count, count + len(nodes)))
+            blocks.append(nodes)
+            count += len(nodes)
+    by_number = sorted(rows, key=lambda label: label.number)
+    return np.concatenate(blocks), {label: np.concatenate(rows[label]) for label in by_number}
+
+
+def _group(label: Label, members: Ints, strays: int = 0) -> Group:
+    members = np.sort(members)
+    distinct = members[np.diff(members, prepend=-1) > 0]
+    return Group(label.number, normal_name(label.name or "") or None, distinct, strays)
+
+
+def _keys(rows: Ints) -> Ints:
+    """One integer for each row, equal for exactly those rows that hold the same nodes."""
+    rows = np.sort(rows, axis=1)
+    base = int(rows.max()) + 1
+    keys = rows[:, 0]
+    for column in rows.T[1:]:
+        if (int(keys.max()) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return keys
+
+
+def _flattened(points: Floats, tdim: int) -> tuple[Floats, str]:
+    """The coordinates that vary, and their names."""
+    if not np.isfinite(points).all():
+        raise InputError("a node has a coordinate that is NaN or infinite; export the mesh again")
+    if tdim == 3:
+        return points, "xyz"
+    extent = np.ptp(points, axis=0)
+    rounding = 8 * np.spacing(np.abs(points).max(axis=0))
+    flat = np.flatnonzero(extent <= _SAME_PLACE * extent.max() + rounding)
+    if not flat.size:
+        raise InputError(
+            "the triangles do not lie in a plane of constant x, y or z; if they are the surface of "
+            "a solid, mesh it with gmsh -3 and give it a Physical Volume"
+        )
+    return np.delete(points, flat[-1], axis=1), "xyz".replace("xyz"[flat[-1]], "")
+
+
+def _check_corners(points: Floats, cells: Ints) -> None:
+    """Refuse a cell with one node at two corners, for which DOLFINx cannot build a topology."""
+    collapsed = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
+    if collapsed.any():
+        raise InputError(
+            f"the cell at {_place(points[cells[collapsed.argmax()]])} has zero volume, since it "
+            "uses a node twice; remove it or mesh again"
+        )
+
+
+def _check_joined(points: Floats, cells: Ints, outer_nodes: Ints) -> None:
+    """Refuse pieces that touch but share no nodes: nothing would flow between them.
+
+    Coincident nodes within one piece are a slit, such as a sheet pile, and are kept.
+    """
+    tails, heads = cells[:, 1:].ravel(), np.repeat(cells[:, 0], cells.shape[1] - 1)
+    graph = coo_array((np.ones(len(heads), bool), (heads, tails)), shape=(len(points),) * 2)
+    count, piece = connected_components(graph, directed=False)
+    if count == 1:
+        return
+    radius = _SAME_PLACE * np.ptp(points, axis=0).max()
+    pairs = outer_nodes[KDTree(points[outer_nodes]).query_pairs(radius, output_type="ndarray")]
+    if (touching := pairs[piece[pairs[:, 0]] != piece[pairs[:, 1]]]).size:
+        raise InputError(
+            f"two parts of the mesh touch at {_place(points[touching[0]])} but share no nodes, so "
+            "nothing could flow between them; in Gmsh, join them with BooleanFragments or Coherence"
+        )
+
+
+def _place(corners: Floats) -> str:
+    return f"({', '.join(f'{coordinate:.8g}' for coordinate in corners.mean(axis=0))})"

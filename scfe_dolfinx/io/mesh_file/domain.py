@@ -1,0 +1,77 @@
+"""Reading a mesh file of any supported format, and handing it to DOLFINx."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+from numpy.typing import NDArray
+
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.io.blame import blame
+from scfe_dolfinx.io.mesh_file.cleanup import clean
+from scfe_dolfinx.io.mesh_file.groups import GroupedMesh
+from scfe_dolfinx.io.mesh_file.msh import read_msh
+from scfe_dolfinx.io.mesh_file.xdmf import read_xdmf
+from scfe_dolfinx.mesh.initial import simplex_mesh
+
+
+def read_mesh(paths: Sequence[Path]) -> GroupedMesh:
+    """Read and check one Gmsh file, or an XDMF mesh followed by XDMF files of tags."""
+    suffixes = [path.suffix.lower() for path in paths]
+    if all(suffix in (".xdmf", ".xmf") for suffix in suffixes):
+        elements = read_xdmf(paths)
+    elif len(paths) > 1:
+        raise InputError("only XDMF files can be listed together; give one Gmsh file")
+    else:
+        with blame(paths[0]):
+            if suffixes[0] not in (".msh", ".msh2", ".msh22", ".msh4", ".msh41"):
+                raise InputError(
+                    "not a .msh or .xdmf file; mesh a .geo file with gmsh, or convert another "
+                    "format with meshio"
+                )
+            elements = read_msh(paths[0])
+    with blame(paths[0]):
+        return clean(elements)
+
+
+class Domain:
+    """A DOLFINx mesh, with the means to put data in the numbering of its file onto it.
+
+    Every rank gives the same arrays, and all methods are collective.
+    """
+
+    def __init__(self, arrays: GroupedMesh, comm: MPI.Intracomm) -> None:
+        self.arrays = arrays
+        self.tdim = len(arrays.axes)
+        mine = slice(None if comm.rank == 0 else 0)
+        self.msh = simplex_mesh(comm, arrays.cells[mine], arrays.points[mine])
+        self._file_cell = self.msh.topology.original_cell_index
+
+    def cell_function(self, values: NDArray[np.floating] | NDArray[np.bool_]) -> fem.Function:
+        """The piecewise constant function with the given value on each cell."""
+        function = fem.Function(fem.functionspace(self.msh, ("DG", 0)))
+        function.x.array[function.function_space.dofmap.list[:, 0]] = values[self._file_cell]
+        return function
+
+    def cell_tags(self, tags: NDArray[np.int32]) -> mesh.MeshTags:
+        """Mesh tags from a value for each cell, of which 0 stands for none."""
+        return self._meshtags(self.tdim, tags[self._file_cell])
+
+    def facet_tags(self, tags: NDArray[np.int32]) -> mesh.MeshTags:
+        """Mesh tags from a value for each side of each cell, of which 0 stands for none."""
+        topology, fdim = self.msh.topology, self.tdim - 1
+        topology.create_connectivity(self.tdim, fdim)
+        topology.create_connectivity(fdim, self.tdim)
+        facets = topology.index_map(fdim)
+        values = np.zeros(facets.size_local + facets.num_ghosts, dtype=np.int32)
+        # DOLFINx keeps the order of the vertices in a cell, and numbers facets as sides are.
+        by_cell = tags.reshape(-1, self.tdim + 1)[self._file_cell]
+        values[topology.connectivity(self.tdim, fdim).array] = by_cell.ravel()
+        return self._meshtags(fdim, values)
+
+    def _meshtags(self, dim: int, values: NDArray[np.int32]) -> mesh.MeshTags:
+        entities = np.flatnonzero(values).astype(np.int32)
+        return mesh.meshtags(self.msh, dim, entities, values[entities])

@@ -1,0 +1,110 @@
+"""The distributions that a problem file can give to a parameter."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.io.blame import blame, excerpt
+from scfe_dolfinx.io.problem_file import document
+
+
+def _uniform(low: float, high: float) -> tuple[float, float]:
+    return low, high
+
+
+def _loguniform(low: float, high: float) -> Any:
+    _require_positive(**{"the lower end of a loguniform range": low})
+    return stats.loguniform(low, high)
+
+
+def _beta(low: float, high: float, a: float, b: float) -> Any:
+    _require_positive(a=a, b=b)
+    return stats.beta(a, b, loc=low, scale=high - low)
+
+
+def _triangular(low: float, high: float, mode: float) -> Any:
+    if not low <= mode <= high:
+        raise InputError(f"the mode {mode:g} is outside the range [{low:g}, {high:g}]; move it in")
+    return stats.triang((mode - low) / (high - low), loc=low, scale=high - low)
+
+
+def _normal(low: float, high: float, mean: float, std: float) -> Any:
+    _require_positive(std=std)
+    return stats.truncnorm((low - mean) / std, (high - mean) / std, loc=mean, scale=std)
+
+
+def _lognormal(low: float, high: float, median: float, sigma: float) -> Any:
+    _require_positive(median=median, sigma=sigma, **{"the lower end of a lognormal range": low})
+    logarithm = _normal(math.log(low), math.log(high), math.log(median), sigma)
+
+    class TruncatedLognormal(stats.rv_continuous):
+        def _pdf(self, x: Floats) -> Floats:
+            return logarithm.pdf(np.log(x)) / x
+
+        def _cdf(self, x: Floats) -> Floats:
+            return logarithm.cdf(np.log(x))
+
+        def _ppf(self, q: Floats) -> Floats:
+            return np.exp(logarithm.ppf(q))
+
+    return TruncatedLognormal(a=low, b=high, name="lognormal")()
+
+
+# For each distribution: its keys other than the range, and what builds it from the range and them.
+_DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
+    "uniform": ((), _uniform),
+    "loguniform": ((), _loguniform),
+    "beta": (("a", "b"), _beta),
+    "triangular": (("mode",), _triangular),
+    "normal": (("mean", "std"), _normal),
+    "lognormal": (("median", "sigma"), _lognormal),
+}
+
+
+def read_distribution(value: Any) -> Any:
+    """What `Parameter` takes as a distribution, from an entry of the table of parameters."""
+    if not isinstance(value, dict):
+        return _range(value)
+    name = str(value.get("distribution", "uniform")).strip().lower().replace("-", "")
+    if name not in _DISTRIBUTIONS:
+        raise InputError(unknown_name("distribution", name, _DISTRIBUTIONS))
+    keys, build = _DISTRIBUTIONS[name]
+    document.table(value, ("distribution", "range", *keys))
+    if name in ("normal", "lognormal") and "range" not in value:
+        raise InputError(
+            f"a {name} distribution is unbounded; truncate it by adding range = [low, high]"
+        )
+    if missing := [key for key in ("range", *keys) if key not in value]:
+        raise InputError(
+            f"a {name} distribution needs {' and '.join(missing)}; add what is missing"
+        )
+    shape = []
+    for key in keys:
+        with blame(key):
+            shape.append(document.number(value[key]))
+    return build(*_range(value["range"]), *shape)
+
+
+def _range(value: Any) -> tuple[float, float]:
+    if not isinstance(value, list) or len(value) != 2:
+        hint = "a fixed value goes straight into the formulas"
+        if isinstance(value, list | str):
+            hint = "give two numbers in brackets, each with a point and no decimal comma"
+        raise InputError(f"expected a range [low, high], found {excerpt(value)}; {hint}")
+    if any(isinstance(end, float) and math.isinf(end) for end in value):
+        raise InputError(f"the range {value} is unbounded; truncate it to finite ends")
+    low, high = map(document.number, value)
+    if low >= high:
+        raise InputError(f"the range [{low:g}, {high:g}] is reversed or empty; write [low, high]")
+    return low, high
+
+
+def _require_positive(**values: float) -> None:
+    for name, value in values.items():
+        if value <= 0:
+            raise InputError(f"{name} must be positive, not {value:g}")

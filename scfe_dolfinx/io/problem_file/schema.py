@@ -1,0 +1,161 @@
+"""What a problem file states, checked as far as that is possible without its mesh."""
+
+import unicodedata
+from dataclasses import dataclass
+from typing import Any
+
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.io.blame import blame, dotted, excerpt
+from scfe_dolfinx.io.problem_file import document
+from scfe_dolfinx.io.problem_file.distributions import read_distribution
+from scfe_dolfinx.io.problem_file.expression import CONSTANTS, FUNCTIONS
+from scfe_dolfinx.io.problem_file.syntax import NAME, Tree
+
+_RESERVED = {
+    **dict.fromkeys(FUNCTIONS, "a function"),
+    **dict.fromkeys(CONSTANTS, "a constant"),
+    **dict.fromkeys("xyz", "a coordinate"),
+    "u": "the solution",
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One value of the coefficient, the source or a boundary condition.
+
+    Attributes:
+        where: Its key as messages give it, such as `dirichlet.rim`.
+        group: The name or number of its group, "default", or None if it is the only value.
+        formula: The value.
+    """
+
+    where: str
+    group: str | None
+    formula: Tree
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A quantity of interest.
+
+    Attributes:
+        kind: "integral", "average" or "flux".
+        formula: The integrand, which a flux does not have.
+        group: The name or number of the group that it is taken over, or None for the domain.
+        group_kind: "region" or "boundary", or None if the file leaves that to the name.
+    """
+
+    kind: str
+    formula: Tree | None
+    group: str | None
+    group_kind: str | None
+
+
+@dataclass(frozen=True)
+class Statement:
+    """The contents of a problem file."""
+
+    mesh: list[str]
+    parameters: dict[str, Any]
+    coefficient: list[Entry]
+    source: list[Entry]
+    dirichlet: list[Entry]
+    neumann: list[Entry]
+    quantities: dict[str, Quantity]
+
+
+def read_statement(text: str) -> Statement:
+    """Parse and check the text of a problem file."""
+    top = document.table(document.load(text), document.KEYS)
+    for key, example in (("mesh", '"part.msh"'), ("coefficient", "1")):
+        if top.get(key, {}) == {}:
+            raise InputError(f"{key} is missing; write {key} = {example} above the first [table]")
+    with blame("mesh"):
+        files = _mesh_files(top["mesh"])
+    return Statement(
+        mesh=files,
+        parameters=_parameters(_section(top, "parameters")),
+        coefficient=_entries(top, "coefficient"),
+        source=_entries(top, "source"),
+        dirichlet=_entries(top, "dirichlet"),
+        neumann=_entries(top, "neumann"),
+        quantities=_quantities(_section(top, "quantities")),
+    )
+
+
+def _section(top: dict[str, Any], key: str) -> dict[str, Any]:
+    with blame(key):
+        return document.table(top.get(key, {}))
+
+
+def _mesh_files(value: Any) -> list[str]:
+    files = value if isinstance(value, list) and value else [value]
+    for file in files:
+        if not isinstance(file, str) or not file.strip():
+            raise InputError(f"expected the path of a file in quotes, found {excerpt(file)}")
+        if any(character < " " for character in file):
+            raise InputError(f"{excerpt(file)} has a backslash escape; write paths with /")
+    return files
+
+
+def _parameters(table: dict[str, Any]) -> dict[str, Any]:
+    parameters = {}
+    for key, value in table.items():
+        name = unicodedata.normalize("NFC", key).strip()
+        with blame(dotted("parameters", key) + document.misplaced(key)):
+            if name in _RESERVED:
+                raise InputError(f"in formulas {name} is {_RESERVED[name]}; rename the parameter")
+            if not NAME.fullmatch(name):
+                raise InputError(
+                    "formulas cannot refer to this name; use letters, digits and _, "
+                    "and begin with a letter"
+                )
+            if name in parameters:
+                raise InputError("the parameter is listed twice; remove one")
+            parameters[name] = read_distribution(value)
+    return parameters
+
+
+def _entries(top: dict[str, Any], datum: str) -> list[Entry]:
+    given = top.get(datum, {})
+    entries = []
+    for key, value in given.items() if isinstance(given, dict) else [(None, given)]:
+        where = datum if key is None else dotted(datum, key)
+        with blame(where):
+            entries.append(Entry(where, key, document.formula(value)))
+    return entries
+
+
+def _quantities(table: dict[str, Any]) -> dict[str, Quantity]:
+    quantities = {}
+    for name, value in table.items():
+        with blame(dotted("quantities", name) + document.misplaced(name)):
+            quantities[name] = _quantity(value)
+    return quantities
+
+
+def _quantity(value: Any) -> Quantity:
+    kinds = ("integral", "average", "flux")
+    given = document.table(value, (*kinds, "over")) if isinstance(value, dict) else {}
+    stated = [kind for kind in kinds if kind in given]
+    if len(stated) != 1:
+        raise InputError(
+            f"expected one of integral, average and flux, found {excerpt(value)}; write for "
+            'example { integral = "u" }, { average = "u", over = "core" } or { flux = "rim" }'
+        )
+    (kind,) = stated
+    if kind == "flux":
+        if "over" in given:
+            raise InputError('a flux takes no `over`; name its boundary as in { flux = "rim" }')
+        return Quantity(kind, None, _group_key(given["flux"]), "boundary")
+    formula, over = document.formula(given[kind]), given.get("over")
+    if isinstance(over, dict) and len(over) == 1:
+        ((group_kind, key),) = document.table(over, ("region", "boundary")).items()
+        return Quantity(kind, formula, _group_key(key), group_kind)
+    return Quantity(kind, formula, None if over is None else _group_key(over), None)
+
+
+def _group_key(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise InputError(f"expected the name or number of one group, found {excerpt(value)}")
+    return str(value)

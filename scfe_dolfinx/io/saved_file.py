@@ -1,0 +1,264 @@
+"""Saving and loading solutions. docs/file-format.md describes the file."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from scfe_dolfinx.api.solution import Provenance, Solution
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.io.archive import Array, DamagedError, Reader, write_array, writing
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.record import MeshRecord, Piece
+from scfe_dolfinx.parallel import Comm, lasting, together
+from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.solution.basis import SpatialBasis
+from scfe_dolfinx.solution.history import Record
+from scfe_dolfinx.solution.quantity import Quantity
+from scfe_dolfinx.solution.surrogate import Surrogate
+from scfe_dolfinx.sparse_grid.grid import SparseGrid
+from scfe_dolfinx.sparse_grid.index_set import work
+from scfe_dolfinx.sparse_grid.measure import UNIFORM, Measure
+from scfe_dolfinx.sparse_grid.nodes import FAMILIES
+
+FORMAT = "scfe_dolfinx solution"
+VERSION = 1
+
+
+def save(solution: Solution, path: str | os.PathLike[str]) -> None:
+    """Rank 0 writes, and receives the other ranks' arrays one at a time. Collective."""
+    basis, path = solution._surrogate.basis, Path(path)
+    comm = basis.comm
+    own = {
+        f"mesh{k}/{name}": array
+        for k, piece in sorted(basis.pieces.items())
+        for name, array in _piece_arrays(piece).items()
+    }
+    holders: dict[str, list[tuple[int, tuple[int, ...]]]] = {}
+    for rank, shapes in enumerate(comm.allgather({name: a.shape for name, a in own.items()})):
+        for name, shape in shapes.items():
+            holders.setdefault(name, []).append((rank, shape))
+    names = sorted(holders)
+    # One stream of all blocks, so that after a failure the rest can still be received.
+    blocks = (
+        own[name] if rank == 0 else comm.recv(source=rank, tag=7)
+        for name in names
+        for rank, _ in holders[name]
+    )
+    with together(comm):
+        if comm.rank:
+            for name in sorted(own):
+                comm.send(own[name], dest=0, tag=7)
+            return
+        try:
+            with writing(path) as archive:
+                for name, array in _small_arrays(solution):
+                    dtype = array.dtype.newbyteorder("<").str
+                    write_array(archive, name, array.shape, dtype, [array])
+                for name in names:
+                    shapes = [shape for _, shape in holders[name]]
+                    shape = (sum(s[0] for s in shapes), *shapes[0][1:])
+                    parts = (next(blocks) for _ in shapes)
+                    write_array(archive, name, shape, _dtype(name, holders), parts)
+        except OSError as error:
+            message = f"{error.strerror or error}; the solution was not saved, and any earlier "
+            raise OSError(error.errno, message + "file is unchanged", str(path)) from error
+        finally:
+            for _ in blocks:
+                pass
+
+
+def _piece_arrays(piece: Piece) -> dict[str, Array]:
+    mesh = piece.mesh
+    geometry = {"x": mesh.x, "cells": mesh.cells, "ancestor": mesh.ancestor, "masks": mesh.masks}
+    return geometry | {"dofmap": piece.dofmap, "values": piece.values, "error": piece.error}
+
+
+def _dtype(name: str, holders: dict[str, list[tuple[int, tuple[int, ...]]]]) -> str:
+    mesh, _, kind = name.partition("/")
+    dofs = sum(shape[0] for _, shape in holders[f"{mesh}/values"])
+    others = {"x": "<f8", "values": "<f8", "error": "<f4", "masks": "|u1"}
+    return others.get(kind, "<i4" if dofs < 2**31 else "<i8")
+
+
+def _small_arrays(solution: Solution) -> Iterator[tuple[str, Array]]:
+    surrogate, provenance = solution._surrogate, solution._provenance
+    box, grid = surrogate.box, surrogate.grid
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "converged": solution.converged,
+        "stop_reason": solution.stop_reason,
+        "error_bound": solution.error_bound,
+        "dofs": solution.dofs,
+        "parameters": [
+            {"name": name, "range": bounds, "uniform": measure is UNIFORM}
+            for name, bounds, measure in zip(
+                box.names, box.bounds.tolist(), box.measures, strict=True
+            )
+        ],
+        "quantities": [{"name": n, "noise": q._noise} for n, q in solution.quantities.items()],
+        "options": dict(provenance.options),
+        "fingerprint": {name: sums.tolist() for name, sums in provenance.fingerprint.items()},
+        "steering": dict(provenance.steering),
+        "history": [asdict(record) for record in solution.history],
+    }
+    yield "header", np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    yield "indices", _levels(grid.indices, len(box))
+    yield "points", grid.points
+    yield "eta", solution.eta
+    yield "margin/indices", _levels(list(solution.margin), len(box))
+    yield "margin/zeta", np.array(list(solution.margin.values()), dtype=float)
+    yield "error/samples", provenance.samples
+    yield "error/values", provenance.errors
+    if surrogate.coefficients is not None:
+        yield "coefficients", surrogate.coefficients
+    for n, measure in enumerate(box.measures):
+        if measure is not UNIFORM:
+            yield f"parameter{n}/edges", measure.edges
+            yield f"parameter{n}/weights", measure.weights
+    for k, quantity in enumerate(solution.quantities.values()):
+        extra = quantity._grid.indices[len(grid.blocks) :]
+        yield f"quantity{k}/indices", _levels(extra, len(box))
+        yield f"quantity{k}/values", quantity._values
+
+
+def _levels(indices: list[tuple[int, ...]], dimension: int) -> Array:
+    return np.array(indices, dtype=np.uint8).reshape(len(indices), dimension)
+
+
+def load(path: str | os.PathLike[str], comm: Comm | None = None) -> Solution:
+    """Open a saved solution or a checkpoint. Collective on `comm`, by default all ranks."""
+    comm = MPI.COMM_WORLD if comm is None else lasting(comm)
+    try:
+        with together(comm), contextlib.closing(Reader(Path(path))) as reader:
+            solution = _read(reader, path, comm)
+        _check_links(solution._surrogate.basis)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; name a file that save wrote") from error
+    except (DamagedError, LookupError, TypeError, ValueError, AttributeError) as error:
+        if isinstance(error, _NewerError):
+            raise
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"{path}: it is truncated, corrupted or no saved solution ({cause}); "
+            "restore it from a copy, or run again"
+        ) from error
+    return solution
+
+
+class _NewerError(InputError):
+    """The file is sound, but this release cannot know its layout."""
+
+
+def _read(reader: Reader, path: Any, comm: Comm) -> Solution:
+    header = json.loads(reader.array("header", "u", (None,)).tobytes())
+    if header["format"] != FORMAT or header["version"] < 1:
+        raise DamagedError("its header names another format")
+    if header["version"] > VERSION:
+        raise _NewerError(
+            f"{path}: it has format version {header['version']}, newer than the {VERSION} that "
+            "this release reads; upgrade scfe_dolfinx"
+        )
+    options, box = header["options"], _read_box(reader, header["parameters"])
+    N = len(box)
+    points = reader.array("points", "f", (None, N))
+    indices = _read_indices(reader, "indices", N, options["nodes"], len(points))
+    grid = SparseGrid(indices, options["nodes"])
+    if not np.allclose(grid.points, points, rtol=0, atol=1e-12):
+        raise DamagedError("its points are not those of its indices")
+    quantities = {}
+    for k, entry in enumerate(header["quantities"]):
+        values = reader.array(f"quantity{k}/values", "f", (None,))
+        count = len(values) - len(grid)
+        extra = _read_indices(reader, f"quantity{k}/indices", N, options["nodes"], count)
+        own = grid.enriched(extra) if extra else grid
+        quantities[entry["name"]] = Quantity(box, own, values, float(entry["noise"]))
+
+    shared, degree = options["meshes"] != "per-point", options["degree"]
+    coefficients = reader.array("coefficients", "f", (len(grid), None)) if shared else None
+    if coefficients is not None:
+        width = coefficients.shape[1]
+        pieces = {0: _read_piece(reader, 0, degree, width, comm)}
+    else:
+        width, mine = len(grid), range(comm.rank, len(grid), comm.size)
+        pieces = {k: _read_piece(reader, k, degree, 1, MPI.COMM_SELF) for k in mine}
+
+    zeta = reader.array("margin/zeta", "f", (None,))
+    margin = reader.array("margin/indices", "u", (len(zeta), N))
+    errors = reader.array("error/values", "f", (None,))
+    provenance = Provenance(
+        options,
+        {name: np.array(sums, dtype=float) for name, sums in header["fingerprint"].items()},
+        header["steering"],
+        reader.array("error/samples", "f", (len(errors), N)),
+        errors,
+    )
+    return Solution(
+        header["converged"],
+        header["stop_reason"],
+        header["error_bound"],
+        header["dofs"],
+        tuple(Record(**record) for record in header["history"]),
+        MappingProxyType(quantities),
+        MappingProxyType(dict(zip(map(tuple, margin.tolist()), zeta.tolist(), strict=True))),
+        reader.array("eta", "f", (len(grid),)),
+        Surrogate(box, grid, SpatialBasis(comm, shared, pieces, width), coefficients),
+        provenance,
+    )
+
+
+def _read_box(reader: Reader, parameters: list[dict[str, Any]]) -> Box:
+    measures = []
+    for n, parameter in enumerate(parameters):
+        if parameter["uniform"]:
+            measures.append(UNIFORM)
+        else:
+            edges = reader.array(f"parameter{n}/edges", "f", (None,))
+            weights = reader.array(f"parameter{n}/weights", "f", (len(edges) - 1, 8))
+            measures.append(Measure(edges, weights))
+    bounds = np.array([p["range"] for p in parameters], dtype=float).reshape(len(parameters), 2)
+    return Box(tuple(p["name"] for p in parameters), bounds, tuple(measures))
+
+
+def _read_indices(reader: Reader, name: str, N: int, nodes: str, points: int) -> list[Any]:
+    levels = reader.array(name, "u", (None, N))
+    if len(levels) > points or sum(work(i, FAMILIES[nodes]) for i in levels.tolist()) != points:
+        raise DamagedError(f"{name} do not fit the number of points")
+    return levels.tolist()
+
+
+def _read_piece(reader: Reader, k: int, degree: int, width: int, comm: Comm) -> Piece:
+    def read(name: str, kind: str, *shape: int | None) -> Array:
+        return reader.array(f"mesh{k}/{name}", kind, (None, *shape), (comm.rank, comm.size))
+
+    x = read("x", "f", None)
+    dim = x.shape[1]
+    if dim not in (2, 3) or degree not in (1, 2, 3):
+        raise DamagedError(f"it has dimension {dim} and degree {degree}")
+    mesh = MeshRecord(
+        x, read("cells", "i", dim + 1), read("ancestor", "i"), read("masks", "u", dim + 1)
+    )
+    dofmap, error = read("dofmap", "i", simplex.lagrange(dim, degree).dim), read("error", "f")
+    if len({len(a) for a in (mesh.cells, mesh.ancestor, mesh.masks, dofmap, error)}) > 1:
+        raise DamagedError(f"the arrays of mesh{k} differ in length")
+    return Piece(mesh, degree, dofmap, read("values", "f", width), error, comm)
+
+
+def _check_links(basis: SpatialBasis) -> None:
+    """Cells must name vertices and dofs that exist."""
+    sound = True
+    for piece in basis.pieces.values():
+        for links, target in ((piece.mesh.cells, piece.mesh.x), (piece.dofmap, piece.values)):
+            count = piece.comm.allreduce(len(target))
+            sound &= bool(links.min(initial=0) >= 0 and links.max(initial=0) < count)
+    if not basis.comm.allreduce(sound, MPI.LAND):
+        raise DamagedError("its cells name vertices or dofs that do not exist")

@@ -1,0 +1,1 @@
+"""Meshes of simplices as arrays and in DOLFINx: faces, quadrature, refinement, point location."""

@@ -1,0 +1,1 @@
+"""One mesh for each collocation point."""

@@ -1,0 +1,73 @@
+"""The work on one collocation point with a mesh of its own. Nothing here communicates."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.fem.indicators import Indicators
+from scfe_dolfinx.fem.majorant import LIFTING_WEIGHT, coefficient_at, energies, liftings
+from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.mesh.live import LiveMesh
+from scfe_dolfinx.mesh.record import MeshRecord, Piece
+from scfe_dolfinx.options.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class PointState:
+    """A point's solution and estimators.
+
+    Attributes:
+        piece: The solution. Its `error` holds the squared indicators to mark by.
+        eta: The paper's eta_y.
+        energy_estimator: The residual estimator for the energy norm; 0 in an `eps` run.
+        energy_norm: That norm of the solution; likewise.
+    """
+
+    piece: Piece
+    eta: float
+    energy_estimator: float
+    energy_norm: float
+
+
+class PointSolver:
+    """Solves and estimates. Every call builds its mesh anew, so no result depends on the rank."""
+
+    def __init__(self, scheme: Scheme, settings: Settings) -> None:
+        self._scheme, self._settings = scheme, settings
+
+    def first(self, y: Floats, mesh: MeshRecord) -> PointState:
+        """Solve on a given mesh."""
+        with Space(self._scheme, LiveMesh.build(MPI.COMM_SELF, mesh)) as space:
+            return self._estimated(space, y, space.solve(y))
+
+    def refined(self, y: Floats, piece: Piece, threshold: float) -> PointState:
+        """Refine the cells whose indicators reach a threshold, and solve."""
+        mesh = LiveMesh.build(MPI.COMM_SELF, piece.mesh)
+        built_from: Ints = mesh.origin
+        mesh = mesh.refined(np.flatnonzero(piece.error[built_from] >= threshold))
+        mesh = LiveMesh(mesh.comm, mesh.msh, mesh.record, built_from[mesh.origin])
+        with Space(self._scheme, mesh) as space:
+            guess = None if space.direct else space.inherited(piece)
+            return self._estimated(space, y, space.solve(y, guess))
+
+    def resumed(self, y: Floats, piece: Piece) -> PointState:
+        """Estimate a solution that an earlier run found."""
+        with Space(self._scheme, LiveMesh.build(MPI.COMM_SELF, piece.mesh)) as space:
+            return self._estimated(space, y, space.inherited(piece))
+
+    def _estimated(self, space: Space, y: Floats, U: Floats) -> PointState:
+        space.close()
+        indicators = Indicators(space, y, U)
+        squares = indicators.published()
+        eta, estimator, norm = np.sqrt(squares.sum()), 0.0, 0.0
+        if self._settings.rtol is not None:
+            arguments = self._scheme, space.record, space.dofmap, y[None], U
+            misses = liftings(*arguments, coefficient_at(self._scheme, y[None]))[:, 0]
+            weighted = indicators.energy() + LIFTING_WEIGHT * misses
+            estimator, norm = np.sqrt([weighted.sum(), energies(*arguments).sum()])
+            squares = squares if self._settings.published else weighted
+        return PointState(space.piece(U, squares), float(eta), float(estimator), float(norm))

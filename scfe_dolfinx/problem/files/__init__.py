@@ -1,5 +1,0 @@
-"""Problem files, and the mesh files that they name."""
-
-from scfe_dolfinx.problem.files.reader import read_problem
-
-__all__ = ["read_problem"]

@@ -1,0 +1,1 @@
+"""One mesh for all collocation points, with a reduced basis on it."""
