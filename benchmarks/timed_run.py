@@ -64,14 +64,14 @@ def main():
     solution = scfe.solve(problem, **options)
     seconds = time.perf_counter() - started
     growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    pieces = solution._surrogate.basis.pieces.values()
+    functions = solution._surrogate.basis.functions.values()
     result = {
         "seconds": seconds,
         "gigabytes": comm.allreduce(growth) * 1024 / 1e9,
         "dofs": solution.dofs,
         "points": len(solution.points),
         "error_bound": solution.error_bound,
-        "cells": comm.allgather(sum(len(piece.mesh) for piece in pieces)),
+        "cells": comm.allgather(sum(len(data.mesh) for data in functions)),
         "history": [(r.dofs, r.seconds, r.action) for r in solution.history],
     }
     if comm.rank == 0:

@@ -21,7 +21,7 @@ type Comm = MPI.Intracomm
 _COPIES: list[Comm] = []
 
 
-def lasting(comm: Comm) -> Comm:
+def persistent(comm: Comm) -> Comm:
     """A communicator of the same ranks that is never freed. Collective.
 
     A mesh frees its own when it goes. If mpi4py has sent objects through that one and it goes
@@ -34,7 +34,7 @@ def lasting(comm: Comm) -> Comm:
     return _COPIES[-1]
 
 
-def total(comm: Comm, array: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
+def allreduce(comm: Comm, array: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
     """Reduce an array over the ranks. Collective."""
     result = np.array(array, dtype=float, order="C")
     if comm.size > 1:
@@ -42,12 +42,12 @@ def total(comm: Comm, array: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
     return result
 
 
-def joined(comm: Comm, array: npt.NDArray[Any]) -> npt.NDArray[Any]:
+def allgather_rows(comm: Comm, array: npt.NDArray[Any]) -> npt.NDArray[Any]:
     """The rows of all ranks, in the order of the ranks. Collective."""
     return array if comm.size == 1 else np.concatenate(comm.allgather(array))
 
 
-def share(comm: Comm, length: int, rank: int | None = None) -> slice:
+def local_range(comm: Comm, length: int, rank: int | None = None) -> slice:
     """A rank's part of `range(length)`."""
     rank = comm.rank if rank is None else rank
     return slice(length * rank // comm.size, length * (rank + 1) // comm.size)
@@ -57,7 +57,7 @@ def spread(comm: Comm, function: Callable[[Floats], Floats], rows: Floats) -> Fl
     """Apply a function to rows that all ranks have, each rank to its share. Collective."""
     if len(rows) < 16 * comm.size:
         return function(rows)
-    return joined(comm, function(rows[share(comm, len(rows))]))
+    return allgather_rows(comm, function(rows[local_range(comm, len(rows))]))
 
 
 def take(comm: Comm, arrays: Sequence[npt.NDArray[Any]], rows: Ints) -> list[npt.NDArray[Any]]:
@@ -73,7 +73,7 @@ def take(comm: Comm, arrays: Sequence[npt.NDArray[Any]], rows: Ints) -> list[npt
 
 
 @contextlib.contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def collective_errors(comm: Comm) -> Iterator[None]:
     """Run work that does not communicate; if it raises on one rank, raise on all. Collective."""
     if comm.size == 1:
         yield

@@ -108,7 +108,7 @@ def test_gallery_shows_each_mesh_above_its_point(inclusion, tmp_path):
     for k, (y, caption) in enumerate(zip(solution.points, captions, strict=True)):
         named = [f"y{n + 1} = {y[n]:.3g}".replace("-", "\u2212") for n in np.flatnonzero(y)]
         assert all(item in caption.get_text() for item in named or ["centre"])
-        record = solution._surrogate.basis.pieces[k].mesh
+        record = solution._surrogate.basis.functions[k].mesh
         assert f"{len(record):,} cells" in caption.get_text()
         x, top = figure.transFigure.transform(caption.get_position())
         side = 280 if len(captions) <= 10 else 240

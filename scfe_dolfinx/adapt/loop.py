@@ -17,7 +17,7 @@ from scfe_dolfinx.collocation.spaces import Spaces
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parallel import Comm, together
+from scfe_dolfinx.parallel import Comm, collective_errors
 from scfe_dolfinx.point_meshes.spaces import PointMeshes
 from scfe_dolfinx.shared_mesh.spaces import SharedMesh
 from scfe_dolfinx.solution.history import Record
@@ -154,7 +154,7 @@ class Run:
 
     def _interrupts(self, callback: Callback | None, record: Record) -> bool:
         stop = False
-        with together(self._comm):
+        with collective_errors(self._comm):
             try:
                 if callback:
                     callback(record)

@@ -22,7 +22,7 @@ from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.io.checkpoint import Checkpoint
 from scfe_dolfinx.options.settings import Settings, initial_grid
 from scfe_dolfinx.options.strategy import Strategy
-from scfe_dolfinx.parallel import Comm, lasting, no_deadlock
+from scfe_dolfinx.parallel import Comm, no_deadlock, persistent
 from scfe_dolfinx.point_meshes.bound import PointBound
 from scfe_dolfinx.problem.problem import Problem, model_of
 from scfe_dolfinx.shared_mesh.bound import bounds_at
@@ -112,7 +112,7 @@ def certify(problem: Problem, solution: Solution, y: npt.ArrayLike) -> Floats | 
                 reduced, rows, lambda part: functions @ surrogate.weights(rows[part]).T
             )
         else:
-            bounds, norms = PointBound(scheme, basis.comm, surrogate.grid, basis.pieces).at(rows)
+            bounds, norms = PointBound(scheme, basis.comm, surrogate.grid, basis.functions).at(rows)
     relative = relative_bound(bounds / model.reference_norms(norms, 0.0))
     return float(relative[0]) if single else relative
 
@@ -160,9 +160,9 @@ def _communicator(problem: Problem, comm: Any, start: Solution | None) -> Comm:
     if comm is not None and not isinstance(comm, MPI.Intracomm):
         raise InputError(f"comm: found {comm!r}; give an MPI communicator, such as MPI.COMM_WORLD")
     if start is None:
-        return model_of(problem).initial.comm if comm is None else lasting(comm)
+        return model_of(problem).initial.comm if comm is None else persistent(comm)
     own = surrogate_of(problem, start, "start").basis.comm
-    if comm is not None and lasting(comm) != own:
+    if comm is not None and persistent(comm) != own:
         raise InputError("comm: start lives on other ranks; save it, and load it with this comm")
     return own
 

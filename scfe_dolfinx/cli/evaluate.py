@@ -15,7 +15,7 @@ from scfe_dolfinx.cli.spreadsheet import Table
 from scfe_dolfinx.cli.terminal import say, warn
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.io.text import read_text
-from scfe_dolfinx.parallel import together
+from scfe_dolfinx.parallel import collective_errors
 
 
 def main(args: argparse.Namespace) -> int:
@@ -26,7 +26,7 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(f"{what}; name one place or more with --at X,Y")
     y: Floats = np.empty(0)
     table = None
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             y, table = _parameters(args, solution)
     y = comm.bcast(y)
@@ -37,7 +37,7 @@ def main(args: argparse.Namespace) -> int:
         warn(f"{args.csv}: ignored the columns {', '.join(map(repr, table.ignored))}")
     if not solution.converged:
         warn(f"the tolerance was not reached: {outcome.why_unfinished(solution)}")
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             header = spreadsheet.header_line([name for name, _ in columns])
             _write(header, np.column_stack([values for _, values in columns]), args)

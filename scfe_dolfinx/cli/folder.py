@@ -17,7 +17,7 @@ import scfe_dolfinx
 from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.saved_file import load
-from scfe_dolfinx.parallel import together
+from scfe_dolfinx.parallel import collective_errors
 from scfe_dolfinx.solution.history import Record
 
 SOLUTION, SUMMARY, HISTORY = "solution.npz", "summary.json", "history.csv"
@@ -58,7 +58,7 @@ def check_writable(folder: Path) -> None:
 def claim(folder: Path, reuse: bool) -> bool:
     """Check that a run may write into a folder, and say whether it had to be made. Collective."""
     comm, made = MPI.COMM_WORLD, False
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             with contextlib.suppress(OSError):
                 made = not folder.exists()

@@ -15,7 +15,7 @@ from scfe_dolfinx.cli import folder, outcome
 from scfe_dolfinx.cli.failure import FAILED
 from scfe_dolfinx.cli.terminal import say, warn
 from scfe_dolfinx.io.export import export
-from scfe_dolfinx.parallel import is_on_all_ranks, together
+from scfe_dolfinx.parallel import collective_errors, is_on_all_ranks
 from scfe_dolfinx.plot.fields import PAGE
 
 type Job = partial[Any]
@@ -30,7 +30,7 @@ def main(args: argparse.Namespace) -> int:
         warn(f"the tolerance was not reached: {outcome.why_unfinished(solution)}")
     if args.show:
         return 0 if make([partial(plot.show, solution)], bool, None) else FAILED
-    with together(MPI.COMM_WORLD):
+    with collective_errors(MPI.COMM_WORLD):
         folder.check_writable(out)
     if args.page is not None:
         jobs = [_meshes(solution, out, args.at, args.page)]

@@ -17,7 +17,7 @@ from scfe_dolfinx.cli.interrupts import Interrupts
 from scfe_dolfinx.cli.progress import progress
 from scfe_dolfinx.cli.terminal import counted, say, warn
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.parallel import together
+from scfe_dolfinx.parallel import collective_errors
 from scfe_dolfinx.plot import rendering
 from scfe_dolfinx.solution.history import Record
 
@@ -42,7 +42,7 @@ def main(args: argparse.Namespace) -> int:
             if made:
                 with contextlib.suppress(OSError):
                     out.rmdir()  # Only if it is still empty.
-        with together(comm):
+        with collective_errors(comm):
             if comm.rank == 0:
                 folder.finish(out, source, solution)
         outcome.describe(solution)

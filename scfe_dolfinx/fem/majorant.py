@@ -14,9 +14,9 @@ from scfe_dolfinx.mesh.initial import describe_place
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.boundary import NEUMANN
 from scfe_dolfinx.problem.datum import with_one
-from scfe_dolfinx.problem.pointwise import Places
+from scfe_dolfinx.problem.pointwise import QuadraturePoints
 
-type Weight = Callable[[Places], Floats]
+type Weight = Callable[[QuadraturePoints], Floats]
 
 # Residual indicators overstate a squared error about this much. A lifting joins them so weighted.
 LIFTING_WEIGHT = 30
@@ -27,7 +27,7 @@ def coefficient_at(scheme: Scheme, y: Floats) -> Weight:
     return lambda places: positive(scheme.model.a.combined(places, with_one(y)), places)
 
 
-def positive(a: Floats, places: Places) -> Floats:
+def positive(a: Floats, places: QuadraturePoints) -> Floats:
     """Pass values (c, q, K) of the coefficient, unless a dip escaped the problem's check."""
     if not a.min(initial=1.0) > 0:
         place = describe_place(places.x[~(a > 0).all(axis=2)][0])
@@ -107,7 +107,7 @@ def liftings(
     boundary and is zero at all others. `most` gives an upper bound of the coefficient.
     """
     energy = np.zeros((len(mesh), len(y)))
-    if not scheme.model.curved_dirichlet:
+    if not scheme.model.nonconstant_dirichlet:
         return energy
     richer = scheme.degree + 2
     cells, nodes, g = dirichlet_nodes(scheme.model.boundary, mesh, richer, with_one(y))

@@ -16,8 +16,8 @@ from scfe_dolfinx.fem.scheme import Scheme, element
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import Faces, dirichlet_nodes, face_points
 from scfe_dolfinx.mesh.live import LiveMesh
-from scfe_dolfinx.mesh.record import Piece
-from scfe_dolfinx.parallel import take, total
+from scfe_dolfinx.mesh.record import FunctionData
+from scfe_dolfinx.parallel import allreduce, take
 from scfe_dolfinx.problem.boundary import NEUMANN
 from scfe_dolfinx.problem.datum import Affine, with_one
 
@@ -151,7 +151,9 @@ class Space:
             return np.zeros(len(factors)), vectors
         cells, nodes, values = self._dirichlet(factors)
         ends = [sign * (sign * values).max(axis=0, initial=-np.inf) for sign in (1, -1)]
-        middle = (total(self.comm, ends[0], MPI.MAX) + total(self.comm, ends[1], MPI.MIN)) / 2
+        middle = (
+            allreduce(self.comm, ends[0], MPI.MAX) + allreduce(self.comm, ends[1], MPI.MIN)
+        ) / 2
         vectors[self.dofmap[cells, nodes]] = values - middle
         return middle, vectors
 
@@ -165,38 +167,38 @@ class Space:
         guess = None if guess is None else guess - middle - lifting
         return middle + lifting + self.solver.solve(rhs, guess)
 
-    def piece(self, values: Floats, error: Floats) -> Piece:
+    def data(self, values: Floats, error: Floats) -> FunctionData:
         """Vectors (dofs, K), and a number for each owned cell, as plain data."""
         numbers, owned = self.numbering.numbers, self.numbering.owned
         dofmap = self.dofmap if self.comm.size == 1 else numbers[self.dofmap[: self.mesh.owned]]
         parts = dofmap, values[:owned], error
-        return Piece(self.mesh.block(), self.scheme.degree, *parts, self.comm)
+        return FunctionData(self.mesh.block(), self.scheme.degree, *parts, self.comm)
 
-    def inherited(self, piece: Piece) -> Floats:
+    def inherited(self, data: FunctionData) -> Floats:
         """The functions on the mesh that this one was built or refined from. Collective."""
-        return transferred(piece, self.mesh, self.scheme.degree, self.dofmap)
+        return transferred(data, self.mesh, self.scheme.degree, self.dofmap)
 
     def _dirichlet(self, factors: Floats) -> tuple[Ints, Ints, Floats]:
         return dirichlet_nodes(self.scheme.model.boundary, self.record, self.scheme.degree, factors)
 
 
-def transferred(piece: Piece, mesh: LiveMesh, degree: int, dofmap: Ints) -> Floats:
-    """Interpolate a piece on a mesh whose `origin` names its cells: (dofs, K). Collective."""
-    local, record = piece.local, mesh.record
-    corners, numbers = take(mesh.comm, [local.mesh.x[local.mesh.cells], piece.dofmap], mesh.origin)
+def transferred(data: FunctionData, mesh: LiveMesh, degree: int, dofmap: Ints) -> Floats:
+    """Interpolate functions on a mesh whose `origin` names its cells: (dofs, K). Collective."""
+    local, record = data.local, mesh.record
+    corners, numbers = take(mesh.comm, [local.mesh.x[local.mesh.cells], data.dofmap], mesh.origin)
     if mesh.comm.size == 1:
-        source = piece.values
+        source = data.values
     else:
         wanted, numbers = np.unique(numbers, return_inverse=True)
-        (source,) = take(mesh.comm, [piece.values], wanted)
+        (source,) = take(mesh.comm, [data.values], wanted)
     nodes = simplex.lagrange(record.dim, degree).points
     values = np.empty((dofmap.max(initial=-1) + 1, source.shape[1]))
-    for part in chunks(len(record), len(nodes) * (piece.dofmap.shape[1] + source.shape[1])):
+    for part in chunks(len(record), len(nodes) * (data.dofmap.shape[1] + source.shape[1])):
         vertices = record.geometry(part).vertices
         X = nodes
         if not np.array_equal(vertices, corners[part]):
             # Rounding to the halves that they are keeps the transfer exact far from the origin.
             X = np.round(2 * simplex.Simplices(corners[part]).pull_back(vertices)) / 2
             X = simplex.barycentric(nodes) @ X
-        values[dofmap[part]] = simplex.shape_values(piece.degree, X) @ source[numbers[part]]
+        values[dofmap[part]] = simplex.shape_values(data.degree, X) @ source[numbers[part]]
     return values

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.parallel import Comm, together
+from scfe_dolfinx.parallel import Comm, collective_errors
 
 _TIME_SHARE = 0.025
 
@@ -21,7 +21,7 @@ class Checkpoint:
             raise InputError(f"checkpoint: found {path!r}; give the path of a file")
         self._path, self._comm = Path(path), comm
         self._started, self._spent, self._last = time.perf_counter(), 0.0, 0.0
-        with together(comm):
+        with collective_errors(comm):
             try:
                 if self._path.is_dir():
                     raise IsADirectoryError(0, "it is a folder")

@@ -17,7 +17,7 @@ from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.parallel import Comm, together
+from scfe_dolfinx.parallel import Comm, collective_errors
 
 _LINEAR = {2: "triangle", 3: "tetra"}
 _LAGRANGE = {2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}
@@ -32,7 +32,7 @@ def export(solution: Solution, folder: str | os.PathLike[str]) -> None:
     """
     basis, folder = solution._surrogate.basis, Path(folder)
     comm, mesh = basis.comm, basis.common.mesh
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             folder.mkdir(parents=True, exist_ok=True)
     x, cells, values = _evenly_spaced(solution.mean(), basis.degree)
@@ -82,7 +82,7 @@ def _write(
     x, cells, dim = gathered(x), gathered(cells), x.shape[1]
     point_data = {name: gathered(values) for name, values in on_nodes.items()}
     cell_data = {name: [gathered(values)] for name, values in on_cells.items()}
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             kind = (_LINEAR if cells.shape[1] == dim + 1 else _LAGRANGE)[dim]
             cells = cells.astype(np.int32 if cells.size < 2**31 else np.int64)

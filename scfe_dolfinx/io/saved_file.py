@@ -17,8 +17,8 @@ from scfe_dolfinx.api.solution import Provenance, Solution
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader, write_array, writing
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.record import MeshRecord, Piece
-from scfe_dolfinx.parallel import Comm, lasting, together
+from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
+from scfe_dolfinx.parallel import Comm, collective_errors, persistent
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.history import Record
@@ -39,8 +39,8 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     comm = basis.comm
     own = {
         f"mesh{k}/{name}": array
-        for k, piece in sorted(basis.pieces.items())
-        for name, array in _piece_arrays(piece).items()
+        for k, data in sorted(basis.functions.items())
+        for name, array in _data_arrays(data).items()
     }
     holders: dict[str, list[tuple[int, tuple[int, ...]]]] = {}
     for rank, shapes in enumerate(comm.allgather({name: a.shape for name, a in own.items()})):
@@ -53,7 +53,7 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
         for name in names
         for rank, _ in holders[name]
     )
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank:
             for name in sorted(own):
                 comm.send(own[name], dest=0, tag=7)
@@ -76,10 +76,10 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
                 pass
 
 
-def _piece_arrays(piece: Piece) -> dict[str, Array]:
-    mesh = piece.mesh
+def _data_arrays(data: FunctionData) -> dict[str, Array]:
+    mesh = data.mesh
     geometry = {"x": mesh.x, "cells": mesh.cells, "ancestor": mesh.ancestor, "masks": mesh.masks}
-    return geometry | {"dofmap": piece.dofmap, "values": piece.values, "error": piece.error}
+    return geometry | {"dofmap": data.dofmap, "values": data.values, "error": data.error}
 
 
 def _dtype(name: str, holders: dict[str, list[tuple[int, tuple[int, ...]]]]) -> str:
@@ -137,9 +137,9 @@ def _levels(indices: list[tuple[int, ...]], dimension: int) -> Array:
 
 def load(path: str | os.PathLike[str], comm: Comm | None = None) -> Solution:
     """Open a saved solution or a checkpoint. Collective on `comm`, by default all ranks."""
-    comm = MPI.COMM_WORLD if comm is None else lasting(comm)
+    comm = MPI.COMM_WORLD if comm is None else persistent(comm)
     try:
-        with together(comm), contextlib.closing(Reader(Path(path))) as reader:
+        with collective_errors(comm), contextlib.closing(Reader(Path(path))) as reader:
             solution = _read(reader, path, comm)
         _check_links(solution._surrogate.basis)
     except OSError as error:
@@ -187,10 +187,10 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Solution:
     coefficients = reader.array("coefficients", "f", (len(grid), None)) if shared else None
     if coefficients is not None:
         width = coefficients.shape[1]
-        pieces = {0: _read_piece(reader, 0, degree, width, comm)}
+        functions = {0: _read_data(reader, 0, degree, width, comm)}
     else:
         width, mine = len(grid), range(comm.rank, len(grid), comm.size)
-        pieces = {k: _read_piece(reader, k, degree, 1, MPI.COMM_SELF) for k in mine}
+        functions = {k: _read_data(reader, k, degree, 1, MPI.COMM_SELF) for k in mine}
 
     zeta = reader.array("margin/zeta", "f", (None,))
     margin = reader.array("margin/indices", "u", (len(zeta), N))
@@ -211,7 +211,7 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Solution:
         MappingProxyType(quantities),
         MappingProxyType(dict(zip(map(tuple, margin.tolist()), zeta.tolist(), strict=True))),
         reader.array("eta", "f", (len(grid),)),
-        Surrogate(box, grid, SpatialBasis(comm, shared, pieces, width), coefficients),
+        Surrogate(box, grid, SpatialBasis(comm, shared, functions, width), coefficients),
         provenance,
     )
 
@@ -236,7 +236,7 @@ def _read_indices(reader: Reader, name: str, N: int, nodes: str, points: int) ->
     return levels.tolist()
 
 
-def _read_piece(reader: Reader, k: int, degree: int, width: int, comm: Comm) -> Piece:
+def _read_data(reader: Reader, k: int, degree: int, width: int, comm: Comm) -> FunctionData:
     def read(name: str, kind: str, *shape: int | None) -> Array:
         return reader.array(f"mesh{k}/{name}", kind, (None, *shape), (comm.rank, comm.size))
 
@@ -250,15 +250,15 @@ def _read_piece(reader: Reader, k: int, degree: int, width: int, comm: Comm) -> 
     dofmap, error = read("dofmap", "i", simplex.lagrange(dim, degree).dim), read("error", "f")
     if len({len(a) for a in (mesh.cells, mesh.ancestor, mesh.masks, dofmap, error)}) > 1:
         raise DamagedError(f"the arrays of mesh{k} differ in length")
-    return Piece(mesh, degree, dofmap, read("values", "f", width), error, comm)
+    return FunctionData(mesh, degree, dofmap, read("values", "f", width), error, comm)
 
 
 def _check_links(basis: SpatialBasis) -> None:
     """Cells must name vertices and dofs that exist."""
     sound = True
-    for piece in basis.pieces.values():
-        for links, target in ((piece.mesh.cells, piece.mesh.x), (piece.dofmap, piece.values)):
-            count = piece.comm.allreduce(len(target))
+    for data in basis.functions.values():
+        for links, target in ((data.mesh.cells, data.mesh.x), (data.dofmap, data.values)):
+            count = data.comm.allreduce(len(target))
             sound &= bool(links.min(initial=0) >= 0 and links.max(initial=0) < count)
     if not basis.comm.allreduce(sound, MPI.LAND):
         raise DamagedError("its cells name vertices or dofs that do not exist")

@@ -9,7 +9,7 @@ import numpy as np
 from scfe_dolfinx.mesh.live import NEW_CELLS, LiveMesh
 from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.parallel import Comm, total
+from scfe_dolfinx.parallel import Comm, allreduce
 
 
 def covering(
@@ -28,7 +28,7 @@ def covering(
         finest = np.full(len(fresh), np.inf)
         for locator, sizes in others:
             finest = np.minimum(finest, sizes[locator.find(x, 0.0, record.ancestor[fresh])[0]])
-        lag = volumes[fresh] / total(comm, finest, MPI.MIN)
+        lag = volumes[fresh] / allreduce(comm, finest, MPI.MIN)
         room = (max_cells - len(record)) // (3 * NEW_CELLS)
         marked = fresh[np.argsort(-lag, kind="stable")[: min(np.count_nonzero(lag > 1.5), room)]]
         if not len(marked):

@@ -15,7 +15,7 @@ from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.simplex import Simplices
-from scfe_dolfinx.parallel import Comm, joined, lasting
+from scfe_dolfinx.parallel import Comm, allgather_rows, persistent
 
 UNTAGGED = np.iinfo(np.int64).min
 
@@ -69,17 +69,17 @@ class InitialMesh:
 
     def __init__(self, msh: mesh.Mesh) -> None:
         _check_kind(msh)
-        self.source, self.comm = msh, lasting(msh.comm)
+        self.source, self.comm = msh, persistent(msh.comm)
         self.dim = dim = msh.topology.dim
         self._owned = msh.topology.index_map(dim).size_local
         nodes = msh.geometry.index_map().size_local
         numbers = np.asarray(msh.geometry.input_global_indices)
-        x = joined(self.comm, msh.geometry.x[:nodes, :dim].astype(float))
-        known = joined(self.comm, numbers[:nodes])
+        x = allgather_rows(self.comm, msh.geometry.x[:nodes, :dim].astype(float))
+        known = allgather_rows(self.comm, numbers[:nodes])
         order = np.lexsort((known, *x.T[::-1]))
         renumber = np.zeros(known.max(initial=0) + 1, dtype=np.int32)
         renumber[known[order]] = np.arange(len(order))
-        cells = renumber[joined(self.comm, numbers[msh.geometry.dofmaps[0][: self._owned]])]
+        cells = renumber[allgather_rows(self.comm, numbers[msh.geometry.dofmaps[0][: self._owned]])]
         turns = np.argsort(cells, axis=1).astype(np.int8)
         cells = np.take_along_axis(cells, turns, axis=1)
         self._order = np.lexsort(cells.T[::-1])
@@ -114,7 +114,7 @@ class InitialMesh:
         current = function.copy()
         current.x.scatter_forward()
         local = current.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[: self._owned]]
-        values = joined(self.comm, local.astype(float))[self._order]
+        values = allgather_rows(self.comm, local.astype(float))[self._order]
         if element.degree > 0:
             nodes = simplex.barycentric(simplex.lagrange(self.dim, element.degree).points)
             codes = self._turns @ 4 ** np.arange(self.dim + 1)
@@ -138,10 +138,10 @@ class InitialMesh:
         dense = np.full(entities.size_local + entities.num_ghosts, UNTAGGED)
         dense[tags.indices] = tags.values
         if dim == self.dim:
-            return joined(self.comm, dense[: self._owned])[self._order]
+            return allgather_rows(self.comm, dense[: self._owned])[self._order]
         topology.create_connectivity(self.dim, dim)
         facets = topology.connectivity(self.dim, dim).array.reshape(-1, self.dim + 1)
-        by_face = joined(self.comm, dense[facets[: self._owned]])[self._order]
+        by_face = allgather_rows(self.comm, dense[facets[: self._owned]])[self._order]
         values = np.full(len(self.facet_cell), UNTAGGED)
         np.maximum.at(values, self.facets, np.take_along_axis(by_face, self._turns, axis=1))
         return values

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.parallel import Comm, joined, total
+from scfe_dolfinx.parallel import Comm, allgather_rows, allreduce
 
 _BINS = 4096
 # Indicators that agree to this relative size are marked alike, so symmetric meshes stay so.
@@ -18,15 +18,15 @@ def doerfler_threshold(comm: Comm, squares: Floats, theta: float) -> float:
     The entries lie spread over the ranks. A histogram finds the bin in which the share is passed,
     and only that bin is sorted. Collective.
     """
-    largest = float(total(comm, squares.max(initial=0.0), MPI.MAX))
+    largest = float(allreduce(comm, squares.max(initial=0.0), MPI.MAX))
     if largest == 0:
         return np.inf
     # The leading bits of a positive double grow with it, 64 steps to a power of two.
     bins = (np.float64(largest).view(np.int64) >> 46) - (squares.view(np.int64) >> 46)
     np.minimum(bins, _BINS - 1, out=bins)
-    held = np.cumsum(total(comm, np.bincount(bins, squares, _BINS)))
+    held = np.cumsum(allreduce(comm, np.bincount(bins, squares, _BINS)))
     wanted = theta * held[-1]
     last = int(np.searchsorted(held, wanted))
-    candidates = np.sort(joined(comm, squares[bins == last]))[::-1]
+    candidates = np.sort(allgather_rows(comm, squares[bins == last]))[::-1]
     count = np.searchsorted(np.cumsum(candidates), wanted - (held[last - 1] if last else 0.0))
     return float(candidates[min(count, len(candidates) - 1)]) * (1 - _TIE)

@@ -15,8 +15,8 @@ from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.simplex import Simplices
-from scfe_dolfinx.parallel import Comm, share, take
-from scfe_dolfinx.problem.pointwise import Places
+from scfe_dolfinx.parallel import Comm, local_range, take
+from scfe_dolfinx.problem.pointwise import QuadraturePoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +55,9 @@ class MeshRecord:
         """The geometry of some cells."""
         return Simplices(np.take(self.x, self.cells[cells], axis=0))
 
-    def places(self, cells: Ints | slice, X: Floats) -> Places:
+    def places(self, cells: Ints | slice, X: Floats) -> QuadraturePoints:
         """Reference points, mapped into some cells."""
-        return Places(self.ancestor[cells], self.geometry(cells).place(X))
+        return QuadraturePoints(self.ancestor[cells], self.geometry(cells).place(X))
 
     def centroids(self) -> Floats:
         """The centre of each cell."""
@@ -71,14 +71,14 @@ class MeshRecord:
         return volumes
 
     def block(self, comm: Comm) -> "MeshRecord":
-        """This rank's rows of every array; see `Piece.comm`."""
-        rows = share(comm, len(self))
-        x = self.x[share(comm, len(self.x))]
+        """This rank's rows of every array; see `FunctionData.comm`."""
+        rows = local_range(comm, len(self))
+        x = self.x[local_range(comm, len(self.x))]
         return MeshRecord(x, self.cells[rows], self.ancestor[rows], self.masks[rows])
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class FunctionData:
     """Lagrange functions on one mesh.
 
     Attributes:
@@ -87,7 +87,7 @@ class Piece:
         dofmap: The rows of `values` that belong to each cell, in Basix's order, (cells, basis).
         values: One column for each function, (dofs, functions).
         error: Each cell's share of the squared error estimate.
-        comm: The ranks that share the piece. Each holds one block of rows of every array, in
+        comm: The ranks that share them. Each holds one block of rows of every array, in
             the order of the ranks, and `mesh.cells` and `dofmap` count through all blocks.
     """
 
@@ -98,25 +98,27 @@ class Piece:
     error: Floats
     comm: Comm = field(default_factory=lambda: MPI.COMM_SELF)
 
-    def block(self, comm: Comm) -> "Piece":
-        """Share a piece that every rank has whole."""
-        cells, dofs = share(comm, len(self.mesh)), share(comm, len(self.values))
+    def block(self, comm: Comm) -> "FunctionData":
+        """Share functions that every rank has whole."""
+        cells, dofs = local_range(comm, len(self.mesh)), local_range(comm, len(self.values))
         parts = self.dofmap[cells], self.values[dofs], self.error[cells]
-        return Piece(self.mesh.block(comm), self.degree, *parts, comm)
+        return FunctionData(self.mesh.block(comm), self.degree, *parts, comm)
 
     @property
-    def local(self) -> "Piece":
+    def local(self) -> "FunctionData":
         """This rank's cells with all that they refer to. Collective when first used."""
         return self if self.comm.size == 1 else self._fetched
 
     @cached_property
-    def _fetched(self) -> "Piece":
+    def _fetched(self) -> "FunctionData":
         vertices, cells = np.unique(self.mesh.cells, return_inverse=True)
         dofs, dofmap = np.unique(self.dofmap, return_inverse=True)
         (x,) = take(self.comm, [self.mesh.x], vertices)
         (values,) = take(self.comm, [self.values], dofs)
         mesh = replace(self.mesh, x=x, cells=cells.reshape(self.mesh.cells.shape))
-        return Piece(mesh, self.degree, dofmap.reshape(self.dofmap.shape), values, self.error)
+        return FunctionData(
+            mesh, self.degree, dofmap.reshape(self.dofmap.shape), values, self.error
+        )
 
     def at(self, cells: Ints, X: Floats, gradient: bool = False) -> Floats:
         """Values (m, 1, functions) or gradients (m, d, functions), at one point in each cell."""

@@ -16,8 +16,8 @@ from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh.locate import Locator
-from scfe_dolfinx.mesh.record import MeshRecord, Piece
-from scfe_dolfinx.parallel import joined, share, total
+from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
+from scfe_dolfinx.parallel import allgather_rows, allreduce, local_range
 from scfe_dolfinx.plot import canvas, rendering, triangles
 from scfe_dolfinx.plot.canvas import Target
 from scfe_dolfinx.plot.sheet import Panel, Scale, sheet
@@ -47,12 +47,12 @@ def density(
     if point is not None and not (isinstance(point, Integral) and 0 <= point < count):
         raise InputError(f"point: found {point!r}; give a row of points, from 0 to {count - 1}")
     if basis.shared or point is None:
-        piece: Piece | None = basis.common.local
+        data: FunctionData | None = basis.common.local
         title = "The mesh" if basis.shared else "A mesh as fine as that of each point"
     else:
-        piece, title = basis.pieces.get(point), f"The mesh for {_caption(solution, point, 50)}"
-    title += f": {basis.comm.allreduce(len(piece.mesh) if piece else 0):,} cells"
-    return _picture(basis, lambda view: _density(piece, view), _cells(basis), title, at, path)
+        data, title = basis.functions.get(point), f"The mesh for {_caption(solution, point, 50)}"
+    title += f": {basis.comm.allreduce(len(data.mesh) if data else 0):,} cells"
+    return _picture(basis, lambda view: _density(data, view), _cells(basis), title, at, path)
 
 
 def gallery(solution: Solution, path: Target = None, *, page: int = 1, at: Place = None) -> Figure:
@@ -71,9 +71,13 @@ def gallery(solution: Solution, path: Target = None, *, page: int = 1, at: Place
     columns = min(len(points), 6, math.ceil(math.sqrt(1.5 * len(points))))
     views = _views(basis, at, {6: 200, 5: 240}.get(columns, 280))
     view = views[np.ptp(basis.extent, axis=0)[::-1].argmin()] if len(views) > 1 else views[0]
-    cells = total(basis.comm, [len(p.mesh) if (p := basis.pieces.get(k)) else 0 for k in points])
+    cells = allreduce(
+        basis.comm, [len(p.mesh) if (p := basis.functions.get(k)) else 0 for k in points]
+    )
     panels = [
-        Panel(view, _density(basis.pieces.get(k), view), f"{_caption(solution, k)}\n{n:,.0f} cells")
+        Panel(
+            view, _density(basis.functions.get(k), view), f"{_caption(solution, k)}\n{n:,.0f} cells"
+        )
         for k, n in zip(points, cells, strict=True)
     ]
     title = f"The meshes of points {points[0] + 1:,} to {points[-1] + 1:,} of {basis.width:,}"
@@ -86,24 +90,24 @@ def gallery(solution: Solution, path: Target = None, *, page: int = 1, at: Place
 def mean(solution: Solution, path: Target = None, *, at: Place = None) -> Figure:
     """The mean of u."""
     basis = _basis(solution)
-    piece = basis.common.local
-    piece = replace(piece, values=piece.values @ solution._surrogate.expansion[:1].T)
-    draw = partial(triangles.of_function, piece)
+    data = basis.common.local
+    data = replace(data, values=data.values @ solution._surrogate.expansion[:1].T)
+    draw = partial(triangles.of_function, data)
     return _picture(basis, draw, Scale("mean of u"), "The mean", at, path)
 
 
 def std(solution: Solution, path: Target = None, *, at: Place = None) -> Figure:
     """The standard deviation of u, interpolated from its values at the nodes."""
     basis, factor = _basis(solution), solution._surrogate.expansion[1:]
-    piece = basis.common.local
+    data = basis.common.local
     if len(factor) > factor.shape[1] > 0:
         factor = np.linalg.qr(factor, mode="r")
-    values = np.empty((len(piece.values), 1))
+    values = np.empty((len(data.values), 1))
     for part in chunks(len(values), basis.width):
-        values[part, 0] = np.linalg.norm(piece.values[part] @ factor.T, axis=1)
+        values[part, 0] = np.linalg.norm(data.values[part] @ factor.T, axis=1)
 
     def draw(view: View) -> Triangles:
-        drawn = triangles.of_function(replace(piece, values=values), view)
+        drawn = triangles.of_function(replace(data, values=values), view)
         return replace(drawn, values=np.maximum(drawn.values, 0))
 
     return _picture(
@@ -117,7 +121,7 @@ def error_in_space(solution: Solution, path: Target = None, *, at: Place = None)
     mesh = basis.common.local.mesh
     volumes = mesh.volumes()
     values = basis.common.error / volumes if basis.shared else _summed_error(basis, mesh)
-    amount, size = total(basis.comm, np.array([values @ volumes, volumes.sum()]))
+    amount, size = allreduce(basis.comm, np.array([values @ volumes, volumes.sum()]))
     values = values * (size / amount) if 0 < amount < math.inf else np.ones(len(mesh))
     title = "Where the error remains" if amount else "No error is left, or none was estimated"
     scale = Scale("log₁₀ of the density of the squared error, over its mean", "magma_r", span=5)
@@ -130,7 +134,7 @@ def show(solution: Solution) -> None:
     The arrow keys go through the points' meshes. In 3D a plane that can be dragged cuts them open.
     """
     basis = _basis(solution)
-    own = {k: (p.mesh.x, p.mesh.cells, p.local.mesh.volumes()) for k, p in basis.pieces.items()}
+    own = {k: (p.mesh.x, p.mesh.cells, p.local.mesh.volumes()) for k, p in basis.functions.items()}
     gathered = basis.comm.gather(own) or []
 
     def open_window() -> None:
@@ -141,7 +145,7 @@ def show(solution: Solution) -> None:
             )
         meshes = []
         for k in sorted(set().union(*gathered)):
-            blocks = zip(*(pieces[k] for pieces in gathered if k in pieces), strict=True)
+            blocks = zip(*(functions[k] for functions in gathered if k in functions), strict=True)
             x, cells, volumes = map(np.concatenate, blocks)
             caption = "" if basis.shared else f"point {k + 1}: {_caption(solution, k, 60)}\n"
             caption = caption.replace("\N{MINUS SIGN}", "-")
@@ -183,9 +187,9 @@ def _views(basis: SpatialBasis, at: Place, pixels: int) -> list[View]:
             raise InputError("at: the domain is plane, so it has no slices; leave it out")
         return [View(extent, pixels)]
     if at is None:
-        meshes = [piece.local.mesh for piece in basis.pieces.values()]
+        meshes = [data.local.mesh for data in basis.functions.values()]
         some = [m.geometry(slice(0, None, len(m) // 2000 + 1)).vertices.mean(1) for m in meshes]
-        centres = joined(basis.comm, np.concatenate([np.empty((0, 3)), *some]))
+        centres = allgather_rows(basis.comm, np.concatenate([np.empty((0, 3)), *some]))
         at = centres[np.linalg.norm(centres - np.median(centres, axis=0), axis=1).argmin()]
     place = np.asarray(at, dtype=float)
     if place.shape != (3,) or not np.all((extent[0] <= place) & (place <= extent[1])):
@@ -202,8 +206,8 @@ def _cells(basis: SpatialBasis) -> Scale:
     return Scale(f"log₁₀ of cells per unit {'area' if basis.extent.shape[1] == 2 else 'volume'}")
 
 
-def _density(piece: Piece | None, view: View) -> Triangles:
-    return _logarithm(piece.mesh, 1 / piece.mesh.volumes(), view) if piece else _NOTHING
+def _density(data: FunctionData | None, view: View) -> Triangles:
+    return _logarithm(data.mesh, 1 / data.mesh.volumes(), view) if data else _NOTHING
 
 
 def _logarithm(mesh: MeshRecord, values: Floats, view: View) -> Triangles:
@@ -213,12 +217,15 @@ def _logarithm(mesh: MeshRecord, values: Floats, view: View) -> Triangles:
 
 def _summed_error(basis: SpatialBasis, mesh: MeshRecord) -> Floats:
     """The error densities of all per-point meshes, at this rank's cells of their common mesh."""
-    x, ancestor = joined(basis.comm, mesh.centroids()), joined(basis.comm, mesh.ancestor)
+    x, ancestor = (
+        allgather_rows(basis.comm, mesh.centroids()),
+        allgather_rows(basis.comm, mesh.ancestor),
+    )
     values = np.zeros(len(x))
-    for piece in basis.pieces.values():
-        cells, _ = Locator(piece.mesh).find(x, 0.0, ancestor)
-        values += (piece.error / piece.mesh.volumes())[cells]
-    return total(basis.comm, values)[share(basis.comm, len(x))]
+    for data in basis.functions.values():
+        cells, _ = Locator(data.mesh).find(x, 0.0, ancestor)
+        values += (data.error / data.mesh.volumes())[cells]
+    return allreduce(basis.comm, values)[local_range(basis.comm, len(x))]
 
 
 def _caption(solution: Solution, point: int, width: int = _CAPTION_WIDTH) -> str:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from scfe_dolfinx import child
-from scfe_dolfinx.parallel import Comm, together
+from scfe_dolfinx.parallel import Comm, collective_errors
 
 
 class RenderError(RuntimeError):
@@ -75,7 +75,7 @@ def on_first_rank[T](comm: Comm, work: Callable[[], T]) -> T:
     The others sleep meanwhile: in a plain barrier they would spin on the cores that it needs.
     """
     result = None
-    with together(comm):
+    with collective_errors(comm):
         try:
             if comm.rank == 0:
                 result = work()

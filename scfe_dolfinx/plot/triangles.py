@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.mesh.record import MeshRecord, Piece
+from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
 
 # A longer domain is drawn shortened to this ratio of its sides.
@@ -90,18 +90,18 @@ def of_cells(mesh: MeshRecord, values: Floats, view: View) -> Triangles:
     return Triangles.joined([Triangles(c, np.repeat(means[p, None], 3, axis=1)) for c, p in kept])
 
 
-def of_function(piece: Piece, view: View) -> Triangles:
-    """The first Lagrange function of a piece that is whole on this rank."""
+def of_function(data: FunctionData, view: View) -> Triangles:
+    """The first Lagrange function of those that this rank has whole."""
     parts = []
-    for part in chunks(len(piece.mesh), 1):
-        cells, x = _section(piece.mesh, part, view)
+    for part in chunks(len(data.mesh), 1):
+        cells, x = _section(data.mesh, part, view)
         visible = _visible(view.project(x), view)
         cells, x = cells[visible], x[visible]
         corners = np.rint(view.project(x))
-        X = piece.mesh.geometry(cells).pull_back(x)
+        X = data.mesh.geometry(cells).pull_back(x)
         while len(cells):
-            wide = (np.ptp(corners, axis=1).max(axis=1) > _SMOOTH_PIXELS) & (piece.degree > 1)
-            values = piece.at(np.repeat(cells[~wide], 3), X[~wide].reshape(-1, X.shape[2]))
+            wide = (np.ptp(corners, axis=1).max(axis=1) > _SMOOTH_PIXELS) & (data.degree > 1)
+            values = data.at(np.repeat(cells[~wide], 3), X[~wide].reshape(-1, X.shape[2]))
             parts.append(Triangles(corners[~wide], values[:, 0, 0].reshape(-1, 3)))
             cells, corners, X = np.repeat(cells[wide], 4), _split(corners[wide]), _split(X[wide])
     return Triangles.joined(parts)

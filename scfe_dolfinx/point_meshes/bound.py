@@ -23,10 +23,10 @@ from scfe_dolfinx.fem.majorant import defects, liftings, oscillations
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh.faces import Faces
 from scfe_dolfinx.mesh.locate import Locator
-from scfe_dolfinx.mesh.record import Piece
-from scfe_dolfinx.parallel import Comm, together, total
+from scfe_dolfinx.mesh.record import FunctionData
+from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
 from scfe_dolfinx.problem.datum import with_one
-from scfe_dolfinx.problem.pointwise import Places
+from scfe_dolfinx.problem.pointwise import QuadraturePoints
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.search import extreme_samples, line_sizes, maximise, typical_samples
 
@@ -47,16 +47,16 @@ class PointBound:
     """The bound for the present solutions. Building it and all methods are collective."""
 
     def __init__(
-        self, scheme: Scheme, comm: Comm, grid: SparseGrid, pieces: Mapping[int, Piece]
+        self, scheme: Scheme, comm: Comm, grid: SparseGrid, functions: Mapping[int, FunctionData]
     ) -> None:
         self._scheme, self._model, self._comm, self._grid = scheme, scheme.model, comm, grid
         each = math.ceil(POINTS / len(grid))
         fluxes, drawn = {}, {}
-        with together(comm):
-            for p, piece in pieces.items():
-                fluxes[p] = self._flux(grid.points[p], piece)
+        with collective_errors(comm):
+            for p, data in functions.items():
+                fluxes[p] = self._flux(grid.points[p], data)
                 cells, X = draw(fluxes[p].probabilities, each, scheme.dim, seed=p)
-                drawn[p] = piece.mesh.places(cells, X[:, None])
+                drawn[p] = data.mesh.places(cells, X[:, None])
         for part in comm.allgather(drawn):
             drawn |= part
         self._count = each * len(grid)
@@ -65,26 +65,26 @@ class PointBound:
         ancestor = np.concatenate([drawn[p].ancestor for p in range(len(grid))])[order]
 
         # Rank k keeps every k-th point of the sample, with the fields of all collocation points.
-        density, data = np.zeros(len(x)), np.zeros((2, len(grid)))
+        density, terms = np.zeros(len(x)), np.zeros((2, len(grid)))
         parcels: list[dict[int, Floats]] = [{} for _ in range(comm.size)]
-        with together(comm):
-            for p, piece in pieces.items():
-                flux, locator = fluxes.pop(p), Locator(piece.mesh)
+        with collective_errors(comm):
+            for p, data in functions.items():
+                flux, locator = fluxes.pop(p), Locator(data.mesh)
                 cells, _ = locator.find(x, 0.0, ancestor)
-                X, geometry = locator.reference(cells, x), piece.mesh.geometry(cells)
+                X, geometry = locator.reference(cells, x), data.mesh.geometry(cells)
                 density += each * flux.probabilities[cells] / geometry.volume
-                data[:, p] = flux.oscillation, flux.lifting
-                sigma = flux_values(geometry, piece.degree, X[:, None], flux.sigma[cells])[:, 0]
-                fields = np.stack([piece.at(cells, X, gradient=True), sigma])[..., 0]
+                terms[:, p] = flux.oscillation, flux.lifting
+                sigma = flux_values(geometry, data.degree, X[:, None], flux.sigma[cells])[:, 0]
+                fields = np.stack([data.at(cells, X, gradient=True), sigma])[..., 0]
                 for rank, parcel in enumerate(parcels):
                     parcel[p] = fields[:, rank :: comm.size]
         mine = slice(comm.rank, None, comm.size)
-        self._weights, self._data = 1 / total(comm, density)[mine], total(comm, data)
+        self._weights, self._data = 1 / allreduce(comm, density)[mine], allreduce(comm, terms)
         self._gradients, self._fluxes = np.empty((2, len(self._weights), scheme.dim, len(grid)))
         for parcel in comm.alltoall(parcels) if comm.size > 1 else parcels:
             for p, fields in parcel.items():
                 self._gradients[:, :, p], self._fluxes[:, :, p] = fields
-        places = Places(ancestor[mine], x[mine, None])
+        places = QuadraturePoints(ancestor[mine], x[mine, None])
         self._a = self._model.a.values(places, range(grid.dimension + 1))[:, 0].copy()
 
     def at(self, y: Floats) -> tuple[Floats, Floats]:
@@ -104,7 +104,7 @@ class PointBound:
         def relative(bounds: Floats, norms: Floats) -> Floats:
             return bounds / model.reference_norms(norms, typical)
 
-        weak = model.weak_samples(lambda y: self._rough(y)[1])
+        weak = model.cancellation_samples(lambda y: self._rough(y)[1])
         samples = np.vstack([extreme_samples(grid.dimension, _SAMPLES), weak])
         errors = relative(*self._rough(samples))
         lines = line_sizes(grid, range(grid.dimension))
@@ -131,14 +131,14 @@ class PointBound:
         spatial = np.sqrt(np.mean(weights * self._spatial(few) ** 2)) / norm
         return _split(float(size), spatial, samples[:_SAMPLES], bounds[:_SAMPLES] / norm)
 
-    def _flux(self, y: Floats, piece: Piece) -> _Flux:
-        scheme, mesh, a = self._scheme, piece.mesh, self._model.a
+    def _flux(self, y: Floats, data: FunctionData) -> _Flux:
+        scheme, mesh, a = self._scheme, data.mesh, self._model.a
         faces = Faces(self._model.boundary, mesh)
         count = int(faces.facets.max()) + 1
         facets = Numbering(MPI.COMM_SELF, np.arange(count), count)
         with contextlib.closing(Equilibration(scheme, faces, len(mesh), facets)) as equilibration:
-            sigma = equilibration.fluxes(y[None], piece.dofmap, piece.values)
-        arguments = scheme, mesh, piece.dofmap, y[None], piece.values
+            sigma = equilibration.fluxes(y[None], data.dofmap, data.values)
+        arguments = scheme, mesh, data.dofmap, y[None], data.values
         defect, energy = (part[:, 0] for part in defects(*arguments, sigma))
         # These two terms serve every y, so they take the coefficient's extremes over the box.
         rough = oscillations(
@@ -174,7 +174,7 @@ class PointBound:
                 sums[:2, batch] += self._weights[part] @ terms
                 if with_squares:
                     sums[2:, batch] += self._weights[part] ** 2 @ terms**2
-        return total(self._comm, sums)
+        return allreduce(self._comm, sums)
 
     def _spatial(self, y: Floats) -> Floats:
         """What would be left of B if interpolation were exact.
@@ -192,7 +192,7 @@ class PointBound:
                 + _squares(_times(defect / own, lagrange)) * a
             )
             squares += self._weights[part] @ terms / 2
-        return self._with_data(y, total(self._comm, squares))
+        return self._with_data(y, allreduce(self._comm, squares))
 
 
 def _times(fields: Floats, lagrange: Floats) -> Floats:

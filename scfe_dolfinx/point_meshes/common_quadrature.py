@@ -11,15 +11,15 @@ from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.covering import covering
 from scfe_dolfinx.mesh.locate import Locator
-from scfe_dolfinx.mesh.record import MeshRecord, Piece
-from scfe_dolfinx.parallel import Comm, together
+from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
+from scfe_dolfinx.parallel import Comm, collective_errors
 from scfe_dolfinx.sparse_grid.details import Detail
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
 _POINTS = 8192
 
 
-class Probe:
+class CommonQuadrature:
     """A quadrature rule on a mesh that follows the density of all points' meshes, up to a limit.
 
     zeta is an integral of differences of gradients, which a few thousand points resolve. Every
@@ -47,12 +47,12 @@ class Probe:
         self._stale.update(points)
 
     def sample(
-        self, grid: SparseGrid, pieces: Mapping[int, Piece], mesh_size: float
+        self, grid: SparseGrid, functions: Mapping[int, FunctionData], mesh_size: float
     ) -> FieldSample:
-        """The gradients at all points, from this rank's pieces. Collective."""
+        """The gradients at all points, from this rank's functions. Collective."""
         comm = self._comm
         if mesh_size > 1.5 * self._mesh_size:
-            self._mesh_size, meshes = mesh_size, (piece.mesh for piece in pieces.values())
+            self._mesh_size, meshes = mesh_size, (data.mesh for data in functions.values())
             mesh = covering(comm, self._mesh, meshes, _POINTS // len(self._rule[1]))
             if mesh is not self._mesh:
                 self._move_to(mesh)
@@ -60,12 +60,12 @@ class Probe:
         wanted = self._stale.union(range(known, len(grid)))
         if wanted:
             own = {}
-            with together(comm):
-                for p in sorted(wanted.intersection(pieces)):
-                    locator = Locator(pieces[p].mesh)
+            with collective_errors(comm):
+                for p in sorted(wanted.intersection(functions)):
+                    locator = Locator(functions[p].mesh)
                     cells, _ = locator.find(self._x, 0.0, self._ancestor)
                     X = locator.reference(cells, self._x)
-                    own[p] = self._roots * pieces[p].at(cells, X, gradient=True)[:, :, 0]
+                    own[p] = self._roots * functions[p].at(cells, X, gradient=True)[:, :, 0]
             room = np.empty((len(grid) - known, *self._x.shape))
             self._gradients = np.concatenate([self._gradients, room])
             for part in comm.allgather(own):

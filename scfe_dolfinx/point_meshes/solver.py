@@ -12,7 +12,7 @@ from scfe_dolfinx.fem.majorant import LIFTING_WEIGHT, coefficient_at, energies, 
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh.live import LiveMesh
-from scfe_dolfinx.mesh.record import MeshRecord, Piece
+from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
 from scfe_dolfinx.options.settings import Settings
 
 
@@ -21,13 +21,13 @@ class PointState:
     """A point's solution and estimators.
 
     Attributes:
-        piece: The solution. Its `error` holds the squared indicators to mark by.
+        data: The solution. Its `error` holds the squared indicators to mark by.
         eta: The paper's eta_y.
         energy_estimator: The residual estimator for the energy norm; 0 in an `eps` run.
         energy_norm: That norm of the solution; likewise.
     """
 
-    piece: Piece
+    data: FunctionData
     eta: float
     energy_estimator: float
     energy_norm: float
@@ -44,20 +44,20 @@ class PointSolver:
         with Space(self._scheme, LiveMesh.build(MPI.COMM_SELF, mesh)) as space:
             return self._estimated(space, y, space.solve(y))
 
-    def refined(self, y: Floats, piece: Piece, threshold: float) -> PointState:
+    def refined(self, y: Floats, data: FunctionData, threshold: float) -> PointState:
         """Refine the cells whose indicators reach a threshold, and solve."""
-        mesh = LiveMesh.build(MPI.COMM_SELF, piece.mesh)
+        mesh = LiveMesh.build(MPI.COMM_SELF, data.mesh)
         built_from: Ints = mesh.origin
-        mesh = mesh.refined(np.flatnonzero(piece.error[built_from] >= threshold))
+        mesh = mesh.refined(np.flatnonzero(data.error[built_from] >= threshold))
         mesh = LiveMesh(mesh.comm, mesh.msh, mesh.record, built_from[mesh.origin])
         with Space(self._scheme, mesh) as space:
-            guess = None if space.direct else space.inherited(piece)
+            guess = None if space.direct else space.inherited(data)
             return self._estimated(space, y, space.solve(y, guess))
 
-    def resumed(self, y: Floats, piece: Piece) -> PointState:
+    def resumed(self, y: Floats, data: FunctionData) -> PointState:
         """Estimate a solution that an earlier run found."""
-        with Space(self._scheme, LiveMesh.build(MPI.COMM_SELF, piece.mesh)) as space:
-            return self._estimated(space, y, space.inherited(piece))
+        with Space(self._scheme, LiveMesh.build(MPI.COMM_SELF, data.mesh)) as space:
+            return self._estimated(space, y, space.inherited(data))
 
     def _estimated(self, space: Space, y: Floats, U: Floats) -> PointState:
         space.close()
@@ -70,4 +70,4 @@ class PointSolver:
             weighted = indicators.energy() + LIFTING_WEIGHT * misses
             estimator, norm = np.sqrt([weighted.sum(), energies(*arguments).sum()])
             squares = squares if self._settings.published else weighted
-        return PointState(space.piece(U, squares), float(eta), float(estimator), float(norm))
+        return PointState(space.data(U, squares), float(eta), float(estimator), float(norm))

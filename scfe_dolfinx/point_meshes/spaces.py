@@ -15,11 +15,11 @@ from scfe_dolfinx.collocation.spaces import Bound, Estimator, Gram
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh.live import NEW_CELLS
 from scfe_dolfinx.mesh.marking import doerfler_threshold
-from scfe_dolfinx.mesh.record import MeshRecord, Piece
+from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parallel import Comm, together, total
+from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
 from scfe_dolfinx.point_meshes import bound as point_bound
-from scfe_dolfinx.point_meshes.common_quadrature import Probe
+from scfe_dolfinx.point_meshes.common_quadrature import CommonQuadrature
 from scfe_dolfinx.point_meshes.ownership import balanced, delivered
 from scfe_dolfinx.point_meshes.solver import PointSolver, PointState
 from scfe_dolfinx.solution.basis import SpatialBasis
@@ -44,7 +44,7 @@ class PointMeshes:
         self, scheme: Scheme, settings: Settings, comm: Comm, start: SparseGrid | Surrogate
     ) -> None:
         self.comm, self._scheme, self._settings, self._model = comm, scheme, settings, scheme.model
-        self._solver, self._probe = PointSolver(scheme, settings), Probe(scheme, comm)
+        self._solver, self._probe = PointSolver(scheme, settings), CommonQuadrature(scheme, comm)
         self._states: dict[int, PointState] = {}
         self._initial = MeshRecord.initial(scheme.model.initial)
         self.grid = grid = start if isinstance(start, SparseGrid) else start.grid
@@ -54,8 +54,10 @@ class PointMeshes:
             mine = list(range(comm.rank, len(grid), comm.size))
             self._keep(self._each(mine, lambda p, y: self._solver.first(y, self._initial)))
         else:
-            pieces = start.basis.pieces
-            self._keep(self._each(list(pieces), lambda p, y: self._solver.resumed(y, pieces[p])))
+            functions = start.basis.functions
+            self._keep(
+                self._each(list(functions), lambda p, y: self._solver.resumed(y, functions[p]))
+            )
         self._initial_dofs = int(self._summary["dofs"].min())
 
     @property
@@ -82,7 +84,7 @@ class PointMeshes:
             parents = self._parents(grid)
             known = self._summary[parents]
             owners = balanced(comm.size, known["cells"], known["owner"])
-            own = {p: state.piece.mesh for p, state in self._states.items()}
+            own = {p: state.data.mesh for p, state in self._states.items()}
             meshes = delivered(comm, own, parents, owners)
         self.grid = grid
         self._summary = np.concatenate([self._summary, np.zeros(len(new), _SUMMARY)])
@@ -101,9 +103,9 @@ class PointMeshes:
             thresholds = doerfler_threshold(comm, squares, theta) / self._weights
         marked, held = np.zeros((2, len(summary)))
         for p, state in self._states.items():
-            chosen = state.piece.error[state.piece.error >= thresholds[p]]
-            marked[p], held[p] = len(chosen), chosen.sum() / max(state.piece.error.sum(), 1e-300)
-        marked, held = total(comm, [marked, held])
+            chosen = state.data.error[state.data.error >= thresholds[p]]
+            marked[p], held[p] = len(chosen), chosen.sum() / max(state.data.error.sum(), 1e-300)
+        marked, held = allreduce(comm, [marked, held])
         if not self._settings.published:
             marked[held < min(_WORTH_A_SOLVE, held.max() / 2)] = 0
         growth = 1 + NEW_CELLS * marked / summary["cells"]
@@ -116,9 +118,9 @@ class PointMeshes:
         self._move(points, cells[points] + 500)
         mine = [p for p in points.tolist() if p in self._states]
         new = self._each(
-            mine, lambda p, y: self._solver.refined(y, self._states[p].piece, thresholds[p])
+            mine, lambda p, y: self._solver.refined(y, self._states[p].data, thresholds[p])
         )
-        gained = sum(len(state.piece.values) - summary["dofs"][p] for p, state in new.items())
+        gained = sum(len(state.data.values) - summary["dofs"][p] for p, state in new.items())
         if refusal := budget.refusal(0, self.dofs + comm.allreduce(gained), 0):
             return refusal
         self._keep(new)
@@ -170,16 +172,16 @@ class PointMeshes:
     def bound(self) -> Bound:
         """See `Spaces`."""
         self._move(np.arange(len(self.grid)), self._summary["cells"] + 2000)
-        bound = point_bound.PointBound(self._scheme, self.comm, self.grid, self._pieces())
+        bound = point_bound.PointBound(self._scheme, self.comm, self.grid, self._functions())
         return bound.maximum() if self._settings.norm == "max" else bound.root_mean_square()
 
     def surrogate(self) -> Surrogate:
         """See `Spaces`."""
-        pieces = {
-            p: replace(piece, error=(self._weights[p] * piece.error))
-            for p, piece in self._pieces().items()
+        functions = {
+            p: replace(data, error=(self._weights[p] * data.error))
+            for p, data in self._functions().items()
         }
-        basis = SpatialBasis(self.comm, False, pieces, len(self.grid))
+        basis = SpatialBasis(self.comm, False, functions, len(self.grid))
         return Surrogate(self._model.box, self.grid, basis, None)
 
     def point_estimators(self) -> Floats:
@@ -203,16 +205,16 @@ class PointMeshes:
     def _each(
         self, points: list[int], work: Callable[[int, Floats], PointState]
     ) -> dict[int, PointState]:
-        with together(self.comm):
+        with collective_errors(self.comm):
             return {p: work(p, self.grid.points[p]) for p in points}
 
     def _keep(self, states: dict[int, PointState]) -> None:
         self._states |= states
         rows = {}
         for p, state in states.items():
-            piece, mesh = state.piece, state.piece.mesh
-            arrays = mesh.x, mesh.cells, mesh.ancestor, mesh.masks, piece.dofmap, piece.values
-            sizes = len(mesh), len(piece.values), sum(array.nbytes for array in arrays)
+            data, mesh = state.data, state.data.mesh
+            arrays = mesh.x, mesh.cells, mesh.ancestor, mesh.masks, data.dofmap, data.values
+            sizes = len(mesh), len(data.values), sum(array.nbytes for array in arrays)
             rows[p] = self.comm.rank, *sizes, state.eta, state.energy_estimator, state.energy_norm
         for part in self.comm.allgather(rows):
             for p, row in part.items():
@@ -228,15 +230,15 @@ class PointMeshes:
         self._states |= arrived
         self._summary["owner"][points] = owners
 
-    def _pieces(self) -> dict[int, Piece]:
-        return {p: self._states[p].piece for p in sorted(self._states)}
+    def _functions(self) -> dict[int, FunctionData]:
+        return {p: self._states[p].data for p in sorted(self._states)}
 
     def _squares(self) -> Floats:
-        parts = [self._weights[p] * piece.error for p, piece in self._pieces().items()]
+        parts = [self._weights[p] * data.error for p, data in self._functions().items()]
         return np.concatenate([np.empty(0), *parts])
 
     def _sample(self) -> FieldSample:
-        return self._probe.sample(self.grid, self._pieces(), self.dofs / len(self.grid))
+        return self._probe.sample(self.grid, self._functions(), self.dofs / len(self.grid))
 
     def _parents(self, grid: SparseGrid) -> Ints:
         """For each new point the nearest old one, with directions weighted by their strength."""

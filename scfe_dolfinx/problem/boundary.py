@@ -20,7 +20,7 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import UNTAGGED, InitialMesh, describe_place
 from scfe_dolfinx.problem.datum import Affine
 from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.pointwise import Fields, Places
+from scfe_dolfinx.problem.pointwise import Fields, QuadraturePoints
 
 INTERIOR, DIRICHLET, NEUMANN = 0, 1, 2
 
@@ -34,11 +34,11 @@ def facets_under(initial: InitialMesh, ancestor: Ints, masks: Ints) -> Ints:
     return np.where(face >= 0, initial.facets[ancestor[:, None], face], -1)
 
 
-def facet_places(initial: InitialMesh, facets: Ints, x: Floats) -> Places:
+def facet_places(initial: InitialMesh, facets: Ints, x: Floats) -> QuadraturePoints:
     """Points (facets, q, d) on initial facets, with their cells and normals."""
     cells = initial.facet_cell[facets]
     normals = initial.geometry(cells).normals[np.arange(len(cells)), initial.facet_face[facets]]
-    return Places(cells, x, normals)
+    return QuadraturePoints(cells, x, normals)
 
 
 class Boundary:

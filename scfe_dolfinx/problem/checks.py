@@ -14,7 +14,14 @@ from scfe_dolfinx.problem.boundary import DIRICHLET, Boundary, facet_places
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.datum import Affine
 from scfe_dolfinx.problem.integrals import Functional
-from scfe_dolfinx.problem.pointwise import Evaluation, Expr, Places, conditions, leaf, nodes
+from scfe_dolfinx.problem.pointwise import (
+    Evaluation,
+    Expr,
+    QuadraturePoints,
+    conditions,
+    leaf,
+    nodes,
+)
 
 # Lattices keep this share of a cell away from its faces, where rounding decides a condition.
 _INSET = 1e-4
@@ -27,17 +34,17 @@ def _lattice(dim: int, count: int, inset: float) -> Floats:
     return simplex.lattice(dim, min(max(divisions, 2), 24), inset)
 
 
-def _in_cells(initial: InitialMesh, X: Floats, terms: int = 1) -> Iterator[Places]:
+def _in_cells(initial: InitialMesh, X: Floats, terms: int = 1) -> Iterator[QuadraturePoints]:
     for part in chunks(len(initial.cells), len(X) * terms):
-        yield Places(np.arange(part.start, part.stop), initial.geometry(part).place(X))
+        yield QuadraturePoints(np.arange(part.start, part.stop), initial.geometry(part).place(X))
 
 
-def _on_facets(initial: InitialMesh, facets: Ints, X: Floats) -> Places:
+def _on_facets(initial: InitialMesh, facets: Ints, X: Floats) -> QuadraturePoints:
     x = simplex.barycentric(X) @ initial.x[initial.facet_vertices(facets)]
     return facet_places(initial, facets, x)
 
 
-def _uncut(datum: Affine | Functional, condition: Expr, places: Places) -> Floats:
+def _uncut(datum: Affine | Functional, condition: Expr, places: QuadraturePoints) -> Floats:
     holds = Evaluation(datum.fields, places)(condition)
     holds = np.broadcast_to(holds, (*places.x.shape[:2], 1))[..., 0]
     cut = holds.any(axis=1) & ~holds.all(axis=1)
@@ -50,7 +57,7 @@ def _uncut(datum: Affine | Functional, condition: Expr, places: Places) -> Float
     return holds[:, 0]
 
 
-def _finite(datum: Affine, places: Places) -> None:
+def _finite(datum: Affine, places: QuadraturePoints) -> None:
     bad = ~np.isfinite(datum.values(places, list(datum.terms))).all(axis=-1)
     if bad.any():
         place = describe_place(places.x[bad][0])
@@ -144,7 +151,9 @@ def check_functional(functional: Functional) -> None:
                     if integral.on_facets:
                         places = _on_facets(initial, region[part], X)
                     else:
-                        places = Places(region[part], initial.geometry(region[part]).place(X))
+                        places = QuadraturePoints(
+                            region[part], initial.geometry(region[part]).place(X)
+                        )
                     _uncut(functional, condition, places)
 
 
@@ -167,10 +176,10 @@ def least_coefficient(a: Affine, box: Box) -> float:
     for zoom in range(12 if varies else 1):
         weights = np.maximum(simplex.barycentric(best[:, None] + 0.5**zoom * steps), 0)
         trials = weights[..., 1:] / weights.sum(axis=-1, keepdims=True)
-        low = a.extremes(Places(cells, geometry.place(trials)))[0]
+        low = a.extremes(QuadraturePoints(cells, geometry.place(trials)))[0]
         best = trials[rows, low.argmin(axis=1)]
     k = low.min(axis=1).argmin()
-    worst = Places(cells[k, None], geometry.place(best[:, None])[k, None])
+    worst = QuadraturePoints(cells[k, None], geometry.place(best[:, None])[k, None])
     terms = a.values(worst, range(len(box) + 1))[0, 0]
     if not low.min() > 1e-14 * np.abs(terms).sum():
         y = box.physical(-np.sign(terms[1:]))

@@ -15,7 +15,7 @@ from scfe_dolfinx.problem.pointwise import (
     Evaluation,
     Expr,
     Fields,
-    Places,
+    QuadraturePoints,
     conditions,
     nodes,
     operands,
@@ -90,10 +90,10 @@ class Affine:
         initial = self.fields.initial
         cells = np.arange(len(initial.cells))
         if not self.varies_in_cells() and len(cells) * count <= _TABLE_SIZE:
-            corners = Places(cells, initial.x[initial.cells[:, :1]])
+            corners = QuadraturePoints(cells, initial.x[initial.cells[:, :1]])
             self._by_cell = self.values(corners, range(count))[:, 0].copy()
 
-    def values(self, places: Places, terms: Sequence[int]) -> Floats:
+    def values(self, places: QuadraturePoints, terms: Sequence[int]) -> Floats:
         """Some of the terms at the places, (c, q, terms)."""
         if self._by_cell is not None:
             values = self._by_cell[places.ancestor[:, None], np.asarray(terms, dtype=int)]
@@ -105,7 +105,7 @@ class Affine:
                 row[:] = evaluate(self.terms[n])
         return values[..., 0].transpose(1, 2, 0)
 
-    def combined(self, places: Places, factors: Floats) -> Floats:
+    def combined(self, places: QuadraturePoints, factors: Floats) -> Floats:
         """For each row of factors (K, N + 1), that combination of the terms: (c, q, K)."""
         used = factors.any(axis=0)
         terms = [n for n in self.terms if used[n]]
@@ -113,7 +113,7 @@ class Affine:
         values = self.values(places, terms).reshape(count * points, len(terms))
         return (values @ factors[:, terms].T).reshape(count, points, len(factors))
 
-    def extremes(self, places: Places) -> tuple[Floats, Floats]:
+    def extremes(self, places: QuadraturePoints) -> tuple[Floats, Floats]:
         """The least and the largest value over the box at each place, (c, q)."""
         values = self.values(places, sorted({0, *self.terms}))
         spread = np.abs(values[..., 1:]).sum(axis=-1)

@@ -14,7 +14,7 @@ from scfe_dolfinx.problem.boundary import DIRICHLET, NEUMANN, Boundary
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.datum import Affine
 from scfe_dolfinx.problem.integrals import Functional
-from scfe_dolfinx.problem.pointwise import Places
+from scfe_dolfinx.problem.pointwise import QuadraturePoints
 from scfe_dolfinx.sparse_grid.search import valley_samples
 
 # Degrees that quadrature adds for data that vary within cells.
@@ -44,7 +44,7 @@ class Model:
         return _EXTRA_DEGREE * self.f.varies_in_cells()
 
     @cached_property
-    def curved_dirichlet(self) -> bool:
+    def nonconstant_dirichlet(self) -> bool:
         """Whether the Dirichlet values may lie outside the finite element spaces."""
         return any(datum.varies_in_cells() for datum in self.boundary.data_of(DIRICHLET))
 
@@ -76,7 +76,7 @@ class Model:
         fit = scipy.optimize.lsq_linear(R[:, 1:], -R[:, 0], bounds=(-1, 1), method="bvls")
         return bool(np.linalg.norm(fit.fun) < 1e-7)
 
-    def weak_samples(self, norms: Callable[[Floats], Floats]) -> Floats:
+    def cancellation_samples(self, norms: Callable[[Floats], Floats]) -> Floats:
         """Parameter values at which the data come closest to cancelling, if errors peak there."""
         if self.can_vanish or not self.data_directions:
             return np.empty((0, len(self.box)))
@@ -133,7 +133,9 @@ class Model:
         count = len(initial.cells)
         X = simplex.quadrature(initial.dim, 4 if count < 100 else 0)[0] * 0.9
         parts = [
-            datum.values(Places(np.arange(count)[part], initial.geometry(part).place(X)), terms)
+            datum.values(
+                QuadraturePoints(np.arange(count)[part], initial.geometry(part).place(X)), terms
+            )
             for part in chunks(count, len(X) * len(terms))
         ]
         return np.concatenate(parts).reshape(-1, len(terms))

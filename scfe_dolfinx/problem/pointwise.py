@@ -68,7 +68,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 
 
 @dataclass(frozen=True)
-class Places:
+class QuadraturePoints:
     """Points (c, q, d); the initial cell that holds each row; on facets, the normals (c, d)."""
 
     ancestor: Ints
@@ -206,7 +206,7 @@ class Evaluation:
     """
 
     def __init__(
-        self, fields: Fields, places: Places, given: Mapping[Expr, Any] | None = None
+        self, fields: Fields, places: QuadraturePoints, given: Mapping[Expr, Any] | None = None
     ) -> None:
         self._fields, self._places, self._given = fields, places, given or {}
         self._known: dict[Expr, Any] = {}

@@ -6,14 +6,14 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.parallel import lasting
+from scfe_dolfinx.parallel import persistent
 
 
 def indicator(msh: mesh.Mesh, cell_tags: mesh.MeshTags, tag: int) -> fem.Function:
     """The DG0 function that is 1 on the cells with a tag, and 0 elsewhere. Collective."""
     if getattr(cell_tags, "dim", None) != msh.topology.dim:
         raise InputError(f"cell_tags: give MeshTags of the cells, of dimension {msh.topology.dim}")
-    comm = lasting(msh.comm)
+    comm = persistent(msh.comm)
     found = cell_tags.values == tag
     if not comm.allreduce(bool(np.any(found)), MPI.LOR):
         known = np.unique(np.concatenate(comm.allgather(np.unique(cell_tags.values))))

@@ -23,7 +23,7 @@ from scfe_dolfinx.fem.majorant import (
     oscillations,
 )
 from scfe_dolfinx.fem.residuals import residuals
-from scfe_dolfinx.parallel import spread, total
+from scfe_dolfinx.parallel import allreduce, spread
 from scfe_dolfinx.problem.datum import with_one
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
@@ -42,7 +42,7 @@ def energy_indicators(reduced: ReducedModel, y: Floats, c: Floats) -> Floats:
     squares = np.empty((space.mesh.owned, len(y)))
     for part in residuals(space, U, factors, factors):
         squares[part.cells] = part.energy_indicators()
-    if space.scheme.model.curved_dirichlet:
+    if space.scheme.model.nonconstant_dirichlet:
         coefficient = coefficient_at(space.scheme, y)
         misses = liftings(space.scheme, space.record, space.dofmap, y, U, coefficient)
         squares += LIFTING_WEIGHT * misses[: len(squares)]
@@ -69,7 +69,7 @@ def bounds_at(
             defect, energy = defects(scheme, space.record, space.dofmap, rows, U, sigma)
             squares = (np.sqrt(defect) + oscillations(scheme, faces, owned, rows, a)) ** 2
             squares += liftings(scheme, space.record, space.dofmap, rows, U, a)[:owned]
-            sums[:, part] = total(space.comm, [squares.sum(axis=0), energy.sum(axis=0)])
+            sums[:, part] = allreduce(space.comm, [squares.sum(axis=0), energy.sum(axis=0)])
             shares += squares @ (1 / np.maximum(sums[1, part], 1e-150))
     return np.sqrt(sums[0]), np.sqrt(sums[1]), shares
 
@@ -104,7 +104,7 @@ class SharedBound:
     def maximum(self, candidates: Floats, weak: Floats) -> Bound:
         """The largest E and the largest S that a search finds, combined as if at one y.
 
-        It starts from earlier candidates, and from `Model.weak_samples` too.
+        It starts from earlier candidates, and from `Model.cancellation_samples` too.
         """
         grid = self._grid
         samples = np.vstack([extreme_samples(grid.dimension, _SEARCH_SAMPLES), candidates, weak])
@@ -156,7 +156,7 @@ class SharedBound:
 
         def estimator(y: Floats) -> Floats:
             c = reduced.solve(y)
-            squares = total(reduced.comm, energy_indicators(reduced, y, c).sum(axis=0))
+            squares = allreduce(reduced.comm, energy_indicators(reduced, y, c).sum(axis=0))
             return self.relative(np.sqrt(squares), reduced.norms(y, c))
 
         values = estimator(starts)

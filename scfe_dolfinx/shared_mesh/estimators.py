@@ -7,7 +7,7 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.collocation.spaces import Estimator
 from scfe_dolfinx.fem.residuals import Residuals, residuals
-from scfe_dolfinx.parallel import total
+from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.datum import with_one
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
@@ -51,7 +51,9 @@ class PointResiduals:
         for part in self._residuals():
             rows = part.rows(part.point_weights()).reshape(-1, len(gram))
             gram += rows.T @ rows
-        squares = ((self._to_points @ total(self._space.comm, gram)) * self._to_points).sum(axis=1)
+        squares = ((self._to_points @ allreduce(self._space.comm, gram)) * self._to_points).sum(
+            axis=1
+        )
         return np.sqrt(np.maximum(squares, 0))
 
     def weighted_squares(self, weights: Floats) -> Floats:
@@ -84,7 +86,7 @@ class PointResiduals:
                 places = np.unique(np.geomspace(1, len(rows), _PILOT_CELLS).astype(int)) - 1
                 chosen = chosen[np.unique(_squares(rows[ranking[places]], chosen).argmax(axis=1))]
             squares[part.cells] = _squares(rows, chosen).max(axis=1)
-        return Estimator(float(np.sqrt(total(space.comm, squares.sum()))), squares)
+        return Estimator(float(np.sqrt(allreduce(space.comm, squares.sum()))), squares)
 
     def _residuals(self) -> Iterator[Residuals]:
         return residuals(self._space, *self._columns)

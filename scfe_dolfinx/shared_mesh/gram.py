@@ -8,7 +8,7 @@ from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.collocation.sampling import FieldSample, draw, mixture
 from scfe_dolfinx.collocation.spaces import Gram
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.parallel import total
+from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
 from scfe_dolfinx.sparse_grid.details import Detail
 
@@ -42,7 +42,7 @@ class BasisGram:
         squares = np.zeros(len(self._space.scheme.model.box) + 1)
         for a, gradients in self._samples():
             squares += FieldSample(a, np.tensordot(coefficients, gradients, 1)).flux_squares()
-        return total(self._space.comm, squares)
+        return allreduce(self._space.comm, squares)
 
     def of_details(self, active: list[int], directions: list[int], surpluses: Floats) -> Gram:
         """The Gram matrix of a detail. Two terms of one always lie in active directions."""
@@ -79,7 +79,7 @@ class BasisGram:
                 blocks[k] += (fields * weight[inside, None]).reshape(shape) @ fields.reshape(
                     shape
                 ).T
-        self._blocks.update(zip(pairs, total(self._space.comm, blocks), strict=True))
+        self._blocks.update(zip(pairs, allreduce(self._space.comm, blocks), strict=True))
 
     def _samples(self) -> Iterator[FieldSample]:
         return self._all_cells() if self._sample is None else iter(self._sample)

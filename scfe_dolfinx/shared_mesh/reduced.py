@@ -9,7 +9,7 @@ import scipy.linalg
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.parallel import spread, total
+from scfe_dolfinx.parallel import allreduce, spread
 from scfe_dolfinx.problem.datum import with_one
 
 _PROBES = 12
@@ -77,7 +77,7 @@ class ReducedModel:
             self._entries += [space.stiffness(a[:, :, k]) for k in range(a.shape[2])]
         if new:
             products = [self._products(e, self._basis) for e in self._entries[len(self._terms) :]]
-            self._matrices = np.concatenate([self._matrices, total(self.comm, products)])
+            self._matrices = np.concatenate([self._matrices, allreduce(self.comm, products)])
             self._terms += new
             self._residuals = np.zeros((len(self._terms), 0, _PROBES))
 
@@ -162,31 +162,33 @@ class ReducedModel:
         kept: list[int] = []
         vectors = vectors.copy()
         vectors[self.space.fixed] = 0
-        before = total(comm, np.einsum("ik,ik->k", vectors, A @ vectors))
-        vectors -= old @ total(comm, old.T @ (A @ vectors))
+        before = allreduce(comm, np.einsum("ik,ik->k", vectors, A @ vectors))
+        vectors -= old @ allreduce(comm, old.T @ (A @ vectors))
         new = np.empty((vectors.shape[1], len(vectors)))
         for k in range(len(new)):
             v, done = vectors[:, k].copy(), new[: len(kept)]
             for _ in range(2):
-                v -= total(comm, done @ (A @ v)) @ done
-            square = float(total(comm, v @ (A @ v)))
+                v -= allreduce(comm, done @ (A @ v)) @ done
+            square = float(allreduce(comm, v @ (A @ v)))
             if square > 1e-22 * before[k]:
                 new[len(kept)] = v / np.sqrt(square)
                 kept.append(k)
         vectors = np.ascontiguousarray(new[: len(kept)].T)
-        self._append(vectors - old @ total(comm, old.T @ (A @ vectors)))
+        self._append(vectors - old @ allreduce(comm, old.T @ (A @ vectors)))
         return kept
 
     def _append(self, vectors: Floats) -> None:
         known = self.size
         self._basis = np.hstack([self._basis, vectors])
-        columns = total(self.comm, [self._products(entries, vectors) for entries in self._entries])
+        columns = allreduce(
+            self.comm, [self._products(entries, vectors) for entries in self._entries]
+        )
         matrices = np.empty((len(self._terms), self.size, self.size))
         matrices[:, :known, :known] = self._matrices
         matrices[:, :, known:] = columns
         matrices[:, known:, :] = columns.transpose(0, 2, 1)
         self._matrices = matrices
-        self._reduced_loads = total(self.comm, self._loads.T @ self._basis)
+        self._reduced_loads = allreduce(self.comm, self._loads.T @ self._basis)
 
     def _sketched(self) -> tuple[Floats, Floats]:
         """The random functionals of the loads' terms, and of A_n v for each basis function v."""
@@ -194,8 +196,8 @@ class ReducedModel:
         if images.shape[1] < self.size:
             new = np.ascontiguousarray(self._basis[:, images.shape[1] :])
             parts = [(self.space.matrix(entries) @ new).T @ probes for entries in self._entries]
-            self._residuals = np.concatenate([images, total(self.comm, parts)], axis=1)
-        return total(self.comm, self._loads.T @ probes), self._residuals
+            self._residuals = np.concatenate([images, allreduce(self.comm, parts)], axis=1)
+        return allreduce(self.comm, self._loads.T @ probes), self._residuals
 
     @cached_property
     def _probes(self) -> Floats:

@@ -16,7 +16,7 @@ from scfe_dolfinx.mesh.live import NEW_CELLS, LiveMesh
 from scfe_dolfinx.mesh.marking import doerfler_threshold
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parallel import Comm, total
+from scfe_dolfinx.parallel import Comm, allreduce
 from scfe_dolfinx.shared_mesh.bound import SharedBound, energy_indicators
 from scfe_dolfinx.shared_mesh.estimators import PointResiduals
 from scfe_dolfinx.shared_mesh.gram import BasisGram
@@ -35,9 +35,9 @@ _FEW_POINTS = 24  # Up to here, solving at every point is cheaper than choosing 
 
 def restored(scheme: Scheme, surrogate: Surrogate) -> tuple[ReducedModel, Floats]:
     """A reduced model on an earlier result's mesh and basis, and that basis on it. Collective."""
-    piece = surrogate.basis.common
-    space = Space(scheme, LiveMesh.build(piece.comm, piece.mesh))
-    reduced, basis = ReducedModel(space), space.inherited(piece)
+    data = surrogate.basis.common
+    space = Space(scheme, LiveMesh.build(data.comm, data.mesh))
+    reduced, basis = ReducedModel(space), space.inherited(data)
     reduced.adopt(basis)
     return reduced, basis
 
@@ -104,7 +104,7 @@ class SharedMesh:
         self._cache, self._trained, self._error = {}, np.inf, np.zeros(space.mesh.owned)
         reduced.include(self._directions)
         if not space.direct:
-            coarse = space.inherited(old.space.piece(old.functions(), squares))
+            coarse = space.inherited(old.space.data(old.functions(), squares))
             reduced.guess = lambda y: coarse @ old.solve(y[None]).T
         # The first points span the data's directions, even if the old mesh could not tell.
         first = self.grid.points[: 1 + 2 * len(self._scheme.model.data_directions)]
@@ -173,8 +173,8 @@ class SharedMesh:
     def surrogate(self) -> Surrogate:
         """See `Spaces`."""
         reduced = self._reduced
-        piece = self._space.piece(reduced.functions(), self._error)
-        basis = SpatialBasis(self.comm, True, {0: piece}, reduced.size)
+        data = self._space.data(reduced.functions(), self._error)
+        basis = SpatialBasis(self.comm, True, {0: data}, reduced.size)
         return Surrogate(self._box, self.grid, basis, self._coefficients())
 
     def point_estimators(self) -> Floats:
@@ -228,7 +228,9 @@ class SharedMesh:
     def _weak(self) -> Floats:
         reduced, model = self._reduced, self._scheme.model
         return self._cached(
-            "weak", 0, lambda: model.weak_samples(lambda y: reduced.norms(y, reduced.solve(y)))
+            "weak",
+            0,
+            lambda: model.cancellation_samples(lambda y: reduced.norms(y, reduced.solve(y))),
         )
 
     def _steering_samples(self) -> Floats:
@@ -247,7 +249,7 @@ class SharedMesh:
         if in_l2:
             norms = np.full(len(y), np.sqrt(np.mean(weights * norms**2)))
         squares /= self._scheme.model.reference_norms(norms, self._typical_norm()) ** 2
-        sums = total(self.comm, squares.sum(axis=0))
+        sums = allreduce(self.comm, squares.sum(axis=0))
         if in_l2:
             self._error = squares @ weights / len(y)
             return Estimator(float(np.sqrt(np.mean(weights * sums))), self._error)

@@ -17,8 +17,8 @@ from scfe_dolfinx.mesh.covering import covering
 from scfe_dolfinx.mesh.initial import describe_place
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.locate import Locator
-from scfe_dolfinx.mesh.record import Piece
-from scfe_dolfinx.parallel import Comm, share, total
+from scfe_dolfinx.mesh.record import FunctionData
+from scfe_dolfinx.parallel import Comm, allreduce, local_range
 
 # Limits of the common mesh of per-point meshes, unless one of them is larger already.
 _COMMON_CELLS = 500_000
@@ -33,28 +33,28 @@ class SpatialBasis:
 
     Attributes:
         comm: The ranks.
-        shared: If true, `pieces[0]` is this rank's block of one mesh with all the functions.
-            Otherwise `pieces[k]` is function k on its own mesh, and one rank has it.
-        pieces: See `shared`.
+        shared: If true, `functions[0]` is this rank's block of one mesh with all the functions.
+            Otherwise `functions[k]` is function k on its own mesh, and one rank has it.
+        functions: See `shared`.
         width: The number of functions.
     """
 
     comm: Comm
     shared: bool
-    pieces: Mapping[int, Piece]
+    functions: Mapping[int, FunctionData]
     width: int
 
     @cached_property
     def extent(self) -> Floats:
         """The lower and the upper corner of the domain's bounding box, (2, d)."""
-        own = [[p.mesh.x.min(0), p.mesh.x.max(0)] for p in self.pieces.values() if len(p.mesh.x)]
+        own = [[p.mesh.x.min(0), p.mesh.x.max(0)] for p in self.functions.values() if len(p.mesh.x)]
         corners = np.concatenate([boxes for boxes in self.comm.allgather(own) if boxes])
         return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
 
     @cached_property
     def degree(self) -> int:
         """The Lagrange degree."""
-        return max(self.comm.allgather(max((p.degree for p in self.pieces.values()), default=0)))
+        return max(self.comm.allgather(max((p.degree for p in self.functions.values()), default=0)))
 
     def sample(self, x: Floats, gradient: bool) -> Floats:
         """Values (m, 1, width) or gradients (m, d, width) at points that all ranks give alike.
@@ -66,50 +66,50 @@ class SpatialBasis:
         reach = 1000 * step
         result = np.zeros((len(x), dim if gradient else 1, self.width))
         lost = np.zeros(len(x))
-        for first, piece in self.pieces.items():
-            locator = self._locator if self.shared else Locator(piece.mesh)
+        for first, data in self.functions.items():
+            locator = self._locator if self.shared else Locator(data.mesh)
             if self.shared or gradient:
                 cells, outside = locator.find(x + step * _ASIDE[:dim], reach)
             else:  # Values are continuous and one rank has the whole mesh, so any side will do.
                 cells, outside = locator.find(x, reach, slack=step)
             mine = outside <= reach
             if self.shared:
-                least = total(comm, outside, MPI.MIN)
-                owner = total(comm, np.where(outside == least, comm.rank, comm.size), MPI.MIN)
+                least = allreduce(comm, outside, MPI.MIN)
+                owner = allreduce(comm, np.where(outside == least, comm.rank, comm.size), MPI.MIN)
                 mine, outside = mine & (owner == comm.rank), least
             lost += outside > reach
             if mine.any():
                 # BLAS rounds by a row's place in a batch, so every rank takes the whole batch.
-                values = piece.local.at(cells, locator.reference(cells, x), gradient)
+                values = data.local.at(cells, locator.reference(cells, x), gradient)
                 result[mine, :, first : first + values.shape[2]] = values[mine]
-        lost = total(comm, lost)
+        lost = allreduce(comm, lost)
         if lost.any():
             raise InputError(
                 f"x: {describe_place(x[lost.argmax()])} is outside the domain; give points in the "
                 "mesh, whose boundary is straight between its vertices"
             )
-        return total(comm, result)
+        return allreduce(comm, result)
 
     @cached_property
     def _locator(self) -> Locator:
-        return Locator(self.pieces[0].local.mesh)
+        return Locator(self.functions[0].local.mesh)
 
     @cached_property
-    def common(self) -> Piece:
+    def common(self) -> FunctionData:
         """All functions on one mesh that the ranks share.
 
         Per-point functions are interpolated on a mesh that is as fine as each of theirs. That is
         exact where the meshes are nested, and elsewhere errs like the finite elements do.
         """
         if self.shared:
-            return self.pieces[0]
+            return self.functions[0]
         comm, degree = self.comm, self.degree
-        sizes = [(len(piece.mesh), -k) for k, piece in self.pieces.items()]
+        sizes = [(len(data.mesh), -k) for k, data in self.functions.items()]
         (_, largest), owner = max((max(s), r) for r, s in enumerate(comm.allgather(sizes)) if s)
-        own = self.pieces.get(-largest)
+        own = self.functions.get(-largest)
         mesh, dofmap = comm.bcast(own and (own.mesh, own.dofmap), root=owner)
         limit = _COMMON_VALUES * len(mesh) // ((int(dofmap.max()) + 1) * self.width)
-        meshes = (piece.mesh for piece in self.pieces.values())
+        meshes = (data.mesh for data in self.functions.values())
         finer = covering(comm, mesh, meshes, min(limit, _COMMON_CELLS))
         if finer is not mesh:
             live = LiveMesh.build(MPI.COMM_SELF, finer)
@@ -118,8 +118,8 @@ class SpatialBasis:
         x = np.empty((dofmap.max() + 1, mesh.dim))
         x[dofmap] = mesh.geometry(slice(None)).place(simplex.lagrange(mesh.dim, degree).points)
         for rank in range(comm.size):
-            block = self.sample(x[share(comm, len(x), rank)], gradient=False)[:, 0]
+            block = self.sample(x[local_range(comm, len(x), rank)], gradient=False)[:, 0]
             if rank == comm.rank:
                 values = block
-        cells = dofmap[share(comm, len(mesh))]
-        return Piece(mesh.block(comm), degree, cells, values, np.zeros(len(cells)), comm)
+        cells = dofmap[local_range(comm, len(mesh))]
+        return FunctionData(mesh.block(comm), degree, cells, values, np.zeros(len(cells)), comm)

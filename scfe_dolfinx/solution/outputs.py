@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.parallel import total
+from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.integrals import Functional
 from scfe_dolfinx.solution.integrator import Integrator
 from scfe_dolfinx.solution.quantity import Quantity
@@ -57,8 +57,8 @@ def _resolving(functional: Functional, surrogate: Surrogate, accuracy: float) ->
     weights = surrogate.weights(centre)[:, : None if basis.shared else 1]
 
     def trial(rule: Integrator) -> Floats:
-        own = basis.pieces.get(0)
-        return total(basis.comm, rule(own.local, centre, weights)[:, 0] if own else np.zeros(2))
+        own = basis.functions.get(0)
+        return allreduce(basis.comm, rule(own.local, centre, weights)[:, 0] if own else np.zeros(2))
 
     value = trial(rules[0])[0]
     for rule, richer in itertools.pairwise(rules):
@@ -75,14 +75,14 @@ def _affine(integrate: Integrator, surrogate: Surrogate, grid: SparseGrid) -> tu
     corners = np.vstack([np.zeros(len(box)), np.eye(len(box))[directions]])
     linear = np.zeros((2, len(corners), basis.width))
     constant = np.zeros((2, len(corners)))
-    for first, whole in basis.pieces.items():
-        piece, width = whole.local, whole.values.shape[1]
+    for first, whole in basis.functions.items():
+        data, width = whole.local, whole.values.shape[1]
         for k, corner in enumerate(corners):
-            sums = integrate(piece, corner[None], np.eye(width + 1, width, -1))
+            sums = integrate(data, corner[None], np.eye(width + 1, width, -1))
             linear[0, k, first : first + width] = sums[0, 1:] - sums[0, 0]
             linear[1, k, first : first + width] = sums[1, 1:]
             constant[:, k] += sums[:, 0] * (first == 0)
-    linear, constant = total(basis.comm, linear), total(basis.comm, constant)
+    linear, constant = allreduce(basis.comm, linear), allreduce(basis.comm, constant)
     coefficients = surrogate.coefficients
     at_points = linear[0].T if coefficients is None else coefficients @ linear[0].T
     sizes = linear[1, 0] if coefficients is None else np.abs(coefficients) @ linear[1, 0]
@@ -101,13 +101,13 @@ def _adaptive(
     Indices with large surpluses get their neighbours. Surpluses can all be small too early, as for
     a product of parameters or an excess over a limit; then every index does.
     """
-    piece, box, comm = surrogate.basis.common.local, surrogate.box, surrogate.basis.comm
+    data, box, comm = surrogate.basis.common.local, surrogate.box, surrogate.basis.comm
     directions = grid.active
     limit = 2 * len(grid) + _EXTRA_POINTS
 
     def direct(y: Floats) -> Floats:
-        parts = [integrate(piece, y[k], surrogate.weights(y[k])) for k in chunks(len(y), 2048)]
-        return total(comm, np.hstack(parts))
+        parts = [integrate(data, y[k], surrogate.weights(y[k])) for k in chunks(len(y), 2048)]
+        return allreduce(comm, np.hstack(parts))
 
     samples = np.vstack([extreme_samples(len(box), 64), typical_samples(box.measures, 64)])
     (expected, sizes), values = direct(samples), np.empty(0)

@@ -76,10 +76,10 @@ class Surrogate:
 
     @cached_property
     def _live(self) -> tuple[LiveMesh, fem.FunctionSpace, Floats]:
-        piece = self.basis.common
-        live = LiveMesh.build(self.basis.comm, piece.mesh)
-        V = self._space(live, piece.degree)
-        return live, V, transferred(piece, live, piece.degree, V.dofmap.list)
+        data = self.basis.common
+        live = LiveMesh.build(self.basis.comm, data.mesh)
+        V = self._space(live, data.degree)
+        return live, V, transferred(data, live, data.degree, V.dofmap.list)
 
     @staticmethod
     def _space(live: LiveMesh, degree: int) -> fem.FunctionSpace:

@@ -13,8 +13,8 @@ from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.live import LiveMesh
-from scfe_dolfinx.mesh.record import Piece
-from scfe_dolfinx.parallel import Comm, no_deadlock, total
+from scfe_dolfinx.mesh.record import FunctionData
+from scfe_dolfinx.parallel import Comm, allreduce, no_deadlock
 from scfe_dolfinx.problem.datum import with_one
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.problem import Problem, model_of
@@ -79,7 +79,7 @@ def verify(
             squares = _against(
                 model, surrogate, surrogate_of(problem, reference, "reference"), rows
             )
-    gradient_error, gradient_norm, energy_error, energy_norm = np.sqrt(total(comm, squares))
+    gradient_error, gradient_norm, energy_error, energy_norm = np.sqrt(allreduce(comm, squares))
     typical = np.sqrt(np.mean(energy_norm[counted] ** 2))
     if norm == "l2":
         absolute = np.sqrt(np.mean(gradient_error[counted] ** 2))
@@ -128,7 +128,7 @@ def _against_solves(model: Model, surrogate: Surrogate, y: Floats) -> Floats:
         live = live.refined(None)
     with Space(Scheme(model, degree, basis.comm), live) as space:
         values = np.hstack([space.solve(row) for row in y])
-        exact = space.piece(values, np.zeros(live.owned))
+        exact = space.data(values, np.zeros(live.owned))
     return _squares(model, y, exact, np.eye(len(y)), surrogate)
 
 
@@ -145,14 +145,14 @@ def _against(model: Model, surrogate: Surrogate, reference: Surrogate, y: Floats
 def _squares(
     model: Model,
     y: Floats,
-    piece: Piece,
+    data: FunctionData,
     weights: Floats,
     other: Surrogate,
     exact_is_other: bool = False,
 ) -> Floats:
-    """This rank's parts of the four squared norms, (4, len(y)), by quadrature on a piece's mesh."""
-    local, dim = piece.local, piece.mesh.dim
-    degree = 2 * max(piece.degree, other.basis.degree) - 2 + model.a_degree // 2
+    """This rank's parts of the four squared norms, (4, len(y)), by quadrature on one mesh."""
+    local, dim = data.local, data.mesh.dim
+    degree = 2 * max(data.degree, other.basis.degree) - 2 + model.a_degree // 2
     X, rule = simplex.quadrature(dim, degree)
     theirs, factors = other.weights(y), with_one(y)
     squares = np.zeros((4, len(y)))
@@ -160,7 +160,7 @@ def _squares(
         for part in chunks(len(batch), X.size * len(y)):
             cells = batch[part]
             geometry = local.mesh.geometry(cells)
-            own = geometry.gradients(piece.degree, X, local.values[local.dofmap[cells]] @ weights.T)
+            own = geometry.gradients(data.degree, X, local.values[local.dofmap[cells]] @ weights.T)
             flat = sampled[part].reshape(len(cells) * X.size, theirs.shape[1])
             second = (flat @ theirs.T).reshape(own.shape)
             error = ((own - second) ** 2).sum(axis=2)
@@ -172,7 +172,7 @@ def _squares(
 
 
 def _sampled(
-    comm: Comm, local: Piece, X: Floats, other: Surrogate
+    comm: Comm, local: FunctionData, X: Floats, other: Surrogate
 ) -> Iterator[tuple[Ints, Floats]]:
     """This rank's cells in batches, with the other basis' gradients there, (c, q, d, width)."""
     width = other.basis.width
