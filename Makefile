@@ -15,6 +15,7 @@ lint: env
 	"$(BIN)/python" -m ruff check .
 	"$(BIN)/python" -m ruff format --check .
 	"$(BIN)/python" -m mypy
+	"$(BIN)/lint-imports" --no-cache
 
 bench: env
 	"$(BIN)/python" benchmarks/install_peer.py

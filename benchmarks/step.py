@@ -14,15 +14,17 @@ import scfe_dolfinx as scfe
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh.initial import coordinate_element
 from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.options.goal import EstimateGoal
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.point_meshes.solver import PointSolver
 from scfe_dolfinx.problem.problem import model_of
+from scfe_dolfinx.sparse_grid.norms import WorstCase
 
 model = model_of(scfe.examples.inclusion())
 record, y = MeshRecord.initial(model.initial), np.linspace(-1, 1, 8)
 centres = record.places(slice(None), np.full((1, 2), 1 / 3))
-data = [datum.combined(centres, np.append(1, y)[None]).ravel() for datum in (model.a, model.f)]
-settings = Settings(None, 1.0, "per-point", 1, "max", "clenshaw-curtis", scfe.Strategy.paper())
+data = [datum.at(centres, y[None]).ravel() for datum in (model.a, model.f)]
+settings = Settings(EstimateGoal(1.0), "per-point", 1, WorstCase(), "leja", scfe.Strategy.paper())
 solver = PointSolver(Scheme(model, 1, MPI.COMM_SELF), settings)
 
 

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 import scfe_dolfinx as scfe
+from scfe_dolfinx.api.solution import result_of
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh.live import LiveMesh
@@ -22,9 +23,11 @@ solution = scfe.solve(problem, rtol=1e-2)
 integral = solution.quantities["integral"]
 y = np.random.default_rng(0).uniform(-1, 1, (1_000_000, 8))
 
-mesh = LiveMesh.build(MPI.COMM_SELF, solution._surrogate.basis.common.mesh)
+mesh = LiveMesh.build(MPI.COMM_SELF, result_of(solution).surrogate.basis.common.mesh)
 with Space(Scheme(model_of(problem), 2, MPI.COMM_SELF), mesh) as space:
-    solve = min(timeit.repeat(lambda: space.solve(y[0]), number=1, repeat=10))
+    solve = min(
+        timeit.repeat(lambda: space.solve(space.scheme.model.load, y[:1]), number=1, repeat=10)
+    )
 many = min(timeit.repeat(lambda: integral(y[:100_000]), number=1, repeat=5))
 print(f"100,000 evaluations: {many:.3f} s, or {many / solve:.1f} solves of {1e3 * solve:.1f} ms")
 

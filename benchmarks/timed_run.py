@@ -55,6 +55,7 @@ def main():
     from mpi4py import MPI
 
     import scfe_dolfinx as scfe
+    from scfe_dolfinx.api.solution import result_of
 
     comm, problem, options = MPI.COMM_WORLD, build(sys.argv[1]), json.loads(sys.argv[2])
     scfe.solve(problem, **options | {"max_steps": 0})
@@ -64,7 +65,7 @@ def main():
     solution = scfe.solve(problem, **options)
     seconds = time.perf_counter() - started
     growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    functions = solution._surrogate.basis.functions.values()
+    functions = result_of(solution).surrogate.basis.functions.values()
     result = {
         "seconds": seconds,
         "gigabytes": comm.allreduce(growth) * 1024 / 1e9,

@@ -9,18 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from scfe_dolfinx import examples, plot, sparse_grid
-    from scfe_dolfinx.api.solution import Solution
-    from scfe_dolfinx.api.solving import certify, iterate, solve
+    from scfe_dolfinx.api.checking import certify, verify
+    from scfe_dolfinx.api.solution import Solution, export, load
+    from scfe_dolfinx.api.solving import iterate, solve
     from scfe_dolfinx.errors import InputError
-    from scfe_dolfinx.io.export import export
     from scfe_dolfinx.io.problem_file import read_problem
-    from scfe_dolfinx.io.saved_file import load
     from scfe_dolfinx.options.strategy import Strategy
     from scfe_dolfinx.problem.parameter import Parameter
     from scfe_dolfinx.problem.problem import Problem
     from scfe_dolfinx.problem.regions import indicator
     from scfe_dolfinx.solution.history import Record
-    from scfe_dolfinx.solution.verification import Verification, verify
+    from scfe_dolfinx.solution.verification import Verification
 
 __all__ = [
     "InputError",
@@ -51,14 +50,14 @@ _HOMES = {
     "Solution": "api.solution",
     "Strategy": "options.strategy",
     "Verification": "solution.verification",
-    "certify": "api.solving",
-    "export": "io.export",
+    "certify": "api.checking",
+    "export": "api.solution",
     "indicator": "problem.regions",
     "iterate": "api.solving",
-    "load": "io.saved_file",
+    "load": "api.solution",
     "read_problem": "io.problem_file",
     "solve": "api.solving",
-    "verify": "solution.verification",
+    "verify": "api.checking",
 }
 
 

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+from threadpoolctl import threadpool_limits
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
@@ -105,6 +106,13 @@ def no_deadlock(comm: Comm) -> Iterator[None]:
             sys.stderr.flush()
             comm.Abort(1)
         raise
+
+
+@contextlib.contextmanager
+def numerical_work(comm: Comm) -> Iterator[None]:
+    """`no_deadlock`, with one BLAS thread: the products are small, and threads fight the ranks."""
+    with no_deadlock(comm), threadpool_limits(1):
+        yield
 
 
 def is_on_all_ranks(error: BaseException) -> bool:

@@ -27,7 +27,7 @@ BORROWED_CONSTRAINTS = ENVIRONMENT / "borrowed-constraints.txt"
 # DOLFINx and petsc4py were compiled against these.
 COMPILED_AGAINST = ("mpi4py", "numpy")
 # Their verdicts change between releases, so they are pinned in every environment.
-LINTERS = ("mypy", "ruff")
+LINTERS = ("import-linter", "mypy", "ruff")
 
 
 def has_dolfinx(python: Path | str) -> bool:

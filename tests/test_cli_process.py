@@ -16,8 +16,7 @@ import pyvista as pv
 from PIL import Image
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx import child
-from scfe_dolfinx.io.export import export
+from scfe_dolfinx import child, export
 
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
 ENDLESS = "run inclusion --paper --eps 1e-3 --max-seconds 100"

@@ -12,13 +12,14 @@ import ufl
 from problems import LEFT, TOP, box, random_problem
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.fem.flux import Equilibration, flux_values
+from scfe_dolfinx.fem.flux import Equilibration
 from scfe_dolfinx.fem.linear import Numbering
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import face_points
 from scfe_dolfinx.mesh.live import LiveMesh
+from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.problem import model_of
 
@@ -118,11 +119,12 @@ def test_fluxes_are_in_equilibrium_to_rounding(dim, degree):
     facets = Numbering.of(MPI.COMM_SELF, live.msh.topology.index_map(dim - 1))
     U = np.random.default_rng(0).normal(size=(space.size, 1)) / 1000
     with contextlib.closing(Equilibration(space.scheme, space.faces, live.owned, facets)) as flux:
-        sigma = flux.fluxes(np.array([[0.7]]), space.dofmap, U)
+        sigma = flux.fluxes(model.load, np.array([[0.7]]), space.dofmap, U)
     geometry = live.record.geometry(slice(None))
 
     def at(places):
-        return flux_values(geometry, degree, geometry.pull_back(places), sigma)[..., 0]
+        X = geometry.pull_back(places)
+        return sigma.values(Quadrature(model.initial, live.record, slice(None), X, None))[..., 0]
 
     def expected(places):
         return (1 + places[..., 0] - 2 * places[..., 1]) ** (degree - 1)

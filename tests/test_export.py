@@ -10,7 +10,7 @@ from dolfinx import mesh
 from vtkmodules.vtkCommonCore import reference
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.io.export import export
+from scfe_dolfinx import export
 
 
 def interpolated(path, name, rng):

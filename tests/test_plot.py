@@ -11,6 +11,7 @@ from PIL import Image
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx import plot
+from scfe_dolfinx.api.solution import result_of
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.plot import rendering, triangles
@@ -92,7 +93,7 @@ def test_density_shows_the_cells_and_leaves_the_missing_corner_blank():
     solution = scfe.solve(problem, eps=1e-3, strategy=refining, max_steps=3)
     figure = plot.density(solution)
     read, to_pixel = reader(figure), figure.axes[0].transData.transform
-    record = solution._surrogate.basis.common.mesh
+    record = result_of(solution).surrogate.basis.common.mesh
     volumes, centroids = record.volumes(), record.centroids()
     cells = np.flatnonzero(volumes > 2e-4)
     assert np.ptp(np.log10(volumes[cells])) > 1
@@ -108,7 +109,7 @@ def test_gallery_shows_each_mesh_above_its_point(inclusion, tmp_path):
     for k, (y, caption) in enumerate(zip(solution.points, captions, strict=True)):
         named = [f"y{n + 1} = {y[n]:.3g}".replace("-", "\u2212") for n in np.flatnonzero(y)]
         assert all(item in caption.get_text() for item in named or ["centre"])
-        record = solution._surrogate.basis.functions[k].mesh
+        record = result_of(solution).surrogate.basis.functions[k].mesh
         assert f"{len(record):,} cells" in caption.get_text()
         x, top = figure.transFigure.transform(caption.get_position())
         side = 280 if len(captions) <= 10 else 240

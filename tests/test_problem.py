@@ -74,7 +74,7 @@ MISTAKES = [
     (lambda: problem([k, k]), ["'k'", "twice"]),
     (lambda: problem(k), ["parameters", "list"]),
     (lambda: problem(coefficient=lambda p: 1), ["coefficient", "UFL"]),
-    (lambda: problem(coefficient=ufl.Identity(2)), ["scalar"]),
+    (lambda: problem(coefficient=ufl.Identity(3)), ["scalar", "2 x 2"]),
     (lambda: problem(coefficient=1 + ufl.CellDiameter(msh)), ["CellDiameter"]),
     (lambda: problem(source=math.nan), ["source", "NaN"]),
     (lambda: problem(source=ufl.ln(x[0] - 0.5)), ["source", "NaN", "x = ("]),

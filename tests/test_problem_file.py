@@ -249,7 +249,7 @@ MISTAKES = [
     (edited(("right =", "99 =")), ["dirichlet.99", "unknown boundary"]),
     (edited(("right =", "ends =")), ["dirichlet.left and dirichlet.ends", "different values"]),
     (edited(("right =", "6 =")), ["dirichlet.6", "dirichlet.left", "jumps"]),
-    (edited(('"head"', '"head^2"')), ["dirichlet.left", "not affine"]),
+    (edited(('"head"', '"sqrt(head)"')), ["dirichlet.left", "not affine"]),
     (SERIES + "[neumann]\nends = 0", ["dirichlet.", "neumann.ends", "overlap"]),
     (SERIES + "[neumann]\nseam = 1", ["neumann.seam", "inside the domain"]),
     (PLAIN + "[neumann]\nleft = 1", ["no Dirichlet boundary"]),

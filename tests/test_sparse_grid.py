@@ -11,10 +11,10 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.sparse_grid import SparseGrid
 from scfe_dolfinx.sparse_grid.details import Detail
 from scfe_dolfinx.sparse_grid.index_set import bulk, closure, most_profitable, predecessors, work
-from scfe_dolfinx.sparse_grid.lebesgue import lagrange_norms, lebesgue_constant
 from scfe_dolfinx.sparse_grid.measure import UNIFORM, Measure
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
 from scfe_dolfinx.sparse_grid.nodes import FAMILIES
+from scfe_dolfinx.sparse_grid.norms import RootMeanSquare, WorstCase
 
 both_families = pytest.mark.parametrize("nodes", FAMILIES)
 
@@ -115,13 +115,17 @@ def test_norms_of_lagrange_functions_match_brute_force(seed):
     grid = random_grid(seed, "clenshaw-curtis", dimension=2, steps=4)
     t = np.cos(np.linspace(0, np.pi, 257))
     values = np.abs(grid.lagrange(list(itertools.product(t, t))))
-    assert lagrange_norms(grid, "max", []) == pytest.approx(values.max(axis=0), rel=0.01)
+    assert WorstCase().of_lagrange_functions(grid, []) == pytest.approx(
+        values.max(axis=0), rel=0.01
+    )
     for q in (1, 2):
         expected = np.linalg.norm(values, q, axis=1).max()
-        assert lebesgue_constant(grid, q, "max", []) == pytest.approx(expected, rel=0.01)
+        assert WorstCase().lebesgue_constant(grid, q, []) == pytest.approx(expected, rel=0.01)
     t, weights = np.polynomial.legendre.leggauss(20)
     squares = np.kron(weights, weights) / 4 @ grid.lagrange(list(itertools.product(t, t))) ** 2
-    assert lagrange_norms(grid, "l2", [UNIFORM] * 2) == pytest.approx(squares**0.5)
+    assert RootMeanSquare().of_lagrange_functions(grid, [UNIFORM] * 2) == pytest.approx(
+        squares**0.5
+    )
 
 
 @both_families

@@ -1,4 +1,4 @@
-"""Limits on a run, and the forecast of its memory."""
+"""Limits on a run."""
 
 import math
 import time
@@ -19,16 +19,16 @@ _GB = 1e9
 # With nothing else to limit its size, a run whose tolerance is out of reach ends at this size.
 _OPEN_ENDED_GB_PER_RANK = 4
 
-# Peak bytes per cell while a mesh is solved on, and while its fluxes are, by dimension and degree.
-# They are peaks of resident memory, measured with direct solvers.
-_SOLVE_BYTES = {2: (1000, 3500, 9500), 3: (1500, 9500, 28_000)}
-_FLUX_BYTES = {2: (2200, 6000, 12_000), 3: (7000, 26_000, 88_000)}
-POINT_BYTES = 30_000  # The grid's and the margin's tables for one collocation point.
 
+class BudgetError(Exception):
+    """A run can go no further. All ranks raise it alike, and the loop ends in good order.
 
-def working_bytes(dim: int, degree: int, cells: float, with_fluxes: bool) -> float:
-    """The memory that the work on one live mesh takes."""
-    return cells * (_FLUX_BYTES if with_fluxes else _SOLVE_BYTES)[dim][degree - 1]
+    Attributes:
+        reason: The result's `stop_reason`.
+    """
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
 
 
 @dataclass(frozen=True)
@@ -57,17 +57,19 @@ class Budget:
                 positive(name, value)
         return cls(**limits)
 
-    def refusal(self, points: int, dofs: float, memory: float) -> str | None:
-        """The limit that a state of this size would pass, if any. The memory is in bytes."""
+    def admit(self, points: int, dofs: float, memory: float) -> None:
+        """Raise `BudgetError` if so many points, dofs and bytes would pass a limit."""
         sizes = {"max_points": points, "max_dofs": dofs, "max_memory": memory / _GB}
-        return next((name for name, size in sizes.items() if size > getattr(self, name)), None)
+        for name, size in sizes.items():
+            if size > getattr(self, name):
+                raise BudgetError(name)
 
-    def spent(self, comm: Comm, steps: int) -> str | None:
-        """The limit on steps or time that is reached, if any, by rank 0's clock. Collective."""
+    def admit_step(self, comm: Comm, steps: int) -> None:
+        """Likewise if the steps or the time are used up, by rank 0's clock. Collective."""
         if steps >= self.max_steps:
-            return "max_steps"
-        late = time.perf_counter() - self.started >= self.max_seconds
-        return "max_seconds" if comm.bcast(late) else None
+            raise BudgetError("max_steps")
+        if comm.bcast(time.perf_counter() - self.started >= self.max_seconds):
+            raise BudgetError("max_seconds")
 
 
 def _default_memory(comm: Comm, most: float) -> float:

@@ -1,37 +1,42 @@
-"""The one adaptive loop."""
+"""The one adaptive loop: Algorithms 1 to 3 of Feischl and Scaglioni."""
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from types import MappingProxyType
-
-from mpi4py import MPI
+from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx.adapt.budget import Budget
-from scfe_dolfinx.adapt.steering import Assessment, BoundSteering, PublishedSteering, relative_bound
-from scfe_dolfinx.api.solution import Provenance, Solution
-from scfe_dolfinx.collocation.margin import Margin
+from scfe_dolfinx.adapt.budget import Budget, BudgetError
+from scfe_dolfinx.adapt.margin import Margin
+from scfe_dolfinx.adapt.steering import Assessment, steering_for
 from scfe_dolfinx.collocation.spaces import Spaces
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.options.goal import relative_bound
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parallel import Comm, collective_errors
+from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.point_meshes.spaces import PointMeshes
 from scfe_dolfinx.shared_mesh.spaces import SharedMesh
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.outputs import quantity
+from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
-type Callback = Callable[[Record], object]
+
+class State(NamedTuple):
+    """A run between two steps: its record, its estimators, and why it stops there, if it does."""
+
+    record: Record
+    assessment: Assessment
+    reason: str | None
 
 
 class Run:
-    """The state of a run. Building it solves on the first grid; all methods are collective.
+    """A run. Building it solves on the first grid, as lines 1 to 3 of Algorithm 1 do.
 
-    Attributes:
-        reason: Why it has stopped, or `None`.
+    All methods are collective.
     """
 
     def __init__(
@@ -40,100 +45,107 @@ class Run:
         settings: Settings,
         budget: Budget,
         comm: Comm,
-        start: SparseGrid | Solution,
+        start: SparseGrid | Result,
     ) -> None:
         self._model, self._settings, self._budget, self._comm = scheme.model, settings, budget, comm
-        earlier = start if isinstance(start, Solution) else None
-        kind = PointMeshes if settings.meshes == "per-point" else SharedMesh
-        origin = start._surrogate if isinstance(start, Solution) else start
-        self.spaces: Spaces = kind(scheme, settings, comm, origin)
-        self._margin = Margin(self.spaces, self._model.box, settings)
+        earlier = start if isinstance(start, Result) else None
+        strategy = PointMeshes if settings.per_point else SharedMesh
+        origin = start.surrogate if isinstance(start, Result) else start
+        self._spaces: Spaces = strategy(scheme, settings, comm, origin)
+        self._margin = Margin(self._spaces, self._model.box, settings)
         self._margin.widen()
-        parts = self.spaces, self._margin, settings
-        published = PublishedSteering(*parts, self._model.a_min)
-        self._steering: PublishedSteering | BoundSteering = published
-        if settings.rtol is not None:
-            same_norm = earlier and earlier._provenance.options["norm"] == settings.norm
-            learnt = earlier._provenance.steering if earlier and same_norm else {}
-            self._steering = BoundSteering(
-                *parts, published if settings.published else None, learnt, scheme.dim
-            )
-        self.history = list(earlier.history) if earlier else []
-        self._before = self.history[-1] if self.history else Record(0, 0, "stop", 0, 0, 0.0, 0.0)
+        calibration = (
+            earlier.calibration if earlier and earlier.settings.norm is settings.norm else {}
+        )
+        self._steering = steering_for(
+            self._spaces, self._margin, settings, self._model, calibration
+        )
+        self._history = list(earlier.history) if earlier else []
+        self._before = self._history[-1] if earlier else Record(0, 0, "stop", 0, 0, 0.0, 0.0)
         self._steps = self._enrichments = 0
-        self.reason: str | None = None
 
-    def records(self, callback: Callback | None) -> Iterator[Record]:
-        """Estimate, then refine or enrich, until there is a reason to stop.
+    def states(self) -> Iterator[State]:
+        """Algorithm 1. Each state is given out while it still stands.
 
-        Each record is given out while the state that it describes still stands.
+        The paper nests Algorithm 2 as a loop of its own. Here each pass of it is one step, so that
+        the stopping test follows every refinement too.
         """
-        spaces, margin, limit = self.spaces, self._margin, None
-        while True:
-            limit = limit or self._budget.spent(self._comm, self._steps)
-            assessment = self._steering.assess(final=limit is not None)
-            self.reason = assessment.reason or limit
-            if not self.reason and not assessment.refine:
-                richer, limit = self._enriched(assessment.share)
-                if limit:
-                    continue
-            record = self._record(assessment)
-            if self._interrupts(callback, record):
-                self.reason = self.reason or "interrupted"
-            yield record
-            if self.reason:
-                return
-            if assessment.refine:
-                if limit := spaces.refine(assessment.squares, assessment.share, self._budget):
-                    continue
-                margin.outdate()
-            else:
-                spaces.add(richer)
-                margin.widen()
-                self._enrichments += 1
-            self._steps += 1
+        spaces, margin, budget = self._spaces, self._margin, self._budget
+        try:
+            while True:
+                budget.admit_step(self._comm, self._steps)
+                assessment = self._steering.assess(final=False)  # zeta and eta, or the bound
+                if assessment.reason:  # Algorithm 1, line 8: the tolerance is met.
+                    break
+                if assessment.refine:  # Algorithm 2, line 4: eta_FE is above Tol.
+                    yield self._state(assessment, "refine")
+                    spaces.refine(assessment.indicators, assessment.theta, budget.admit)
+                    margin.outdate()
+                else:  # Algorithm 3
+                    richer = self._enriched(assessment.bulk)
+                    yield self._state(assessment, "enrich")
+                    spaces.add(richer)
+                    margin.widen()
+                    self._enrichments += 1
+                self._steps += 1
+            reason = assessment.reason
+        except BudgetError as error:
+            assessment = self._steering.assess(final=True)
+            reason = assessment.reason or error.reason
+        yield self._state(assessment, "stop", reason)
 
-    def solution(self, complete: bool) -> Solution:
+    def result(self, state: State, complete: bool) -> Result:
         """The present state. A checkpoint is not complete: it leaves out what only informs."""
-        spaces, settings, model = self.spaces, self._settings, self._model
+        spaces, settings, model = self._spaces, self._settings, self._model
         margin = self._margin.report() if complete else MappingProxyType(dict(self._margin.zeta))
-        cheap = complete or settings.meshes == "per-point"
+        cheap = complete or settings.per_point
         eta = spaces.point_estimators() if cheap else np.full(len(spaces.grid), np.nan)
-        surrogate = spaces.surrogate()
-        accuracy = 1e-2 * min(settings.rtol or 1e-3, 1e-2)
-        quantities = {n: quantity(q, surrogate, accuracy) for n, q in model.functionals.items()}
-        bound, learnt = None, {}
-        if isinstance(self._steering, BoundSteering):
-            bound, learnt = self._steering.bound, dict(self._steering.learnt)
-        picture = (bound.samples, bound.errors) if bound else (spaces.grid.points[:0], np.empty(0))
-        return Solution(
-            self.reason == "tolerance",
-            self.reason or "running",
-            relative_bound(bound.total) if bound else None,
-            spaces.dofs,
-            tuple(self.history),
-            MappingProxyType(quantities),
-            margin,
-            eta,
-            surrogate,
-            Provenance(settings.as_dict(), model.fingerprint, learnt, *picture),
+        bound, indicators = state.assessment.bound, state.assessment.indicators
+        if bound and bound.indicators is not None:
+            indicators = bound.indicators
+        surrogate, accuracy = spaces.surrogate(indicators), settings.goal.quantity_accuracy
+        return Result(
+            converged=state.reason == "tolerance",
+            stop_reason=state.reason or "running",
+            error_bound=relative_bound(bound.total) if bound else None,
+            dofs=spaces.dofs,
+            history=tuple(self._history),
+            quantities={n: quantity(q, surrogate, accuracy) for n, q in model.functionals.items()},
+            margin=margin,
+            eta=eta,
+            surrogate=surrogate,
+            settings=settings,
+            fingerprint=model.fingerprint,
+            calibration=state.assessment.calibration,
+            samples=bound.samples if bound else spaces.grid.points[:0],
+            errors=bound.errors if bound else np.empty(0),
         )
 
-    def _enriched(self, share: float) -> tuple[SparseGrid, str | None]:
-        """The next grid, or the limit that forbids one. A bulk step may be cut short to fit."""
-        self._margin.update()
-        grid, chosen = self.spaces.grid, self._comm.bcast(self._margin.best(share))
-        if not chosen:
-            return grid, "max_level"
-        richer = grid.enriched(chosen)
-        dofs, memory = self.spaces.forecast(richer)
-        for count, index in enumerate(chosen):
-            last = richer.blocks[index].rows.stop - 1 - len(grid)
-            if limit := self._budget.refusal(len(grid) + last + 1, dofs[last], memory[last]):
-                return (grid.enriched(chosen[:count]), None) if share and count else (grid, limit)
-        return richer, None
+    def close(self) -> None:
+        """Free what PETSc holds. The run can go on afterwards."""
+        self._spaces.close()
 
-    def _record(self, assessment: Assessment) -> Record:
+    def _enriched(self, bulk: float) -> SparseGrid:
+        """The grid with the most profitable indices. A bulk step is cut short to fit the budget."""
+        self._margin.update()
+        grid, chosen = self._spaces.grid, self._comm.bcast(self._margin.most_profitable(bulk))
+        if not chosen:
+            raise BudgetError("max_level")
+        richer = grid.enriched(chosen)
+        dofs, memory = self._spaces.growth(richer)
+        for count, index in enumerate(chosen):
+            points = richer.blocks[index].rows.stop
+            try:
+                self._budget.admit(
+                    points, dofs[points - len(grid) - 1], memory[points - len(grid) - 1]
+                )
+            except BudgetError:
+                if bulk and count:
+                    return grid.enriched(chosen[:count])
+                raise
+        return richer
+
+    def _state(self, assessment: Assessment, action: str, reason: str | None = None) -> State:
         if any(value is not None and math.isnan(value) for value in assessment.figures.values()):
             raise InputError(
                 "the estimators are NaN, so the data are NaN or infinite between the places that "
@@ -143,21 +155,11 @@ class Run:
         record = Record(
             self._before.step + self._steps,
             self._before.iteration + self._enrichments,
-            "stop" if self.reason else "refine" if assessment.refine else "enrich",
-            len(self.spaces.grid),
-            self.spaces.dofs,
+            action,
+            len(self._spaces.grid),
+            self._spaces.dofs,
             self._before.seconds + seconds,
             **assessment.figures,
         )
-        self.history.append(record)
-        return record
-
-    def _interrupts(self, callback: Callback | None, record: Record) -> bool:
-        stop = False
-        with collective_errors(self._comm):
-            try:
-                if callback:
-                    callback(record)
-            except StopIteration:
-                stop = True
-        return self._comm.allreduce(stop, MPI.LOR)
+        self._history.append(record)
+        return State(record, assessment, reason)

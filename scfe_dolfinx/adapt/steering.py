@@ -2,44 +2,66 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from scfe_dolfinx.adapt.margin import Margin
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.collocation.margin import Margin
-from scfe_dolfinx.collocation.spaces import Bound, Spaces
+from scfe_dolfinx.collocation.spaces import Bound, Focus, Spaces
+from scfe_dolfinx.options.goal import BoundGoal, relative_bound
 from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.problem.model import Model
 
 # The usual ratio of the bound to the residual estimator, by degree, until a bound says better.
 _FIRST_RATIO = {1: 0.24, 2: 0.16, 3: 0.09}
+# That ratio may be this far off, so the first bound is computed that much earlier.
+_FIRST_SLACK = 1.25
+# An estimator below this share of its part of the bound is blind to it, and calibrates nothing.
+_BLIND = 1e-3
+# The reduced basis aims at half of the smaller part of the error, and at first at half of this.
+_COARSE = 0.1
 # The share of its squared error that a marked cell loses, by dimension.
 _GAIN = {2: 0.75, 3: 0.5}
 _AIM = 0.96  # Steps aim at this share of the tolerance, since their effect is only forecast.
+_LEAST_THETA, _LEAST_BULK = 0.25, 0.15  # Smaller steps cost more than they save.
 _RECALIBRATE = 16  # The growth in size after which a bound pays, whatever the forecast.
+# On per-point meshes the errors of like meshes cancel in the interpolant, and less so once some are
+# refined. A forecast that was too hopeful will be again, and their bound is costly, so each one
+# that fails lowers the aim by this factor, at most twice.
+_CAUTION = 0.8
+# A fixed mesh is given up when its error is this near the goal, and the grid's this much smaller.
+_OUT_OF_REACH, _GRID_SPENT = 0.995, 0.1
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """The figures of a history record, and what follows from them.
+    """The estimators of a state, and what follows from them.
 
     Attributes:
         reason: Why to stop, if the estimators give a reason.
         refine: Whether the meshes come next, or else the grid.
-        share: Dörfler's theta, or the bulk share of the margin.
-        squares: The indicators to mark by.
+        indicators: What to mark by.
+        theta: Dörfler's share, for a refinement.
+        bulk: The share of the margin, for an enrichment.
+        figures: The fields of the history record.
+        bound: The bound, if it was computed.
+        calibration: What a resumed run takes over.
     """
 
     reason: str | None
     refine: bool
-    share: float
-    squares: Floats
+    indicators: Floats
+    theta: float
+    bulk: float
     figures: dict[str, Any]
+    bound: Bound | None = None
+    calibration: Mapping[str, float] = field(default_factory=dict)
 
 
 class PublishedSteering:
-    """Algorithms 1, 2 and 4 of the paper, with the `eps` rule if that is given."""
+    """The tests in Algorithms 1, 2 and 4 of the paper."""
 
     def __init__(self, spaces: Spaces, margin: Margin, settings: Settings, a_min: float) -> None:
         self._spaces, self._margin, self._settings, self._a_min = spaces, margin, settings, a_min
@@ -48,28 +70,27 @@ class PublishedSteering:
     def assess(self, final: bool) -> Assessment:
         """Compute eta, and zeta unless the old one still says to refine. Collective."""
         margin, strategy = self._margin, self._settings.strategy
-        eta, squares = self._spaces.published_estimator()
+        eta, indicators = self._spaces.published_estimator()
         same_grid, self._points = self._points == len(self._spaces.grid), len(self._spaces.grid)
         still_behind = same_grid and self._behind(eta) and not self._passes(eta)
         if final or not (strategy.lazy and still_behind):
             margin.update()
-        refine = self._behind(eta)
         figures = {"zeta": margin.total, "eta": eta, "estimate": self._estimate(eta)}
-        share = strategy.theta if refine else strategy.bulk or 0.0
-        return Assessment(
-            "tolerance" if self._passes(eta) else None, refine, share, squares, figures
-        )
+        reason, bulk = "tolerance" if self._passes(eta) else None, strategy.bulk or 0.0
+        return Assessment(reason, self._behind(eta), indicators, strategy.theta, bulk, figures)
 
     def _estimate(self, eta: float) -> float:
         return (self._margin.total + self._settings.strategy.C * eta) / self._a_min
 
     def _passes(self, eta: float) -> bool:
-        eps, fixed = self._settings.eps, self._settings.meshes == "fixed"
-        return eps is not None and self._estimate(0.0 if fixed else eta) < eps
+        """Algorithm 1, line 8. On a fixed mesh it is Algorithm 4, which has no eta."""
+        settings = self._settings
+        return settings.goal.met_by_estimate(self._estimate(0.0 if settings.fixed_mesh else eta))
 
     def _behind(self, eta: float) -> bool:
+        """Algorithm 2, lines 3 and 4: whether eta_FE is above Tol."""
         strategy, zeta = self._settings.strategy, self._margin.total
-        if self._settings.meshes == "fixed":
+        if self._settings.fixed_mesh:
             return False
         if isinstance(strategy.fe_tolerance, float) and zeta:
             return eta > strategy.fe_tolerance
@@ -78,15 +99,30 @@ class PublishedSteering:
         return eta > strategy.alpha * zeta
 
 
+@dataclass
+class _Calibration:
+    """What the bounds so far have taught. Saved files hold these fields by name.
+
+    Attributes:
+        spatial: The ratio of the bound's spatial part to its estimator.
+        parametric: The same for the parametric part.
+        accuracy: The relative error that the estimators must resolve.
+        size: The cost of the last bound.
+        bounds: How many there were.
+    """
+
+    spatial: float
+    parametric: float
+    accuracy: float
+    size: float
+    bounds: float
+
+
 class BoundSteering:
     """Stops on the error bound, and steers by its two parts unless the paper's rules are given.
 
     Cheap estimators forecast the two parts. Each bound calibrates them, and the next is computed
     only when the forecast meets the tolerance, or the problem has grown a lot.
-
-    Attributes:
-        bound: The bound for the present state, if it was computed.
-        learnt: The calibration, which a resumed run takes over.
     """
 
     def __init__(
@@ -94,89 +130,100 @@ class BoundSteering:
         spaces: Spaces,
         margin: Margin,
         settings: Settings,
-        published: PublishedSteering | None,
-        learnt: Mapping[str, float],
-        dim: int,
+        model: Model,
+        calibration: Mapping[str, float],
     ) -> None:
+        assert isinstance(settings.goal, BoundGoal)
         self._spaces, self._margin, self._settings = spaces, margin, settings
-        self._published, self._gain = published, _GAIN[dim]
-        assert settings.rtol is not None
-        self._goal = settings.rtol / (1 + settings.rtol)  # B / |u_I|, where B / (|u_I| - B) = rtol
-        self._aim = self._goal
-        self.bound: Bound | None = None
-        first = {"spatial": _FIRST_RATIO[settings.degree], "parametric": 1.0, "accuracy": 0.05}
-        self.learnt = first | {"size": self._size(), "bounds": 0.0} | dict(learnt)
+        self._published = None
+        if settings.published:
+            self._published = PublishedSteering(spaces, margin, settings, model.a_min)
+        self._gain = _GAIN[model.initial.dim]
+        self._goal = self._aim = settings.goal.ratio
+        self._critical = np.empty((0, len(model.box)))
+        first = _Calibration(_FIRST_RATIO[settings.degree], 1.0, _COARSE / 2, self._size(), 0.0)
+        self._learnt = replace(first, **calibration)
 
     def assess(self, final: bool) -> Assessment:
         """Forecast the error, and bound it if that pays or the run ends. Collective."""
-        spaces, margin, learnt = self._spaces, self._margin, self.learnt
-        spaces.focus(margin.directions, max(self._goal, learnt["accuracy"]))
-        raw_spatial, squares = spaces.spatial_estimator()
+        spaces, margin, learnt = self._spaces, self._margin, self._learnt
+        focus = Focus(margin.directions, max(self._goal, learnt.accuracy), self._critical)
+        raw_spatial, indicators = spaces.spatial_estimator(focus)
         published = self._published and self._published.assess(final)
         if not published:
             margin.update()
-        raw_parametric = self._raw_parametric()
-        spatial, parametric = learnt["spatial"] * raw_spatial, learnt["parametric"] * raw_parametric
+        raw_parametric = spaces.parametric_estimator(focus, margin.relative)
+        spatial, parametric = learnt.spatial * raw_spatial, learnt.parametric * raw_parametric
 
-        self.bound, reason = None, None
-        near = math.hypot(spatial, parametric) <= self._aim * (1 if learnt["bounds"] else 1.25)
-        grown = self._size() > _RECALIBRATE * learnt["size"]
+        bound, reason = None, None
+        near = math.hypot(spatial, parametric) <= self._aim * (1 if learnt.bounds else _FIRST_SLACK)
+        grown = self._size() > _RECALIBRATE * learnt.size
         if final or near or grown or self._stuck(spatial, parametric):
-            self.bound = bound = spaces.bound()
-            spatial, parametric = bound.spatial, bound.parametric
+            bound = spaces.bound(focus)
+            spatial, parametric, self._critical = bound.spatial, bound.parametric, bound.critical
             if bound.total > self._goal and not final:
-                # The critical samples that the bound has found join the estimators' own.
-                raw_spatial, squares = spaces.spatial_estimator()
-                raw_parametric = self._raw_parametric()
-            sizes = (("spatial", spatial, raw_spatial), ("parametric", parametric, raw_parametric))
-            learnt |= {name: size / raw for name, size, raw in sizes if raw > 1e-3 * size > 0}
-            learnt |= {"size": self._size(), "bounds": learnt["bounds"] + 1}
-            if bound.total <= self._goal:
-                reason = "tolerance"
-            elif self._stuck(spatial, parametric):
-                reason = "fixed mesh"
-            elif near and self._settings.meshes == "per-point":
-                # The errors of like meshes cancel in the interpolant, and less so once some are
-                # refined. A forecast that was too hopeful will be again, and this bound is costly.
-                self._aim = max(0.8 * self._aim, 0.64 * self._goal)
-        learnt["accuracy"] = min(spatial, parametric, 0.1) / 2
+                focus = focus._replace(critical=bound.critical)
+                raw_spatial, indicators = spaces.spatial_estimator(focus)
+                raw_parametric = spaces.parametric_estimator(focus, margin.relative)
+            self._calibrate(bound, raw_spatial, raw_parametric)
+            reason = self._verdict(bound, near)
+        learnt.accuracy = min(spatial, parametric, _COARSE) / 2
 
         figures: dict[str, Any] = {"zeta": margin.total}
         figures |= {"spatial": min(spatial, 1.0), "parametric": min(parametric, 1.0)}
-        figures["error_bound"] = self.bound and relative_bound(self.bound.total)
-        if published:
-            return replace(published, reason=reason, figures=figures | published.figures)
-        refine = self._settings.meshes != "fixed" and (spatial > parametric or not margin.total)
-        return Assessment(
-            reason, refine, self._share(refine, spatial, parametric), squares, figures
+        figures["error_bound"] = bound and relative_bound(bound.total)
+        step = published or self._step(spatial, parametric, indicators)
+        figures |= step.figures
+        return replace(
+            step, reason=reason, figures=figures, bound=bound, calibration=asdict(learnt)
         )
 
-    def _raw_parametric(self) -> float:
-        return self._spaces.parametric_estimate(np.fromiter(self._margin.zeta.values(), float))
+    def _calibrate(self, bound: Bound, raw_spatial: float, raw_parametric: float) -> None:
+        learnt = self._learnt
+        if raw_spatial > _BLIND * bound.spatial > 0:
+            learnt.spatial = bound.spatial / raw_spatial
+        if raw_parametric > _BLIND * bound.parametric > 0:
+            learnt.parametric = bound.parametric / raw_parametric
+        learnt.size, learnt.bounds = self._size(), learnt.bounds + 1
+
+    def _verdict(self, bound: Bound, expected_to_pass: bool) -> str | None:
+        if bound.total <= self._goal:
+            return "tolerance"
+        if self._stuck(bound.spatial, bound.parametric):
+            return "fixed mesh"
+        if expected_to_pass and self._settings.per_point:
+            self._aim = max(_CAUTION * self._aim, _CAUTION**2 * self._goal)
+        return None
 
     def _size(self) -> float:
         """What a bound costs: on a shared mesh, the number of points hardly counts."""
-        points = 1 if self._settings.meshes == "per-point" else len(self._spaces.grid)
-        return self._spaces.dofs / points
+        return self._spaces.dofs / (1 if self._settings.per_point else len(self._spaces.grid))
 
     def _stuck(self, spatial: float, parametric: float) -> bool:
         """Whether a fixed mesh alone is past the tolerance, and the grid has no more to give."""
-        behind = spatial > 0.995 * self._goal and parametric < 0.1 * spatial
-        return self._settings.meshes == "fixed" and (behind or not self._margin.total)
+        behind = spatial > _OUT_OF_REACH * self._goal and parametric < _GRID_SPENT * spatial
+        return self._settings.fixed_mesh and (behind or not self._margin.total)
 
-    def _share(self, refine: bool, spatial: float, parametric: float) -> float:
-        """A full step, or near the goal one that is forecast to end just below it."""
+    def _step(self, spatial: float, parametric: float, indicators: Floats) -> Assessment:
+        """Reduce the larger part: by a full step, or by one that should end just below the goal."""
         strategy, goal = self._settings.strategy, _AIM * self._aim
+        refine = not self._settings.fixed_mesh and (spatial > parametric or not self._margin.total)
         own, other = (spatial, parametric) if refine else (parametric, spatial)
         wanted = math.sqrt(max(goal**2 - other**2, goal**2 / 2))
         excess = 1 - wanted / max(own, wanted)
-        if refine:
-            return min(strategy.theta, max(0.25, (1 - (1 - excess) ** 2) / self._gain))
-        return min(strategy.bulk or 0.0, max(0.15, excess))
+        theta = min(strategy.theta, max(_LEAST_THETA, (1 - (1 - excess) ** 2) / self._gain))
+        bulk = min(strategy.bulk or 0.0, max(_LEAST_BULK, excess))
+        return Assessment(None, refine, indicators, theta, bulk, {})
 
 
-def relative_bound[T: (float, Floats)](ratio: T) -> T:
-    """From B / |u_I| to B / (|u_I| - B), which bounds the error relative to the true solution."""
-    with np.errstate(divide="ignore"):
-        bound = np.divide(ratio, np.maximum(1 - ratio, 0))
-    return bound if isinstance(ratio, np.ndarray) else float(bound)
+def steering_for(
+    spaces: Spaces,
+    margin: Margin,
+    settings: Settings,
+    model: Model,
+    calibration: Mapping[str, float],
+) -> PublishedSteering | BoundSteering:
+    """The steering that reaches the settings' goal."""
+    if settings.goal.certified:
+        return BoundSteering(spaces, margin, settings, model, calibration)
+    return PublishedSteering(spaces, margin, settings, model.a_min)

@@ -2,10 +2,9 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from types import MappingProxyType
 
-import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
@@ -13,87 +12,72 @@ from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.io import saved_file, vtk_files
+from scfe_dolfinx.parallel import Comm, persistent
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.quantity import Quantity
-from scfe_dolfinx.solution.surrogate import Surrogate
+from scfe_dolfinx.solution.result import Result
 
 
-@dataclass(frozen=True, eq=False)
-class Provenance:
-    """What a solution remembers of its run, to go on from it and to explain its error.
-
-    Attributes:
-        options: The options that shape the result: rtol, eps, meshes, degree, norm, nodes and
-            the strategy's fields.
-        fingerprint: That of the problem.
-        steering: What the steering had learnt, as numbers by name.
-        samples: Reference parameter values at which the error was estimated, (n, N).
-        errors: The estimated relative energy error at each.
-    """
-
-    options: Mapping[str, Any]
-    fingerprint: Mapping[str, Floats]
-    steering: Mapping[str, float]
-    samples: Floats
-    errors: Floats
-
-    def check(self, model: Model, names: tuple[str, ...], argument: str) -> None:
-        """Refuse a problem other than the one that was solved."""
-        differing = None if names == model.box.names else "list of parameters"
-        for name, own in self.fingerprint.items():
-            other = model.fingerprint[name]
-            if differing is None and not (
-                own.shape == other.shape
-                and np.all(np.abs(own - other) <= 1e-11 * own[1] + 1e-14 * _floor(name, own))
-            ):
-                differing = name
-        if differing:
-            raise InputError(
-                f"{argument}: it belongs to a different problem (the {differing} differs); "
-                "use the problem that it was computed for, or solve afresh"
-            )
-
-
-def _floor(name: str, fingerprint: Floats) -> float:
-    """A term of a datum may be rounding beside the others. Each range stands for itself."""
-    return 0.0 if "parameter" in name else fingerprint[1].max(initial=0.0)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """A surrogate u(x, y) with its statistics. It needs neither the problem nor a live mesh.
 
     Parameter values are in the user's units. Under MPI the methods are collective, and give every
     rank the same arrays.
-
-    Attributes:
-        converged: Whether the tolerance was reached.
-        stop_reason: "tolerance", the name of a budget, or another reason listed in docs/api.md.
-        error_bound: The bound on the relative energy error that was compared with `rtol`;
-            `None` in an `eps` run, and in a checkpoint written between two bounds.
-        dofs: The degrees of freedom, summed over the points.
-        history: A record for each time that the estimators were computed.
-        quantities: The problem's quantities, by name.
-        margin: zeta_i by multi-index.
-        eta: The residual estimator eta_y of each point.
     """
 
-    converged: bool
-    stop_reason: str
-    error_bound: float | None
-    dofs: int
-    history: tuple[Record, ...]
-    quantities: Mapping[str, Quantity]
-    margin: Mapping[tuple[int, ...], float]
-    eta: Floats
-    _surrogate: Surrogate
-    _provenance: Provenance
+    def __init__(self, result: Result) -> None:
+        self._result, self._surrogate = result, result.surrogate
+        box = result.surrogate.box
+        self._quantities = {name: Quantity(box, data) for name, data in result.quantities.items()}
 
     def __repr__(self) -> str:
         bound = "" if self.error_bound is None else f", error bound {self.error_bound:.3g}"
         size = f"{len(self._surrogate.grid)} points, {self.dofs} dofs"
         return f"<Solution: {size}{bound}, stopped by {self.stop_reason}>"
+
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance was reached."""
+        return self._result.converged
+
+    @property
+    def stop_reason(self) -> str:
+        """Why the run ended: "tolerance", the name of a budget, or another word of docs/api.md."""
+        return self._result.stop_reason
+
+    @property
+    def error_bound(self) -> float | None:
+        """The bound on the relative energy error that was compared with `rtol`.
+
+        It is `None` in an `eps` run, and in a checkpoint written between two bounds.
+        """
+        return self._result.error_bound
+
+    @property
+    def dofs(self) -> int:
+        """The degrees of freedom, summed over the points."""
+        return self._result.dofs
+
+    @property
+    def history(self) -> tuple[Record, ...]:
+        """A record for each time that the estimators were computed."""
+        return self._result.history
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        """The problem's quantities, by name."""
+        return MappingProxyType(self._quantities)
+
+    @property
+    def margin(self) -> Mapping[tuple[int, ...], float]:
+        """zeta_i by multi-index."""
+        return self._result.margin
+
+    @property
+    def eta(self) -> Floats:
+        """The residual estimator eta_y of each point."""
+        return self._result.eta
 
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:
@@ -135,25 +119,15 @@ class Solution:
 
     def mean(self) -> fem.Function:
         """The mean of u under the parameters' distributions, on the mesh of `function`."""
-        surrogate = self._surrogate
-        weights = surrogate.expansion[0]
-        return surrogate.function("mean", surrogate.basis.degree, lambda basis: basis @ weights)
+        return self._surrogate.mean_function()
 
     def variance(self) -> fem.Function:
         """The variance of u. It has twice the degree, which holds this sum of squares exactly."""
-        surrogate = self._surrogate
-        factor = surrogate.expansion[1:]
-        if len(factor) > factor.shape[1] > 0:
-            factor = np.linalg.qr(factor, mode="r")
-        return surrogate.function(
-            "variance", 2 * surrogate.basis.degree, lambda basis: ((basis @ factor.T) ** 2).sum(-1)
-        )
+        return self._surrogate.variance_function()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, whole or not at all, that `load` opens on any number of ranks."""
-        from scfe_dolfinx.io.saved_file import save  # The reader there builds Solutions.
-
-        save(self, path)
+        saved_file.write(self._result, path)
 
     def _sampled(self, y: npt.ArrayLike, x: npt.ArrayLike, gradient: bool) -> Floats:
         surrogate = self._surrogate
@@ -166,6 +140,30 @@ class Solution:
             for part in chunks(len(rows), len(surrogate.grid)):
                 result[part, some] = np.tensordot(surrogate.weights(rows[part]), basis, (1, 2))
         return result[0] if single else result
+
+
+def result_of(solution: Solution, argument: str = "solution") -> Result:
+    """The plain data behind a solution that a user gave as some argument."""
+    if not isinstance(solution, Solution):
+        raise InputError(
+            f"{argument}: found {type(solution).__name__}; give a Solution, from solve or load"
+        )
+    return solution._result
+
+
+def load(path: str | os.PathLike[str], comm: Comm | None = None) -> Solution:
+    """Open a saved solution or a checkpoint. Collective on `comm`, by default all ranks."""
+    return Solution(saved_file.read(path, MPI.COMM_WORLD if comm is None else persistent(comm)))
+
+
+def export(solution: Solution, folder: str | os.PathLike[str]) -> None:
+    """Write three VTK files into a folder, on the mesh of `Solution.mean`. Collective.
+
+    mean.vtu has "mean" on Lagrange cells of the solution's degree. std.vtu has twice the degree,
+    which holds "variance" exactly, and "std", its root at the nodes. density.vtu has
+    "log10_density", the logarithm of the cells per unit area or volume.
+    """
+    vtk_files.write_fields(result_of(solution).surrogate, folder)
 
 
 def _places(x: npt.ArrayLike, dim: int) -> Floats:

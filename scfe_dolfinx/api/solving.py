@@ -1,33 +1,29 @@
-"""`solve`, `iterate` and `certify`."""
+"""`solve` and `iterate`."""
 
-import contextlib
+import functools
 import inspect
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-import numpy.typing as npt
-from threadpoolctl import threadpool_limits
-
 from scfe_dolfinx.adapt.budget import Budget
-from scfe_dolfinx.adapt.loop import Callback, Run
-from scfe_dolfinx.adapt.steering import relative_bound
-from scfe_dolfinx.api.solution import Solution
-from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.adapt.first_grid import first_grid
+from scfe_dolfinx.adapt.loop import Run
+from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.io.checkpoint import Checkpoint
-from scfe_dolfinx.options.settings import Settings, initial_grid
+from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.options.strategy import Strategy
-from scfe_dolfinx.parallel import Comm, no_deadlock, persistent
-from scfe_dolfinx.point_meshes.bound import PointBound
+from scfe_dolfinx.parallel import Comm, collective_errors, numerical_work, persistent
+from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.problem import Problem, model_of
-from scfe_dolfinx.shared_mesh.bound import bounds_at
-from scfe_dolfinx.shared_mesh.spaces import restored
-from scfe_dolfinx.solution.verification import surrogate_of
+from scfe_dolfinx.solution.history import Record
+from scfe_dolfinx.solution.result import Result
+
+type Callback = Callable[[Record], object]
 
 _BUDGETS = ("max_points", "max_dofs", "max_seconds", "max_steps", "max_memory")
 
@@ -93,75 +89,58 @@ def iterate(problem: Problem, **options: Any) -> Iterator[Solution]:
     return _solutions(problem, arguments.kwargs, every_iteration=True)
 
 
-def certify(problem: Problem, solution: Solution, y: npt.ArrayLike) -> Floats | float:
-    """The bound on the relative energy error at each row of `y`, or at a single `y`. Collective.
-
-    It is infinite where the bound on the error exceeds the norm of the surrogate.
-    """
-    model, surrogate = model_of(problem), surrogate_of(problem, solution, "solution")
-    rows, single = model.box.reference(y)
-    basis = surrogate.basis
-    if not len(rows):
-        return np.empty(0)
-    with _guarded(basis.comm):
-        scheme = Scheme(model, basis.degree, basis.comm)
-        if basis.shared:
-            reduced, functions = restored(scheme, surrogate)
-            reduced.include(list(range(len(model.box))))
-            bounds, norms, _ = bounds_at(
-                reduced, rows, lambda part: functions @ surrogate.weights(rows[part]).T
-            )
-        else:
-            bounds, norms = PointBound(scheme, basis.comm, surrogate.grid, basis.functions).at(rows)
-    relative = relative_bound(bounds / model.reference_norms(norms, 0.0))
-    return float(relative[0]) if single else relative
-
-
-@contextlib.contextmanager
-def _guarded(comm: Comm) -> Iterator[None]:
-    """The dense products are small: threads gain little on them, and fight the ranks for cores."""
-    with no_deadlock(comm), threadpool_limits(1):
-        yield
-
-
 def _solutions(
     problem: Problem, options: Mapping[str, Any], every_iteration: bool
 ) -> Iterator[Solution]:
-    model, start = model_of(problem), options["start"]
-    comm = _communicator(problem, options["comm"], start)
-    settings = Settings.checked(options, start and start._provenance.options)
+    model, start = model_of(problem), None
+    if options["start"] is not None:
+        start = result_of(options["start"], "start")
+        start.check_solves(model, "start")
+    comm = _communicator(model, options["comm"], start)
+    settings = Settings.checked(options, start.settings if start else None)
     limits = {name: options[name] for name in _BUDGETS}
-    budget = Budget.checked(comm, settings.rtol is not None, **limits)
+    budget = Budget.checked(comm, settings.goal.certified, **limits)
     _check_rest(options, settings, model.a_min)
-    origin = start or initial_grid(model, settings.nodes, options["initial_indices"])
+    origin = start or first_grid(model, settings.nodes, options["initial_indices"])
     checkpoint = None if options["checkpoint"] is None else Checkpoint(options["checkpoint"], comm)
-    # With rtol the bound holds the solver's error, which then only has to be small beside it.
-    tolerance = 1e-10 if settings.published else max(1e-4 * min(settings.rtol or 0, 1e-2), 1e-12)
-    with _guarded(comm):
+    with numerical_work(comm):
         petsc_options = {k.lstrip("-"): v for k, v in (options["petsc_options"] or {}).items()}
-        scheme = Scheme(model, settings.degree, comm, tolerance, petsc_options)
+        scheme = Scheme(model, settings.degree, comm, settings.solver_tolerance, petsc_options)
         run = Run(scheme, settings, budget, comm, origin)
-        for record in run.records(options["callback"]):
-            if run.reason:
+        for state in run.states():
+            interrupted = _interrupts(comm, options["callback"], state.record)
+            if state.reason or interrupted:
                 break
             if checkpoint:
-                checkpoint.offer(lambda: run.solution(complete=False))
-            if every_iteration and record.action == "enrich":
-                run.spaces.close()
-                yield run.solution(complete=True)
-        run.spaces.close()
-        solution = run.solution(complete=run.reason != "interrupted")
+                checkpoint.offer(functools.partial(run.result, state, complete=False))
+            if every_iteration and state.record.action == "enrich":
+                run.close()
+                yield Solution(run.result(state, complete=True))
+        run.close()
+        ended = state._replace(reason=state.reason or "interrupted")
+        result = run.result(ended, complete=state.reason is not None)
         if checkpoint:
-            checkpoint.write(solution)
-    yield solution
+            checkpoint.write(result)
+    yield Solution(result)
 
 
-def _communicator(problem: Problem, comm: Any, start: Solution | None) -> Comm:
+def _interrupts(comm: Comm, callback: Callback | None, record: Record) -> bool:
+    stop = False
+    with collective_errors(comm):
+        try:
+            if callback:
+                callback(record)
+        except StopIteration:
+            stop = True
+    return comm.allreduce(stop, MPI.LOR)
+
+
+def _communicator(model: Model, comm: Any, start: Result | None) -> Comm:
     if comm is not None and not isinstance(comm, MPI.Intracomm):
         raise InputError(f"comm: found {comm!r}; give an MPI communicator, such as MPI.COMM_WORLD")
     if start is None:
-        return model_of(problem).initial.comm if comm is None else persistent(comm)
-    own = surrogate_of(problem, start, "start").basis.comm
+        return model.initial.comm if comm is None else persistent(comm)
+    own = start.surrogate.basis.comm
     if comm is not None and persistent(comm) != own:
         raise InputError("comm: start lives on other ranks; save it, and load it with this comm")
     return own
@@ -176,14 +155,15 @@ def _check_rest(options: Mapping[str, Any], settings: Settings, a_min: float) ->
     if not isinstance(petsc_options, Mapping) or not all(isinstance(k, str) for k in petsc_options):
         raise InputError("petsc_options: give a dict, such as {'pc_type': 'gamg'}")
     fixed, C = settings.strategy.fe_tolerance, settings.strategy.C
-    unlimited = all(options[name] is None for name in _BUDGETS) and settings.meshes != "fixed"
+    unlimited = all(options[name] is None for name in _BUDGETS) and not settings.fixed_mesh
+    goal = settings.goal
     if (
-        isinstance(fixed, float)
-        and settings.eps
-        and C * fixed >= settings.eps * a_min
-        and unlimited
+        unlimited
+        and isinstance(fixed, float)
+        and not goal.certified
+        and not goal.met_by_estimate(C * fixed / a_min)
     ):
         raise InputError(
             f"fe_tolerance: {fixed:g} may never reach eps; take it below "
-            f"eps a_min / C = {settings.eps * a_min / C:.3g}, or set a budget"
+            f"eps a_min / C = {goal.tolerance * a_min / C:.3g}, or set a budget"
         )

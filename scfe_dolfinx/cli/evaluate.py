@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from scfe_dolfinx.api.solution import Solution
+from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.cli import folder, outcome, spreadsheet
 from scfe_dolfinx.cli.spreadsheet import Table
@@ -72,7 +72,7 @@ def _parameters(args: argparse.Namespace, solution: Solution) -> tuple[Floats, T
     for n, (name, (low, high)) in enumerate(ranges.items()):
         y[:, n] = given.get(name, (low + high) / 2)
     try:
-        solution._surrogate.box.reference(y)
+        result_of(solution).surrogate.box.reference(y)
     except InputError as error:
         where = f"{args.csv}: line {_first_outside(solution, y, table)}: " if table else ""
         raise InputError(where + str(error).removeprefix("y: ")) from None
@@ -98,7 +98,7 @@ def _first_outside(solution: Solution, y: Floats, table: Table) -> int:
     while bad - good > 1:
         middle = (good + bad) // 2
         try:
-            solution._surrogate.box.reference(y[good:middle])
+            result_of(solution).surrogate.box.reference(y[good:middle])
             good = middle
         except InputError:
             bad = middle
@@ -108,7 +108,7 @@ def _first_outside(solution: Solution, y: Floats, table: Table) -> int:
 def _at_places(
     solution: Solution, y: Floats, places: list[list[float]], gradient: bool
 ) -> Iterator[tuple[str, Floats]]:
-    dim = solution._surrogate.basis.extent.shape[1]
+    dim = result_of(solution).surrogate.basis.extent.shape[1]
     if any(len(place) != dim for place in places):
         raise InputError(f"--at: give {dim} coordinates, as in --at {','.join(['0.5'] * dim)}")
     try:

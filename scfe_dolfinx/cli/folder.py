@@ -14,9 +14,8 @@ from typing import Any
 from mpi4py import MPI
 
 import scfe_dolfinx
-from scfe_dolfinx.api.solution import Solution
+from scfe_dolfinx.api.solution import Solution, load, result_of
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.io.saved_file import load
 from scfe_dolfinx.parallel import collective_errors
 from scfe_dolfinx.solution.history import Record
 
@@ -105,7 +104,7 @@ def finish(folder: Path, source: str, solution: Solution) -> None:
         "seconds": last.seconds,
         "ranks": MPI.COMM_WORLD.size,
         "version": scfe_dolfinx.__version__,
-        "options": dict(solution._provenance.options),
+        "options": result_of(solution).settings.as_dict(),
         "parameters": solution.parameters,
         "quantities": quantities,
     }

@@ -2,7 +2,7 @@
 
 import math
 
-from scfe_dolfinx.api.solution import Solution
+from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.cli.terminal import counted, say, table
 
 _REASONS = {
@@ -29,19 +29,19 @@ def why_unfinished(solution: Solution) -> str:
 
 def describe(solution: Solution) -> None:
     """Print the accuracy, the cost and a table of the quantities."""
-    last, options = solution.history[-1], solution._provenance.options
+    last, settings = solution.history[-1], result_of(solution).settings
+    goal = f"({settings.goal.name} {settings.goal.tolerance:g})"
     say()
     say(
         "Tolerance reached."
         if solution.converged
         else f"Stopped early: {why_unfinished(solution)}."
     )
-    if options["eps"] is not None:
+    if not settings.goal.certified:
         if last.estimate is not None:
-            say(f"The paper's error estimate is {last.estimate:.3g} (eps {options['eps']:g}).")
+            say(f"The paper's error estimate is {last.estimate:.3g} {goal}.")
     elif solution.error_bound is not None and math.isfinite(solution.error_bound):
-        over = "in the worst case" if options["norm"] == "max" else "in the root mean square"
-        bound = f"{solution.error_bound:.3g} {over} (rtol {options['rtol']:g})"
+        bound = f"{solution.error_bound:.3g} in the {settings.norm.words} {goal}"
         say(f"The bound on the relative energy error is {bound}.")
     else:
         say("There is no bound on the error yet.")

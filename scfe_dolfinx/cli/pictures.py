@@ -10,11 +10,10 @@ from typing import Any
 from mpi4py import MPI
 
 from scfe_dolfinx import plot
-from scfe_dolfinx.api.solution import Solution
+from scfe_dolfinx.api.solution import Solution, export, result_of
 from scfe_dolfinx.cli import folder, outcome
 from scfe_dolfinx.cli.failure import FAILED
 from scfe_dolfinx.cli.terminal import say, warn
-from scfe_dolfinx.io.export import export
 from scfe_dolfinx.parallel import collective_errors, is_on_all_ranks
 from scfe_dolfinx.plot.fields import PAGE
 
@@ -39,7 +38,7 @@ def main(args: argparse.Namespace) -> int:
     if not make(jobs, bool, Path(args.folder)):
         return FAILED
     points = len(solution.points)
-    if args.page is None and not solution._surrogate.basis.shared and points > PAGE:
+    if args.page is None and not result_of(solution).surrogate.basis.shared and points > PAGE:
         say(f"The gallery shows {PAGE} of {points:,} meshes; --page 2 draws the next.")
     say(f"The pictures are in {out}")
     return 0
@@ -91,7 +90,7 @@ def make(jobs: list[Job], interrupted: Callable[[], bool], again: Path | None) -
 
 
 def _meshes(solution: Solution, out: Path, at: list[float] | None, page: int) -> Job:
-    name = "density" if solution._surrogate.basis.shared else "gallery"
+    name = "density" if result_of(solution).surrogate.basis.shared else "gallery"
     path = out / (f"{name}.png" if page == 1 else f"{name}-{page}.png")
     return partial(plot.gallery, solution, path, page=page, at=at)
 

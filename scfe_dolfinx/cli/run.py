@@ -10,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.api.solution import Solution
+from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.cli import folder, outcome, pictures, problems
 from scfe_dolfinx.cli.failure import STOPPED_EARLY
 from scfe_dolfinx.cli.interrupts import Interrupts
@@ -105,8 +105,8 @@ def _options(args: argparse.Namespace, start: Solution | None) -> dict[str, Any]
     if args.paper:
         options = {"degree": 1, "strategy": scfe.Strategy.paper()} | options
     if args.strategy:
-        earlier = start._provenance.options["strategy"] if start else {}
-        base = options.get("strategy") or scfe.Strategy(**earlier)
+        earlier = result_of(start).settings.strategy if start else scfe.Strategy()
+        base = options.get("strategy") or earlier
         kinds = {field.name: str(field.type) for field in dataclasses.fields(base)}
         changes = {key: _typed(value) for key, value in args.strategy}
         for key, value in changes.items():

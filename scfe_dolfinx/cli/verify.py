@@ -2,10 +2,12 @@
 
 import argparse
 
+from scfe_dolfinx.api.checking import verify
+from scfe_dolfinx.api.solution import result_of
 from scfe_dolfinx.cli import folder, outcome, problems
 from scfe_dolfinx.cli.failure import FAILED
 from scfe_dolfinx.cli.terminal import counted, say, table, warn
-from scfe_dolfinx.solution.verification import verify
+from scfe_dolfinx.sparse_grid.norms import WorstCase
 
 
 def main(args: argparse.Namespace) -> int:
@@ -16,13 +18,13 @@ def main(args: argparse.Namespace) -> int:
     problem = problems.find_problem(source)
     if not solution.converged:
         warn(f"the tolerance was not reached: {outcome.why_unfinished(solution)}")
-    check, options = verify(problem, solution, reference=reference), solution._provenance.options
-    worst_case = options["norm"] == "max"
+    check, settings = verify(problem, solution, reference=reference), result_of(solution).settings
+    worst_case = isinstance(settings.norm, WorstCase)
     against = args.reference or "finer solves"
-    over = "worst case" if worst_case else "root mean square"
+    over = settings.norm.words
     say(f"Against {against} at {counted(len(check.y), 'parameter vector')}, in the {over}:")
     rows = [["", "true error", "bound", "bound / error"]]
-    estimate = solution.history[-1].estimate if options["eps"] is not None else None
+    estimate = None if settings.goal.certified else solution.history[-1].estimate
     for name, error, bound in (
         ("energy norm, relative", check.error, solution.error_bound),
         ("gradient norm, absolute", check.absolute_error, estimate),

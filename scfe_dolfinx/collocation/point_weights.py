@@ -6,10 +6,9 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.lebesgue import lagrange_norms, lebesgue_constant
 
 
-class PointNorms:
+class PointWeights:
     """The factors of one grid.
 
     Attributes:
@@ -19,11 +18,11 @@ class PointNorms:
     def __init__(self, grid: SparseGrid, box: Box, settings: Settings) -> None:
         self._kind, norm = settings.strategy.fe_estimator, settings.norm
         if self._kind == "sum":
-            self.weights = lagrange_norms(grid, norm, box.measures)
+            self.weights = norm.of_lagrange_functions(grid, box.measures)
         else:
             self.weights = np.ones(len(grid))
             q = 2 if self._kind == "l2" else 1
-            self._lebesgue = lebesgue_constant(grid, q, norm, box.measures)
+            self._lebesgue = norm.lebesgue_constant(grid, q, box.measures)
 
     def combine(self, eta: Floats) -> float:
         """eta_FE."""

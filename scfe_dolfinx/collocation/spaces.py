@@ -1,23 +1,57 @@
-"""What the loop asks of a mesh strategy."""
+"""What the loop asks of a mesh strategy.
+
+The methods may be called in any order. Each takes what it needs as arguments, and an estimator
+returns all that the next step needs.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from scfe_dolfinx.adapt.budget import Budget
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.details import Detail
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
-type Gram = Callable[[Detail], Floats]
+type Admission = Callable[[int, float, float], None]
+"""Raises if a state of so many points, dofs and bytes would pass a budget."""
+
+
+class Focus(NamedTuple):
+    """Where an estimate must be good.
+
+    Attributes:
+        directions: Those that matter for now.
+        accuracy: The relative error that is aimed at.
+        critical: The parameter values at which the last bound was largest, (n, N).
+    """
+
+    directions: list[int]
+    accuracy: float
+    critical: Floats
 
 
 class Estimator(NamedTuple):
-    """A finite element estimator, and the squared indicators to mark by on this rank's cells."""
+    """A finite element estimator, and what its spaces mark by.
+
+    On a shared mesh `indicators` are the squares on this rank's cells. Per-point meshes keep their
+    own, which move with them between the ranks, and `indicators` has the weight of each point's.
+    """
 
     value: float
-    squares: Floats
+    indicators: Floats
+
+
+class Gram(NamedTuple):
+    """The Gram matrices of the details' fields.
+
+    Attributes:
+        of: Gives that of one detail. It is not collective.
+        scale: What turns zeta into a relative error, if the spaces forecast with it.
+    """
+
+    of: Callable[[Detail], Floats]
+    scale: float = 1.0
 
 
 class Bound(NamedTuple):
@@ -29,6 +63,8 @@ class Bound(NamedTuple):
         parametric: The part that a richer grid removes.
         samples: Parameter values, (n, N), for a picture of the error.
         errors: The estimated error at each.
+        critical: The values that later estimates should watch.
+        indicators: Where in space the bound arises, as in `Estimator`, if that is known.
     """
 
     total: float
@@ -36,6 +72,8 @@ class Bound(NamedTuple):
     parametric: float
     samples: Floats
     errors: Floats
+    critical: Floats
+    indicators: Floats | None = None
 
 
 class Spaces(Protocol):
@@ -48,41 +86,38 @@ class Spaces(Protocol):
     def dofs(self) -> int:
         """The degrees of freedom, summed over the points."""
 
-    def forecast(self, grid: SparseGrid) -> tuple[Ints, Floats]:
-        """The dofs and the bytes of memory after each new point of a richer grid."""
+    def refine(self, indicators: Floats, theta: float, admit: Admission) -> None:
+        """Mark, refine and solve (Algorithm 2, lines 5 to 9), unless `admit` raises."""
 
     def add(self, grid: SparseGrid) -> None:
-        """Solve at the new points of a richer grid."""
+        """Solve at the new points of a richer grid (Algorithm 3, line 3)."""
 
-    def refine(self, squares: Floats, theta: float, budget: Budget) -> str | None:
-        """Mark, refine and solve; or change nothing, and name the budget that forbids it."""
-
-    def focus(self, directions: list[int], accuracy: float) -> None:
-        """Learn which directions matter for now, and the relative error that is aimed at."""
+    def growth(self, grid: SparseGrid) -> tuple[Ints, Floats]:
+        """The dofs and the bytes of memory after each new point of a richer grid."""
 
     def published_estimator(self) -> Estimator:
         """The paper's eta_FE."""
 
-    def spatial_estimator(self) -> Estimator:
-        """A residual estimate, up to a constant, of the relative energy error of the meshes."""
+    def point_estimators(self) -> Floats:
+        """eta_y for each point."""
 
-    def parametric_estimate(self, zeta: Floats) -> float:
-        """An estimate, up to a constant, of the relative energy error of the grid."""
+    def gram(self, directions: list[int]) -> Gram:
+        """What zeta_i needs, for indices in these directions."""
 
     def strengths(self) -> Floats:
         """For each direction, the size of a_n grad U beside that of a_0 grad U."""
 
-    def gram(self, directions: list[int]) -> Gram:
-        """A function, not collective, for the Gram matrix of a detail in these directions."""
+    def spatial_estimator(self, focus: Focus) -> Estimator:
+        """A residual estimate, up to a constant, of the relative energy error of the meshes."""
 
-    def bound(self) -> Bound:
+    def parametric_estimator(self, focus: Focus, relative_zeta: float) -> float:
+        """An estimate, up to a constant, of the relative energy error of the grid."""
+
+    def bound(self, focus: Focus) -> Bound:
         """The constant-free bound."""
 
-    def surrogate(self) -> Surrogate:
-        """The present state as plain data."""
-
-    def point_estimators(self) -> Floats:
-        """eta_y for each point."""
+    def surrogate(self, indicators: Floats) -> Surrogate:
+        """The present state as plain data, with these indicators as its picture of the error."""
 
     def close(self) -> None:
         """Free what PETSc holds."""

@@ -1,97 +1,62 @@
-"""Equilibrated fluxes: Raviart-Thomas fields with the right divergence and Neumann values.
+"""Equilibrated fluxes: Raviart-Thomas fields that balance the load.
 
-The flux is the one closest to a(y) grad U in the norm weighted by 1 / a(centre), so one matrix
-serves all y. The mixed system is hybridised: in each cell the flux is a particular field plus a
-divergence-free one, and multipliers on the facets join the normal components. Eliminating the
-cells' unknowns leaves a positive definite system for the multipliers.
+The flux minimises the bound, with weights that do not depend on y, so that one matrix serves all
+y. It stays close to a(y) grad U in the norm of 1 / a(centre). It may leave the balance in a cell
+at the price 1 / c, and that on a Robin face at the price 1 / h, where c and h are their least
+values over the box. Without a reaction, and on Neumann faces, the balance is a constraint.
 
-A field with reference values s is J s / |T| in the cell T.
+The mixed system is hybridised: multipliers on the facets join the normal components, and
+eliminating the cells' unknowns leaves a positive definite system for them.
 """
 
-from functools import cache
-from typing import NamedTuple
-
-import basix
 import numpy as np
-import scipy.linalg
 
+from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
+from scfe_dolfinx.fem.operator import CENTRE, DATA_DEGREE, FACE_DATA_DEGREE, Term
+from scfe_dolfinx.fem.raviart_thomas import FluxField, basis_values, reference
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.faces import Faces, arrangements, face_points
-from scfe_dolfinx.problem.boundary import DIRICHLET
-from scfe_dolfinx.problem.datum import with_one
+from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN, Faces
+from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.problem.factors import Extreme
+from scfe_dolfinx.problem.load import Load
 
 # By dimension, the number of multipliers up to which Cholesky beats multigrid.
 DIRECT_MULTIPLIERS = {2: 2_000_000, 3: 150_000}
+_TOLERANCE = 1e-10  # Of multigrid. The bound takes the normal components to be continuous.
+# Degrees that the balance adds for data that vary: more than the solve, to see what that misses.
+_BALANCE_DEGREE = 6
 
 
-class _Reference(NamedTuple):
-    """Tables for a basis whose first `free` fields have no divergence.
-
-    Each of the others has a Lagrange function of degree p - 1 as its divergence.
-    """
-
-    change: Floats  # From Basix's basis to this one.
-    free: int
-    mass: Floats  # (d * d, free * basis)
-    moments: Floats  # Of the normal component, for each arrangement of a face.
+def cell_rule_degree(scheme: Scheme, load: Load) -> int:
+    """The degree of the rule by which fluxes balance in cells, and the bound sees the rest."""
+    exact = 2 * scheme.flux_degree - 2
+    if load.source.varies_in_cells or scheme.model.c.varies_in_cells:
+        return max(2 * scheme.degree + _BALANCE_DEGREE, exact + 4)
+    return exact if balances_plainly(scheme) else exact + 4
 
 
-@cache
-def _element(dim: int, degree: int) -> basix.finite_element.FiniteElement:
-    family, variant = basix.ElementFamily.RT, basix.LagrangeVariant.legendre
-    return basix.create_element(family, simplex.CELL_TYPES[dim], degree, variant)
+def face_rule(scheme: Scheme, faces: Faces, owned: int) -> Quadrature:
+    """The same rule for the Neumann and Robin faces."""
+    degree = 2 * scheme.flux_degree + FACE_DATA_DEGREE
+    return faces.quadrature((NEUMANN, ROBIN), slice(owned), degree)[1]
 
 
-@cache
-def _reference(dim: int, degree: int) -> _Reference:
-    element = _element(dim, degree)
-    slopes = element.tabulate(1, simplex.lagrange(dim, degree - 1).points)
-    divergence = np.einsum("iqbi->qb", slopes[1:])
-    free = scipy.linalg.null_space(divergence)
-    change = np.hstack([free, np.linalg.pinv(divergence)])
-    X, weights = simplex.quadrature(dim, 2 * degree)
-    table = np.einsum("qbi,bc->qic", element.tabulate(0, X)[0], change)
-    mass = np.einsum("q,qia,qjb->ijab", weights, table[:, :, : free.shape[1]], table)
-    points, weights = face_points(dim, 2 * degree)
-    tests = simplex.shape_values(degree - 1, simplex.quadrature(dim - 1, 2 * degree)[0])
-    inward = np.vstack([-np.ones(dim), np.eye(dim)])
-    moments = []
-    for vertices, X in zip(arrangements(dim), points, strict=True):
-        normal = -dim * inward[dim * (dim + 1) // 2 - vertices.sum()]
-        moments.append(tests.T * weights @ (element.tabulate(0, X)[0] @ normal) @ change)
-    return _Reference(change, free.shape[1], mass.reshape(dim * dim, -1), np.array(moments))
+def balances_plainly(scheme: Scheme) -> bool:
+    """Whether the balance in a cell just prescribes the plane divergence."""
+    return not (scheme.operator.reaction or scheme.model.initial.axisymmetric)
 
 
-def _fields(degree: int, X: Floats) -> Floats:
-    """The basis at reference points (..., d): an array (..., d, basis)."""
-    dim = X.shape[-1]
-    table = _element(dim, degree).tabulate(0, np.ascontiguousarray(X.reshape(-1, dim)))[0]
-    fields = table.transpose(0, 2, 1).reshape(-1, table.shape[1]) @ _reference(dim, degree).change
-    return fields.reshape(*X.shape, table.shape[1])
-
-
-def flux_values(geometry: simplex.Simplices, degree: int, X: Floats, sigma: Floats) -> Floats:
-    """Fluxes (cells, basis, K) at reference points (q, d) or (cells, q, d): (cells, q, d, K)."""
-    points, dim = X.shape[-2:]
-    table = _fields(degree, X).reshape(*X.shape[:-2], points * dim, sigma.shape[1])
-    reference = (table @ sigma).reshape(len(sigma), points, dim, sigma.shape[2])
-    piola = geometry.edges / geometry.volume[:, None, None]
-    if sigma.shape[2] == 1:
-        return (reference[..., 0] @ piola)[..., None]
-    return piola.transpose(0, 2, 1)[:, None] @ reference
-
-
-def source_rule_degree(scheme: Scheme) -> int:
-    """The degree of the rule for the source's projection and oscillation: more than the solve's."""
-    return 2 * scheme.degree + 6 if scheme.model.f_degree else 2 * scheme.degree - 2
-
-
-def neumann_rule_degree(scheme: Scheme) -> int:
-    """The same for the Neumann data."""
-    return 2 * scheme.degree + 6
+def net_supply(scheme: Scheme, load: Load, y: Floats, rule: Quadrature, nodal: Floats) -> Floats:
+    """What a flux must carry off: f - c U in cells, and the inflow g - h U on faces."""
+    in_cells, operator = rule.sides is None, scheme.operator
+    supply = (load.source if in_cells else load.inflow).at(rule.points, y)
+    term: Term | None = operator.reaction if in_cells else operator.robin
+    if term is None:
+        return supply
+    return supply - term.at(rule.points, y) * rule.values(scheme.degree, nodal)
 
 
 class Equilibration:
@@ -106,24 +71,22 @@ class Equilibration:
 
     def __init__(self, scheme: Scheme, faces: Faces, owned: int, facets: Numbering) -> None:
         self._scheme, self._faces, self._owned = scheme, faces, owned
-        self._reference = reference = _reference(scheme.dim, scheme.degree)
-        per_facet, free = reference.moments.shape[1], reference.free
-        own = np.arange(per_facet, dtype=np.int32)
-        self._unknowns = (faces.facets[:owned, :, None] * per_facet + own).reshape(
-            owned, (scheme.dim + 1) * per_facet
-        )
-        size = self._unknowns.shape[1]
-        self._inverse, self._scale = np.empty((owned, free, free)), np.empty(owned)
+        self._cells = cells = _CellProblems(scheme, faces, owned)
+        self._reference = reference(scheme.dim, scheme.flux_degree)
+        per_facet = self._reference.moments.shape[1]
+        own, size = np.arange(per_facet, dtype=np.int32), (scheme.dim + 1) * per_facet
+        self._unknowns = (faces.facets[:owned, :, None] * per_facet + own).reshape(owned, size)
         entries = np.empty((owned, size, size))
-        centre = with_one(np.zeros((1, len(scheme.model.box))))
         for part in chunks(owned, size * size):
-            geometry = faces.mesh.geometry(part)
-            a = scheme.mean(scheme.project(scheme.model.a, faces.mesh, part, centre))[:, 0]
-            self._scale[part] = a * geometry.volume
-            self._inverse[part] = np.linalg.inv(self._mass(geometry)[:, :, :free])
-            moments = self._moments(part)[:, :, :free]
-            entries[part] = moments @ self._inverse[part] @ moments.transpose(0, 2, 1)
-        entries *= self._scale[:, None, None]
+            moments = self._moments(part)[:, :, : cells.free]
+            entries[part] = moments @ cells.response(part, moments.transpose(0, 2, 1))
+        self._rule = rule = face_rule(scheme, faces, owned)
+        assert rule.sides is not None
+        self._to_moments, compliance = _face_problems(scheme, rule)
+        block = rule.sides[:, None] * per_facet + own
+        face_cells = np.asarray(rule.cells)[:, None]
+        entries[face_cells[:, :, None], block[:, :, None], block[:, None, :]] += compliance
+        self._face_unknowns = self._unknowns[face_cells, block]
         numbers = (facets.numbers[:, None] * per_facet + own).ravel()
         fixed = (faces.facets[faces.kind == DIRICHLET][:, None] * per_facet + own).ravel()
         self._count = len(numbers)
@@ -134,7 +97,7 @@ class Equilibration:
             np.tile(self._unknowns, size).ravel(),
             fixed,
             direct,
-            tolerance=1e-10,
+            _TOLERANCE,
         )
         self._solver.set_matrix(entries.ravel())
 
@@ -142,66 +105,161 @@ class Equilibration:
         """Free the factorisation."""
         self._solver.close()
 
-    def fluxes(self, y: Floats, dofmap: Ints, U: Floats) -> Floats:
-        """The flux (owned cells, basis, K) for each row of `y` and column of `U`.
+    def fluxes(self, load: Load, y: Floats, dofmap: Ints, U: Floats) -> FluxField:
+        """The flux on the owned cells, for each row of `y` and column of `U`.
 
-        Minus its divergence is the projection of f(y) on polynomials of degree p - 1, and its
-        normal component on Neumann faces is that of the data.
+        Where the balance is a constraint, it holds against polynomials of one degree less.
         """
-        scheme, faces, free = self._scheme, self._faces, self._reference.free
-        model, mesh, dim, p = scheme.model, faces.mesh, scheme.dim, scheme.degree
-        factors = with_one(y)
-        X, weights = simplex.quadrature(dim, 2 * p - 2 + model.a_degree)
-        slopes = simplex.shape_gradients(p, X)
-        pairing = np.einsum("q,qia,qib->qab", weights, _fields(p, X)[:, :, :free], slopes)
-        source_rule = source_rule_degree(scheme)
-        source_points = simplex.quadrature(dim, source_rule)[0]
+        cells, rule = self._cells, self._rule
         sigma = np.empty((self._owned, self._reference.change.shape[1], len(y)))
         jumps = np.zeros((self._count, len(y)))
-        for part in chunks(self._owned, len(X) * dim * max(len(y), 8)):
-            geometry, nodal = mesh.geometry(part), U[dofmap[part]]
-            volume = geometry.volume[:, None, None]
-            f = model.f.combined(mesh.places(part, source_points), factors)
-            sigma[part, free:] = -volume * (simplex.projection(dim, p - 1, source_rule) @ f)
-            if model.a_degree:
-                a = model.a.combined(mesh.places(part, X), factors)
-                flux = (slopes.reshape(len(X) * dim, -1) @ nodal) * np.repeat(a, dim, axis=1)
-                tests = _fields(p, X)[:, :, :free] * weights[:, None, None]
-                target = tests.reshape(-1, free).T @ flux
-            else:
-                a = model.a.combined(mesh.places(part, X[:1]), factors)
-                target = a * (pairing.sum(axis=0) @ nodal)
-            target = volume * target - self._mass(geometry)[:, :, free:] @ sigma[part, free:]
-            sigma[part, :free] = self._inverse[part] @ target
+        for part in chunks(self._owned, cells.points * self._scheme.dim * max(len(y), 8)):
+            sigma[part] = cells.solve(part, load, y, U[dofmap[part]])
             moments = self._moments(part) @ sigma[part]
             for column, rows in zip(
                 moments.transpose(1, 0, 2), self._unknowns[part].T, strict=True
             ):
                 np.add.at(jumps, rows, column)
-        self._subtract_neumann(jumps, factors)
+        inflow = net_supply(self._scheme, load, y, rule, U[dofmap[rule.cells]])
+        jumps[self._face_unknowns] -= self._to_moments @ inflow
         multipliers = self._solver.solve(jumps)
         for part in chunks(self._owned, sigma.shape[1] * max(len(y), 16)):
-            moments = self._moments(part)[:, :, :free].transpose(0, 2, 1)
-            step = self._inverse[part] @ (moments @ multipliers[self._unknowns[part]])
-            sigma[part, :free] -= self._scale[part, None, None] * step
-        return sigma
-
-    def _subtract_neumann(self, jumps: Floats, factors: Floats) -> None:
-        scheme, faces = self._scheme, self._faces
-        cells, sides = faces.neumann(slice(self._owned))
-        rule = neumann_rule_degree(scheme)
-        X, weights = simplex.quadrature(scheme.dim - 1, rule)
-        tests = simplex.shape_values(scheme.degree - 1, X).T * weights
-        rows = np.arange(len(cells))
-        areas = faces.mesh.geometry(cells).face_areas[rows, sides, None, None]
-        unknowns = self._unknowns[cells].reshape(len(cells), scheme.dim + 1, len(tests))
-        g = faces.boundary_values(cells, sides, rule, factors)
-        jumps[unknowns[rows, sides]] -= areas * (tests @ g)
-
-    def _mass(self, geometry: simplex.Simplices) -> Floats:
-        metric = (geometry.edges @ geometry.edges.transpose(0, 2, 1)).reshape(-1, geometry.dim**2)
-        return (metric @ self._reference.mass).reshape(len(metric), self._reference.free, -1)
+            moments = self._moments(part)[:, :, : cells.free].transpose(0, 2, 1)
+            forces = moments @ multipliers[self._unknowns[part]]
+            sigma[part, : cells.free] -= cells.response(part, forces)
+        return FluxField(self._scheme.flux_degree, sigma)
 
     def _moments(self, cells: slice) -> Floats:
         moments = self._reference.moments[self._faces.arrangement[cells]]
         return moments.reshape(len(moments), -1, moments.shape[-1])
+
+
+def _face_problems(scheme: Scheme, rule: Quadrature) -> tuple[Floats, Floats]:
+    """For boundary faces, the map from an inflow to the flux's moments, and the Robin term.
+
+    The inflow is projected with the weight of the revolution, so that the totals agree.
+    """
+    degree = 2 * scheme.flux_degree + FACE_DATA_DEGREE
+    tests = simplex.shape_values(
+        scheme.flux_degree - 1, simplex.quadrature(scheme.dim - 1, degree)[0]
+    )
+    plain = rule.sizes[:, None, None] * (tests.T * rule.weights @ tests)
+    weighted_tests = tests.T * rule.measure[:, None]
+    areas = rule.measure.sum(axis=1)[:, None, None]
+    weighted = np.where(areas > 0, weighted_tests @ tests, plain)  # The axis has no area.
+    unweighting = plain @ np.linalg.inv(weighted)
+    h = np.zeros((len(rule), 1))
+    if scheme.operator.robin:
+        h = (
+            scheme.operator.robin.at(rule.points, Extreme.LEAST)[..., 0] * np.ones(len(tests))
+        ) @ rule.weights[:, None]
+    return unweighting @ weighted_tests, h[:, :, None] * (unweighting @ plain)
+
+
+class _CellProblems:
+    """The minimisation within each cell, as if its faces were free.
+
+    Attributes:
+        free: How many of the first basis fields respond to the multipliers. In a plain balance
+            those are the ones without divergence, which makes the cells' systems much smaller.
+        points: The number of quadrature points in a cell.
+    """
+
+    def __init__(self, scheme: Scheme, faces: Faces, owned: int) -> None:
+        self._scheme, self._faces, self._plain = scheme, faces, balances_plainly(scheme)
+        model, dim, k = scheme.model, scheme.dim, scheme.flux_degree
+        self._reference = tables = reference(dim, k)
+        size = len(tables.change)
+        self.free = free = tables.free if self._plain else size
+        self._mass_table = tables.mass[:, :free].reshape(dim * dim, -1)
+        degree = k - self._plain + scheme.degree - 1 + DATA_DEGREE * model.a.varies_in_cells
+        self._X, weights = simplex.quadrature(dim, degree)
+        self.points = len(weights)
+        self._tests = (
+            (basis_values(k, self._X)[:, :, :free] * weights[:, None, None]).reshape(-1, free).T
+        )
+        self._slopes = simplex.shape_gradients(scheme.degree, self._X).reshape(self._X.size, -1)
+
+        self._inverse, self._scale = np.empty((owned, free, free)), np.empty(owned)
+        self._lift = np.empty((owned * (not self._plain), size, size - tables.free))
+        self._shape_inverse = np.empty((owned * bool(model.a.shape), dim, dim))
+        for part in chunks(owned, 4 * free * size):
+            geometry = faces.mesh.geometry(part)
+            weight = model.initial.revolution(geometry.vertices.mean(axis=1))
+            mean = scheme.mean(scheme.project(model.a, faces.mesh, part, CENTRE))
+            a = tensors.size(mean)[:, 0, 0]
+            if model.a.shape:
+                self._shape_inverse[part] = a[:, None, None] * tensors.inverse(mean)[:, 0, ..., 0]
+            self._scale[part] = a * geometry.volume / weight**2
+            self._inverse[part] = np.linalg.inv(self._mass(part, geometry)[:, :, :free])
+            if not self._plain:
+                self._constrain(part, a / weight)
+
+    def response(self, cells: slice, forces: Floats) -> Floats:
+        """How the free coefficients follow forces (cells, free, K) on them."""
+        return self._scale[cells, None, None] * (self._inverse[cells] @ forces)
+
+    def solve(self, cells: slice, load: Load, y: Floats, nodal: Floats) -> Floats:
+        """The coefficients (cells, basis, K) for functions with these nodal values."""
+        scheme, faces, free = self._scheme, self._faces, self.free
+        degree = cell_rule_degree(scheme, load)
+        rule = Quadrature.in_cells(faces.initial, faces.mesh, cells, degree)
+        supply = net_supply(scheme, load, y, rule, nodal)
+        if rule.axisymmetric:
+            supply = supply * _relative_weights(rule)[:, :, None]
+        volume = rule.geometry.volume[:, None, None]
+        divergence = -volume * (
+            simplex.projection(scheme.dim, scheme.flux_degree - 1, degree) @ supply
+        )
+        target = volume * self._target(cells, rule.geometry, y, nodal)
+        if not self._plain:
+            return self._inverse[cells] @ target + self._lift[cells] @ divergence
+        target -= self._mass(cells, rule.geometry)[:, :, free:] @ divergence
+        return np.concatenate([self._inverse[cells] @ target, divergence], axis=1)
+
+    def _target(
+        self, cells: slice, geometry: simplex.Simplices, y: Floats, nodal: Floats
+    ) -> Floats:
+        """The products of a(y) grad U with the free fields, in the metric of `_mass`."""
+        diffusion, X = self._scheme.operator.diffusion, self._X
+        varies = diffusion.coefficient.varies_in_cells
+        a = diffusion.at(self._faces.mesh.places(cells, X if varies else X[:1]), y)
+        if tensors.is_matrix(a):
+            flux = tensors.times(a, geometry.gradients(self._scheme.degree, X, nodal))
+            flux = (geometry.edges @ self._shape_inverse[cells])[:, None] @ flux
+            return self._tests @ flux.reshape(len(nodal), X.size, len(y))
+        if varies:
+            return self._tests @ ((self._slopes @ nodal) * np.repeat(a, X.shape[1], axis=1))
+        return a * (self._tests @ self._slopes @ nodal)
+
+    def _mass(self, cells: slice, geometry: simplex.Simplices) -> Floats:
+        """The products of the free fields with all, weighted by the anisotropy of 1 / a."""
+        edges = geometry.edges
+        weighted = edges @ self._shape_inverse[cells] if len(self._shape_inverse) else edges
+        metric = (weighted @ edges.transpose(0, 2, 1)).reshape(-1, geometry.dim**2)
+        return (metric @ self._mass_table).reshape(len(metric), self.free, -1)
+
+    def _constrain(self, cells: slice, a: Floats) -> None:
+        """Eliminate the balance, which is soft with a reaction and weighted in axisymmetry."""
+        scheme, faces, k = self._scheme, self._faces, self._scheme.flux_degree
+        rule = Quadrature.in_cells(faces.initial, faces.mesh, cells, 2 * k + 2)
+        table = simplex.shape_values(k - 1, rule.X)
+        count = table.shape[1]
+        divergence = np.eye(self.free)[None, -count:]
+        if rule.axisymmetric:
+            radial = np.einsum("ci,qib->cqb", rule.geometry.edges[:, :, 0], basis_values(k, rule.X))
+            radial /= rule.geometry.vertices[:, :, 0].mean(axis=1)[:, None, None]
+            values = _relative_weights(rule)[:, :, None] * (table @ divergence) + radial
+            divergence = simplex.projection(scheme.dim, k - 1, 2 * k + 2) @ values
+        fields = self._inverse[cells] @ divergence.transpose(0, 2, 1)
+        schur = divergence @ fields
+        if reaction := scheme.operator.reaction:
+            c = (reaction.at(rule.points, Extreme.LEAST)[..., 0] * rule.weights).sum(axis=1)
+            schur += (c / a)[:, None, None] * np.linalg.inv(table.T * rule.weights @ table)
+        self._lift[cells] = fields @ np.linalg.inv(schur)
+        self._inverse[cells] -= self._lift[cells] @ fields.transpose(0, 2, 1)
+
+
+def _relative_weights(rule: Quadrature) -> Floats:
+    """The weight of the revolution at a rule's points over its mean in the cell, (cells, q)."""
+    return rule.measure / rule.weights / rule.measure.sum(axis=1, keepdims=True)

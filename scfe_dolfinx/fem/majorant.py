@@ -1,134 +1,233 @@
 """The cells' parts of the constant-free bound on the energy error (docs/error-bound.md)."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.fem.flux import flux_values, neumann_rule_degree, source_rule_degree
+from scfe_dolfinx.fem.flux import balances_plainly, cell_rule_degree, face_rule, net_supply
+from scfe_dolfinx.fem.operator import Term, accumulate
+from scfe_dolfinx.fem.raviart_thomas import FluxField
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.faces import Faces, dirichlet_nodes
-from scfe_dolfinx.mesh.initial import describe_place
-from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.problem.boundary import NEUMANN
-from scfe_dolfinx.problem.datum import with_one
-from scfe_dolfinx.problem.pointwise import QuadraturePoints
+from scfe_dolfinx.mesh.faces import Faces
+from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.problem.factors import Columns, Extreme
+from scfe_dolfinx.problem.load import Load
 
-type Weight = Callable[[QuadraturePoints], Floats]
-
-# Residual indicators overstate a squared error about this much. A lifting joins them so weighted.
-LIFTING_WEIGHT = 30
+# The least value of a coefficient in a cell is taken on a lattice with this many divisions, which
+# keeps this share of the cell away from its faces.
+_LATTICE, _INSET = 4, 1e-6
+_LIFTING_DEGREE = 2  # How much richer than U the function is that takes the boundary values.
 
 
-def coefficient_at(scheme: Scheme, y: Floats) -> Weight:
-    """a(y) for the rows of `y`, as a function from places to (c, q, K)."""
-    return lambda places: positive(scheme.model.a.combined(places, with_one(y)), places)
+class _Split(NamedTuple):
+    """An imbalance r = level K + r', where K is c or h, and r' has the mean zero.
 
-
-def positive(a: Floats, places: QuadraturePoints) -> Floats:
-    """Pass values (c, q, K) of the coefficient, unless a dip escaped the problem's check."""
-    if not a.min(initial=1.0) > 0:
-        place = describe_place(places.x[~(a > 0).all(axis=2)][0])
-        raise InputError(f"coefficient: it is not positive at {place}; narrow the ranges")
-    return a
-
-
-def defects(
-    scheme: Scheme, mesh: MeshRecord, dofmap: Ints, y: Floats, U: Floats, sigma: Floats
-) -> tuple[Floats, Floats]:
-    """The squared norms of sigma / sqrt(a) - sqrt(a) grad U and of sqrt(a) grad U, (cells, K)."""
-    model, p = scheme.model, scheme.degree
-    X, weights = simplex.quadrature(scheme.dim, 2 * p + model.a_degree)
-    coefficient = coefficient_at(scheme, y)
-    defect, energy = np.empty((2, len(sigma), len(y)))
-    for part in chunks(len(sigma), 2 * X.size * max(len(y), 4)):
-        geometry = mesh.geometry(part)
-        a = coefficient(mesh.places(part, X if model.a_degree else X[:1]))
-        gradients = geometry.gradients(p, X, U[dofmap[part]])
-        misfit = flux_values(geometry, p, X, sigma[part])
-        misfit -= a[:, :, None] * gradients
-        volume = geometry.volume[:, None]
-        defect[part] = volume * (weights @ (np.einsum("cqik,cqik->cqk", misfit, misfit) / a))
-        energy[part] = volume * (weights @ (np.einsum("cqik,cqik->cqk", gradients, gradients) * a))
-    return defect, energy
-
-
-def energies(scheme: Scheme, mesh: MeshRecord, dofmap: Ints, y: Floats, U: Floats) -> Floats:
-    """The squared energy norm of each column of U, by a rule that is only meant for steering."""
-    X, weights = simplex.quadrature(scheme.dim, 2 * scheme.degree - 2)
-    energy = np.zeros(len(y))
-    for part in chunks(len(mesh), 4 * X.size * len(y)):
-        geometry, a = mesh.geometry(part), coefficient_at(scheme, y)(mesh.places(part, X))
-        squares = (geometry.gradients(scheme.degree, X, U[dofmap[part]]) ** 2).sum(axis=2)
-        energy += geometry.volume @ (weights @ (a * squares))
-    return energy
-
-
-def oscillations(scheme: Scheme, faces: Faces, owned: int, y: Floats, least: Weight) -> Floats:
-    """What the projections of the source and the Neumann data miss, (cells, K), not squared.
-
-    The constants are those of Poincaré's inequality on a convex cell, h / pi, and of the trace
-    identity on a simplex. `least` gives a lower bound of the coefficient.
+    A share of r' is an oscillation, which Poincaré's inequality bounds. The rest of r stays with K.
     """
-    model, mesh, dim, p = scheme.model, faces.mesh, scheme.dim, scheme.degree
-    factors = with_one(y)
-    terms = np.zeros((owned, len(y)))
-    if model.f_degree:
-        rule = source_rule_degree(scheme)
-        X = simplex.quadrature(dim, rule)[0]
-        for part in chunks(owned, len(X) * max(len(y), 8)):
-            geometry = mesh.geometry(part)
-            f = model.f.combined(mesh.places(part, X), factors)
-            scale = geometry.diameter / np.pi * np.sqrt(geometry.volume)
-            terms[part] = scale[:, None] * _unresolved(f, dim, p - 1, rule)
-    if any(datum.varies_in_cells() for datum in model.boundary.data_of(NEUMANN)):
-        cells, sides = faces.neumann(slice(owned))
-        geometry, rule = mesh.geometry(cells), neumann_rule_degree(scheme)
-        areas = geometry.face_areas[np.arange(len(cells)), sides]
-        trace = np.sqrt(1 / np.pi**2 + 2 / (dim * np.pi)) * geometry.diameter
-        g = faces.boundary_values(cells, sides, rule, factors)
-        scale = trace * areas / np.sqrt(geometry.volume)
-        np.add.at(terms, cells, scale[:, None] * _unresolved(g, dim - 1, p - 1, rule))
-    rough = np.flatnonzero(terms.any(axis=1))
-    X = simplex.lattice(dim, 4, 1e-6) if model.a_degree else simplex.quadrature(dim, 0)[0]
-    for part in chunks(len(rough), len(X) * max(len(y), 8)):
-        terms[rough[part]] /= np.sqrt(least(mesh.places(rough[part], X)).min(axis=1))
-    return terms
+
+    level: Floats
+    share: Floats
+
+
+class Majorant:
+    """The bound for functions U and fluxes sigma, with one column for each row of `y`.
+
+    B^2 is the sum over the owned cells of (sqrt(defect) + oscillation)^2 + imbalance + lifting.
+
+    Args:
+        scheme: The discretisation.
+        faces: The faces of the mesh.
+        load: The right-hand side.
+        y: The parameter values.
+        dofmap: The dofs of each cell.
+        U: The functions.
+        sigma: Fluxes that `Equilibration` made for this load.
+        for_all_y: Whether the oscillation and the lifting must hold with any other y's operator.
+
+    Attributes:
+        defect: The squared norm of sigma - a grad U, weighted by 1 / a.
+        oscillation: The imbalance that Poincaré's inequality bounds, not squared.
+        imbalance: The rest of it, squared and weighted by 1 / c or 1 / h.
+        lifting: The energy of the boundary values that U misses.
+        energy: The squared norm of U.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        faces: Faces,
+        load: Load,
+        y: Floats,
+        dofmap: Ints,
+        U: Floats,
+        sigma: FluxField,
+        for_all_y: bool = False,
+    ) -> None:
+        self._scheme, self._faces, self._load, self._y = scheme, faces, load, y
+        self._dofmap, self._U, self._sigma = dofmap, U, sigma
+        self._least: Columns = Extreme.LEAST if for_all_y else y
+        owned, dim = len(sigma.coefficients), scheme.dim
+        self.defect, self.oscillation, self.imbalance, self.energy = np.zeros((4, owned, len(y)))
+        self._in_cells = _Split(*np.zeros((2, owned, len(y))))
+        self._on_faces = _Split(
+            *np.zeros((2, owned * bool(scheme.operator.robin), dim + 1, len(y)))
+        )
+        self._measure_defect()
+        if load.source.varies_in_cells or not balances_plainly(scheme):
+            degree = cell_rule_degree(scheme, load)
+            for part in chunks(owned, len(simplex.quadrature(dim, degree)[1]) * max(len(y), 8)):
+                self._balance_cells(Quadrature.in_cells(faces.initial, faces.mesh, part, degree))
+        if load.inflow.varies_in_cells or scheme.operator.robin:
+            self._balance_faces(face_rule(scheme, faces, owned))
+        largest: Columns = Extreme.LARGEST if for_all_y else y
+        self.lifting = liftings(scheme, faces, load, y, dofmap, U, largest)[:owned]
+
+    def squares(self) -> Floats:
+        """Each cell's part of B^2, (cells, K)."""
+        return (np.sqrt(self.defect) + self.oscillation) ** 2 + self.imbalance + self.lifting
+
+    def flux(self, term: Term, rule: Quadrature) -> Floats:
+        """What stands for K D u in a term, at a rule's points: (rows, q, m, K).
+
+        With these for all terms, the load is in equilibrium up to the oscillation.
+        """
+        if term.of_gradient:
+            return self._sigma.values(rule)
+        at = (rule.cells, rule.sides) if term.on_faces else rule.cells
+        level, share = (
+            part[at][:, None] for part in (self._on_faces if term.on_faces else self._in_cells)
+        )
+        residual = self._residual(rule)
+        kept = (1 - share) * residual + share * level * term.at(rule.points, self._least)
+        U = rule.values(self._scheme.degree, self._U[self._dofmap[rule.cells]])
+        return (term.at(rule.points, self._y) * U + kept)[:, :, None]
+
+    def _measure_defect(self) -> None:
+        scheme, faces, y = self._scheme, self._faces, self._y
+        operator, p = scheme.operator, scheme.degree
+        size = simplex.quadrature(scheme.dim, 2 * scheme.flux_degree + 2)[0].size
+        for part in chunks(len(self.defect), 2 * size * max(len(y), 4)):
+            nodal = self._U[self._dofmap[part]]
+            for term in operator.terms:
+                # The fluxes have one degree more than the gradients.
+                degree = scheme.flux_degree + 1 if term.of_gradient else p
+                rows, rule = term.quadrature(faces, part, degree)
+                field = term.field(rule, p, nodal[rows])
+                if term.of_gradient:
+                    a = term.at(rule.points, y)
+                    misfit = self._sigma.values(rule) - tensors.times(a, field)
+                    self.defect[part] = rule.integral(term.misfit_density(a, misfit))
+                    density = tensors.quadratic(a, field)
+                else:
+                    density = operator.energy_density(term, rule.points, field, y, self._load)
+                accumulate(self.energy[part], rows, rule.integral(density))
+
+    def _residual(self, rule: Quadrature) -> Floats:
+        """The imbalance: f + div sigma - c U in cells, and g - h U - sigma . n on faces."""
+        nodal = self._U[self._dofmap[rule.cells]]
+        supply = net_supply(self._scheme, self._load, self._y, rule, nodal)
+        if rule.sides is None:
+            return supply + self._sigma.divergence(rule)
+        return supply - self._sigma.outward(rule)
+
+    def _balance_cells(self, rule: Quadrature) -> None:
+        reaction, least = self._scheme.operator.reaction, None
+        if reaction:
+            least = self._least_in_cells(reaction, rule)[:, 0]
+        constant = self._diameters(rule) / np.pi
+        split = self._balance(rule, slice(None), reaction, constant, least)
+        self._in_cells.level[rule.cells], self._in_cells.share[rule.cells] = split
+
+    def _balance_faces(self, rule: Quadrature) -> None:
+        """By the trace identity on a simplex, to which the weight r adds one dimension."""
+        dim, robin = self._scheme.dim, self._scheme.operator.robin
+        factor = (dim + rule.axisymmetric) / (dim * np.pi**2) + 2 / (dim * np.pi)
+        trace = np.sqrt(factor * rule.sizes / rule.geometry.volume)[:, None] * self._diameters(rule)
+        least = robin.at(rule.points, self._least).min(axis=1) if robin else None
+        for side in range(dim + 1):  # One at a time, as a cell's faces share its defect.
+            rows = np.flatnonzero(rule.sides == side)
+            split = self._balance(rule, rows, robin, trace, least)
+            if robin:
+                at = np.asarray(rule.cells)[rows], side
+                self._on_faces.level[at], self._on_faces.share[at] = split
+
+    def _balance(
+        self,
+        rule: Quadrature,
+        rows: Ints | slice,
+        term: Term | None,
+        constant: Floats,
+        least: Floats | None,
+    ) -> _Split:
+        """Add the imbalance in some rows of a rule to the bound, split so that it adds least.
+
+        `constant` is that of Poincaré's inequality, and `least` the least value of the term's K.
+        """
+        cells = rule.cells if isinstance(rule.cells, slice) else rule.cells[rows]
+        residual = self._residual(rule)
+        level = np.zeros((len(rule), len(self._y)))
+        if term:
+            K = term.at(rule.points, self._least)
+            total, capacity = rule.integral(residual), rule.integral(K)
+            np.divide(total, capacity, out=level, where=capacity > 0)
+            residual = residual - level[:, None] * K
+            self.imbalance[cells] += (level * total)[rows]
+        size = np.sqrt(rule.integral(residual**2))[rows]
+        by_gradient, share = constant[rows] * size, np.ones_like(size)
+        if least is not None:
+            # Minimise (D + s P)^2 + (1 - s)^2 Q^2, where P = constant size, Q^2 = size^2 / least.
+            D, ratio = (
+                np.sqrt(self.defect[cells]) + self.oscillation[cells],
+                (constant * least)[rows],
+            )
+            share = 1 - ratio * (by_gradient + D) / np.maximum(
+                size * (1 + ratio * constant[rows]), 1e-150
+            )
+            share = np.maximum(share, 0)
+            rest = ((1 - share) * size) ** 2
+            self.imbalance[cells] += np.divide(rest, least[rows], out=rest, where=rest > 0)
+        self.oscillation[cells] += share * by_gradient
+        return _Split(level[rows], share)
+
+    def _diameters(self, rule: Quadrature) -> Floats:
+        """The diameter (rows, K) of each row's cell in the metric of the least 1 / a on it."""
+        least = self._least_in_cells(self._scheme.operator.diffusion, rule)
+        if not tensors.is_matrix(least):
+            return rule.geometry.diameter[:, None] / np.sqrt(least[:, 0])
+        edges = rule.geometry.all_edges()[..., None]
+        return np.sqrt(tensors.quadratic(tensors.inverse(least), edges).max(axis=1))
+
+    def _least_in_cells(self, term: Term, rule: Quadrature) -> Floats:
+        dim, varies = self._scheme.dim, term.coefficient.varies_in_cells
+        X = simplex.lattice(dim, _LATTICE, _INSET) if varies else simplex.quadrature(dim, 0)[0]
+        return tensors.below_all(term.at(rule.mesh.places(rule.cells, X), self._least))
 
 
 def liftings(
-    scheme: Scheme, mesh: MeshRecord, dofmap: Ints, y: Floats, U: Floats, most: Weight
+    scheme: Scheme, faces: Faces, load: Load, y: Floats, dofmap: Ints, U: Floats, weights: Columns
 ) -> Floats:
     """The squared energy, (cells, K), of a function with the boundary values that U misses.
 
-    It is the Lagrange function of degree p + 2 that has them at its nodes on the Dirichlet
-    boundary and is zero at all others. `most` gives an upper bound of the coefficient.
+    It is the Lagrange function of a higher degree that has them at its nodes on the Dirichlet
+    boundary and is zero at all others. The energy is that of the operator for `weights`.
     """
-    energy = np.zeros((len(mesh), len(y)))
-    if not scheme.model.nonconstant_dirichlet:
+    energy = np.zeros((len(faces.mesh), len(y)))
+    if not load.dirichlet.varies_in_cells:
         return energy
-    richer = scheme.degree + 2
-    cells, nodes, g = dirichlet_nodes(scheme.model.boundary, mesh, richer, with_one(y))
+    richer = scheme.degree + _LIFTING_DEGREE
+    cells, nodes, points = scheme.model.boundary.dirichlet_nodes(faces.mesh, richer)
+    g = load.dirichlet.at(points, y)[:, 0]
     table = simplex.shape_values(scheme.degree, simplex.lagrange(scheme.dim, richer).points)
-    X, weights = simplex.quadrature(scheme.dim, 2 * richer - 2)
     near, rows = np.unique(cells, return_inverse=True)
-    for part in chunks(len(near), X.size * max(len(y), 8)):
+    for part in chunks(len(near), 2 * scheme.dim * len(table) * max(len(y), 8)):
         own = slice(*np.searchsorted(rows, [part.start, part.stop]))
         at = rows[own] - part.start, nodes[own]
         values = table @ U[dofmap[near[part]]]
         misses = np.zeros_like(values)
         misses[at] = g[own] - values[at]
-        geometry = mesh.geometry(near[part])
-        squares = (geometry.gradients(richer, X, misses) ** 2).sum(axis=2)
-        a = most(mesh.places(near[part], X))
-        energy[near[part]] = geometry.volume[:, None] * (weights @ (a * squares))
+        arguments = faces, near[part], richer, misses, weights
+        energy[near[part]] = scheme.operator.energies(*arguments, extra=0)
     return energy
-
-
-def _unresolved(values: Floats, dim: int, degree: int, rule: int) -> Floats:
-    """The root mean square, (simplices, K), of values at a rule's points minus their projection."""
-    X, weights = simplex.quadrature(dim, rule)
-    fitted = simplex.shape_values(degree, X) @ (simplex.projection(dim, degree, rule) @ values)
-    return np.sqrt(weights @ (values - fitted) ** 2)

@@ -1,9 +1,10 @@
-"""The residual f + div(a grad U) and the jumps of the flux, for many functions at once.
+"""The residual f + div(a grad U) - c U and the jumps of the flux, for many functions at once.
 
 The single-mesh estimator needs the residuals themselves, to interpolate them over the parameters
 before it takes a norm. A form could give only their norms.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
@@ -11,11 +12,19 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
+from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.faces import face_points
-from scfe_dolfinx.problem.boundary import DIRICHLET, INTERIOR, NEUMANN
+from scfe_dolfinx.mesh.faces import DIRICHLET, INTERIOR, NEUMANN, ROBIN, face_points
+from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.problem.factors import Columns
+from scfe_dolfinx.problem.load import Load
+
+# Residual indicators overstate a squared error about this much. Terms that measure an error
+# directly, such as a lifting or a residual over c, join them so weighted.
+OVERSTATEMENT = 30
 
 
 class Residuals(NamedTuple):
@@ -25,10 +34,10 @@ class Residuals(NamedTuple):
         cells: The range.
         geometry: Its geometry.
         inside: The residual in each cell, (cells, q, K).
-        jumps: On each face the flux's jump, or its miss of the Neumann data, (cells, d + 1, q, K).
+        jumps: On each face the flux's jump, or its miss of the inflow, (cells, d + 1, q, K).
         interior: Whether the face has a second side, (cells, d + 1).
-        a: The mean coefficient in each cell, (cells, K).
-        a_faces: The larger of the means on the two sides of each face, (cells, d + 1, K).
+        a: What turns each cell's term into an energy: about the mean coefficient, (cells, K).
+        a_faces: The same for each face, by the stiffer of its two sides, (cells, d + 1, K).
     """
 
     cells: slice
@@ -58,16 +67,16 @@ class Residuals(NamedTuple):
 
 
 def residuals(
-    space: Space, U: Floats, a_factors: Floats, data_factors: Floats
+    space: Space, load: Load, U: Floats, y: Columns, y_load: Columns
 ) -> Iterator[Residuals]:
     """The residuals in the owned cells, in parts that fit the cache.
 
-    Column k is that of the function U[:, k], with the combination `a_factors[k]` of the terms of
-    a, and `data_factors[k]` of those of the source and the Neumann data.
+    Column k is that of the function U[:, k], with column k of `y` in the operator and of `y_load`
+    in the load.
     """
     scheme, faces, record = space.scheme, space.faces, space.record
     dim, model = scheme.dim, scheme.model
-    width = space.dofmap.shape[1] * (dim + 1) * max(U.shape[1], 8)
+    width = space.dofmap.shape[1] * (dim + 1) * len(model.a.components) * max(U.shape[1], 8)
     for part in chunks(space.mesh.owned, width // 2):
         other_cell, other_face = np.divmod(faces.opposite[part], dim + 1)
         own = np.arange(part.start, part.stop)
@@ -76,48 +85,132 @@ def residuals(
         inner = (other_cell >= part.start) & (other_cell < part.stop)
         other = np.where(inner, other_cell - part.start, count + np.searchsorted(outer, other_cell))
 
-        a, nodal = scheme.project(model.a, record, near, a_factors), U[space.dofmap[near]]
-        traces = normal_fluxes(space, near, a, nodal)
+        around, nodal = record.geometry(near), U[space.dofmap[near]]
+        a = scheme.project(model.a, record, near, y)
+        c = scheme.project(model.c, record, near, y) if model.c else None
+        traces = normal_fluxes(space, near, around, a, nodal)
         kind = faces.kind[part]
         jumps = traces[:count] + traces[other, other_face]
         jumps[kind == DIRICHLET] = 0
-        rows, sides = np.nonzero(kind == NEUMANN)
-        g = faces.boundary_values(own[rows], sides, scheme.residual_degrees[1], data_factors)
-        jumps[rows, sides] = traces[rows, sides] - g
+        rows, rule = faces.quadrature((NEUMANN, ROBIN), part, scheme.residual_degrees[1])
+        inflow, transfer = boundary_inflow(scheme, load, rule, nodal[rows], y, y_load)
+        jumps[rows, rule.sides] = traces[rows, rule.sides] - inflow
 
         geometry = record.geometry(part)
         X, weights = simplex.quadrature(dim, scheme.residual_degrees[0])
-        table = simplex.shape_values(scheme.data_degree, X)
-        inside = table @ scheme.project(model.f, record, part, data_factors)
-        if scheme.degree > 1:
-            metric = (geometry.inverse @ geometry.inverse.transpose(0, 2, 1)).reshape(count, -1)
-            laplacian = metric @ _hessians(dim, scheme.degree, scheme.residual_degrees[0])
-            inside += (table @ a[:count]) * (laplacian.reshape(count, len(X), -1) @ nodal[:count])
-        if model.a_degree:
-            slopes = geometry.gradients(scheme.data_degree, X, a[:count])
-            gradients = geometry.gradients(scheme.degree, X, nodal[:count])
-            inside += np.einsum("cqik,cqik->cqk", slopes, gradients)
+        inside = scheme.values(scheme.project(load.source, record, part, y_load), X)
+        inside = inside + _divergence(scheme, geometry, a[:count], nodal[:count])
+        if c is not None:
+            inside -= scheme.values(c[:count], X) * (
+                simplex.shape_values(scheme.degree, X) @ nodal[:count]
+            )
 
-        inside *= np.sqrt(geometry.volume[:, None] * weights)[:, :, None]
+        stiffness = local_stiffness(scheme, around, a, c)
+        across = normal_components(stiffness, around)
+        in_cells = tensors.size(stiffness)[:count, 0]
+        on_faces = np.maximum(across[:count], across[other, other_face])
+        on_faces[rows, rule.sides] += transfer
+        volumes, areas = geometry.volume[:, None], geometry.face_areas
+        if (
+            model.initial.axisymmetric
+        ):  # The residuals hold the weight, and their squares only once.
+            weight = model.initial.revolution(around.vertices.mean(axis=1))[:, None]
+            larger = np.maximum(weight[:count], weight[other, 0])
+            volumes, in_cells = volumes / weight[:count], in_cells / weight[:count]
+            areas, on_faces = areas / larger, on_faces / larger[:, :, None]
+        inside *= np.sqrt(volumes * weights)[:, :, None]
         face_weights = face_points(dim, scheme.residual_degrees[1])[1]
-        jumps *= np.sqrt(geometry.face_areas[:, :, None] * face_weights)[..., None]
-        mean = scheme.mean(a)
-        larger = np.maximum(mean[:count, None], mean[other])
-        yield Residuals(part, geometry, inside, jumps, kind == INTERIOR, mean[:count], larger)
+        jumps *= np.sqrt(areas[:, :, None] * face_weights)[..., None]
+        yield Residuals(part, geometry, inside, jumps, kind == INTERIOR, in_cells, on_faces)
 
 
-def normal_fluxes(space: Space, cells: Ints, a: Floats, nodal: Floats) -> Floats:
+def local_stiffness(
+    scheme: Scheme, geometry: simplex.Simplices, a: Floats, c: Floats | None
+) -> Floats:
+    """How firmly the operator resists a residual in each cell, from the projections of a and c.
+
+    It is the mean of a, and more where a reaction takes over on the scale of the cell.
+    """
+    mean = scheme.mean(a)
+    if c is None:
+        return mean
+    reaction = scheme.mean(c) * geometry.diameter[:, None, None] ** 2 / OVERSTATEMENT
+    return mean + tensors.isotropic(reaction, mean)
+
+
+def normal_components(values: Floats, geometry: simplex.Simplices) -> Floats:
+    """Of one coefficient value in each cell, n . a n on each face: (cells, d + 1, K)."""
+    if tensors.is_matrix(values):
+        return tensors.quadratic(values, geometry.normals[..., None])
+    return np.broadcast_to(values, (len(values), geometry.dim + 1, values.shape[2]))
+
+
+def boundary_inflow(
+    scheme: Scheme, load: Load, rule: Quadrature, nodal: Floats, y: Columns, y_load: Columns
+) -> tuple[Floats, Floats]:
+    """On Neumann and Robin faces g - h U, (faces, q, K), and what h adds to `local_stiffness`.
+
+    Like the projected data, both hold the weight of the revolution.
+    """
+    weight = rule.initial.revolution(rule.points.x)[:, :, None]
+    inflow, transfer = weight * load.inflow.at(rule.points, y_load), np.zeros((len(rule), len(y)))
+    if scheme.operator.robin:
+        h = weight * scheme.model.h.at(rule.points, y)
+        inflow -= h * rule.values(scheme.degree, nodal)
+        diameters = rule.geometry.face_diameters[np.arange(len(rule)), rule.sides]
+        transfer = (rule.weights @ h) * diameters[:, None] / OVERSTATEMENT
+    return inflow, transfer
+
+
+def normal_fluxes(
+    space: Space, cells: Ints, geometry: simplex.Simplices, a: Floats, nodal: Floats
+) -> Floats:
     """The outward flux a grad U . n at the quadrature points of all faces, (c, d + 1, q, K)."""
-    scheme = space.scheme
+    scheme, arrangement = space.scheme, space.faces.arrangement[cells]
     X = face_points(scheme.dim, scheme.residual_degrees[1])[0]
-    geometry, arrangement = space.record.geometry(cells), space.faces.arrangement[cells]
-    normals = geometry.normals @ geometry.inverse.transpose(0, 2, 1)
+    count, columns = len(cells), nodal.shape[2]
     table = simplex.shape_gradients(scheme.degree, X)[arrangement]
-    shape = (len(cells), (scheme.dim + 1) * X.shape[1])
-    fluxes = np.einsum("cfi,cfqib->cfqb", normals, table).reshape(*shape, nodal.shape[1]) @ nodal
+    by_face, shape = table.shape[:3], (count, (scheme.dim + 1) * X.shape[1])
     if scheme.data_degree:
-        a = simplex.shape_values(scheme.data_degree, X)[arrangement].reshape(*shape, a.shape[1]) @ a
-    return (fluxes * a).reshape(len(cells), scheme.dim + 1, X.shape[1], nodal.shape[2])
+        values = simplex.shape_values(scheme.data_degree, X)[arrangement].reshape(
+            *shape, a.shape[1]
+        )
+        a = (values @ a.reshape(count, a.shape[1], math.prod(a.shape[2:]))).reshape(
+            *shape, *a.shape[2:]
+        )
+    if not tensors.is_matrix(a):
+        normals = geometry.normals @ geometry.inverse.transpose(0, 2, 1)
+        slopes = np.einsum("cfi,cfqib->cfqb", normals, table).reshape(*shape, nodal.shape[1])
+        return (slopes @ nodal * a).reshape(*by_face, columns)
+    slopes = table.reshape(*shape, scheme.dim, nodal.shape[1]) @ nodal[:, None]
+    fluxes = tensors.times(a, geometry.inverse.transpose(0, 2, 1)[:, None] @ slopes)
+    fluxes = fluxes.reshape(*by_face, scheme.dim, columns)
+    return np.einsum("cfqik,cfi->cfqk", fluxes, geometry.normals)
+
+
+def _divergence(scheme: Scheme, geometry: simplex.Simplices, a: Floats, nodal: Floats) -> Floats:
+    """div(a grad U) at the points of the residual's rule, for a projected coefficient."""
+    dim, p, (count, _, columns) = scheme.dim, scheme.degree, nodal.shape
+    X = simplex.quadrature(dim, scheme.residual_degrees[0])[0]
+    result, inverse = np.zeros((count, len(X), columns)), geometry.inverse
+    if p > 1:
+        hessians, values = _hessians(dim, p, scheme.residual_degrees[0]), scheme.values(a, X)
+        if tensors.is_matrix(a):
+            to_cell = np.einsum("cmi,cnj->cijmn", inverse, inverse).reshape(count, dim**2, dim**2)
+            second = (to_cell @ hessians).reshape(count, -1, nodal.shape[1]) @ nodal
+            second = second.reshape(count, dim, dim, len(X), columns)
+            result += np.einsum("cqijk,cijqk->cqk", values, second)
+        else:
+            laplacian = (inverse @ inverse.transpose(0, 2, 1)).reshape(count, -1) @ hessians
+            result += values * (laplacian.reshape(count, len(X), -1) @ nodal)
+    if scheme.model.a.varies_in_cells or scheme.model.initial.axisymmetric:
+        slopes = geometry.gradients(scheme.data_degree, X, a.reshape(count, a.shape[1], -1))
+        if tensors.is_matrix(a):
+            slopes = np.einsum(
+                "cqiijk->cqjk", slopes.reshape(count, len(X), dim, dim, dim, columns)
+            )
+        result += np.einsum("cqik,cqik->cqk", slopes, geometry.gradients(p, X, nodal))
+    return result
 
 
 @cache

@@ -1,50 +1,31 @@
-"""What all meshes of a run share: the degree, the quadrature of the data, and compiled forms."""
+"""What all meshes of a run share: the operator, the degrees, and the compiled forms."""
 
-from functools import cache
-from typing import Any, NamedTuple
-
-from mpi4py import MPI
-
-import basix.ufl
-import ufl
-from dolfinx import fem
+import math
+from typing import Any
 
 from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.fem.forms import compiled_forms
+from scfe_dolfinx.fem.operator import DATA_DEGREE, Operator
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.initial import coordinate_element
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm
-from scfe_dolfinx.problem.datum import Affine
+from scfe_dolfinx.problem.datum import Datum
+from scfe_dolfinx.problem.factors import Columns
 from scfe_dolfinx.problem.model import Model
-
-JUMP_FACETS = 1
-
-
-class Forms(NamedTuple):
-    """Forms compiled for no mesh in particular, and the symbols to bind in them."""
-
-    stiffness: Any
-    load: Any
-    indicator: Any
-    a: ufl.Coefficient
-    f: ufl.Coefficient
-    u: ufl.Coefficient
-    weight: ufl.Coefficient
-
-
-_FORMS: dict[tuple[int, int, int], Forms] = {}
 
 
 class Scheme:
     """The discretisation of a model. Building it is collective, so that one rank compiles.
 
-    The forms see the coefficient and the source as their L2 projections on discontinuous
-    polynomials. That loses nothing against quadrature, and one compilation serves every problem.
+    The forms see the data in cells as their L2 projections on discontinuous polynomials. That loses
+    nothing against quadrature, and one compilation serves every problem. An axisymmetric problem
+    is to them a plane one whose data hold the factor 2 pi r.
 
     Attributes:
         tolerance: The relative tolerance of iterative solves.
         data_degree: The degree of those polynomials.
         residual_degrees: The degrees of the rules for the squared residual in cells and on faces.
+        flux_degree: The Raviart-Thomas degree of equilibrated fluxes.
     """
 
     def __init__(
@@ -57,59 +38,43 @@ class Scheme:
     ) -> None:
         self.model, self.degree, self.dim = model, degree, model.initial.dim
         self.tolerance, self.petsc_options = tolerance, petsc_options or {}
-        varies = model.a_degree or model.f_degree
-        self.data_degree = k = max(2 * degree - 2, 2) if varies else 0
-        self._rule_degree = max(2 * k, 2 * degree + 2) if varies else 0
-        exact = 2 * max(k + degree - 2, k), 2 * (k + degree - 1)
-        self.residual_degrees = tuple(min(own, 2 * degree + 2) for own in exact)
-        key = self.dim, degree, k
-        if not comm.allreduce(key in _FORMS, MPI.LAND):
-            _FORMS[key] = self._compile(comm)
-        self.forms = _FORMS[key]
+        self.operator = operator = Operator(model)
+        p, radial = degree, int(model.initial.axisymmetric)
+        if model.c.varies_in_cells:
+            k, rule = 2 * p, 2 * p + max(2 * p, DATA_DEGREE) + radial
+        elif model.a.varies_in_cells or model.f.varies_in_cells:
+            k, rule = max(2 * p - 2, 2), max(4 * p - 4, 2 * p + 2) + radial
+        else:
+            k, rule = radial, 2 * radial
+        self.data_degree, self._rule_degree = k, rule
+        in_cells = k + (p if operator.reaction else max(p - 2, 0))
+        on_faces = k + (p if operator.robin else p - 1)
+        self.residual_degrees = 2 * min(in_cells, p + 1), 2 * min(on_faces, p + 1)
+        self.flux_degree = degree
+        self.forms = compiled_forms(operator, comm, self.dim, p, k, self.residual_degrees)
 
-    def project(
-        self, datum: Affine, mesh: MeshRecord, cells: Ints | slice, factors: Floats
-    ) -> Floats:
-        """Nodal values (cells, basis, K) of the projections of combinations of a datum's terms."""
-        X = simplex.quadrature(self.dim, self._rule_degree)[0]
-        values = datum.combined(mesh.places(cells, X), factors)
+    def project(self, datum: Datum, mesh: MeshRecord, cells: Ints | slice, y: Columns) -> Floats:
+        """A datum's projection as nodal values, (cells, basis, K) or (cells, basis, d, d, K)."""
+        points = mesh.places(cells, simplex.quadrature(self.dim, self._rule_degree)[0])
+        values = datum.at(points, y)
         if not self.data_degree:
             return values
-        return simplex.projection(self.dim, self.data_degree, self._rule_degree) @ values
+        flat = values.reshape(*values.shape[:2], len(y) * len(datum.components))
+        if self.model.initial.axisymmetric:
+            flat = flat * self.model.initial.revolution(points.x)[:, :, None]
+        nodal = simplex.projection(self.dim, self.data_degree, self._rule_degree) @ flat
+        return nodal.reshape(*nodal.shape[:2], *values.shape[2:])
+
+    def values(self, nodal: Floats, X: Floats) -> Floats:
+        """What `project` returns, at reference points (q, d) or (cells, q, d)."""
+        return _combined(simplex.shape_values(self.data_degree, X), nodal)
 
     def mean(self, nodal: Floats) -> Floats:
-        """The mean in each cell, (cells, K), of what `project` returns."""
+        """Its mean in each cell, as the value at one point: (cells, 1, ..., K)."""
         X, weights = simplex.quadrature(self.dim, self._rule_degree)
-        return weights @ simplex.shape_values(self.data_degree, X) @ nodal
-
-    def _compile(self, comm: Comm) -> Forms:
-        domain = ufl.Mesh(coordinate_element(self.dim))
-        V, W, Q = (
-            ufl.FunctionSpace(domain, element(self.dim, family, degree))
-            for family, degree in (("Lagrange", self.degree), ("DG", self.data_degree), ("DG", 0))
-        )
-        a, f, U, weight = map(ufl.Coefficient, (W, W, V, Q))
-        u, v, q = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TestFunction(Q)
-        h_T, n = ufl.CellDiameter(domain), ufl.FacetNormal(domain)
-        h_e = (ufl.FacetArea if self.dim == 2 else ufl.MaxFacetEdgeLength)(domain)("+")
-        in_cells, on_faces = self.residual_degrees
-        flux = a * ufl.grad(U)
-        residual = weight * h_T**2 * (f + ufl.div(flux)) ** 2 * q
-        jump = ufl.min_value(weight("+"), weight("-")) * h_e * (ufl.jump(flux, n) / 2) ** 2
-        forms = (
-            a * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
-            f * v * ufl.dx,
-            residual * ufl.dx(degree=in_cells)
-            + jump * (q("+") + q("-")) * ufl.dS(JUMP_FACETS, degree=on_faces),
-        )
-        # Another job may be compiling the same form into the shared cache; wait for it.
-        compiled = (fem.compile_form(comm, form, jit_options={"timeout": 120}) for form in forms)
-        stiffness, load, indicator = compiled
-        return Forms(stiffness, load, indicator, a, f, U, weight)
+        return _combined(weights[None] @ simplex.shape_values(self.data_degree, X), nodal)
 
 
-@cache
-def element(dim: int, family: str, degree: int) -> Any:
-    """A scalar UFL element with the nodes of `simplex.lagrange`."""
-    variant = basix.LagrangeVariant.gll_warped
-    return basix.ufl.element(family, simplex.CELL_TYPES[dim], degree, lagrange_variant=variant)
+def _combined(table: Floats, nodal: Floats) -> Floats:
+    values = table @ nodal.reshape(*nodal.shape[:2], math.prod(nodal.shape[2:]))
+    return values.reshape(*values.shape[:2], *nodal.shape[2:])

@@ -4,22 +4,27 @@ from functools import cached_property
 from types import TracebackType
 from typing import Any, Self
 
-from mpi4py import MPI
+import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
 import numpy as np
 import scipy.sparse
+import ufl
 from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.fem.forms import element
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
-from scfe_dolfinx.fem.scheme import Scheme, element
+from scfe_dolfinx.fem.operator import FACE_DATA_DEGREE
+from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.faces import Faces, dirichlet_nodes, face_points
+from scfe_dolfinx.mesh.faces import NEUMANN, ROBIN, Faces
+from scfe_dolfinx.mesh.function_data import FunctionData, transferred
 from scfe_dolfinx.mesh.live import LiveMesh
-from scfe_dolfinx.mesh.record import FunctionData
-from scfe_dolfinx.parallel import allreduce, take
-from scfe_dolfinx.problem.boundary import NEUMANN
-from scfe_dolfinx.problem.datum import Affine, with_one
+from scfe_dolfinx.mesh.points import QuadraturePoints
+from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.problem.datum import Datum, FacetDatum
+from scfe_dolfinx.problem.factors import Columns
+from scfe_dolfinx.problem.load import Load
 
 # By dimension, the number of dofs up to which Cholesky beats multigrid.
 DIRECT_DOFS = {2: 1_000_000, 3: 15_000}
@@ -44,12 +49,13 @@ class Space:
         self.numbering = Numbering.of(mesh.comm, self.V.dofmap.index_map)
         self.size: int = self.V.dofmap.index_map.size_global
         self.direct = self.size <= DIRECT_DOFS[scheme.dim]
-        self.W = fem.functionspace(mesh.msh, element(scheme.dim, "DG", scheme.data_degree))
-        self._projected: dict[Affine, tuple[Floats, Floats]] = {}
-        self._datum = fem.Function(self.W)
+        self._spaces: dict[Any, fem.FunctionSpace] = {}
+        self._projected: dict[Datum, tuple[Floats, Floats]] = {}
         forms = scheme.forms
-        self._stiffness = self.bind(forms.stiffness, [self.V] * 2, {forms.a: self._datum})
-        self._load = self.bind(forms.load, [self.V], {forms.f: self._datum})
+        self._a, self._scalar = self.function(forms.a), self.function(forms.f)
+        data = {forms.a: self._a, forms.c: self._scalar}
+        self._stiffness = self.bind(forms.stiffness, [self.V] * 2, data)
+        self._load = self.bind(forms.load, [self.V], {forms.f: self._scalar})
         self._assembled = fem.create_matrix(self._stiffness)
         # DOLFINx adds the columns that other ranks would send to this one's rows.
         count, columns = len(self.numbering.numbers), self._assembled.indices
@@ -74,7 +80,21 @@ class Space:
     def bind(self, form: Any, spaces: list[Any], functions: dict[Any, Any], **domains: Any) -> Any:
         """A compiled form on this mesh."""
         subdomains = {getattr(fem.IntegralType, kind): part for kind, part in domains.items()}
-        return fem.create_form(form, spaces, self.mesh.msh, subdomains, functions, {})
+        used = {symbol: functions[symbol] for symbol in form.ufl_form.coefficients()}
+        return fem.create_form(form, spaces, self.mesh.msh, subdomains, used, {})
+
+    def function_space(self, kind: Any) -> fem.FunctionSpace:
+        """The space of a UFL element on this mesh."""
+        if kind not in self._spaces:
+            self._spaces[kind] = fem.functionspace(self.mesh.msh, kind)
+        return self._spaces[kind]
+
+    def function(self, symbol: ufl.Coefficient, nodal: Floats | None = None) -> fem.Function:
+        """A function to bind to a symbol of the forms, with nodal values (cells, basis, ...)."""
+        function = fem.Function(self.function_space(symbol.ufl_element()))
+        if nodal is not None:
+            assign(function, nodal)
+        return function
 
     @cached_property
     def faces(self) -> Faces:
@@ -83,12 +103,12 @@ class Space:
         topology.create_entities(dim - 1)
         topology.create_connectivity(dim, dim - 1)
         facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
-        return Faces(self.scheme.model.boundary, self.record, facets)
+        return self.scheme.model.boundary.faces(self.record, facets)
 
     @cached_property
     def fixed(self) -> Ints:
         """The dofs on the Dirichlet boundary."""
-        cells, nodes, _ = self._dirichlet(np.zeros((0, len(self.scheme.model.box) + 1)))
+        cells, nodes, _ = self._dirichlet_nodes
         return np.unique(self.dofmap[cells, nodes])
 
     @cached_property
@@ -97,75 +117,73 @@ class Space:
         settings = self.direct, self.scheme.tolerance, self.scheme.petsc_options
         return LinearSolver(self.numbering, self._rows, self._columns, self.fixed, *settings)
 
-    def project(self, datum: Affine, factors: Floats) -> Floats:
+    def project(self, datum: Datum, y: Columns) -> Floats:
         """`Scheme.project` on all cells. The indicators reuse what the solve has projected."""
+        single = y if isinstance(y, np.ndarray) and len(y) == 1 else None
         known = self._projected.get(datum)
-        if known and np.array_equal(known[0], factors):
+        if known and single is not None and np.array_equal(known[0], single):
             return known[1]
-        basis = self.W.dofmap.list.shape[1]
-        nodal = np.empty((len(self.record), basis, len(factors)))
-        for part in chunks(len(nodal), 2 * basis * max(len(factors), 8)):
-            nodal[part] = self.scheme.project(datum, self.record, part, factors)
-        if len(factors) == 1:
-            self._projected[datum] = factors, nodal
+        basis = simplex.lagrange(self.scheme.dim, self.scheme.data_degree).dim
+        nodal = np.empty((len(self.record), basis, *datum.shape, len(y)))
+        for part in chunks(len(nodal), 2 * basis * len(datum.components) * max(len(y), 8)):
+            nodal[part] = self.scheme.project(datum, self.record, part, y)
+        if single is not None:
+            self._projected[datum] = single, nodal
         return nodal
 
-    def stiffness(self, a: Floats) -> Floats:
-        """The entries of the stiffness matrix for a projected coefficient (cells, basis)."""
-        self._datum.x.array[self.W.dofmap.list] = a
-        self._assembled.data[:] = 0
-        fem.assemble_matrix(self._assembled, self._stiffness)
-        return np.array(self._assembled.data[self._kept])
+    def stiffness(self, y: Columns) -> list[Floats]:
+        """For each column, the entries of the operator's matrix."""
+        model, operator, matrices = self.scheme.model, self.scheme.operator, []
+        a = self.project(model.a, y)
+        c = self.project(model.c, y) if operator.reaction else None
+        for k in range(len(y)):
+            assign(self._a, a[..., k])
+            if c is not None:
+                assign(self._scalar, c[..., k])
+            self._assembled.data[:] = 0
+            fem.assemble_matrix(self._assembled, self._stiffness)
+            matrices.append(np.array(self._assembled.data[self._kept]))
+        if operator.robin:
+            self._add_face_mass(model.h, y, matrices)
+        return matrices
 
-    def matrix(self, entries: Floats) -> scipy.sparse.csr_array:
+    def matrix(self, entries: Floats | Ints) -> scipy.sparse.csr_array:
         """The matrix with these entries."""
         shape = (len(self._starts) - 1,) * 2
         return scipy.sparse.csr_array((entries, self._columns, self._starts), shape)
 
-    def loads(self, factors: Floats) -> Floats:
-        """The load vectors (dofs, K) of combinations of the source's and Neumann data's terms."""
-        scheme, model = self.scheme, self.scheme.model
-        loads = np.zeros((len(self.numbering.numbers), len(factors)))
-        f = self.project(model.f, factors)
-        for k in range(len(factors)):
-            self._datum.x.array[self.W.dofmap.list] = f[:, :, k]
-            loads[:, k] = fem.assemble_vector(self._load).array
-        if any(datum.terms for datum in model.boundary.data_of(NEUMANN)):
-            cells, faces = self.faces.neumann(slice(self.mesh.owned))
-            degree = 2 * scheme.degree + 4
-            X, weights = face_points(scheme.dim, degree)
-            tests = simplex.shape_values(scheme.degree, X)[self.faces.arrangement[cells, faces]]
-            areas = self.record.geometry(cells).face_areas[np.arange(len(cells)), faces]
-            g = self.faces.boundary_values(cells, faces, degree, factors)
-            local = np.einsum("f,q,fqi,fqk->fik", areas, weights, tests, g, optimize=True)
-            np.add.at(loads, self.dofmap[cells], local)
+    def loads(self, load: Load, y: Columns) -> Floats:
+        """The load vectors, (dofs, K)."""
+        loads, f = self.face_loads(load.inflow, y), self.project(load.source, y)
+        for k in range(len(y)):
+            assign(self._scalar, f[..., k])
+            loads[:, k] += fem.assemble_vector(self._load).array
         return loads
 
-    def boundary_values(self, factors: Floats) -> tuple[Floats, Floats]:
-        """The Dirichlet data as constants (K,) plus vectors (dofs, K) that are zero elsewhere.
+    def face_loads(self, datum: FacetDatum, y: Columns) -> Floats:
+        """The integrals (dofs, K) of a datum on Neumann and Robin faces against the basis."""
+        loads = np.zeros((len(self.numbering.numbers), len(y)))
+        if datum:
+            rule = self._face_rule(NEUMANN, ROBIN)
+            tests = simplex.shape_values(self.scheme.degree, rule.X) * rule.measure[:, :, None]
+            local = tests.transpose(0, 2, 1) @ datum.at(rule.points, y)
+            np.add.at(loads, self.dofmap[rule.cells], local)
+        return loads
 
-        The constant is the middle of the data. Kept apart, a large one costs no accuracy.
-        """
-        vectors = np.zeros((len(self.numbering.numbers), len(factors)))
-        if not self.scheme.model.lifted_terms:
-            return np.zeros(len(factors)), vectors
-        cells, nodes, values = self._dirichlet(factors)
-        ends = [sign * (sign * values).max(axis=0, initial=-np.inf) for sign in (1, -1)]
-        middle = (
-            allreduce(self.comm, ends[0], MPI.MAX) + allreduce(self.comm, ends[1], MPI.MIN)
-        ) / 2
-        vectors[self.dofmap[cells, nodes]] = values - middle
-        return middle, vectors
+    def boundary_values(self, load: Load, y: Columns) -> Floats:
+        """Vectors (dofs, K) that have the Dirichlet values, and are zero elsewhere."""
+        vectors = np.zeros((len(self.numbering.numbers), len(y)))
+        if load.dirichlet:
+            cells, nodes, points = self._dirichlet_nodes
+            vectors[self.dofmap[cells, nodes]] = load.dirichlet.at(points, y)[:, 0]
+        return vectors
 
-    def solve(self, y: Floats, guess: Floats | None = None) -> Floats:
-        """The finite element solution, (dofs, 1), for one vector of parameter values."""
-        factors = with_one(y[None])
-        entries = self.stiffness(self.project(self.scheme.model.a, factors)[:, :, 0])
-        middle, lifting = self.boundary_values(factors)
+    def solve(self, load: Load, y: Columns, guess: Floats | None = None) -> Floats:
+        """The finite element solution, (dofs, 1), for a single column."""
+        (entries,), lifting = self.stiffness(y), self.boundary_values(load, y)
         self.solver.set_matrix(entries)
-        rhs = self.loads(factors) - self.matrix(entries) @ lifting
-        guess = None if guess is None else guess - middle - lifting
-        return middle + lifting + self.solver.solve(rhs, guess)
+        rhs = self.loads(load, y) - self.matrix(entries) @ lifting
+        return lifting + self.solver.solve(rhs, None if guess is None else guess - lifting)
 
     def data(self, values: Floats, error: Floats) -> FunctionData:
         """Vectors (dofs, K), and a number for each owned cell, as plain data."""
@@ -178,27 +196,30 @@ class Space:
         """The functions on the mesh that this one was built or refined from. Collective."""
         return transferred(data, self.mesh, self.scheme.degree, self.dofmap)
 
-    def _dirichlet(self, factors: Floats) -> tuple[Ints, Ints, Floats]:
-        return dirichlet_nodes(self.scheme.model.boundary, self.record, self.scheme.degree, factors)
+    @cached_property
+    def _dirichlet_nodes(self) -> tuple[Ints, Ints, QuadraturePoints]:
+        return self.scheme.model.boundary.dirichlet_nodes(self.record, self.scheme.degree)
+
+    def _face_rule(self, *kinds: int) -> Quadrature:
+        degree = 2 * self.scheme.degree + FACE_DATA_DEGREE
+        return self.faces.quadrature(kinds, slice(self.mesh.owned), degree)[1]
+
+    def _add_face_mass(self, h: FacetDatum, y: Columns, matrices: list[Floats]) -> None:
+        """Add the Robin term. A form would need h in cells, and a cell's faces may differ in it."""
+        rule = self._face_rule(ROBIN)
+        if not len(rule):
+            return
+        table, dofs = simplex.shape_values(self.scheme.degree, rule.X), self.dofmap[rule.cells]
+        rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
+        numbered = self.matrix(np.arange(len(self._columns)))
+        positions = numbered[rows.ravel(), columns.ravel()]
+        weights = h.at(rule.points, y) * rule.measure[:, :, None]
+        for k, entries in enumerate(matrices):
+            local = table.transpose(0, 2, 1) @ (weights[:, :, k, None] * table)
+            np.add.at(entries, positions, local.ravel())
 
 
-def transferred(data: FunctionData, mesh: LiveMesh, degree: int, dofmap: Ints) -> Floats:
-    """Interpolate functions on a mesh whose `origin` names its cells: (dofs, K). Collective."""
-    local, record = data.local, mesh.record
-    corners, numbers = take(mesh.comm, [local.mesh.x[local.mesh.cells], data.dofmap], mesh.origin)
-    if mesh.comm.size == 1:
-        source = data.values
-    else:
-        wanted, numbers = np.unique(numbers, return_inverse=True)
-        (source,) = take(mesh.comm, [data.values], wanted)
-    nodes = simplex.lagrange(record.dim, degree).points
-    values = np.empty((dofmap.max(initial=-1) + 1, source.shape[1]))
-    for part in chunks(len(record), len(nodes) * (data.dofmap.shape[1] + source.shape[1])):
-        vertices = record.geometry(part).vertices
-        X = nodes
-        if not np.array_equal(vertices, corners[part]):
-            # Rounding to the halves that they are keeps the transfer exact far from the origin.
-            X = np.round(2 * simplex.Simplices(corners[part]).pull_back(vertices)) / 2
-            X = simplex.barycentric(nodes) @ X
-        values[dofmap[part]] = simplex.shape_values(data.degree, X) @ source[numbers[part]]
-    return values
+def assign(function: fem.Function, nodal: Floats) -> None:
+    """Give a discontinuous function its nodal values, (cells, basis, ...)."""
+    dofmap = function.function_space.dofmap
+    function.x.array.reshape(-1, *nodal.shape[2:])[dofmap.list] = nodal

@@ -6,9 +6,10 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.io import saved_file
 from scfe_dolfinx.parallel import Comm, collective_errors
+from scfe_dolfinx.solution.result import Result
 
 _TIME_SHARE = 0.025
 
@@ -33,7 +34,7 @@ class Checkpoint:
                     "name a file in a folder that exists and is writable"
                 ) from None
 
-    def offer(self, collect: Callable[[], Solution]) -> None:
+    def offer(self, collect: Callable[[], Result]) -> None:
         """Write the state, unless that would take too much of the run."""
         allowed = _TIME_SHARE * (time.perf_counter() - self._started)
         if self._comm.bcast(self._spent + 2 * self._last <= allowed):
@@ -42,6 +43,6 @@ class Checkpoint:
             self._last = time.perf_counter() - before
             self._spent += self._last
 
-    def write(self, solution: Solution) -> None:
-        """Write a solution now."""
-        solution.save(self._path)
+    def write(self, result: Result) -> None:
+        """Write a result now."""
+        saved_file.write(result, self._path)

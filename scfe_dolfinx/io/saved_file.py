@@ -13,16 +13,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from scfe_dolfinx.api.solution import Provenance, Solution
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader, write_array, writing
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
-from scfe_dolfinx.parallel import Comm, collective_errors, persistent
+from scfe_dolfinx.mesh.function_data import FunctionData
+from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.parallel import Comm, collective_errors
 from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.fingerprint import Fingerprint
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.quantity import Quantity
+from scfe_dolfinx.solution.quantity import QuantityData
+from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import work
@@ -33,14 +36,14 @@ FORMAT = "scfe_dolfinx solution"
 VERSION = 1
 
 
-def save(solution: Solution, path: str | os.PathLike[str]) -> None:
+def write(result: Result, path: str | os.PathLike[str]) -> None:
     """Rank 0 writes, and receives the other ranks' arrays one at a time. Collective."""
-    basis, path = solution._surrogate.basis, Path(path)
+    basis, path = result.surrogate.basis, Path(path)
     comm = basis.comm
     own = {
         f"mesh{k}/{name}": array
         for k, data in sorted(basis.functions.items())
-        for name, array in _data_arrays(data).items()
+        for name, array in _mesh_arrays(data).items()
     }
     holders: dict[str, list[tuple[int, tuple[int, ...]]]] = {}
     for rank, shapes in enumerate(comm.allgather({name: a.shape for name, a in own.items()})):
@@ -60,7 +63,7 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
             return
         try:
             with writing(path) as archive:
-                for name, array in _small_arrays(solution):
+                for name, array in _small_arrays(result):
                     dtype = array.dtype.newbyteorder("<").str
                     write_array(archive, name, array.shape, dtype, [array])
                 for name in names:
@@ -76,7 +79,7 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
                 pass
 
 
-def _data_arrays(data: FunctionData) -> dict[str, Array]:
+def _mesh_arrays(data: FunctionData) -> dict[str, Array]:
     mesh = data.mesh
     geometry = {"x": mesh.x, "cells": mesh.cells, "ancestor": mesh.ancestor, "masks": mesh.masks}
     return geometry | {"dofmap": data.dofmap, "values": data.values, "error": data.error}
@@ -89,59 +92,58 @@ def _dtype(name: str, holders: dict[str, list[tuple[int, tuple[int, ...]]]]) -> 
     return others.get(kind, "<i4" if dofs < 2**31 else "<i8")
 
 
-def _small_arrays(solution: Solution) -> Iterator[tuple[str, Array]]:
-    surrogate, provenance = solution._surrogate, solution._provenance
+def _small_arrays(result: Result) -> Iterator[tuple[str, Array]]:
+    surrogate = result.surrogate
     box, grid = surrogate.box, surrogate.grid
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "converged": solution.converged,
-        "stop_reason": solution.stop_reason,
-        "error_bound": solution.error_bound,
-        "dofs": solution.dofs,
+        "converged": result.converged,
+        "stop_reason": result.stop_reason,
+        "error_bound": result.error_bound,
+        "dofs": result.dofs,
         "parameters": [
             {"name": name, "range": bounds, "uniform": measure is UNIFORM}
             for name, bounds, measure in zip(
                 box.names, box.bounds.tolist(), box.measures, strict=True
             )
         ],
-        "quantities": [{"name": n, "noise": q._noise} for n, q in solution.quantities.items()],
-        "options": dict(provenance.options),
-        "fingerprint": {name: sums.tolist() for name, sums in provenance.fingerprint.items()},
-        "steering": dict(provenance.steering),
-        "history": [asdict(record) for record in solution.history],
+        "quantities": [{"name": n, "noise": q.noise} for n, q in result.quantities.items()],
+        "options": result.settings.as_dict(),
+        "fingerprint": {name: sums.tolist() for name, sums in result.fingerprint.sums.items()},
+        "steering": dict(result.calibration),
+        "history": [asdict(record) for record in result.history],
     }
     yield "header", np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     yield "indices", _levels(grid.indices, len(box))
     yield "points", grid.points
-    yield "eta", solution.eta
-    yield "margin/indices", _levels(list(solution.margin), len(box))
-    yield "margin/zeta", np.array(list(solution.margin.values()), dtype=float)
-    yield "error/samples", provenance.samples
-    yield "error/values", provenance.errors
+    yield "eta", result.eta
+    yield "margin/indices", _levels(list(result.margin), len(box))
+    yield "margin/zeta", np.array(list(result.margin.values()), dtype=float)
+    yield "error/samples", result.samples
+    yield "error/values", result.errors
     if surrogate.coefficients is not None:
         yield "coefficients", surrogate.coefficients
     for n, measure in enumerate(box.measures):
         if measure is not UNIFORM:
             yield f"parameter{n}/edges", measure.edges
             yield f"parameter{n}/weights", measure.weights
-    for k, quantity in enumerate(solution.quantities.values()):
-        extra = quantity._grid.indices[len(grid.blocks) :]
+    for k, quantity in enumerate(result.quantities.values()):
+        extra = quantity.grid.indices[len(grid.blocks) :]
         yield f"quantity{k}/indices", _levels(extra, len(box))
-        yield f"quantity{k}/values", quantity._values
+        yield f"quantity{k}/values", quantity.values
 
 
 def _levels(indices: list[tuple[int, ...]], dimension: int) -> Array:
     return np.array(indices, dtype=np.uint8).reshape(len(indices), dimension)
 
 
-def load(path: str | os.PathLike[str], comm: Comm | None = None) -> Solution:
-    """Open a saved solution or a checkpoint. Collective on `comm`, by default all ranks."""
-    comm = MPI.COMM_WORLD if comm is None else persistent(comm)
+def read(path: str | os.PathLike[str], comm: Comm) -> Result:
+    """Open a file that `write` wrote, in this release or an earlier one. Collective."""
     try:
         with collective_errors(comm), contextlib.closing(Reader(Path(path))) as reader:
-            solution = _read(reader, path, comm)
-        _check_links(solution._surrogate.basis)
+            result = _read(reader, path, comm)
+        _check_links(result.surrogate.basis)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; name a file that save wrote") from error
     except (DamagedError, LookupError, TypeError, ValueError, AttributeError) as error:
@@ -152,14 +154,14 @@ def load(path: str | os.PathLike[str], comm: Comm | None = None) -> Solution:
             f"{path}: it is truncated, corrupted or no saved solution ({cause}); "
             "restore it from a copy, or run again"
         ) from error
-    return solution
+    return result
 
 
 class _NewerError(InputError):
     """The file is sound, but this release cannot know its layout."""
 
 
-def _read(reader: Reader, path: Any, comm: Comm) -> Solution:
+def _read(reader: Reader, path: Any, comm: Comm) -> Result:
     header = json.loads(reader.array("header", "u", (None,)).tobytes())
     if header["format"] != FORMAT or header["version"] < 1:
         raise DamagedError("its header names another format")
@@ -168,41 +170,35 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Solution:
             f"{path}: it has format version {header['version']}, newer than the {VERSION} that "
             "this release reads; upgrade scfe_dolfinx"
         )
-    options, box = header["options"], _read_box(reader, header["parameters"])
+    settings, box = Settings.from_dict(header["options"]), _read_box(reader, header["parameters"])
     N = len(box)
     points = reader.array("points", "f", (None, N))
-    indices = _read_indices(reader, "indices", N, options["nodes"], len(points))
-    grid = SparseGrid(indices, options["nodes"])
+    indices = _read_indices(reader, "indices", N, settings.nodes, len(points))
+    grid = SparseGrid(indices, settings.nodes)
     if not np.allclose(grid.points, points, rtol=0, atol=1e-12):
         raise DamagedError("its points are not those of its indices")
     quantities = {}
     for k, entry in enumerate(header["quantities"]):
         values = reader.array(f"quantity{k}/values", "f", (None,))
         count = len(values) - len(grid)
-        extra = _read_indices(reader, f"quantity{k}/indices", N, options["nodes"], count)
+        extra = _read_indices(reader, f"quantity{k}/indices", N, settings.nodes, count)
         own = grid.enriched(extra) if extra else grid
-        quantities[entry["name"]] = Quantity(box, own, values, float(entry["noise"]))
+        quantities[entry["name"]] = QuantityData(own, values, float(entry["noise"]))
 
-    shared, degree = options["meshes"] != "per-point", options["degree"]
+    shared, degree = not settings.per_point, settings.degree
     coefficients = reader.array("coefficients", "f", (len(grid), None)) if shared else None
     if coefficients is not None:
         width = coefficients.shape[1]
-        functions = {0: _read_data(reader, 0, degree, width, comm)}
+        functions = {0: _read_mesh(reader, 0, degree, width, comm)}
     else:
         width, mine = len(grid), range(comm.rank, len(grid), comm.size)
-        functions = {k: _read_data(reader, k, degree, 1, MPI.COMM_SELF) for k in mine}
+        functions = {k: _read_mesh(reader, k, degree, 1, MPI.COMM_SELF) for k in mine}
 
     zeta = reader.array("margin/zeta", "f", (None,))
     margin = reader.array("margin/indices", "u", (len(zeta), N))
     errors = reader.array("error/values", "f", (None,))
-    provenance = Provenance(
-        options,
-        {name: np.array(sums, dtype=float) for name, sums in header["fingerprint"].items()},
-        header["steering"],
-        reader.array("error/samples", "f", (len(errors), N)),
-        errors,
-    )
-    return Solution(
+    sums = {name: np.array(part, dtype=float) for name, part in header["fingerprint"].items()}
+    return Result(
         header["converged"],
         header["stop_reason"],
         header["error_bound"],
@@ -212,7 +208,11 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Solution:
         MappingProxyType(dict(zip(map(tuple, margin.tolist()), zeta.tolist(), strict=True))),
         reader.array("eta", "f", (len(grid),)),
         Surrogate(box, grid, SpatialBasis(comm, shared, functions, width), coefficients),
-        provenance,
+        settings,
+        Fingerprint(sums),
+        header["steering"],
+        reader.array("error/samples", "f", (len(errors), N)),
+        errors,
     )
 
 
@@ -236,21 +236,21 @@ def _read_indices(reader: Reader, name: str, N: int, nodes: str, points: int) ->
     return levels.tolist()
 
 
-def _read_data(reader: Reader, k: int, degree: int, width: int, comm: Comm) -> FunctionData:
-    def read(name: str, kind: str, *shape: int | None) -> Array:
+def _read_mesh(reader: Reader, k: int, degree: int, width: int, comm: Comm) -> FunctionData:
+    def array(name: str, kind: str, *shape: int | None) -> Array:
         return reader.array(f"mesh{k}/{name}", kind, (None, *shape), (comm.rank, comm.size))
 
-    x = read("x", "f", None)
+    x = array("x", "f", None)
     dim = x.shape[1]
     if dim not in (2, 3) or degree not in (1, 2, 3):
         raise DamagedError(f"it has dimension {dim} and degree {degree}")
     mesh = MeshRecord(
-        x, read("cells", "i", dim + 1), read("ancestor", "i"), read("masks", "u", dim + 1)
+        x, array("cells", "i", dim + 1), array("ancestor", "i"), array("masks", "u", dim + 1)
     )
-    dofmap, error = read("dofmap", "i", simplex.lagrange(dim, degree).dim), read("error", "f")
+    dofmap, error = array("dofmap", "i", simplex.lagrange(dim, degree).dim), array("error", "f")
     if len({len(a) for a in (mesh.cells, mesh.ancestor, mesh.masks, dofmap, error)}) > 1:
         raise DamagedError(f"the arrays of mesh{k} differ in length")
-    return FunctionData(mesh, degree, dofmap, read("values", "f", width), error, comm)
+    return FunctionData(mesh, degree, dofmap, array("values", "f", width), error, comm)
 
 
 def _check_links(basis: SpatialBasis) -> None:

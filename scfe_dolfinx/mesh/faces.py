@@ -7,8 +7,11 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.problem.boundary import DIRICHLET, NEUMANN, Boundary, facets_under
+
+INTERIOR, DIRICHLET, NEUMANN, ROBIN = range(4)
 
 
 @cache
@@ -26,15 +29,23 @@ def face_points(dim: int, degree: int) -> tuple[Floats, Floats]:
 class Faces:
     """Arrays of shape (cells, d + 1) that describe each face of each cell.
 
+    Args:
+        initial: The initial mesh.
+        kinds: The kind of each of its facets, and last `INTERIOR` for the facet number -1.
+        mesh: A refinement of it.
+        facets: The value of `facets`, if it is known.
+
     Attributes:
         initial_facet: The facet of the initial mesh that the face lies on, or -1.
-        kind: `INTERIOR`, `DIRICHLET` or `NEUMANN`.
+        kind: `INTERIOR`, `DIRICHLET`, `NEUMANN` or `ROBIN`.
     """
 
-    def __init__(self, boundary: Boundary, mesh: MeshRecord, facets: Ints | None = None) -> None:
-        self.boundary, self.mesh, self._facets = boundary, mesh, facets
-        self.initial_facet = facets_under(boundary.initial, mesh.ancestor, mesh.masks)
-        self.kind = boundary.kind[self.initial_facet]
+    def __init__(
+        self, initial: InitialMesh, kinds: Ints, mesh: MeshRecord, facets: Ints | None = None
+    ) -> None:
+        self.initial, self.mesh, self._facets = initial, mesh, facets
+        self.initial_facet = initial.facets_under(mesh.ancestor, mesh.masks)
+        self.kind = kinds[self.initial_facet]
 
     @cached_property
     def facets(self) -> Ints:
@@ -65,34 +76,13 @@ class Faces:
             table[np.dot(order, 4 ** np.arange(dim + 1))] = faces
         return table[by_order]
 
-    def neumann(self, cells: slice) -> tuple[Ints, Ints]:
-        """The cell and the face of each Neumann face in a range of cells."""
-        rows, faces = np.nonzero(self.kind[cells] == NEUMANN)
-        return rows + (cells.start or 0), faces
-
-    def boundary_values(self, cells: Ints, faces: Ints, degree: int, factors: Floats) -> Floats:
-        """The boundary data at a rule's points on some faces, (faces, q, K)."""
-        if not len(cells):
-            return np.zeros(
-                (0, len(simplex.quadrature(self.mesh.dim - 1, degree)[1]), len(factors))
-            )
-        X = face_points(self.mesh.dim, degree)[0][self.arrangement[cells, faces]]
-        x = self.mesh.geometry(cells).place(X)
-        return self.boundary.combined(self.initial_facet[cells, faces], x, factors)
-
-
-def dirichlet_nodes(
-    boundary: Boundary, mesh: MeshRecord, degree: int, factors: Floats
-) -> tuple[Ints, Ints, Floats]:
-    """The Lagrange nodes on the Dirichlet boundary: cells, nodes in them, and values (n, K)."""
-    table = boundary.dirichlet_facet
-    near = np.flatnonzero((table[mesh.ancestor[:, None], mesh.masks] >= 0).any(axis=1))
-    X = simplex.lagrange(mesh.dim, degree).points
-    masks = np.bitwise_or.reduce((simplex.barycentric(X) > 1e-9) * mesh.masks[near, None], axis=2)
-    facets = table[mesh.ancestor[near, None], masks]
-    rows, nodes = np.nonzero(facets >= 0)
-    cells = near[rows]
-    if not any(datum.terms for datum in boundary.data_of(DIRICHLET)):
-        return cells, nodes, np.zeros((len(cells), len(factors)))
-    x = mesh.geometry(cells).place(X[nodes, None])
-    return cells, nodes, boundary.combined(facets[rows, nodes], x, factors)[:, 0]
+    def quadrature(
+        self, kinds: tuple[int, ...], cells: Ints | slice, degree: int
+    ) -> tuple[Ints, Quadrature]:
+        """A rule on the faces of some kinds, and the position in `cells` of each one's cell."""
+        rows, sides = np.nonzero(np.any([self.kind[cells] == kind for kind in kinds], axis=0))
+        own = rows + (cells.start or 0) if isinstance(cells, slice) else cells[rows]
+        X, weights = face_points(self.mesh.dim, degree)
+        X = X[self.arrangement[own, sides] if len(rows) else rows]
+        facets = self.initial_facet[own, sides]
+        return rows, Quadrature(self.initial, self.mesh, own, X, weights, sides, facets)

@@ -14,10 +14,13 @@ from dolfinx import cpp, fem, mesh
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.parallel import Comm, allgather_rows, persistent
 
 UNTAGGED = np.iinfo(np.int64).min
+# Mesh generators leave vertices of the axis up to this share of the domain's size beside it.
+AXIS_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +51,6 @@ def simplex_mesh(comm: Comm, cells: Ints, x: Floats, partitioner: Any = None) ->
     return mesh.Mesh(built, ufl.Mesh(element))
 
 
-def describe_place(x: Floats) -> str:
-    """A point, for a message."""
-    return f"x = ({', '.join(f'{value:.8g}' for value in x)})"
-
-
 class InitialMesh:
     """A copy of a mesh that is the same for any numbering, orientation and number of ranks.
 
@@ -65,10 +63,13 @@ class InitialMesh:
         facet_cell: For each facet, a cell that has it.
         facet_face: Which face of that cell it is.
         on_boundary: For each facet, whether only one cell has it.
+        axisymmetric: Whether the coordinates are (r, z), and the domain their solid of revolution.
+        on_axis: For each facet, whether it lies on the axis of that solid.
     """
 
-    def __init__(self, msh: mesh.Mesh) -> None:
+    def __init__(self, msh: mesh.Mesh, axisymmetric: bool = False) -> None:
         _check_kind(msh)
+        self.axisymmetric = axisymmetric
         self.source, self.comm = msh, persistent(msh.comm)
         self.dim = dim = msh.topology.dim
         self._owned = msh.topology.index_map(dim).size_local
@@ -88,6 +89,7 @@ class InitialMesh:
         self.cells: Ints = cells[self._order]
         self._check_cells()
         self._number_facets()
+        self.on_axis = self._find_axis() if axisymmetric else np.zeros_like(self.on_boundary)
 
     def geometry(self, cells: Ints | slice = slice(None)) -> Simplices:
         """The geometry of some cells."""
@@ -97,6 +99,38 @@ class InitialMesh:
         """The vertices of facets, ascending, (facets, d)."""
         local = simplex.face_vertices(self.dim)[self.facet_face[facets]]
         return self.cells[self.facet_cell[facets, None], local]
+
+    def cell_points(self, cells: Ints | slice, X: Floats) -> QuadraturePoints:
+        """Reference points, (q, d) or (cells, q, d), in some cells."""
+        numbers = np.arange(*cells.indices(len(self.cells))) if isinstance(cells, slice) else cells
+        return QuadraturePoints(numbers, self.geometry(cells).place(X))
+
+    def facet_points(self, facets: Ints, X: Floats) -> QuadraturePoints:
+        """Points of the reference facet, (q, d - 1) or (facets, q, d - 1), on some facets."""
+        return self.on_facets(facets, simplex.barycentric(X) @ self.x[self.facet_vertices(facets)])
+
+    def on_facets(self, facets: Ints, x: Floats) -> QuadraturePoints:
+        """Points (facets, q, d) that lie on these facets, with their cells and normals."""
+        cells = self.facet_cell[facets]
+        normals = self.geometry(cells).normals[np.arange(len(cells)), self.facet_face[facets]]
+        return QuadraturePoints(cells, x, normals, facets)
+
+    def facet_areas(self, facets: Ints) -> Floats:
+        """The length or area of some facets, before any revolution."""
+        areas = self.geometry(self.facet_cell[facets]).face_areas
+        return areas[np.arange(len(facets)), self.facet_face[facets]]
+
+    def facets_under(self, ancestor: Ints, masks: Ints) -> Ints:
+        """The facet that each face of refined cells lies on, or -1: (cells, d + 1)."""
+        dim = self.dim
+        face_of_mask = np.full(2 ** (dim + 1), -1, dtype=np.int8)
+        face_of_mask[(2 ** (dim + 1) - 1) ^ (1 << np.arange(dim + 1))] = np.arange(dim + 1)
+        face = face_of_mask[np.bitwise_or.reduce(masks[:, simplex.face_vertices(dim)], axis=2)]
+        return np.where(face >= 0, self.facets[ancestor[:, None], face], -1)
+
+    def revolution(self, x: Floats) -> Floats:
+        """The weight of all integrals at points (..., d): 2 pi r if axisymmetric, else 1."""
+        return 2 * np.pi * np.maximum(x[..., 0], 0) if self.axisymmetric else np.ones(x.shape[:-1])
 
     def read_function(self, function: fem.Function, where: str) -> CellPolynomials:
         """Copy a Lagrange or DG function exactly."""
@@ -157,6 +191,22 @@ class InitialMesh:
                 f"msh: {flat.sum()} cell(s) have zero volume, the first at {place}; "
                 "remove them or mesh that part again"
             )
+
+    def _find_axis(self) -> Ints:
+        if self.dim != 2:
+            raise InputError(
+                "axisymmetric: the mesh is in 3D; give the section in (r, z) as a 2D mesh, or "
+                "leave the option out"
+            )
+        radius, tolerance = self.x[:, 0], AXIS_TOLERANCE * np.ptp(self.x, axis=0).max()
+        if radius.min() < -tolerance:
+            raise InputError(
+                f"axisymmetric: the radius is negative at {describe_place(self.x[radius.argmin()])}"
+                "; the first coordinate is r and the second z, so mesh only the half with r >= 0"
+            )
+        radius[radius <= tolerance] = 0
+        ends = self.facet_vertices(np.arange(len(self.on_boundary)))
+        return (radius[ends] == 0).all(axis=1)
 
     def _number_facets(self) -> None:
         self.facets = simplex.number_facets(self.cells)

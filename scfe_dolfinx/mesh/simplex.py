@@ -123,10 +123,14 @@ class Simplices:
         """The inverse Jacobians: row k is the gradient of reference coordinate k."""
         return self._cofactors / self._determinant[:, None, None]
 
+    def all_edges(self) -> Floats:
+        """The vector along each edge, (cells, edges, d)."""
+        first, second = np.triu_indices(self.dim + 1, 1)
+        return self.vertices[:, first] - self.vertices[:, second]
+
     @cached_property
     def _edge_lengths(self) -> Floats:
-        first, second = np.triu_indices(self.dim + 1, 1)
-        edges = self.vertices[:, first] - self.vertices[:, second]
+        edges = self.all_edges()
         return np.sqrt(np.einsum("cei,cei->ce", edges, edges))
 
     @cached_property

@@ -15,8 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from scfe_dolfinx.api.solution import Solution
-from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.plot.rendering import on_first_rank
 
@@ -58,10 +57,7 @@ def finished(drawn: Figure | Axes, path: Target, comm: Comm | None) -> Figure:
 
 def comm_of(solution: Solution) -> Comm:
     """The ranks that hold a solution."""
-    if not isinstance(solution, Solution):
-        found = type(solution).__name__
-        raise InputError(f"solution: found {found}; give a Solution, from solve or load")
-    return solution._surrogate.basis.comm
+    return result_of(solution).surrogate.basis.comm
 
 
 def new_figure(width: float = 6.4, height: float = 4.6) -> Figure:

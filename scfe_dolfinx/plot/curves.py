@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from scfe_dolfinx.api.solution import Solution
+from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.plot import canvas
@@ -50,20 +50,20 @@ def convergence(
     """
     labelled, comm = _labelled(runs)
     ax, first = _axes(ax), next(iter(labelled.values()))
-    relative = [run._provenance.options["eps"] is None for run in labelled.values()]
+    relative = [result_of(run).settings.goal.certified for run in labelled.values()]
     if isinstance(runs, Solution):
         records = _records(first, every)
         for k, (field, label) in enumerate((_BOUND_PARTS if relative[0] else _PAPER_PARTS).items()):
             _line(ax, [(r.dofs, getattr(r, field)) for r in records], label, k)
-        tolerance = "rtol" if relative[0] else "eps"
-        level = first._provenance.options[tolerance]
+        goal = result_of(first).settings.goal
+        level = goal.tolerance
         if ax.lines and level > ax.dataLim.ymin / 10:  # A distant one would squash the curves.
-            ax.axhline(level, color="0.4", lw=1, ls=":", label=f"{tolerance} = {level:g}")
+            ax.axhline(level, color="0.4", lw=1, ls=":", label=f"{goal.name} = {level:g}")
     else:
         for k, (label, run) in enumerate(labelled.items()):
             _line(ax, [(r.dofs, _total(r, relative[k])) for r in _records(run, every)], label, k)
     if slope == "optimal":
-        slope = -first._provenance.options["degree"] / first._surrogate.basis.extent.shape[1]
+        slope = -result_of(first).settings.degree / result_of(first).surrogate.basis.extent.shape[1]
     _reference(ax, slope)
     _frame(ax, _DOFS, "relative energy error" if all(relative) else "estimator")
     return canvas.finished(ax, path, comm)

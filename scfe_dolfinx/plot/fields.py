@@ -12,11 +12,12 @@ import numpy as np
 import numpy.typing as npt
 from matplotlib.figure import Figure
 
-from scfe_dolfinx.api.solution import Solution
+from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.locate import Locator
-from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import allgather_rows, allreduce, local_range
 from scfe_dolfinx.plot import canvas, rendering, triangles
 from scfe_dolfinx.plot.canvas import Target
@@ -91,20 +92,18 @@ def mean(solution: Solution, path: Target = None, *, at: Place = None) -> Figure
     """The mean of u."""
     basis = _basis(solution)
     data = basis.common.local
-    data = replace(data, values=data.values @ solution._surrogate.expansion[:1].T)
+    data = replace(data, values=data.values @ result_of(solution).surrogate.expansion[:1].T)
     draw = partial(triangles.of_function, data)
     return _picture(basis, draw, Scale("mean of u"), "The mean", at, path)
 
 
 def std(solution: Solution, path: Target = None, *, at: Place = None) -> Figure:
     """The standard deviation of u, interpolated from its values at the nodes."""
-    basis, factor = _basis(solution), solution._surrogate.expansion[1:]
+    basis, surrogate = _basis(solution), result_of(solution).surrogate
     data = basis.common.local
-    if len(factor) > factor.shape[1] > 0:
-        factor = np.linalg.qr(factor, mode="r")
     values = np.empty((len(data.values), 1))
     for part in chunks(len(values), basis.width):
-        values[part, 0] = np.linalg.norm(data.values[part] @ factor.T, axis=1)
+        values[part, 0] = np.sqrt(surrogate.variance(data.values[part]))
 
     def draw(view: View) -> Triangles:
         drawn = triangles.of_function(replace(data, values=values), view)
@@ -159,8 +158,7 @@ def show(solution: Solution) -> None:
 
 
 def _basis(solution: Solution) -> SpatialBasis:
-    canvas.comm_of(solution)
-    return solution._surrogate.basis
+    return result_of(solution).surrogate.basis
 
 
 def _picture(
@@ -230,7 +228,7 @@ def _summed_error(basis: SpatialBasis, mesh: MeshRecord) -> Floats:
 
 def _caption(solution: Solution, point: int, width: int = _CAPTION_WIDTH) -> str:
     """The parameters that are not at the middle of their range, in a few lines."""
-    box, y = solution._surrogate.box, solution._surrogate.grid.points[point]
+    box, y = result_of(solution).surrogate.box, result_of(solution).surrogate.grid.points[point]
     lines: list[str] = []
     for n in np.flatnonzero(np.abs(y) > 1e-12):
         name = box.names[n] if len(box.names[n]) <= 16 else box.names[n][:15] + "…"

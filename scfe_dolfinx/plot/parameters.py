@@ -10,7 +10,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from scfe_dolfinx.api.solution import Solution
+from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.plot import canvas
@@ -67,19 +67,23 @@ def error_over_parameters(solution: Solution, path: Target = None) -> Figure:
     most of it; an `eps` run has no samples, and shows eta_y at the collocation points. The right
     shows the share of zeta that involves each parameter.
     """
-    comm, provenance = canvas.comm_of(solution), solution._provenance
+    comm, result = canvas.comm_of(solution), result_of(solution)
     names = [canvas.literal(name) for name in solution.parameters]
     figure = canvas.new_figure(10, 4.4)
     if not names:
         canvas.note(figure.subplots(), "the problem has no parameters")
         return canvas.finished(figure, path, comm)
     left, right = figure.subplots(1, 2, width_ratios=[1.3, 1])
-    y, errors, label = provenance.samples, provenance.errors, "estimated relative energy error"
+    y, errors, label = result.samples, result.errors, "estimated relative energy error"
     if not len(errors):
-        y, errors, label = solution._surrogate.grid.points, solution.eta, "residual estimator η"
+        y, errors, label = (
+            result_of(solution).surrogate.grid.points,
+            solution.eta,
+            "residual estimator η",
+        )
     order = np.argsort(errors)[: np.count_nonzero(np.isfinite(errors))]  # The worst go on top.
     y, errors = y[order], errors[order]
-    physical = solution._surrogate.box.physical(y)
+    physical = result_of(solution).surrogate.box.physical(y)
     if not errors.any():
         canvas.note(left, "no error is left, or none was estimated")
     elif len(names) == 1:

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from scfe_dolfinx.api.solution import Solution
+from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.plot import canvas
 from scfe_dolfinx.plot.canvas import Target
@@ -52,7 +52,8 @@ def histogram(
     ax = canvas.new_figure(height=4).subplots()
     ax.set_xlabel(canvas.literal(name))
     values = chosen.sample(samples)
-    if chosen.std <= chosen._noise or np.ptp(values) <= 1e-13 * abs(chosen.mean):
+    noise = result_of(solution).quantities[name].noise
+    if chosen.std <= noise or np.ptp(values) <= 1e-13 * abs(chosen.mean):
         canvas.note(ax, f"it is {chosen.mean:.6g} for all parameter values")
         return canvas.finished(ax, path, comm)
     counts, edges = np.histogram(values, bins=50)

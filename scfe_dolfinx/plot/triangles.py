@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
+from scfe_dolfinx.mesh.function_data import FunctionData
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
 
 # A longer domain is drawn shortened to this ratio of its sides.

@@ -1,115 +1,119 @@
 """The error bound on per-point meshes.
 
-Each point has its own equilibrated flux. The Lagrange functions reproduce the affine data, so the
-interpolated flux is in equilibrium at every y. The meshes have no common refinement; the integral
-runs over points drawn from all of them, and carries a margin for its standard error.
+Each point has its own equilibrated fluxes. The Lagrange functions reproduce the load, so the
+interpolated fluxes are in equilibrium at every y. The integral of their misfit runs over random
+points, and carries a margin for its standard error.
 """
 
-import contextlib
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
 
 from mpi4py import MPI
 
 import numpy as np
 
+from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.collocation.sampling import draw, mixture, representatives, upper_mean
 from scfe_dolfinx.collocation.spaces import Bound
-from scfe_dolfinx.fem.flux import Equilibration, flux_values
-from scfe_dolfinx.fem.linear import Numbering
-from scfe_dolfinx.fem.majorant import defects, liftings, oscillations
+from scfe_dolfinx.fem.operator import Term
 from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.mesh.faces import Faces
-from scfe_dolfinx.mesh.locate import Locator
-from scfe_dolfinx.mesh.record import FunctionData
+from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.mesh.function_data import FunctionData
+from scfe_dolfinx.mesh.live import LiveMesh
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
-from scfe_dolfinx.problem.datum import with_one
-from scfe_dolfinx.problem.pointwise import QuadraturePoints
+from scfe_dolfinx.point_meshes.sample import CELL_POINTS, Equilibrated, PointSample
+from scfe_dolfinx.problem.datum import Datum
+from scfe_dolfinx.problem.factors import ONE, Extreme
+from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.sampling import representatives, upper_mean
+from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
+from scfe_dolfinx.sparse_grid.norms import root_mean_square
 from scfe_dolfinx.sparse_grid.search import extreme_samples, line_sizes, maximise, typical_samples
 
-POINTS = 12288
-_SEARCH_POINTS = 2048  # The search over y uses this many of them.
 _STANDARD_ERRORS = 4
 _SAMPLES = 1024
+_CLIMBS, _RUNNERS_UP = 6, 26  # The samples that the search starts from, and others it measures.
+_CORRECTIONS = 64  # The samples that a mean is corrected by.
+# The spatial part is only estimated. This much at most keeps the grid from never being enriched.
+_MOST_SPATIAL = 0.97
+# A finite element solution understates the peak of the torsion function by far less than this.
+_TORSION_MARGIN = 2
+
+# The integrals at each y: the misfit of the fluxes of a and h; the squared norm of u_I; and the
+# misfit of the reaction, over c and plain.
+_MISFIT, _ENERGY, _OVER_C, _PLAIN = range(4)
 
 
-class _Flux(NamedTuple):
-    sigma: Floats
-    probabilities: Floats  # For drawing cells.
-    oscillation: float
-    lifting: float
+def without_level(model: Model, surrogate: Surrogate) -> dict[int, FunctionData]:
+    """This rank's solutions of a finished surrogate, as the solver had them."""
+    levels = model.level(surrogate.grid.points)
+    return {p: data.plus(-levels[p]) for p, data in surrogate.basis.functions.items()}
+
+
+def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, Floats]:
+    """B and the norm of u_I at each y, for a finished surrogate. Collective."""
+    solutions = without_level(scheme.model, surrogate)
+    return PointBound(scheme, surrogate.basis.comm, surrogate.grid, solutions).at(y)
+
+
+def bytes_per_point(scheme: Scheme) -> int:
+    """The memory of a collocation point's fields and fluxes, with their copies in transit."""
+    return 32 * (scheme.dim + len(scheme.operator.terms) - 1) * CELL_POINTS
 
 
 class PointBound:
     """The bound for the present solutions. Building it and all methods are collective."""
 
     def __init__(
-        self, scheme: Scheme, comm: Comm, grid: SparseGrid, functions: Mapping[int, FunctionData]
+        self, scheme: Scheme, comm: Comm, grid: SparseGrid, solutions: Mapping[int, FunctionData]
     ) -> None:
-        self._scheme, self._model, self._comm, self._grid = scheme, scheme.model, comm, grid
-        each = math.ceil(POINTS / len(grid))
-        fluxes, drawn = {}, {}
+        self._model, self._comm, self._grid = scheme.model, comm, grid
+        self._reaction = scheme.operator.reaction
+        data, friedrichs = np.zeros((2, len(grid))), 0.0
         with collective_errors(comm):
-            for p, data in functions.items():
-                fluxes[p] = self._flux(grid.points[p], data)
-                cells, X = draw(fluxes[p].probabilities, each, scheme.dim, seed=p)
-                drawn[p] = data.mesh.places(cells, X[:, None])
-        for part in comm.allgather(drawn):
-            drawn |= part
-        self._count = each * len(grid)
-        order = np.random.default_rng(0).permutation(self._count)
-        x = np.concatenate([drawn[p].x[:, 0] for p in range(len(grid))])[order]
-        ancestor = np.concatenate([drawn[p].ancestor for p in range(len(grid))])[order]
-
-        # Rank k keeps every k-th point of the sample, with the fields of all collocation points.
-        density, terms = np.zeros(len(x)), np.zeros((2, len(grid)))
-        parcels: list[dict[int, Floats]] = [{} for _ in range(comm.size)]
-        with collective_errors(comm):
-            for p, data in functions.items():
-                flux, locator = fluxes.pop(p), Locator(data.mesh)
-                cells, _ = locator.find(x, 0.0, ancestor)
-                X, geometry = locator.reference(cells, x), data.mesh.geometry(cells)
-                density += each * flux.probabilities[cells] / geometry.volume
-                terms[:, p] = flux.oscillation, flux.lifting
-                sigma = flux_values(geometry, data.degree, X[:, None], flux.sigma[cells])[:, 0]
-                fields = np.stack([data.at(cells, X, gradient=True), sigma])[..., 0]
-                for rank, parcel in enumerate(parcels):
-                    parcel[p] = fields[:, rank :: comm.size]
-        mine = slice(comm.rank, None, comm.size)
-        self._weights, self._data = 1 / allreduce(comm, density)[mine], allreduce(comm, terms)
-        self._gradients, self._fluxes = np.empty((2, len(self._weights), scheme.dim, len(grid)))
-        for parcel in comm.alltoall(parcels) if comm.size > 1 else parcels:
-            for p, fields in parcel.items():
-                self._gradients[:, :, p], self._fluxes[:, :, p] = fields
-        places = QuadraturePoints(ancestor[mine], x[mine, None])
-        self._a = self._model.a.values(places, range(grid.dimension + 1))[:, 0].copy()
+            own = {p: Equilibrated(scheme, grid.points[p], U) for p, U in solutions.items()}
+            for p, point in own.items():
+                majorant = point.majorant
+                data[:, p] = np.linalg.norm(majorant.oscillation), np.sqrt(majorant.lifting.sum())
+            if scheme.model.c.factors.directions and 0 in solutions:
+                friedrichs = _friedrichs_constant(scheme, solutions[0].mesh)
+        self._data, self._friedrichs = allreduce(comm, data), comm.allreduce(friedrichs)
+        places = sorted({term.on_faces for term in scheme.operator.terms})
+        self._samples = [PointSample(scheme, comm, own, on_faces) for on_faces in places]
 
     def at(self, y: Floats) -> tuple[Floats, Floats]:
-        """An upper estimate of B and a lower one of the energy norm of u_I, at each y."""
-        sums = self._sums(y, self._count, with_squares=True)
-        errors = np.sqrt(np.maximum(sums[2:] - sums[:2] ** 2 / self._count, 0)) * _STANDARD_ERRORS
-        return self._with_data(y, sums[0] + errors[0]), np.sqrt(np.maximum(sums[1] - errors[1], 0))
+        """An upper estimate of B and a lower one of the norm of u_I, at each y."""
+        sums, variances = np.zeros((2, 4, len(y)))
+        for sample in self._samples:
+            own, squares = self._sums(sample, y, sample.count, with_squares=True)
+            with np.errstate(invalid="ignore"):  # An infinite sum needs no margin.
+                variances += np.fmax(squares - own**2 / sample.count, 0)
+            sums += own
+        margins = _STANDARD_ERRORS * np.sqrt(variances)
+        return self._total(y, sums + margins), np.sqrt(
+            np.maximum(sums[_ENERGY] - margins[_ENERGY], 0)
+        )
 
     def maximum(self) -> Bound:
         """By a search on part of the quadrature points, and all of them for what it finds."""
-        grid, model, typical = self._grid, self._model, 0.0
-        if model.can_vanish:
-            typical = np.sqrt(
-                np.mean(self._rough(typical_samples(model.box.measures, 256))[1] ** 2)
-            )
+        grid, scale, typical = self._grid, self._model.scale, 0.0
+        if scale.can_vanish:
+            samples = typical_samples(self._model.box.measures, _SAMPLES // 4)
+            typical = root_mean_square(self._rough(samples)[1])
 
         def relative(bounds: Floats, norms: Floats) -> Floats:
-            return bounds / model.reference_norms(norms, typical)
+            return bounds / scale.floored(norms, typical)
 
-        weak = model.cancellation_samples(lambda y: self._rough(y)[1])
+        weak = scale.cancellation_samples(lambda y: self._rough(y)[1])
         samples = np.vstack([extreme_samples(grid.dimension, _SAMPLES), weak])
         errors = relative(*self._rough(samples))
         lines = line_sizes(grid, range(grid.dimension))
-        summits, _ = maximise(lambda y: relative(*self._rough(y)), samples, errors, lines, 6, 3)
-        y = np.vstack([summits, samples[np.argsort(-errors)[:26]]])
+        summits, _ = maximise(
+            lambda y: relative(*self._rough(y)), samples, errors, lines, _CLIMBS, sweeps=3
+        )
+        y = np.vstack([summits, samples[np.argsort(-errors)[:_RUNNERS_UP]]])
         bounds, norms = self.at(y)
         heights = relative(bounds, norms)
         k = heights.argmax()
@@ -121,60 +125,64 @@ class PointBound:
         model = self._model
         samples = typical_samples(model.box.measures, 4 * _SAMPLES)
         bounds, norms = self._rough(samples)
-        few, weights = representatives(samples, 64)
+        few, weights = representatives(samples, _CORRECTIONS)
         correction = [
             weights @ all_points**2 / max(float(weights @ part**2), 1e-300)
             for all_points, part in zip(self.at(few), self._rough(few), strict=True)
         ]
-        norm = model.reference_norms(np.sqrt(correction[1] * np.mean(norms**2)), 0.0)
+        norm = model.scale.floored(np.sqrt(correction[1] * np.mean(norms**2)), 0.0)
         size = np.sqrt(correction[0] * upper_mean(bounds**2)) / norm
-        spatial = np.sqrt(np.mean(weights * self._spatial(few) ** 2)) / norm
+        spatial = root_mean_square(self._spatial(few), weights) / float(norm)
         return _split(float(size), spatial, samples[:_SAMPLES], bounds[:_SAMPLES] / norm)
 
-    def _flux(self, y: Floats, data: FunctionData) -> _Flux:
-        scheme, mesh, a = self._scheme, data.mesh, self._model.a
-        faces = Faces(self._model.boundary, mesh)
-        count = int(faces.facets.max()) + 1
-        facets = Numbering(MPI.COMM_SELF, np.arange(count), count)
-        with contextlib.closing(Equilibration(scheme, faces, len(mesh), facets)) as equilibration:
-            sigma = equilibration.fluxes(y[None], data.dofmap, data.values)
-        arguments = scheme, mesh, data.dofmap, y[None], data.values
-        defect, energy = (part[:, 0] for part in defects(*arguments, sigma))
-        # These two terms serve every y, so they take the coefficient's extremes over the box.
-        rough = oscillations(
-            scheme, faces, len(mesh), y[None], lambda at: a.extremes(at)[0][..., None]
-        )
-        lifting = liftings(*arguments, lambda at: a.extremes(at)[1][..., None])
-        probabilities = mixture(defect, energy, mesh.volumes())
-        return _Flux(sigma, probabilities, float(np.linalg.norm(rough)), math.sqrt(lifting.sum()))
-
-    def _with_data(self, y: Floats, squares: Floats) -> Floats:
-        if not self._data.any():
-            return np.sqrt(squares)
-        oscillation, lifting = self._data @ np.abs(self._grid.lagrange(y)).T
-        return np.hypot(np.sqrt(squares) + oscillation, lifting)
+    def _total(self, y: Floats, sums: Floats) -> Floats:
+        """B from the integrals, with the oscillations and liftings of the points."""
+        bound, lifting = np.sqrt(sums[_MISFIT]), 0.0
+        if self._data.any():
+            oscillation, lifting = self._data @ np.abs(self._grid.lagrange(y)).T
+            bound += oscillation
+        with_reaction = np.hypot(bound, np.sqrt(sums[_OVER_C]))
+        if self._friedrichs:
+            with_reaction = np.minimum(
+                with_reaction, bound + self._friedrichs * np.sqrt(sums[_PLAIN])
+            )
+        return np.hypot(with_reaction, lifting)
 
     def _rough(self, y: Floats) -> tuple[Floats, Floats]:
-        sums = self._sums(y, _SEARCH_POINTS, with_squares=False) * (self._count / _SEARCH_POINTS)
-        return self._with_data(y, sums[0]), np.sqrt(sums[1])
-
-    def _sums(self, y: Floats, count: int, with_squares: bool) -> Floats:
-        """Over the first points, the sums of the terms of B^2 and of the energy, and of squares."""
-        own = len(range(self._comm.rank, count, self._comm.size))
         sums = np.zeros((4, len(y)))
+        for sample in self._samples:
+            count = sample.search_count
+            sums += self._sums(sample, y, count, with_squares=False)[0] * (sample.count / count)
+        return self._total(y, sums), np.sqrt(sums[_ENERGY])
+
+    def _sums(self, sample: PointSample, y: Floats, count: int, with_squares: bool) -> Floats:
+        """The four integrals over a sample's first points, and the sums of their squared terms."""
+        own = len(range(self._comm.rank, count, self._comm.size))
+        sums = np.zeros((2, 4, len(y)))
         for batch in chunks(len(y), max(len(self._grid), 2048)):
-            lagrange, factors = self._grid.lagrange(y[batch]).T, with_one(y[batch]).T
+            lagrange = self._grid.lagrange(y[batch]).T
             for part in chunks(own, 16 * lagrange.shape[1]):
-                a = self._a[part] @ factors
-                gradients, misfit = (
-                    _times(f[part], lagrange) for f in (self._gradients, self._fluxes)
-                )
-                misfit -= a[:, None] * gradients
-                terms = np.array([_squares(misfit) / a, _squares(gradients) * a])
-                sums[:2, batch] += self._weights[part] @ terms
-                if with_squares:
-                    sums[2:, batch] += self._weights[part] ** 2 @ terms**2
+                densities: dict[int, Floats] = {}
+                for term, K, fields, fluxes in _by_term(sample, part, y[batch]):
+                    field, misfit = _times(fields, lagrange), _times(fluxes, lagrange)
+                    misfit -= tensors.times(K, field)
+                    densities |= self._misfits(term, K, misfit)
+                    if sample.ambient:
+                        field -= sample.ambient.at(part, y[batch])[:, :, None]
+                    energy = tensors.quadratic(K, field)
+                    densities[_ENERGY] = (
+                        energy + densities[_ENERGY] if _ENERGY in densities else energy
+                    )
+                for row, density in densities.items():
+                    sums[0, row, batch] += sample.weights[part] @ density[:, 0]
+                    if with_squares:
+                        sums[1, row, batch] += sample.weights[part] ** 2 @ density[:, 0] ** 2
         return allreduce(self._comm, sums)
+
+    def _misfits(self, term: Term, K: Floats, misfit: Floats) -> dict[int, Floats]:
+        if term is self._reaction:
+            return {_OVER_C: term.misfit_density(K, misfit), _PLAIN: misfit[:, :, 0] ** 2}
+        return {_MISFIT: term.misfit_density(K, misfit)}
 
     def _spatial(self, y: Floats) -> Floats:
         """What would be left of B if interpolation were exact.
@@ -182,27 +190,56 @@ class PointBound:
         A point's defect is in about equal parts an error of its flux and of its gradient. The
         first enters B over sqrt(a(y)), and the second times it.
         """
-        lagrange, at_points = self._grid.lagrange(y).T, with_one(self._grid.points).T
-        squares = np.zeros(len(y))
-        for part in chunks(len(self._weights), 4 * max(len(y), len(self._grid))):
-            a, own = self._a[part] @ with_one(y).T, (self._a[part] @ at_points)[:, None]
-            defect = self._fluxes[part] - own * self._gradients[part]
-            terms = (
-                _squares(_times(defect, lagrange)) / a
-                + _squares(_times(defect / own, lagrange)) * a
-            )
-            squares += self._weights[part] @ terms / 2
-        return self._with_data(y, allreduce(self._comm, squares))
+        lagrange, sums = self._grid.lagrange(y).T, np.zeros((4, len(y)))
+        for sample in self._samples:
+            for part in chunks(len(sample.weights), 4 * max(len(y), len(self._grid))):
+                at_points = _by_term(sample, part, self._grid.points)
+                for (term, K, fields, fluxes), (_, own, _, _) in zip(
+                    _by_term(sample, part, y), at_points, strict=True
+                ):
+                    defect = fluxes[:, None] - tensors.times(own, fields[:, None])
+                    densities = self._misfits(term, K, _times(defect[:, 0], lagrange))
+                    if term.of_gradient:
+                        slopes = _times(tensors.times(tensors.inverse(own), defect)[:, 0], lagrange)
+                        densities[_MISFIT] = (densities[_MISFIT] + tensors.quadratic(K, slopes)) / 2
+                    for row, density in densities.items():
+                        sums[row] += sample.weights[part] @ density[:, 0]
+        return self._total(y, allreduce(self._comm, sums))
 
 
-def _times(fields: Floats, lagrange: Floats) -> Floats:
-    return (fields.reshape(-1, len(lagrange)) @ lagrange).reshape(*fields.shape[:2], -1)
+def _by_term(
+    sample: PointSample, part: slice, y: Floats
+) -> Iterator[tuple[Term, Floats, Floats, Floats]]:
+    """Each term with its coefficient for `y`, its fields and its fluxes, at some of the points."""
+    for term, coefficient, fields, fluxes in zip(
+        sample.terms, sample.coefficients, sample.fields, sample.fluxes, strict=True
+    ):
+        K = coefficient.at(part, y)
+        yield term, K if term.of_gradient else np.maximum(K, 0), fields[part], fluxes[part]
 
 
-def _squares(fields: Floats) -> Floats:
-    return np.einsum("qik,qik->qk", fields, fields)
+def _times(values: Floats, lagrange: Floats) -> Floats:
+    """Interpolate (points, m, collocation points) to (points, 1, m, K)."""
+    return (values.reshape(-1, len(lagrange)) @ lagrange).reshape(
+        len(values), 1, values.shape[1], -1
+    )
+
+
+def _friedrichs_constant(scheme: Scheme, mesh: MeshRecord) -> float:
+    """An estimate from above of the L2 norm over the energy norm of an error, for any y.
+
+    A misfit of the reaction cannot be divided by a c(y) that is zero. By the maximum principle, the
+    square of this constant is at most the peak of the solution for f = 1 with the least data.
+    """
+    model = scheme.model
+    load = model.load.of_source(Datum.uniform("the unit source", model.f.fields, {ONE: 1.0}))
+    with Space(scheme, LiveMesh.build(MPI.COMM_SELF, mesh)) as space:
+        peak = space.solve(load, Extreme.LEAST).max()
+    within_cells = mesh.geometry(slice(None)).diameter.max() ** 2 / (np.pi**2 * model.a_min)
+    return math.sqrt(_TORSION_MARGIN * peak + within_cells)
 
 
 def _split(size: float, spatial: float, samples: Floats, errors: Floats) -> Bound:
-    spatial = min(spatial, 0.97 * size)
-    return Bound(float(size), float(spatial), math.sqrt(size**2 - spatial**2), samples, errors)
+    spatial = min(spatial, _MOST_SPATIAL * size)
+    parametric = math.sqrt(size**2 - spatial**2)
+    return Bound(float(size), float(spatial), parametric, samples, errors, samples[:0])

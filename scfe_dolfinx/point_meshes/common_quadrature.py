@@ -1,22 +1,39 @@
 """The common quadrature on which the gradients of per-point meshes meet, for zeta."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.collocation.sampling import FieldSample
-from scfe_dolfinx.collocation.spaces import Gram
+from scfe_dolfinx.collocation.flux_sample import FluxSample
+from scfe_dolfinx.fem.operator import DATA_DEGREE
 from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.covering import covering
+from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.locate import Locator
-from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
+from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, collective_errors
 from scfe_dolfinx.sparse_grid.details import Detail
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
 _POINTS = 8192
+_OUTGROWN = 1.5  # The rule's mesh follows the points' meshes each time that they grow this much.
+
+
+class SampledSolutions(NamedTuple):
+    """The solutions at all points, and their surpluses, as the vectors of a `FluxSample`."""
+
+    fluxes: FluxSample
+    vectors: Floats
+    surpluses: Floats
+
+    def gram(self, detail: Detail) -> Floats:
+        """The Gram matrix of a detail."""
+        parts = [self.fluxes.flux(t.direction, t.collapse(self.surpluses)) for t in detail.terms]
+        fields = np.vstack(parts) if len(parts) > 1 else parts[0]
+        return fields @ fields.T
 
 
 class CommonQuadrature:
@@ -26,75 +43,69 @@ class CommonQuadrature:
     rank keeps every point's gradient there, and samples again only those that have changed.
     """
 
-    _gradients: Floats
+    _vectors: Floats
     _surpluses: Floats
     _stale: set[int]
 
     def __init__(self, scheme: Scheme, comm: Comm) -> None:
         self._scheme, self._comm = scheme, comm
-        degree = 2 * scheme.degree - 2 + scheme.model.a_degree // 2
-        self._rule = simplex.quadrature(scheme.dim, degree)
         self._mesh_size = 0.0
         self._move_to(MeshRecord.initial(scheme.model.initial))
 
     @property
     def bytes_per_point(self) -> float:
-        """The memory that a point's gradient and surplus take on all ranks."""
-        return 16 * self._comm.size * self._x.size
+        """The memory that a point's vector and surplus take on all ranks."""
+        return 16 * self._comm.size * self._fluxes.size
 
     def forget(self, points: list[int]) -> None:
         """Note that these points' solutions have changed."""
         self._stale.update(points)
 
     def sample(
-        self, grid: SparseGrid, functions: Mapping[int, FunctionData], mesh_size: float
-    ) -> FieldSample:
-        """The gradients at all points, from this rank's functions. Collective."""
+        self, grid: SparseGrid, solutions: Mapping[int, FunctionData], mesh_size: float
+    ) -> SampledSolutions:
+        """The solutions at all points, from this rank's. Collective."""
         comm = self._comm
-        if mesh_size > 1.5 * self._mesh_size:
-            self._mesh_size, meshes = mesh_size, (data.mesh for data in functions.values())
-            mesh = covering(comm, self._mesh, meshes, _POINTS // len(self._rule[1]))
+        if mesh_size > _OUTGROWN * self._mesh_size:
+            self._mesh_size, meshes = mesh_size, (data.mesh for data in solutions.values())
+            mesh = covering(comm, self._mesh, meshes, _POINTS // self._shapes[0][1])
             if mesh is not self._mesh:
                 self._move_to(mesh)
-        known = len(self._gradients)
+        known = len(self._vectors)
         wanted = self._stale.union(range(known, len(grid)))
         if wanted:
-            own = {}
             with collective_errors(comm):
-                for p in sorted(wanted.intersection(functions)):
-                    locator = Locator(functions[p].mesh)
-                    cells, _ = locator.find(self._x, 0.0, self._ancestor)
-                    X = locator.reference(cells, self._x)
-                    own[p] = self._roots * functions[p].at(cells, X, gradient=True)[:, :, 0]
-            room = np.empty((len(grid) - known, *self._x.shape))
-            self._gradients = np.concatenate([self._gradients, room])
+                own = {
+                    p: self._vector(solutions[p]) for p in sorted(wanted.intersection(solutions))
+                }
+            self._vectors = np.vstack(
+                [self._vectors, np.empty((len(grid) - known, self._fluxes.size))]
+            )
             for part in comm.allgather(own):
-                for p, gradient in part.items():
-                    self._gradients[p] = gradient
-            flat = self._gradients.reshape(len(grid), -1)
+                for p, vector in part.items():
+                    self._vectors[p] = vector
             valid = min(wanted)
-            changed = grid.hierarchisation[valid:] @ flat
+            changed = grid.hierarchisation[valid:] @ self._vectors
             self._surpluses, self._stale = np.vstack([self._surpluses[:valid], changed]), set()
-        return FieldSample(self._a, self._gradients)
+        return SampledSolutions(self._fluxes, self._vectors, self._surpluses)
 
-    def gram(self) -> Gram:
-        """The Gram matrices of details, for the gradients last sampled."""
-        a = np.repeat(self._a.T[1:], self._scheme.dim, axis=1)
-
-        def gram(detail: Detail) -> Floats:
-            parts = [a[term.direction] * term.collapse(self._surpluses) for term in detail.terms]
-            fields = np.vstack(parts) if len(parts) > 1 else parts[0]
-            return fields @ fields.T
-
-        return gram
+    def _vector(self, data: FunctionData) -> Floats:
+        initial, locator, fields = self._scheme.model.initial, Locator(data.mesh), []
+        terms = self._scheme.operator.terms
+        for term, points, shape in zip(terms, self._points, self._shapes, strict=True):
+            rule = Quadrature.at_points(initial, locator, points)
+            field = term.field(rule, data.degree, data.values[data.dofmap[rule.cells]])
+            fields.append(field.reshape(*shape, -1, 1))
+        return self._fluxes.vectors(fields)[0]
 
     def _move_to(self, mesh: MeshRecord) -> None:
-        (X, weights), model = self._rule, self._scheme.model
-        places = mesh.places(slice(None), X)
-        self._mesh, self._x = mesh, places.x.reshape(-1, mesh.dim)
-        self._ancestor = np.repeat(mesh.ancestor, len(X))
-        self._roots = np.sqrt(mesh.volumes()[:, None] * weights).reshape(-1, 1)
-        self._a = model.a.values(places, range(len(model.box) + 1)).reshape(len(self._x), -1)
-        self._gradients = np.empty((0, *self._x.shape))
-        self._surpluses = np.empty((0, self._x.size))
+        scheme, faces = self._scheme, self._scheme.model.boundary.faces(mesh)
+        rules = [
+            term.quadrature(faces, slice(None), scheme.degree, DATA_DEGREE // 2)[1]
+            for term in scheme.operator.terms
+        ]
+        self._mesh, self._shapes = mesh, [rule.measure.shape for rule in rules]
+        self._points = [(r.points if r.sides is None else r.inside()).singly() for r in rules]
+        self._fluxes = FluxSample(scheme.operator, len(scheme.model.box), rules)
+        self._vectors = self._surpluses = np.empty((0, self._fluxes.size))
         self._stale = set()

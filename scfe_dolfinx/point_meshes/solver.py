@@ -6,13 +6,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.indicators import Indicators
-from scfe_dolfinx.fem.majorant import LIFTING_WEIGHT, coefficient_at, energies, liftings
+from scfe_dolfinx.fem.majorant import liftings
+from scfe_dolfinx.fem.residuals import OVERSTATEMENT
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.live import LiveMesh
-from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
 
 
@@ -21,13 +23,13 @@ class PointState:
     """A point's solution and estimators.
 
     Attributes:
-        data: The solution. Its `error` holds the squared indicators to mark by.
+        solution: u minus its level. Its `error` holds the squared indicators to mark by.
         eta: The paper's eta_y.
         energy_estimator: The residual estimator for the energy norm; 0 in an `eps` run.
         energy_norm: That norm of the solution; likewise.
     """
 
-    data: FunctionData
+    solution: FunctionData
     eta: float
     energy_estimator: float
     energy_norm: float
@@ -37,12 +39,12 @@ class PointSolver:
     """Solves and estimates. Every call builds its mesh anew, so no result depends on the rank."""
 
     def __init__(self, scheme: Scheme, settings: Settings) -> None:
-        self._scheme, self._settings = scheme, settings
+        self._scheme, self._settings, self._load = scheme, settings, scheme.model.load
 
     def first(self, y: Floats, mesh: MeshRecord) -> PointState:
         """Solve on a given mesh."""
         with Space(self._scheme, LiveMesh.build(MPI.COMM_SELF, mesh)) as space:
-            return self._estimated(space, y, space.solve(y))
+            return self._estimated(space, y, space.solve(self._load, y[None]))
 
     def refined(self, y: Floats, data: FunctionData, threshold: float) -> PointState:
         """Refine the cells whose indicators reach a threshold, and solve."""
@@ -52,7 +54,7 @@ class PointSolver:
         mesh = LiveMesh(mesh.comm, mesh.msh, mesh.record, built_from[mesh.origin])
         with Space(self._scheme, mesh) as space:
             guess = None if space.direct else space.inherited(data)
-            return self._estimated(space, y, space.solve(y, guess))
+            return self._estimated(space, y, space.solve(self._load, y[None], guess))
 
     def resumed(self, y: Floats, data: FunctionData) -> PointState:
         """Estimate a solution that an earlier run found."""
@@ -61,13 +63,22 @@ class PointSolver:
 
     def _estimated(self, space: Space, y: Floats, U: Floats) -> PointState:
         space.close()
-        indicators = Indicators(space, y, U)
+        indicators = Indicators(space, self._load, y[None], U)
         squares = indicators.published()
         eta, estimator, norm = np.sqrt(squares.sum()), 0.0, 0.0
-        if self._settings.rtol is not None:
-            arguments = self._scheme, space.record, space.dofmap, y[None], U
-            misses = liftings(*arguments, coefficient_at(self._scheme, y[None]))[:, 0]
-            weighted = indicators.energy() + LIFTING_WEIGHT * misses
-            estimator, norm = np.sqrt([weighted.sum(), energies(*arguments).sum()])
+        if self._settings.goal.certified:
+            misses = liftings(
+                self._scheme, space.faces, self._load, y[None], space.dofmap, U, y[None]
+            )
+            weighted = indicators.energy() + OVERSTATEMENT * misses[:, 0]
+            estimator, norm = np.sqrt([weighted.sum(), self._energy(space, y, U)])
             squares = squares if self._settings.published else weighted
         return PointState(space.data(U, squares), float(eta), float(estimator), float(norm))
+
+    def _energy(self, space: Space, y: Floats, U: Floats) -> float:
+        """The squared norm of a solution, by rules that are only meant for steering."""
+        operator, degree, energy = self._scheme.operator, self._scheme.degree, 0.0
+        for part in chunks(len(space.record), 4 * space.dofmap.shape[1] * self._scheme.dim):
+            arguments = space.faces, part, degree, U[space.dofmap[part]], y[None], self._load
+            energy += operator.energies(*arguments, extra=0).sum()
+        return energy

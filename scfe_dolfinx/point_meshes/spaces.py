@@ -2,30 +2,32 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from scfe_dolfinx.adapt.budget import POINT_BYTES, Budget, working_bytes
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.collocation.point_weights import PointNorms
-from scfe_dolfinx.collocation.sampling import FieldSample, strengths
-from scfe_dolfinx.collocation.spaces import Bound, Estimator, Gram
+from scfe_dolfinx.collocation.flux_sample import strengths
+from scfe_dolfinx.collocation.memory import POINT_BYTES, working_bytes
+from scfe_dolfinx.collocation.point_weights import PointWeights
+from scfe_dolfinx.collocation.spaces import Admission, Bound, Estimator, Focus, Gram
 from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.live import NEW_CELLS
 from scfe_dolfinx.mesh.marking import doerfler_threshold
-from scfe_dolfinx.mesh.record import FunctionData, MeshRecord
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
 from scfe_dolfinx.point_meshes import bound as point_bound
-from scfe_dolfinx.point_meshes.common_quadrature import CommonQuadrature
+from scfe_dolfinx.point_meshes.common_quadrature import CommonQuadrature, SampledSolutions
 from scfe_dolfinx.point_meshes.ownership import balanced, delivered
 from scfe_dolfinx.point_meshes.solver import PointSolver, PointState
+from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.search import extreme_samples, typical_samples
+from scfe_dolfinx.sparse_grid.norms import root_mean_square
 
 # What every rank knows of every point.
 _SUMMARY = np.dtype(
@@ -35,6 +37,26 @@ _SUMMARY = np.dtype(
 _SAMPLES = 1024
 # A point waits if its marked cells hold less of its squared error: a solve would gain too little.
 _WORTH_A_SOLVE = 0.25
+# Before its first cell, a solve and a flux cost as much as this many cells do.
+_SOLVE_OVERHEAD, _FLUX_OVERHEAD = 500, 2000
+_LEADING = 32  # The first points' solutions stand for all in the strengths of the directions.
+
+
+@dataclass(frozen=True)
+class _GridFactors:
+    """What turns the points' estimators into one, for as long as a grid stands."""
+
+    grid: SparseGrid
+    model: Model
+    settings: Settings
+
+    @cached_property
+    def published(self) -> PointWeights:
+        return PointWeights(self.grid, self.model.box, self.settings)
+
+    @cached_property
+    def lagrange(self) -> Floats:
+        return self.grid.lagrange(self.settings.norm.samples(self.model.box.measures, _SAMPLES))
 
 
 class PointMeshes:
@@ -44,17 +66,17 @@ class PointMeshes:
         self, scheme: Scheme, settings: Settings, comm: Comm, start: SparseGrid | Surrogate
     ) -> None:
         self.comm, self._scheme, self._settings, self._model = comm, scheme, settings, scheme.model
-        self._solver, self._probe = PointSolver(scheme, settings), CommonQuadrature(scheme, comm)
+        self._solver, self._common = PointSolver(scheme, settings), CommonQuadrature(scheme, comm)
         self._states: dict[int, PointState] = {}
         self._initial = MeshRecord.initial(scheme.model.initial)
         self.grid = grid = start if isinstance(start, SparseGrid) else start.grid
         self._summary = np.zeros(len(grid), _SUMMARY)
-        self._weights, self._flux_norm = np.ones(len(grid)), 0.0
+        self._factors = _GridFactors(grid, scheme.model, settings)
         if isinstance(start, SparseGrid):
             mine = list(range(comm.rank, len(grid), comm.size))
             self._keep(self._each(mine, lambda p, y: self._solver.first(y, self._initial)))
         else:
-            functions = start.basis.functions
+            functions = point_bound.without_level(scheme.model, start)
             self._keep(
                 self._each(list(functions), lambda p, y: self._solver.resumed(y, functions[p]))
             )
@@ -65,7 +87,7 @@ class PointMeshes:
         """See `Spaces`."""
         return int(self._summary["dofs"].sum())
 
-    def forecast(self, grid: SparseGrid) -> tuple[Ints, Floats]:
+    def growth(self, grid: SparseGrid) -> tuple[Ints, Floats]:
         """See `Spaces`."""
         summary = self._summary
         if self._settings.strategy.inherit_meshes:
@@ -84,101 +106,86 @@ class PointMeshes:
             parents = self._parents(grid)
             known = self._summary[parents]
             owners = balanced(comm.size, known["cells"], known["owner"])
-            own = {p: state.data.mesh for p, state in self._states.items()}
+            own = {p: state.solution.mesh for p, state in self._states.items()}
             meshes = delivered(comm, own, parents, owners)
         self.grid = grid
         self._summary = np.concatenate([self._summary, np.zeros(len(new), _SUMMARY)])
-        self._weights = np.append(self._weights, np.ones(len(new)))
-        self.__dict__.pop("_norms", None)
-        self.__dict__.pop("_lagrange", None)
+        self._factors = _GridFactors(grid, self._model, self._settings)
         mine = new[owners == comm.rank].tolist()
         self._keep(
             self._each(mine, lambda p, y: self._solver.first(y, meshes[parents[p - new[0]]]))
         )
 
-    def refine(self, squares: Floats, theta: float, budget: Budget) -> str | None:
+    def refine(self, indicators: Floats, theta: float, admit: Admission) -> None:
         """See `Spaces`."""
         comm, summary = self.comm, self._summary
+        squares = [indicators[p] * data.error for p, data in self._functions().items()]
+        threshold = doerfler_threshold(comm, np.concatenate([np.empty(0), *squares]), theta)
         with np.errstate(divide="ignore"):
-            thresholds = doerfler_threshold(comm, squares, theta) / self._weights
+            thresholds = threshold / indicators
         marked, held = np.zeros((2, len(summary)))
         for p, state in self._states.items():
-            chosen = state.data.error[state.data.error >= thresholds[p]]
-            marked[p], held[p] = len(chosen), chosen.sum() / max(state.data.error.sum(), 1e-300)
+            chosen = state.solution.error[state.solution.error >= thresholds[p]]
+            marked[p], held[p] = len(chosen), chosen.sum() / max(state.solution.error.sum(), 1e-300)
         marked, held = allreduce(comm, [marked, held])
         if not self._settings.published:
             marked[held < min(_WORTH_A_SOLVE, held.max() / 2)] = 0
         growth = 1 + NEW_CELLS * marked / summary["cells"]
         dofs, cells = growth @ summary["dofs"], growth * summary["cells"]
-        if refusal := budget.refusal(
-            0, (self.dofs + dofs) / 2, self._memory(dofs, len(summary), cells)
-        ):
-            return refusal
+        admit(0, (self.dofs + dofs) / 2, self._memory(dofs, len(summary), cells))
         points = np.flatnonzero(marked)
-        self._move(points, cells[points] + 500)
+        self._move(points, cells[points] + _SOLVE_OVERHEAD)
         mine = [p for p in points.tolist() if p in self._states]
         new = self._each(
-            mine, lambda p, y: self._solver.refined(y, self._states[p].data, thresholds[p])
+            mine, lambda p, y: self._solver.refined(y, self._states[p].solution, thresholds[p])
         )
-        gained = sum(len(state.data.values) - summary["dofs"][p] for p, state in new.items())
-        if refusal := budget.refusal(0, self.dofs + comm.allreduce(gained), 0):
-            return refusal
+        gained = sum(len(state.solution.values) - summary["dofs"][p] for p, state in new.items())
+        admit(0, self.dofs + comm.allreduce(gained), 0)
         self._keep(new)
-        self._probe.forget(points.tolist())
-        return None
-
-    def focus(self, directions: list[int], accuracy: float) -> None:
-        """See `Spaces`. Every solve here is a full one, so there is nothing to adjust."""
+        self._common.forget(points.tolist())
 
     def published_estimator(self) -> Estimator:
         """See `Spaces`."""
-        self._weights = self._norms.weights
-        return Estimator(self._norms.combine(self._summary["eta"]), self._squares())
+        published = self._factors.published
+        return Estimator(published.combine(self._summary["eta"]), published.weights)
 
-    def spatial_estimator(self) -> Estimator:
-        """See `Spaces`. The points' errors are taken as independent: sum_p L_p(y)^2 eta_p^2."""
-        lagrange, known = self._lagrange, self._summary["norm"]
-        typical = np.sqrt(np.mean(known**2))
-        if self._settings.norm == "l2":
-            norms = np.full(len(lagrange), typical)
-        else:
-            norms = np.maximum(np.sqrt(np.maximum(lagrange @ known**2, 0)), known.min())
-        factors = (lagrange / self._model.reference_norms(norms, typical)[:, None]) ** 2
-        sums = factors @ self._summary["estimator"] ** 2
-        if self._settings.norm == "l2":
-            value, weights = sums.mean(), factors.mean(axis=0)
-        else:
-            # The worst samples count most, yet one that is nearly as bad is not put off.
-            value, weights = sums.max(), (sums / max(sums.max(), 1e-300)) ** 4 @ factors
-        if not self._settings.published:
-            self._weights = weights / max(weights.max(), 1e-300)
-        return Estimator(float(np.sqrt(value)), self._squares())
-
-    def parametric_estimate(self, zeta: Floats) -> float:
-        """See `Spaces`."""
-        floor = self._model.rounding_energy * np.sqrt(self._model.a_min)
-        return float(np.linalg.norm(zeta) / max(self._flux_norm, floor, 1e-150))
+    def gram(self, directions: list[int]) -> Gram:
+        """See `Spaces`. The scale is the typical size of the flux at the centre of the box."""
+        sampled, model = self._sample(), self._model
+        size = math.sqrt(sampled.fluxes.squares(sampled.vectors)[0] / len(self.grid))
+        return Gram(sampled.gram, max(size, model.scale.rounding_energy * model.a_min**0.5, 1e-150))
 
     def strengths(self) -> Floats:
         """See `Spaces`."""
-        a, gradients = self._sample()
-        return strengths(FieldSample(a, gradients[:32]).flux_squares())
+        sampled = self._sample()
+        return strengths(sampled.fluxes.squares(sampled.vectors[:_LEADING]))
 
-    def gram(self, directions: list[int]) -> Gram:
-        """See `Spaces`."""
-        self._flux_norm = math.sqrt(self._sample().flux_squares()[0] / len(self.grid))
-        return self._probe.gram()
+    def spatial_estimator(self, focus: Focus) -> Estimator:
+        """See `Spaces`. The points' errors are taken as independent: sum_p L_p(y)^2 eta_p^2."""
+        norm, lagrange, known = self._settings.norm, self._factors.lagrange, self._summary["norm"]
+        typical = root_mean_square(known)
+        norms = np.maximum(np.sqrt(np.maximum(lagrange @ known**2, 0)), known.min())
+        norms = self._model.scale.floored(norm.reference(norms, typical), typical)
+        factors = (lagrange / norms[:, None]) ** 2
+        sums = factors @ self._summary["estimator"] ** 2
+        weights = norm.emphasis(sums, 4) @ factors
+        return Estimator(norm.of(np.sqrt(sums)), weights / max(weights.max(), 1e-300))
 
-    def bound(self) -> Bound:
+    def parametric_estimator(self, focus: Focus, relative_zeta: float) -> float:
         """See `Spaces`."""
-        self._move(np.arange(len(self.grid)), self._summary["cells"] + 2000)
+        return relative_zeta
+
+    def bound(self, focus: Focus) -> Bound:
+        """See `Spaces`."""
+        self._move(np.arange(len(self.grid)), self._summary["cells"] + _FLUX_OVERHEAD)
         bound = point_bound.PointBound(self._scheme, self.comm, self.grid, self._functions())
-        return bound.maximum() if self._settings.norm == "max" else bound.root_mean_square()
+        return self._settings.norm.take(bound)
 
-    def surrogate(self) -> Surrogate:
+    def surrogate(self, indicators: Floats) -> Surrogate:
         """See `Spaces`."""
+        levels = self._model.level(self.grid.points)
         functions = {
-            p: replace(data, error=(self._weights[p] * data.error))
+            p: replace(data, error=indicators[p] * data.error).plus(levels[p])
             for p, data in self._functions().items()
         }
         basis = SpatialBasis(self.comm, False, functions, len(self.grid))
@@ -191,17 +198,6 @@ class PointMeshes:
     def close(self) -> None:
         """See `Spaces`. No solver outlives its step."""
 
-    @cached_property
-    def _norms(self) -> PointNorms:
-        return PointNorms(self.grid, self._model.box, self._settings)
-
-    @cached_property
-    def _lagrange(self) -> Floats:
-        box = self._model.box
-        if self._settings.norm == "l2":
-            return self.grid.lagrange(typical_samples(box.measures, _SAMPLES))
-        return self.grid.lagrange(extreme_samples(len(box), _SAMPLES))
-
     def _each(
         self, points: list[int], work: Callable[[int, Floats], PointState]
     ) -> dict[int, PointState]:
@@ -212,7 +208,7 @@ class PointMeshes:
         self._states |= states
         rows = {}
         for p, state in states.items():
-            data, mesh = state.data, state.data.mesh
+            data, mesh = state.solution, state.solution.mesh
             arrays = mesh.x, mesh.cells, mesh.ancestor, mesh.masks, data.dofmap, data.values
             sizes = len(mesh), len(data.values), sum(array.nbytes for array in arrays)
             rows[p] = self.comm.rank, *sizes, state.eta, state.energy_estimator, state.energy_norm
@@ -231,14 +227,10 @@ class PointMeshes:
         self._summary["owner"][points] = owners
 
     def _functions(self) -> dict[int, FunctionData]:
-        return {p: self._states[p].data for p in sorted(self._states)}
+        return {p: self._states[p].solution for p in sorted(self._states)}
 
-    def _squares(self) -> Floats:
-        parts = [self._weights[p] * data.error for p, data in self._functions().items()]
-        return np.concatenate([np.empty(0), *parts])
-
-    def _sample(self) -> FieldSample:
-        return self._probe.sample(self.grid, self._functions(), self.dofs / len(self.grid))
+    def _sample(self) -> SampledSolutions:
+        return self._common.sample(self.grid, self._functions(), self.dofs / len(self.grid))
 
     def _parents(self, grid: SparseGrid) -> Ints:
         """For each new point the nearest old one, with directions weighted by their strength."""
@@ -248,10 +240,10 @@ class PointMeshes:
         return np.array([np.argmax(d <= d.min() * (1 + 1e-9)) for d in distances])
 
     def _memory[T: (float, Floats)](self, dofs: T, points: Ints | int, cells: Floats) -> T:
-        scheme, certified = self._scheme, self._settings.rtol is not None
+        scheme, certified = self._scheme, self._settings.goal.certified
         largest = np.sort(cells)[-self.comm.size :].sum()
         # A refinement holds old and new meshes, and the bound a flux of the same size for each.
         stored = 2 * dofs * self._summary["bytes"].sum() / self.dofs
-        fields = self._probe.bytes_per_point + certified * 32 * scheme.dim * point_bound.POINTS
-        working = working_bytes(scheme.dim, scheme.degree, largest, certified)
+        fields = self._common.bytes_per_point + certified * point_bound.bytes_per_point(scheme)
+        working = working_bytes(scheme, largest, certified)
         return stored + points * (POINT_BYTES + fields) + working

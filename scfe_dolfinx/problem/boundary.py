@@ -1,9 +1,4 @@
-"""Boundary conditions on the initial mesh, and how refined meshes find them.
-
-A point of an initial cell lies inside one of its vertices, edges, faces, or inside the cell. That
-entity is named by a mask: bit k is set if it has the cell's vertex k. A refined cell carries its
-ancestor and the masks of its vertices, so tags follow refinement exactly and with no messages.
-"""
+"""Boundary conditions on the initial mesh, and how refined meshes find them."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -11,45 +6,40 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
+import ufl
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Ints
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.initial import UNTAGGED, InitialMesh, describe_place
-from scfe_dolfinx.problem.datum import Affine
+from scfe_dolfinx.mesh.faces import DIRICHLET, INTERIOR, NEUMANN, ROBIN, Faces
+from scfe_dolfinx.mesh.initial import UNTAGGED
+from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
+from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.problem.datum import Datum, FacetDatum
+from scfe_dolfinx.problem.evaluation import Fields
 from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.pointwise import Fields, QuadraturePoints
+from scfe_dolfinx.problem.separation import MAX_DEGREE
 
-INTERIOR, DIRICHLET, NEUMANN = 0, 1, 2
-
-
-def facets_under(initial: InitialMesh, ancestor: Ints, masks: Ints) -> Ints:
-    """The initial facet that each face of refined cells lies on, or -1: (cells, d + 1)."""
-    dim = initial.dim
-    face_of_mask = np.full(2 ** (dim + 1), -1, dtype=np.int8)
-    face_of_mask[(2 ** (dim + 1) - 1) ^ (1 << np.arange(dim + 1))] = np.arange(dim + 1)
-    face = face_of_mask[np.bitwise_or.reduce(masks[:, simplex.face_vertices(dim)], axis=2)]
-    return np.where(face >= 0, initial.facets[ancestor[:, None], face], -1)
-
-
-def facet_places(initial: InitialMesh, facets: Ints, x: Floats) -> QuadraturePoints:
-    """Points (facets, q, d) on initial facets, with their cells and normals."""
-    cells = initial.facet_cell[facets]
-    normals = initial.geometry(cells).normals[np.arange(len(cells)), initial.facet_face[facets]]
-    return QuadraturePoints(cells, x, normals)
+_KINDS = {"dirichlet": DIRICHLET, "neumann": NEUMANN, "robin": ROBIN}
+_NAMES = {DIRICHLET: "a Dirichlet value", NEUMANN: "a Neumann value"}
 
 
 class Boundary:
-    """The condition on each facet of the initial mesh.
+    """The condition on each facet of the initial mesh. Building it is collective.
+
+    Args:
+        fields: Those of the problem.
+        parameters: Likewise.
+        facet_tags: The tags that the conditions name.
+        conditions: The arguments `dirichlet`, `neumann` and `robin` of the problem, by name.
 
     Attributes:
-        kind: `INTERIOR`, `DIRICHLET` or `NEUMANN` by facet. One more entry, `INTERIOR`, serves
-            the facet number -1.
-        data: The Dirichlet and Neumann data.
-        datum: For each facet, its position in `data`, or -1 for zero.
-        dirichlet_facet: By initial cell and mask, a Dirichlet facet that has the entity, or -1.
+        kind: `INTERIOR`, `DIRICHLET`, `NEUMANN` or `ROBIN` by facet. One more entry, `INTERIOR`,
+            serves the facet number -1. The axis of a solid of revolution counts as insulated.
+        dirichlet: The values of u.
+        neumann: The inflows.
+        h: The heat transfer coefficients.
+        ambient: The values outside the Robin faces.
     """
 
     def __init__(
@@ -57,88 +47,116 @@ class Boundary:
         fields: Fields,
         parameters: Sequence[Parameter],
         facet_tags: Any,
-        dirichlet: Mapping[int, Any] | None,
-        neumann: Mapping[int, Any] | None,
+        conditions: Mapping[str, Mapping[int, Any] | None],
     ) -> None:
         self.initial = initial = fields.initial
-        self.data: list[Affine] = []
-        self.datum = np.full(len(initial.on_boundary), -1, dtype=np.int32)
-        unnamed = DIRICHLET if dirichlet is None and neumann is None else NEUMANN
-        self.kind = np.append(np.where(initial.on_boundary, unnamed, INTERIOR), INTERIOR)
-        self.kind = self.kind.astype(np.int8)
-        named = (("dirichlet", DIRICHLET, dirichlet), ("neumann", NEUMANN, neumann))
-        for name, kind, conditions in named:
-            if conditions is None:
-                continue
-            if not isinstance(conditions, Mapping):
-                raise InputError(f"{name}: give a dict from facet tags to data, as in {{1: 0.0}}")
-            if conditions and facet_tags is None:
-                raise InputError(f"{name}: it names facet tags, so pass facet_tags too")
-            if conditions:
-                tags = initial.read_tags(facet_tags, initial.dim - 1, "facet_tags")
-            for tag, value in conditions.items():
+        self._fields, self._parameters = fields, parameters
+        self._owner = np.full(len(initial.on_boundary), -1, dtype=np.int32)
+        unnamed = DIRICHLET if all(given is None for given in conditions.values()) else NEUMANN
+        kind = np.where(initial.on_axis, NEUMANN, np.where(initial.on_boundary, unnamed, INTERIOR))
+        self.kind = np.append(kind, INTERIOR).astype(np.int8)
+        parts: dict[str, dict[int, Datum]] = {
+            "dirichlet": {},
+            "neumann": {},
+            "h": {},
+            "ambient": {},
+        }
+        keys = itertools.count()
+        for name, given in conditions.items():
+            tags = self._tags(name, given, facet_tags)
+            for (tag, value), key in zip((given or {}).items(), keys, strict=False):
                 where = f"{name}[{int(tag) if isinstance(tag, Integral) else tag!r}]"
-                facets = self._claim(tags, tag, kind, where)
-                self.kind[facets], self.datum[facets] = kind, len(self.data)
-                self.data.append(Affine(value, parameters, fields, where, on_facets=True))
-        self._check_held()
-        self.dirichlet_facet = self._dirichlet_entities()
+                data = self._read(name, value, where)
+                facets = self._claim(tags, tag, _KINDS[name], where, any(data.values()))
+                if len(facets):
+                    self.kind[facets], self._owner[facets] = _KINDS[name], key
+                    for role, datum in data.items():
+                        parts[role][key] = datum
+        self.dirichlet, self.neumann, self.h, self.ambient = (
+            FacetDatum(initial, self._owner, own) for own in parts.values()
+        )
+        self._dirichlet_facet = self._dirichlet_entities()
 
     def facets(self, kind: int) -> Ints:
         """The initial facets with one kind of condition."""
         return np.flatnonzero(self.kind == kind)
 
-    def data_of(self, kind: int) -> list[Affine]:
-        """The data of one kind of condition."""
-        return [self.data[k] for k in np.unique(self.datum[self.facets(kind)]) if k >= 0]
+    def faces(self, mesh: MeshRecord, facets: Ints | None = None) -> Faces:
+        """The faces of a refined mesh, with their conditions."""
+        return Faces(self.initial, self.kind, mesh, facets)
 
-    def combined(self, facets: Ints, x: Floats, factors: Floats) -> Floats:
-        """The data at points (facets, q, d) on initial facets, as in `Affine.combined`."""
-        values = np.zeros((*x.shape[:2], len(factors)))
-        for k, datum in enumerate(self.data):
-            rows = np.flatnonzero(self.datum[facets] == k)
-            if len(rows) and datum.terms:
-                own = x[rows]
-                if datum.conditions:  # Just inside the facet, a conditional takes its branch.
-                    centres = self.initial.x[self.initial.facet_vertices(facets[rows])].mean(axis=1)
-                    own += 1e-9 * (centres[:, None] - own)
-                places = facet_places(self.initial, facets[rows], own)
-                values[rows] = datum.combined(places, factors)
-        return values
+    def dirichlet_nodes(self, mesh: MeshRecord, degree: int) -> tuple[Ints, Ints, QuadraturePoints]:
+        """The Lagrange nodes on the Dirichlet boundary: cells, nodes in them, and their places."""
+        table = self._dirichlet_facet
+        near = np.flatnonzero((table[mesh.ancestor[:, None], mesh.masks] >= 0).any(axis=1))
+        X = simplex.lagrange(mesh.dim, degree).points
+        inside = (simplex.barycentric(X) > 1e-9) * mesh.masks[near, None]
+        facets = table[mesh.ancestor[near, None], np.bitwise_or.reduce(inside, axis=2)]
+        rows, nodes = np.nonzero(facets >= 0)
+        cells = near[rows]
+        x = mesh.geometry(cells).place(X[nodes, None])
+        return cells, nodes, QuadraturePoints(mesh.ancestor[cells], x, facet=facets[rows, nodes])
 
-    def _claim(self, tags: Ints, tag: int, kind: int, where: str) -> Ints:
+    def _tags(self, name: str, given: Any, facet_tags: Any) -> Ints:
+        if given is not None and not isinstance(given, Mapping):
+            example = "(h, ambient)" if name == "robin" else "0.0"
+            raise InputError(f"{name}: give a dict from facet tags to data, as in {{1: {example}}}")
+        if not given:
+            return np.empty(0, dtype=int)
+        if facet_tags is None:
+            raise InputError(f"{name}: it names facet tags, so pass facet_tags too")
+        return self.initial.read_tags(facet_tags, self.initial.dim - 1, "facet_tags")
+
+    def _read(self, name: str, value: Any, where: str) -> dict[str, Datum]:
+        """The data of one condition, by their role."""
+
+        def read(value: Any, where: str, degree: int = MAX_DEGREE) -> Datum:
+            arguments = value, self._parameters, self._fields, where
+            return Datum.read(*arguments, degree=degree, on_facets=True)
+
+        if name == "neumann" and _holds_unknown(value):
+            raise InputError(
+                f"{where}: a Neumann value is a number or a UFL expression without the solution u; "
+                f"for an inflow h (ambient - u), write robin={{{where[8:-1]}: (h, ambient)}}"
+            )
+        if name != "robin":
+            return {name: read(value, where)}
+        if not isinstance(value, tuple | list) or len(value) != 2:
+            raise InputError(f"{where}: give a pair (h, ambient), such as (25.0, 20.0)")
+        h, ambient = read(value[0], f"{where}.h", degree=1), read(value[1], f"{where}.ambient")
+        return {"h": h, "ambient": ambient}
+
+    def _claim(self, tags: Ints, tag: int, kind: int, where: str, nonzero: bool) -> Ints:
+        """The facets of a tag that may take a condition."""
+        initial = self.initial
         facets = np.flatnonzero(tags == tag) if isinstance(tag, Integral) else np.empty(0, int)
         if not len(facets):
             known = unknown_name("tag", tag, np.unique(tags[tags != UNTAGGED]))
             raise InputError(f"{where}: it matches no facet: {known}")
-        if (self.datum[facets] >= 0).any():
-            raise InputError(f"{where}: the tag has a Dirichlet value too; keep one of the two")
-        inside = facets[~self.initial.on_boundary[facets]]
-        if kind == NEUMANN and len(inside):
-            place = describe_place(self.initial.x[self.initial.facet_vertices(inside)[0]].mean(0))
+        if (taken := facets[self._owner[facets] >= 0]).size:
+            other = _NAMES[int(self.kind[taken[0]])]
+            both = "; to add an inflow g to convection, raise the ambient value by g / h"
+            raise InputError(
+                f"{where}: the tag has {other} too; keep one of the two"
+                + both * (kind == ROBIN and self.kind[taken[0]] == NEUMANN)
+            )
+        inside = facets[~initial.on_boundary[facets]]
+        if kind != DIRICHLET and len(inside):
+            place = describe_place(initial.x[initial.facet_vertices(inside)[0]].mean(0))
+            instead = "a source" if kind == NEUMANN else "a thin region with a reaction"
             raise InputError(
                 f"{where}: the tag lies inside the domain, at {place}; a flux can be given "
-                "on the boundary only, so use a source there"
+                f"on the boundary only, so use {instead} there"
             )
-        return facets
-
-    def _check_held(self) -> None:
-        """Refuse a part of the mesh on which u would be fixed only up to a constant."""
-        initial = self.initial
-        cells = np.repeat(np.arange(len(initial.cells)), initial.dim + 1)
-        links = (np.ones(len(cells), bool), (cells, initial.facet_cell[initial.facets.ravel()]))
-        graph = scipy.sparse.coo_array(links, shape=(len(initial.cells),) * 2)
-        _, part = connected_components(graph, directed=False)
-        loose = ~np.isin(part, part[initial.facet_cell[self.facets(DIRICHLET)]])
-        if loose.any():
-            place = describe_place(initial.x[initial.cells[loose.argmax()]].mean(axis=0))
+        if initial.on_axis[facets].all() and (nonzero or kind != NEUMANN):
             raise InputError(
-                f"dirichlet: the part of the mesh at {place} has no Dirichlet boundary, so u is "
-                "not determined there; give it one, or join it to the rest (only dirichlet=None "
-                "and neumann=None together mean u = 0 on the whole boundary)"
+                f"{where}: the tag lies on the axis, which has no area and takes no condition; "
+                "leave it out, or start the mesh at the radius of the well or wire"
             )
+        return facets[~initial.on_axis[facets]]
 
     def _dirichlet_entities(self) -> Ints:
+        """By initial cell and mask, a Dirichlet facet that has the entity, or -1."""
         initial, dim = self.initial, self.initial.dim
         table = np.full((len(initial.cells), 2 ** (dim + 1)), -1, dtype=np.int32)
         facets = self.facets(DIRICHLET)
@@ -157,3 +175,10 @@ class Boundary:
             mask = (2 ** (dim + 1) - 1) ^ (1 << face)
             table[near, mask] = np.where(self.kind[own] == DIRICHLET, own, -1)
         return table
+
+
+def _holds_unknown(value: Any) -> bool:
+    """Whether a value is a function of u, or holds a trial function."""
+    if isinstance(value, ufl.core.expr.Expr):
+        return bool(ufl.algorithms.extract_arguments(value))
+    return callable(value)

@@ -6,29 +6,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.initial import InitialMesh, describe_place
-from scfe_dolfinx.problem.boundary import DIRICHLET, Boundary, facet_places
-from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.datum import Affine
+from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
+from scfe_dolfinx.problem.boundary import Boundary
+from scfe_dolfinx.problem.datum import Datum, FacetDatum
+from scfe_dolfinx.problem.evaluation import Evaluation, Expr, conditions, leaf, nodes
 from scfe_dolfinx.problem.integrals import Functional
-from scfe_dolfinx.problem.pointwise import (
-    Evaluation,
-    Expr,
-    QuadraturePoints,
-    conditions,
-    leaf,
-    nodes,
-)
 
 # Lattices keep this share of a cell away from its faces, where rounding decides a condition.
 _INSET = 1e-4
 _POINTS = 200_000
+# Entries across the diagonal may differ by this share of the matrix, which rounding explains.
+_ASYMMETRY = 1e-10
 
 
-def _lattice(dim: int, count: int, inset: float) -> Floats:
+def lattice(dim: int, count: int, inset: float) -> Floats:
     """A lattice that is as fine as is cheap on `count` simplices."""
     divisions = int((_POINTS / count * math.factorial(dim)) ** (1 / dim)) - dim + 1
     return simplex.lattice(dim, min(max(divisions, 2), 24), inset)
@@ -36,15 +31,10 @@ def _lattice(dim: int, count: int, inset: float) -> Floats:
 
 def _in_cells(initial: InitialMesh, X: Floats, terms: int = 1) -> Iterator[QuadraturePoints]:
     for part in chunks(len(initial.cells), len(X) * terms):
-        yield QuadraturePoints(np.arange(part.start, part.stop), initial.geometry(part).place(X))
+        yield initial.cell_points(part, X)
 
 
-def _on_facets(initial: InitialMesh, facets: Ints, X: Floats) -> QuadraturePoints:
-    x = simplex.barycentric(X) @ initial.x[initial.facet_vertices(facets)]
-    return facet_places(initial, facets, x)
-
-
-def _uncut(datum: Affine | Functional, condition: Expr, places: QuadraturePoints) -> Floats:
+def _uncut(datum: Datum | Functional, condition: Expr, places: QuadraturePoints) -> Floats:
     holds = Evaluation(datum.fields, places)(condition)
     holds = np.broadcast_to(holds, (*places.x.shape[:2], 1))[..., 0]
     cut = holds.any(axis=1) & ~holds.all(axis=1)
@@ -57,39 +47,56 @@ def _uncut(datum: Affine | Functional, condition: Expr, places: QuadraturePoints
     return holds[:, 0]
 
 
-def _finite(datum: Affine, places: QuadraturePoints) -> None:
-    bad = ~np.isfinite(datum.values(places, list(datum.terms))).all(axis=-1)
+def finite_terms(datum: Datum, places: QuadraturePoints) -> Floats:
+    """A datum's terms at some points, unless one is NaN or infinite."""
+    values = datum.at(places, datum.factors.terms)
+    bad = ~np.isfinite(values).all(axis=tuple(range(2, values.ndim)))
     if bad.any():
         place = describe_place(places.x[bad][0])
         raise InputError(
             f"{datum.where}: it is NaN or infinite at {place}; fill the gaps in the data, and "
             "check divisions, roots and logarithms"
         )
+    return values
 
 
-def settle_in_cells(datum: Affine) -> None:
+def settle_in_cells(datum: Datum) -> None:
     """Fix each conditional's branch by cell, so that a jump has two sides; refuse NaN."""
     fields = datum.fields
     initial = fields.initial
-    X = _lattice(initial.dim, len(initial.cells), _INSET)
+    X = lattice(initial.dim, len(initial.cells), _INSET)
     for condition in datum.conditions:
         parts = [_uncut(datum, condition, places) for places in _in_cells(initial, X)]
         fields.cellwise[condition] = np.concatenate(parts)
-    degree = 4 if datum.varies_in_cells() else 0
-    for places in _in_cells(initial, simplex.quadrature(initial.dim, degree)[0], len(datum.terms)):
-        _finite(datum, places)
+    X = simplex.quadrature(initial.dim, 4 if datum.varies_in_cells else 0)[0]
+    for places in _in_cells(initial, X, len(datum.factors) * len(datum.components)):
+        terms = finite_terms(datum, places)
+        if datum.shape and datum:
+            _check_symmetric(datum, terms, places)
 
 
-def warn_of_hidden_features(datum: Affine) -> None:
+def _check_symmetric(datum: Datum, terms: Floats, places: QuadraturePoints) -> None:
+    skew = np.abs(terms - terms.swapaxes(2, 3)).max(axis=4)
+    bad = skew > _ASYMMETRY * np.abs(terms).max(axis=(2, 3, 4))[:, :, None, None]
+    if bad.any():
+        row, point, i, j = np.argwhere(bad)[0]
+        raise InputError(
+            f"{datum.where}: the matrix is not symmetric: at {describe_place(places.x[row, point])}"
+            f", row {i + 1} of column {j + 1} differs from row {j + 1} of column {i + 1}; "
+            "give both the same value"
+        )
+
+
+def warn_of_hidden_features(datum: Datum) -> None:
     """Warn if a lattice finds a peak or a wall in a cell that quadrature takes to be flat."""
-    initial, terms = datum.fields.initial, list(datum.terms)
+    initial, width = datum.fields.initial, len(datum.factors) * len(datum.components)
     rule = simplex.quadrature(initial.dim, 6)[0]
-    X = _lattice(initial.dim, 2 * len(initial.cells), 0.03)
-    if not datum.varies_in_cells() or len(X) < 2 * len(rule):
+    X = lattice(initial.dim, 2 * len(initial.cells), 0.03)
+    if not datum.varies_in_cells or len(X) < 2 * len(rule):
         return
     hidden, largest = [], 0.0
-    for places in _in_cells(initial, np.vstack([rule, X]), len(terms)):
-        values = datum.values(places, terms)
+    for places in _in_cells(initial, np.vstack([rule, X]), width):
+        values = datum.at(places, datum.factors.terms).reshape(*places.x.shape[:2], width)
         seen, spread = (np.ptp(v, axis=1).max(axis=1) for v in (values[:, : len(rule)], values))
         hidden.append(np.where(spread > 20 * seen, spread, 0))
         largest = max(largest, np.abs(values).max())
@@ -100,41 +107,42 @@ def warn_of_hidden_features(datum: Affine) -> None:
             f"{datum.where}: near {place} it has a feature much narrower than the cells, which "
             "the solution and its error bound may miss; refine the mesh there",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
 def check_boundary(boundary: Boundary) -> None:
     """Refuse NaN, conditionals that cut facets, and Dirichlet values that jump."""
-    initial, dim = boundary.initial, boundary.initial.dim
-    for k, datum in enumerate(boundary.data):
-        facets = np.flatnonzero(boundary.datum == k)
-        places = _on_facets(initial, facets, _lattice(dim - 1, len(facets), _INSET))
-        for condition in datum.conditions:
-            _uncut(datum, condition, places)
-        _finite(datum, places)
-    data = boundary.data_of(DIRICHLET)
-    terms = sorted({n for datum in data for n in datum.terms})
-    if not terms:
-        return
-    facets = boundary.facets(DIRICHLET)
+    initial = boundary.initial
+    for data in (boundary.dirichlet, boundary.neumann, boundary.h, boundary.ambient):
+        for key, datum in data.parts.items():
+            facets = np.flatnonzero(data.owner == key)
+            places = initial.facet_points(facets, lattice(initial.dim - 1, len(facets), _INSET))
+            for condition in datum.conditions:
+                _uncut(datum, condition, places)
+            finite_terms(datum, places)
+    if boundary.dirichlet:
+        _check_continuous(boundary.dirichlet)
+
+
+def _check_continuous(data: FacetDatum) -> None:
+    initial, dim, facets = data.initial, data.initial.dim, data.facets
     X = np.vstack([np.eye(dim)[:, 1:], np.full(dim - 1, 0.3)])
-    for datum in data:
-        own = np.flatnonzero(boundary.datum == boundary.data.index(datum))
-        _finite(datum, _on_facets(initial, own, X))
-    unit = np.eye(terms[-1] + 1)[terms]
-    values = boundary.combined(facets, _on_facets(initial, facets, X).x, unit)
+    for key, datum in data.parts.items():
+        finite_terms(datum, initial.facet_points(np.flatnonzero(data.owner == key), X))
+    values = data.at(initial.facet_points(facets, X), data.factors.terms)
     vertices = initial.facet_vertices(facets).ravel()
     _, first, own = np.unique(vertices, return_index=True, return_inverse=True)
-    at_vertices = values[:, :dim].reshape(-1, len(terms))
+    at_vertices = values[:, :dim].reshape(-1, len(data.factors))
     jumps = np.abs(at_vertices - at_vertices[first[own]]).max(axis=1)
     if jumps.max() > 1e-6 * np.ptp(values, axis=(0, 1)).max() + 1e-13 * np.abs(values).max():
         k = int(jumps.argmax())
-        names = {boundary.data[boundary.datum[facets[j // dim]]].where for j in (k, first[own[k]])}
+        names = {data.parts[data.owner[facets[j // dim]]].where for j in (k, first[own[k]])}
         raise InputError(
             f"{' and '.join(sorted(names))}: the value jumps at "
             f"{describe_place(initial.x[vertices[k]])}, which gives u infinite energy; make the "
-            "values meet there, or leave a strip without a condition between them"
+            "values meet there, leave a strip without a condition between them, or give one side "
+            "a robin condition with a large h"
         )
 
 
@@ -144,50 +152,9 @@ def check_functional(functional: Functional) -> None:
     variables = {functional.u, *functional.parameters.values()}
     for integral in functional.integrals:
         region = np.flatnonzero(integral.region)
-        X = _lattice(initial.dim - integral.on_facets, len(region), _INSET)
+        X = lattice(initial.dim - integral.on_facets, len(region), _INSET)
         for condition in conditions(integral.integrand):
             if variables.isdisjoint(leaf(current)[0] for current in nodes(condition)):
+                place = initial.facet_points if integral.on_facets else initial.cell_points
                 for part in chunks(len(region), X.size):
-                    if integral.on_facets:
-                        places = _on_facets(initial, region[part], X)
-                    else:
-                        places = QuadraturePoints(
-                            region[part], initial.geometry(region[part]).place(X)
-                        )
-                    _uncut(functional, condition, places)
-
-
-def least_coefficient(a: Affine, box: Box) -> float:
-    """a_min: exact over the parameters, and in space by a lattice and a local search."""
-    initial = a.fields.initial
-    dim, varies = initial.dim, a.varies_in_cells()
-    X = _lattice(dim, len(initial.cells), 0.0) if varies else simplex.quadrature(dim, 0)[0]
-    lows, where = [], []
-    for places in _in_cells(initial, X, len(a.terms)):
-        low, high = a.extremes(places)
-        if not np.isfinite(high - low).all():
-            _finite(a, places)
-        lows.append(low.min(axis=1))
-        where.append(low.argmin(axis=1))
-    cells = np.argsort(np.concatenate(lows), kind="stable")[:64]
-    best, rows = X[np.concatenate(where)[cells]], np.arange(len(cells))
-    geometry = initial.geometry(cells)
-    steps = (np.indices((5,) * dim).reshape(dim, -1).T - 2) / 8
-    for zoom in range(12 if varies else 1):
-        weights = np.maximum(simplex.barycentric(best[:, None] + 0.5**zoom * steps), 0)
-        trials = weights[..., 1:] / weights.sum(axis=-1, keepdims=True)
-        low = a.extremes(QuadraturePoints(cells, geometry.place(trials)))[0]
-        best = trials[rows, low.argmin(axis=1)]
-    k = low.min(axis=1).argmin()
-    worst = QuadraturePoints(cells[k, None], geometry.place(best[:, None])[k, None])
-    terms = a.values(worst, range(len(box) + 1))[0, 0]
-    if not low.min() > 1e-14 * np.abs(terms).sum():
-        y = box.physical(-np.sign(terms[1:]))
-        values = [f"{box.names[n]} = {y[n]:g}" for n in np.flatnonzero(terms[1:])]
-        raise InputError(
-            f"coefficient: it is not positive, so the problem is not elliptic: it falls to "
-            f"{low.min():.4g} at {describe_place(worst.x[0, 0])}"
-            f"{' for ' if values else ''}{', '.join(values)}; narrow the ranges, or give "
-            "that region a positive value"
-        )
-    return float(low.min())
+                    _uncut(functional, condition, place(region[part], X))

@@ -1,163 +1,223 @@
-"""Data that are affine in the parameters, split into their terms."""
+"""One datum of a problem: its values at (x, y), and its terms and factors."""
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
-from ufl import classes as node
 
-from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx import tensors
+from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.pointwise import (
+from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.points import QuadraturePoints
+from scfe_dolfinx.problem.evaluation import (
     Evaluation,
     Expr,
     Fields,
-    QuadraturePoints,
+    as_expression,
     conditions,
-    nodes,
-    operands,
     summands,
-    walk,
 )
+from scfe_dolfinx.problem.factors import ONE, Columns, Extreme, Factors, Monomial, Terms
+from scfe_dolfinx.problem.parameter import Parameter
+from scfe_dolfinx.problem.separation import Expansion, added, multiplied, separate
 
-type Terms = dict[int, Expr]
-
+# Terms that are constant in each initial cell are kept in a table of up to this many numbers.
 _TABLE_SIZE = 10_000_000
+# Just inside its facet, by this share of the way to the centre, a conditional takes its branch.
+_INSIDE_FACET = 1e-9
 
 
-def with_one(y: Floats) -> Floats:
-    """The factors (1, y_1, ..., y_N) of the terms, for each row of `y`."""
-    return np.hstack([np.ones((len(y), 1)), y])
-
-
-def check_listed(expr: Expr, parameters: Sequence[Parameter], where: str) -> list[int]:
-    """The positions of the parameters in an expression, all of which must be listed."""
-    positions = {id(parameter): n for n, parameter in enumerate(parameters)}
-    used = [current for current in nodes(expr) if isinstance(current, Parameter)]
-    for parameter in used:
-        if id(parameter) not in positions:
-            raise InputError(
-                f"{where}: the parameter {parameter.name!r} is used but not listed; "
-                "add it to parameters"
-            )
-    return sorted(positions[id(parameter)] for parameter in used)
-
-
-class Affine:
-    """A datum g(x, y) = g_0(x) + sum_n y_n g_n(x), for y in the reference box [-1, 1]^N.
+class Datum:
+    """A scalar or a matrix g(x, y) = sum_q theta_q(y) g_q(x), for y in the reference box.
 
     Attributes:
         where: The argument that it came from.
-        terms: g_0 under the key 0, and each g_n that is not zero under n = 1, ..., N.
+        components: The terms g_q by factor, for each entry in C order.
+        shape: () or (d, d).
+        on_facets: Whether it is boundary data, which may hold the normal.
+        factors: The theta_q.
     """
 
     def __init__(
         self,
+        where: str,
+        fields: Fields,
+        components: Sequence[Expansion],
+        shape: tuple[int, ...] = (),
+        on_facets: bool = False,
+    ) -> None:
+        self.where, self.fields, self.components = where, fields, components
+        self.shape, self.on_facets = shape, on_facets
+        self.factors = Factors(*components)
+
+    @classmethod
+    def read(
+        cls,
         value: Any,
         parameters: Sequence[Parameter],
         fields: Fields,
         where: str,
+        *,
+        degree: int,
         on_facets: bool = False,
-    ) -> None:
-        self.where, self.fields = where, fields
-        self._by_cell: Floats | None = None
-        physical: Terms = {}
-        for summand in summands(value, where):
-            fields.capture(summand, where, on_facets)
-            positions = {parameters[n]: n + 1 for n in check_listed(summand, parameters, where)}
-            physical = _added(physical, _split(summand, positions, where))
-        terms = {0: physical.pop(0, ufl.zero())}
-        for n, term in sorted(physical.items()):
-            low, high = parameters[n - 1].bounds
-            terms[0] += (low + high) / 2 * term
-            terms[n] = (high - low) / 2 * term
-        self.terms = {n: term for n, term in terms.items() if not isinstance(term, node.Zero)}
+        matrix: bool = False,
+    ) -> "Datum":
+        """From a user's value, a polynomial of some degree in the parameters. Collective."""
+        expr, dim = as_expression(value, where), fields.initial.dim
+        if expr.ufl_shape not in ((), (dim, dim) * matrix):
+            other = f" or a {dim} x {dim} matrix, such as ufl.diag(ufl.as_vector([...]))" * matrix
+            raise InputError(f"{where}: found the shape {expr.ufl_shape}; give a scalar{other}")
+        components = []
+        for component in itertools.product(*map(range, expr.ufl_shape)):
+            terms: Expansion = {}
+            for summand in summands(expr, where, component):
+                fields.capture(summand, where, on_facets)
+                terms = added(terms, separate(summand, parameters, degree, where))
+            components.append(terms)
+        return cls(where, fields, components, expr.ufl_shape, on_facets)
+
+    @classmethod
+    def uniform(cls, where: str, fields: Fields, terms: Mapping[Monomial, float]) -> "Datum":
+        """A scalar that is the same everywhere."""
+        return cls(where, fields, [added({}, {m: ufl.as_ufl(g) for m, g in terms.items()})])
+
+    def __bool__(self) -> bool:
+        """Whether it has a term that is not plainly zero."""
+        return bool(len(self.factors))
+
+    def __mul__(self, other: "Datum") -> "Datum":
+        return self._scalar(multiplied(self.components[0], other.components[0], self.where))
+
+    def __sub__(self, other: "Datum") -> "Datum":
+        negative = {m: -g for m, g in other.components[0].items()}
+        return self._scalar(added(self.components[0], negative))
 
     @cached_property
     def conditions(self) -> list[Expr]:
         """The conditions of the datum's conditionals."""
-        return list({c: None for term in self.terms.values() for c in conditions(term)})
+        return list({c: None for term in self._expressions() for c in conditions(term)})
 
+    @cached_property
     def varies_in_cells(self) -> bool:
-        """Whether it can take several values in one initial cell."""
-        return any(self.fields.varies_in_cells(term) for term in self.terms.values())
+        """Whether it can take several values in one initial cell. Settle its conditions first."""
+        return any(self.fields.varies_in_cells(term) for term in self._expressions())
 
-    def tabulate(self, count: int) -> None:
-        """Keep the first terms by initial cell, if they are constant there and fit in memory."""
-        initial = self.fields.initial
-        cells = np.arange(len(initial.cells))
-        if not self.varies_in_cells() and len(cells) * count <= _TABLE_SIZE:
-            corners = QuadraturePoints(cells, initial.x[initial.cells[:, :1]])
-            self._by_cell = self.values(corners, range(count))[:, 0].copy()
-
-    def values(self, places: QuadraturePoints, terms: Sequence[int]) -> Floats:
-        """Some of the terms at the places, (c, q, terms)."""
-        if self._by_cell is not None:
-            values = self._by_cell[places.ancestor[:, None], np.asarray(terms, dtype=int)]
-            return np.repeat(values[:, None], places.x.shape[1], axis=1)
-        evaluate = Evaluation(self.fields, places)
-        values = np.zeros((len(terms), *places.x.shape[:2], 1))
-        for row, n in zip(values, terms, strict=True):
-            if n in self.terms:
-                row[:] = evaluate(self.terms[n])
-        return values[..., 0].transpose(1, 2, 0)
-
-    def combined(self, places: QuadraturePoints, factors: Floats) -> Floats:
-        """For each row of factors (K, N + 1), that combination of the terms: (c, q, K)."""
-        used = factors.any(axis=0)
-        terms = [n for n in self.terms if used[n]]
-        count, points, _ = places.x.shape
-        values = self.values(places, terms).reshape(count * points, len(terms))
-        return (values @ factors[:, terms].T).reshape(count, points, len(factors))
-
-    def extremes(self, places: QuadraturePoints) -> tuple[Floats, Floats]:
-        """The least and the largest value over the box at each place, (c, q)."""
-        values = self.values(places, sorted({0, *self.terms}))
-        spread = np.abs(values[..., 1:]).sum(axis=-1)
-        return values[..., 0] - spread, values[..., 0] + spread
-
-
-def _added(first: Terms, second: Terms) -> Terms:
-    return first | {n: first[n] + term if n in first else term for n, term in second.items()}
-
-
-def _split(expr: Expr, positions: dict[Expr, int], where: str) -> Terms:
-    """The factor of each parameter in a scalar tree, and under the key 0 the rest."""
-    split: dict[Expr, Terms] = {}
-    for current in walk(expr, split):
-        parts = [split[operand] for operand in operands(current)]
-        fixed = [set(part) == {0} for part in parts]
-        if current in positions:
-            terms = {positions[current]: ufl.as_ufl(1.0)}
-        elif all(fixed):
-            terms = {0: current}
-        elif isinstance(current, node.Sum):
-            terms = _added(*parts)
-        elif isinstance(current, node.Product) and any(fixed):
-            factor, other = parts if fixed[0] else parts[::-1]
-            terms = {n: factor[0] * term for n, term in other.items()}
-        elif isinstance(current, node.Division) and fixed[1]:
-            terms = {n: term / parts[1][0] for n, term in parts[0].items()}
-        elif isinstance(current, node.Conditional) and fixed[0]:
-            condition, true, false = parts
-            terms = {
-                n: ufl.conditional(condition[0], true.get(n, 0.0), false.get(n, 0.0))
-                for n in true | false
-            }
+    def at(self, points: QuadraturePoints, y: Columns) -> Floats:
+        """The values, (rows, q, K) or (rows, q, d, d, K). The array may be read-only."""
+        if isinstance(y, Extreme):
+            terms = self._terms(points, list(Factors([ONE], self.factors)))
+            values = tensors.extreme(terms, y.value)[..., None]
+        elif isinstance(y, Terms):
+            values = self._terms(points, y.factors)
         else:
-            raise InputError(_not_affine(current, where))
-        split[current] = terms
-    return split[expr]
+            weights = self.factors(y)
+            used = weights.any(axis=0)
+            terms = self._terms(points, list(itertools.compress(self.factors, used)))
+            values = _combined(terms, weights[:, used])
+        return np.broadcast_to(values, (*points.x.shape[:2], *values.shape[2:]))
+
+    def _terms(self, points: QuadraturePoints, factors: Sequence[Monomial | None]) -> Floats:
+        """Some terms, (rows, q, ..., terms), where q is 1 if they are constant in cells."""
+        if self._table is None:
+            return self._evaluated(points, factors)
+        table, position = self._table
+        return table[points.ancestor][..., [position.get(m, -1) for m in factors]]
+
+    def _evaluated(self, points: QuadraturePoints, factors: Sequence[Monomial | None]) -> Floats:
+        evaluate, size = Evaluation(self.fields, points), points.x.shape[:2]
+        values = np.zeros((len(factors), len(self.components), *size, 1))
+        for rows, factor in zip(values, factors, strict=True):
+            for row, terms in zip(rows, self.components, strict=True):
+                if factor is not None and factor in terms:
+                    row[:] = evaluate(terms[factor])
+        return values[..., 0].transpose(2, 3, 1, 0).reshape(*size, *self.shape, len(factors))
+
+    @cached_property
+    def _table(self) -> tuple[Floats, dict[Monomial | None, int]] | None:
+        """The terms by initial cell, with a last column of zeros, and each factor's column."""
+        initial, factors = self.fields.initial, [*self.factors, None]
+        size = len(initial.cells) * len(self.components) * len(factors)
+        if self.on_facets or self.varies_in_cells or size > _TABLE_SIZE:
+            return None
+        corners = QuadraturePoints(np.arange(len(initial.cells)), initial.x[initial.cells[:, :1]])
+        table = np.ascontiguousarray(self._evaluated(corners, factors))
+        return table, {factor: q for q, factor in enumerate(factors)}
+
+    def _expressions(self) -> list[Expr]:
+        return [term for terms in self.components for term in terms.values()]
+
+    def _scalar(self, terms: Expansion) -> "Datum":
+        return Datum(self.where, self.fields, [terms], on_facets=self.on_facets)
 
 
-def _not_affine(expr: Expr, where: str) -> str:
-    names = sorted({str(current) for current in nodes(expr) if isinstance(current, Parameter)})
-    text = " ".join(str(expr).split())
-    mend = "write it as a_0(x) + y_1 a_1(x) + ..., or make that factor a parameter of its own"
-    if isinstance(expr, node.Exp | node.Power):
-        mend += " (in place of a lognormal value, one with scipy.stats.loguniform(low, high))"
-    shown = text if len(text) <= 60 else text[:57] + "..."
-    return f"{where}: {shown} is not affine in {', '.join(names[:6])}; {mend}"
+class FacetDatum:
+    """A scalar on the boundary, made of one `Datum` for each of some tags, and zero elsewhere.
+
+    Attributes:
+        owner: For each initial facet, the key in `parts` of its datum.
+    """
+
+    shape = ()
+
+    def __init__(self, initial: InitialMesh, owner: Ints, parts: Mapping[int, Datum]) -> None:
+        self.initial, self.owner, self.parts = initial, owner, parts
+        self.factors = Factors(*(part.factors for part in parts.values()))
+
+    def __bool__(self) -> bool:
+        return bool(len(self.factors))
+
+    def __mul__(self, other: "FacetDatum") -> "FacetDatum":
+        return self.with_parts({k: part * other.parts[k] for k, part in self.parts.items()})
+
+    def __sub__(self, other: Datum) -> "FacetDatum":
+        return self.with_parts({k: part - other for k, part in self.parts.items()})
+
+    def with_parts(self, parts: Mapping[int, Datum]) -> "FacetDatum":
+        """Other data for the same tags."""
+        return FacetDatum(self.initial, self.owner, parts)
+
+    @cached_property
+    def facets(self) -> Ints:
+        """The initial facets on which it is given."""
+        return np.flatnonzero(np.isin(self.owner, list(self.parts)))
+
+    @cached_property
+    def varies_in_cells(self) -> bool:
+        """Whether it can take several values on one initial facet."""
+        return any(part.varies_in_cells for part in self.parts.values())
+
+    def at(self, points: QuadraturePoints, y: Columns) -> Floats:
+        """The values (rows, q, K) at points on facets."""
+        assert points.facet is not None
+        initial, values = self.initial, np.zeros((*points.x.shape[:2], len(y)))
+        for k, part in self.parts.items():
+            rows = np.flatnonzero(self.owner[points.facet] == k)
+            if len(rows) and part:
+                facets, x = points.facet[rows], points.x[rows]
+                if part.conditions:
+                    centres = initial.x[initial.facet_vertices(facets)].mean(axis=1)
+                    x += _INSIDE_FACET * (centres[:, None] - x)
+                values[rows] = part.at(initial.on_facets(facets, x), y)
+        return values
+
+
+class Tabulated:
+    """A datum's terms at fixed points, which give its values there for many y at little cost."""
+
+    def __init__(self, datum: Datum | FacetDatum, points: QuadraturePoints) -> None:
+        self._factors = datum.factors
+        self._terms = np.ascontiguousarray(datum.at(points, datum.factors.terms))
+
+    def at(self, rows: slice, y: Floats) -> Floats:
+        """`Datum.at` for some rows of the points."""
+        return _combined(self._terms[rows], self._factors(y))
+
+
+def _combined(terms: Floats, weights: Floats) -> Floats:
+    flat = terms.reshape(math.prod(terms.shape[:-1]), terms.shape[-1])
+    return (flat @ weights.T).reshape(*terms.shape[:-1], len(weights))

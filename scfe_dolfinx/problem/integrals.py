@@ -1,6 +1,7 @@
 """A quantity's UFL form, taken apart into integrands and the regions that they cover."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,18 +13,25 @@ from ufl import classes as node
 
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.mesh.initial import UNTAGGED
-from scfe_dolfinx.problem.datum import check_listed
+from scfe_dolfinx.problem.evaluation import Expr, Fields, leaf, nodes, operands, summands, walk
 from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.pointwise import Expr, Fields, leaf, nodes, operands, summands, walk
+from scfe_dolfinx.problem.separation import check_listed
+
+# The key in a measure's metadata by which problem files ask for a mean along the axis.
+ALONG_AXIS = "along_axis"
 
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """A scalar tree, and the initial cells or boundary facets over which it is integrated."""
+    """A scalar tree, and the initial cells or boundary facets over which it is integrated.
+
+    With `along_axis`, the facets count by their length, since their revolution has no area.
+    """
 
     integrand: Expr
     on_facets: bool
     region: npt.NDArray[np.bool_]
+    along_axis: bool
 
 
 class Functional:
@@ -59,7 +67,15 @@ class Functional:
             integrand = sum(summands(integral.integrand(), where), ufl.zero())
             fields.capture(integrand, where, on_facets, unknown=u)
             _check_finite(integrand, fields, where)
-            self.integrals.append(Integral(integrand, on_facets, region))
+            along_axis = bool(integral.metadata().get(ALONG_AXIS))
+            if on_facets and not along_axis and fields.initial.on_axis[region].all():
+                warnings.warn(
+                    f"{where} is taken over the axis, which has no area, and so is zero; "
+                    "evaluate the solution there, or ask a problem file for an average",
+                    RuntimeWarning,
+                    stacklevel=5,
+                )
+            self.integrals.append(Integral(integrand, on_facets, region, along_axis))
         trees = [integral.integrand for integral in self.integrals]
         self.directions = sorted({n for t in trees for n in check_listed(t, parameters, where)})
         self.parameters = {n: parameters[n] for n in self.directions}

@@ -12,19 +12,24 @@ from dolfinx import fem, mesh
 
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh.initial import InitialMesh
-from scfe_dolfinx.problem import checks
+from scfe_dolfinx.problem import checks, ellipticity
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.datum import Affine
+from scfe_dolfinx.problem.datum import Datum
+from scfe_dolfinx.problem.evaluation import Fields
 from scfe_dolfinx.problem.integrals import Functional
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.parameter import Parameter, reference_measure
-from scfe_dolfinx.problem.pointwise import Fields
+from scfe_dolfinx.problem.separation import MAX_DEGREE
+
+_CONDITIONS = ("dirichlet", "neumann", "robin")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """-div(a(x, y) grad u) = f(x, y), with data that are affine in the parameters y.
+    """-div(a grad u) + c u = f, with data that depend on x and on the parameters y.
+
+    a, c and h are affine in the parameters. The other data may hold products of them too.
 
     It is checked when built, which is collective on the mesh. Functions and constants in the data
     are copied then, so later changes to them have no effect.
@@ -32,12 +37,18 @@ class Problem:
     Attributes:
         msh: The initial mesh, of first-order triangles or tetrahedra.
         parameters: The uncertain numbers, in the order of the columns of `y`.
-        coefficient: a, as a number or a UFL expression. It must be positive for all y.
-        source: f, likewise.
-        facet_tags: The tags that `dirichlet` and `neumann` name.
+        coefficient: a, as a number, a UFL scalar or a symmetric UFL matrix. It must be positive
+            definite for all y.
+        source: f, as a number or a UFL scalar.
+        reaction: c, likewise. It must not be negative.
+        facet_tags: The tags that the boundary conditions name.
         dirichlet: The value of u by facet tag.
-        neumann: The value of a grad u . n by facet tag. With neither of the two, u = 0 on the
-            whole boundary; otherwise the facets not named have no flux.
+        neumann: The value of a grad u . n by facet tag.
+        robin: By facet tag the pair (h, ambient) of a grad u . n = h (ambient - u), with h > 0.
+            With none of the three conditions, u = 0 on the whole boundary; otherwise the facets
+            not named have no flux.
+        axisymmetric: Whether the mesh is the section in (r, z) of a solid of revolution. The axis
+            needs no condition, and `dx` and `ds` in quantities are those of the solid.
         quantities: By name, functions from u to a scalar UFL form.
     """
 
@@ -46,9 +57,12 @@ class Problem:
     _: KW_ONLY
     coefficient: Any
     source: Any = 0.0
+    reaction: Any = 0.0
     facet_tags: mesh.MeshTags | None = None
     dirichlet: Mapping[int, Any] | None = None
     neumann: Mapping[int, Any] | None = None
+    robin: Mapping[int, tuple[Any, Any]] | None = None
+    axisymmetric: bool = False
     quantities: Mapping[str, Callable[[Any], Any]] | None = None
     _model: Model = field(init=False)
 
@@ -59,35 +73,48 @@ class Problem:
             np.array([parameter.bounds for parameter in parameters]).reshape(-1, 2),
             tuple(map(reference_measure, parameters)),
         )
-        fields = Fields(InitialMesh(self.msh))
-        a = Affine(self.coefficient, parameters, fields, "coefficient")
-        f = Affine(self.source, parameters, fields, "source")
-        for datum in (a, f):
-            checks.settle_in_cells(datum)
-            checks.warn_of_hidden_features(datum)
-            datum.tabulate(len(box) + 1)
-        a_min = checks.least_coefficient(a, box)
-        boundary = Boundary(fields, parameters, self.facet_tags, self.dirichlet, self.neumann)
+        if not isinstance(self.axisymmetric, bool | np.bool_):
+            raise InputError(f"axisymmetric: found {self.axisymmetric!r}; give True or False")
+        fields = Fields(InitialMesh(self.msh, bool(self.axisymmetric)))
+        a = self._in_cells("coefficient", parameters, fields, degree=1, matrix=True)
+        c = self._in_cells("reaction", parameters, fields, degree=1)
+        f = self._in_cells("source", parameters, fields, degree=MAX_DEGREE)
+        a_min = ellipticity.least_coefficient(a, box)
+        if c:
+            ellipticity.check_reaction(c, box)
+        conditions = {name: getattr(self, name) for name in _CONDITIONS}
+        boundary = Boundary(fields, parameters, self.facet_tags, conditions)
         checks.check_boundary(boundary)
+        ellipticity.check_transfer(boundary.h, box)
+        ellipticity.check_level_fixed(boundary, c)
         functionals = self._functionals(parameters, fields)
         for functional in functionals.values():
             checks.check_functional(functional)
-        model = Model(box, fields.initial, a, f, boundary, functionals, a_min)
+        model = Model(box, a, c, f, boundary, functionals, a_min)
+        model.load  # noqa: B018  (multiplying the data out may refuse them)
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "parameters", parameters)
-        for name in ("dirichlet", "neumann", "quantities"):
+        for name in (*_CONDITIONS, "quantities"):
             if (mapping := getattr(self, name)) is not None:
                 object.__setattr__(self, name, MappingProxyType(dict(mapping)))
 
     @property
     def a_min(self) -> float:
-        """The least value of the coefficient over the domain and the whole parameter box."""
+        """The least value or eigenvalue of the coefficient, over the domain and the whole box."""
         return self._model.a_min
 
     def __repr__(self) -> str:
         initial = self._model.initial
         cells = f"{len(initial.cells)} cells in {initial.dim}D"
         return f"<Problem with {len(self.parameters)} parameters on {cells}>"
+
+    def _in_cells(
+        self, name: str, parameters: Sequence[Parameter], fields: Fields, **allowed: Any
+    ) -> Datum:
+        datum = Datum.read(getattr(self, name), parameters, fields, name, **allowed)
+        checks.settle_in_cells(datum)
+        checks.warn_of_hidden_features(datum)
+        return datum
 
     def _functionals(
         self, parameters: Sequence[Parameter], fields: Fields

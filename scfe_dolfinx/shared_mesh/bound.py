@@ -11,22 +11,19 @@ from collections.abc import Callable
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.collocation.sampling import representatives, upper_mean
 from scfe_dolfinx.collocation.spaces import Bound
 from scfe_dolfinx.fem.flux import Equilibration
 from scfe_dolfinx.fem.linear import Numbering
-from scfe_dolfinx.fem.majorant import (
-    LIFTING_WEIGHT,
-    coefficient_at,
-    defects,
-    liftings,
-    oscillations,
-)
-from scfe_dolfinx.fem.residuals import residuals
+from scfe_dolfinx.fem.majorant import Majorant
+from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.parallel import allreduce, spread
-from scfe_dolfinx.problem.datum import with_one
+from scfe_dolfinx.sampling import representatives, upper_mean
+from scfe_dolfinx.shared_mesh.estimators import energy_indicators
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
+from scfe_dolfinx.shared_mesh.state import MeshState
+from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
+from scfe_dolfinx.sparse_grid.norms import root_mean_square
 from scfe_dolfinx.sparse_grid.search import extreme_samples, line_sizes, maximise, typical_samples
 
 _BATCH = 8
@@ -34,22 +31,19 @@ _SEARCH_SAMPLES = 2048
 _MEAN_SAMPLES = 8192
 _MEAN_FLUXES = 16
 _PICTURE_SAMPLES = 1024
+# The size of the directions that were left out is a guess, so it may explain only this much of S^2.
+_LEFT_OUT = 0.75
+_CLIMBS, _WORTH_A_CLIMB = 3, 1.01  # Over corners: at most so often, while the estimator gains this.
 
 
-def energy_indicators(reduced: ReducedModel, y: Floats, c: Floats) -> Floats:
-    """The squared residual indicators (owned cells, len(y)) of functions in the reduced basis."""
-    space, U, factors = reduced.space, reduced.functions(c), with_one(y)
-    squares = np.empty((space.mesh.owned, len(y)))
-    for part in residuals(space, U, factors, factors):
-        squares[part.cells] = part.energy_indicators()
-    if space.scheme.model.nonconstant_dirichlet:
-        coefficient = coefficient_at(space.scheme, y)
-        misses = liftings(space.scheme, space.record, space.dofmap, y, U, coefficient)
-        squares += LIFTING_WEIGHT * misses[: len(squares)]
-    return squares
+def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, Floats]:
+    """B and the norm of u_I at each y, for a finished surrogate. Collective."""
+    reduced, basis = ReducedModel.restored(scheme, surrogate)
+    reduced.include(list(range(len(scheme.model.box))))
+    return _bounds_at(reduced, y, lambda part: basis @ surrogate.weights(y[part]).T)[:2]
 
 
-def bounds_at(
+def _bounds_at(
     reduced: ReducedModel, y: Floats, functions: Callable[[slice], Floats]
 ) -> tuple[Floats, Floats, Floats]:
     """B and the energy norm of u_I at each y, and each owned cell's part of each B^2.
@@ -64,12 +58,11 @@ def bounds_at(
     with contextlib.closing(Equilibration(scheme, faces, owned, facets)) as equilibration:
         for first in range(0, len(y), _BATCH):
             part = slice(first, first + _BATCH)
-            rows, U, a = y[part], functions(part), coefficient_at(scheme, y[part])
-            sigma = equilibration.fluxes(rows, space.dofmap, reduced.functions(reduced.solve(rows)))
-            defect, energy = defects(scheme, space.record, space.dofmap, rows, U, sigma)
-            squares = (np.sqrt(defect) + oscillations(scheme, faces, owned, rows, a)) ** 2
-            squares += liftings(scheme, space.record, space.dofmap, rows, U, a)[:owned]
-            sums[:, part] = allreduce(space.comm, [squares.sum(axis=0), energy.sum(axis=0)])
+            rows, load, dofmap = y[part], reduced.load, space.dofmap
+            sigma = equilibration.fluxes(load, rows, dofmap, reduced.functions(reduced.solve(rows)))
+            majorant = Majorant(scheme, faces, load, rows, dofmap, functions(part), sigma)
+            squares = majorant.squares()
+            sums[:, part] = allreduce(space.comm, [squares.sum(0), majorant.energy.sum(0)])
             shares += squares @ (1 / np.maximum(sums[1, part], 1e-150))
     return np.sqrt(sums[0]), np.sqrt(sums[1]), shares
 
@@ -77,36 +70,40 @@ def bounds_at(
 class SharedBound:
     """The bound over the whole box. All methods are collective.
 
-    Attributes:
+    Args:
+        state: The mesh, with a reduced basis that is trained.
+        grid: The sparse grid.
         critical: The parameter values where the last search found the error largest.
-        shares: Each owned cell's part of the squared bound at those values.
     """
 
-    def __init__(
-        self, reduced: ReducedModel, grid: SparseGrid, surpluses: Floats, typical: float
-    ) -> None:
-        self._reduced, self._grid, self._surpluses = reduced, grid, surpluses
-        self._model, self._typical = reduced.space.scheme.model, typical
-        self.critical = np.empty((0, grid.dimension))
-        self.shares = np.empty(0)
+    def __init__(self, state: MeshState, grid: SparseGrid, critical: Floats) -> None:
+        self._state, self._reduced, self._grid, self._critical = (
+            state,
+            state.reduced,
+            grid,
+            critical,
+        )
+        self._surpluses = state.interpolant(grid).surpluses
+        self._model, self._typical = state.reduced.space.scheme.model, state.typical_norm()
 
     def interpolation_errors(self, y: Floats, c: Floats | None = None) -> tuple[Floats, Floats]:
         """E and the energy norm of u_I at each y; `c` is u_R there, if it is known."""
         reduced = self._reduced
         c = reduced.solve(y) if c is None else c
         own = spread(reduced.comm, lambda rows: self._grid.expand(self._surpluses, rows), y)
-        return reduced.norms(y, c - own), reduced.norms(y, own)
+        return reduced.error_norms(y, c - own), reduced.solution_norms(y, own)
 
     def relative(self, errors: Floats, norms: Floats) -> Floats:
         """Errors over what they are relative to."""
-        return errors / self._model.reference_norms(norms, self._typical)
+        return errors / self._model.scale.floored(norms, self._typical)
 
-    def maximum(self, candidates: Floats, weak: Floats) -> Bound:
-        """The largest E and the largest S that a search finds, combined as if at one y.
-
-        It starts from earlier candidates, and from `Model.cancellation_samples` too.
-        """
-        grid = self._grid
+    def maximum(self) -> Bound:
+        """The largest E and the largest S that a search finds, combined as if at one y."""
+        grid, candidates, weak = (
+            self._grid,
+            self._state.suspects(self._critical),
+            self._state.cancelling,
+        )
         samples = np.vstack([extreme_samples(grid.dimension, _SEARCH_SAMPLES), candidates, weak])
         errors, norms = self.interpolation_errors(samples)
         errors = self.relative(errors, norms)
@@ -116,39 +113,41 @@ class SharedBound:
         )
         starts = np.vstack([candidates, samples[norms.argmin()], samples[2:10], weak[::8]])
         y = np.unique(np.vstack([self._roughest(starts), summits[:3]]), axis=0)
-        squares, norms = self._spatial_squares(y)
+        squares, norms, shares = self._spatial_squares(y)
         spatial = self.relative(np.sqrt(squares), norms)
-        self.critical = np.vstack([y[np.argsort(-spatial)[:3]], summits[:3]])
+        critical = np.vstack([y[np.argsort(-spatial)[:3]], summits[:3]])
         shown = np.vstack([summits, samples[: _PICTURE_SAMPLES - len(summits)]])
         picture = np.hypot(np.concatenate([heights, errors])[: len(shown)], spatial.max())
         sizes = float(spatial.max()), float(heights[0])
-        return Bound(float(np.hypot(*sizes)), *sizes, shown, picture)
+        return Bound(float(np.hypot(*sizes)), *sizes, shown, picture, critical, shares)
 
-    def root_mean_square(self, tail: float) -> Bound:
+    def root_mean_square(self) -> Bound:
         """By sampling, with three standard errors added.
 
-        The reduced model leaves out directions of relative size `tail`. The flux sees them, so
-        they are inside S, but finer meshes would not remove them.
+        The reduced model leaves out weak directions. The flux sees them, so they are inside S, but
+        finer meshes would not remove them.
         """
         samples = typical_samples(self._model.box.measures, _MEAN_SAMPLES)
         errors, norms = self.interpolation_errors(samples)
-        norm = self._model.reference_norms(np.sqrt(np.mean(norms**2)), self._typical)
+        norm = self._model.scale.floored(np.array(root_mean_square(norms)), self._typical)
         parametric = upper_mean((errors / norm) ** 2)
         few, weights = representatives(samples, _MEAN_FLUXES)
-        rest = upper_mean(weights * self._spatial_squares(few)[0] / norm**2)
-        left_out = min(tail**2, 0.75 * rest)
+        squares, _, shares = self._spatial_squares(few)
+        rest = upper_mean(weights * squares / norm**2)
+        left_out = min(self._state.tail(self._grid) ** 2, _LEFT_OUT * rest)
         size, spatial, on_grid = np.sqrt(
             [parametric + rest, rest - left_out, parametric + left_out]
         )
         picture = np.sqrt((errors / norm) ** 2 + rest)
         shown = slice(_PICTURE_SAMPLES)
-        return Bound(float(size), float(spatial), float(on_grid), samples[shown], picture[shown])
+        sizes = float(size), float(spatial), float(on_grid)
+        return Bound(*sizes, samples[shown], picture[shown], self._critical, shares)
 
-    def _spatial_squares(self, y: Floats) -> tuple[Floats, Floats]:
-        """B^2 - E^2, from B itself, and the norms of u_I."""
+    def _spatial_squares(self, y: Floats) -> tuple[Floats, Floats, Floats]:
+        """B^2 - E^2, from B itself; the norms of u_I; and each owned cell's part of the B^2."""
         reduced, own = self._reduced, self._grid.expand(self._surpluses, y)
-        bounds, norms, self.shares = bounds_at(reduced, y, lambda k: reduced.functions(own[k]))
-        return np.maximum(bounds**2 - self.interpolation_errors(y)[0] ** 2, 0), norms
+        bounds, norms, shares = _bounds_at(reduced, y, lambda k: reduced.functions(own[k]))
+        return np.maximum(bounds**2 - self.interpolation_errors(y)[0] ** 2, 0), norms, shares
 
     def _roughest(self, starts: Floats) -> Floats:
         """Where the residual estimator is largest: the best starts, and a climb over corners."""
@@ -157,11 +156,11 @@ class SharedBound:
         def estimator(y: Floats) -> Floats:
             c = reduced.solve(y)
             squares = allreduce(reduced.comm, energy_indicators(reduced, y, c).sum(axis=0))
-            return self.relative(np.sqrt(squares), reduced.norms(y, c))
+            return self.relative(np.sqrt(squares), reduced.solution_norms(y, c))
 
         values = estimator(starts)
         best, height = starts[values.argmax()], values.max()
-        for _ in range(3 * bool(len(best))):
+        for _ in range(_CLIMBS * bool(len(best))):
             ends = np.where(best > 0, -1.0, 1.0)
             inside = np.flatnonzero(np.abs(best) < 1)
             moved = np.concatenate([np.arange(len(best)), inside])
@@ -176,6 +175,6 @@ class SharedBound:
             joint = estimator(together[None])[0]
             best = together if joint > heights.max() else trials[heights.argmax()]
             earlier, height = height, max(joint, heights.max())
-            if height < 1.01 * earlier:
+            if height < _WORTH_A_CLIMB * earlier:
                 break
         return np.vstack([best, starts[np.argsort(-values)[:4]]])

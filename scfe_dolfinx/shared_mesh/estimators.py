@@ -1,14 +1,16 @@
-"""The paper's finite element estimators on a shared mesh."""
+"""The finite element estimators on a shared mesh: the paper's, and that of the energy error."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.collocation.spaces import Estimator
-from scfe_dolfinx.fem.residuals import Residuals, residuals
+from scfe_dolfinx.fem.majorant import liftings
+from scfe_dolfinx.fem.residuals import OVERSTATEMENT, Residuals, residuals
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.problem.datum import with_one
+from scfe_dolfinx.problem.factors import Columns, Terms
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
@@ -20,30 +22,46 @@ _THOROUGH_CELLS = 4096
 _PILOT_CELLS = 64
 
 
+def energy_indicators(reduced: ReducedModel, y: Floats, c: Floats) -> Floats:
+    """The squared residual indicators (owned cells, len(y)) of functions in the reduced basis."""
+    space, load, U = reduced.space, reduced.load, reduced.functions(c)
+    squares = np.empty((space.mesh.owned, len(y)))
+    for part in residuals(space, load, U, y, y):
+        squares[part.cells] = part.energy_indicators()
+    if load.dirichlet.varies_in_cells:
+        misses = liftings(space.scheme, space.faces, load, y, space.dofmap, U, y)
+        squares += OVERSTATEMENT * misses[: len(squares)]
+    return squares
+
+
 class PointResiduals:
     """The residuals of the solutions at all points, as combinations of as few columns as will do.
 
     With many points, those of the products a_n grad v of terms and basis functions are fewer.
+    `maximum` and `root_mean_square` give the single-mesh estimator, which takes in each cell the
+    norm over y of the interpolated residual.
     """
 
     def __init__(self, reduced: ReducedModel, grid: SparseGrid, coefficients: Floats) -> None:
-        self._space, self._grid = reduced.space, grid
-        model, factors = reduced.space.scheme.model, with_one(grid.points)
-        terms = [n for n in model.a.terms if factors[:, n].any()]
-        data = [0, *(n + 1 for n in model.data_directions)]
-        if len(grid) <= len(terms) * reduced.size + len(data):
-            self._columns = reduced.functions(coefficients), factors, factors
+        self._space, self._load, self._grid = reduced.space, reduced.load, grid
+        operator, load = reduced.space.scheme.operator.factors, reduced.load.factors
+        weights = operator(grid.points)
+        used = weights.any(axis=0)
+        terms = list(itertools.compress(operator, used))
+        self._columns: tuple[Floats, Columns, Columns]
+        if len(grid) <= len(terms) * reduced.size + len(load):
+            self._columns = reduced.functions(coefficients), grid.points, grid.points
             self._to_points = np.eye(len(grid))
             return
-        unit, basis = np.eye(factors.shape[1]), reduced.functions()
-        a_factors = np.repeat(unit[terms], reduced.size, axis=0)
+        basis = reduced.functions()
+        products = [term for term in terms for _ in range(reduced.size)]
         self._columns = (
-            np.hstack([np.tile(basis, len(terms)), np.zeros((len(basis), len(data)))]),
-            np.vstack([a_factors, 0 * unit[data]]),
-            np.vstack([0 * a_factors, unit[data]]),
+            np.hstack([np.tile(basis, len(terms)), np.zeros((len(basis), len(load)))]),
+            Terms([*products, *[None] * len(load)]),
+            Terms([*[None] * len(products), *load]),
         )
-        products = factors[:, terms, None] * coefficients[:, None, :]
-        self._to_points = np.hstack([products.reshape(len(grid), -1), factors[:, data]])
+        of_products = weights[:, used, None] * coefficients[:, None, :]
+        self._to_points = np.hstack([of_products.reshape(len(grid), -1), load(grid.points)])
 
     def point_estimators(self) -> Floats:
         """eta_y for each point. Collective."""
@@ -62,34 +80,38 @@ class PointResiduals:
         parts = [_squares(p.rows(p.point_weights()), factor).sum(1) for p in self._residuals()]
         return np.concatenate([np.empty(0), *parts])
 
-    def cellwise(self, norm: str) -> Estimator:
-        """The single-mesh estimator: in each cell, the norm over y of the interpolated residual."""
+    def maximum(self) -> Estimator:
+        """Over samples. Collective."""
         grid, space = self._grid, self._space
-        if norm == "l2":
-            expansion = orthonormal_coefficients(
-                grid, space.scheme.model.box.measures, self._to_points
-            )
-            combinations = np.linalg.qr(expansion, mode="r")
-        else:
-            samples = extreme_samples(grid.dimension, _SAMPLES) * (np.array(grid.levels) > 1)
-            combinations = grid.interpolate(self._to_points, np.unique(samples, axis=0))
+        samples = extreme_samples(grid.dimension, _SAMPLES) * (np.array(grid.levels) > 1)
+        combinations = grid.interpolate(self._to_points, np.unique(samples, axis=0))
         thorough = space.comm.allreduce(space.mesh.owned) <= _THOROUGH_CELLS
-        squares = np.empty(space.mesh.owned)
-        for part in self._residuals():
-            rows = part.rows(part.geometry.diameter[:, None])
-            if norm == "l2":
-                squares[part.cells] = _squares(rows, combinations).sum(axis=1)
-                continue
+
+        def largest(rows: Floats) -> Floats:
             chosen = combinations
             if not thorough and len(combinations) > _PILOT_CELLS:
                 ranking = np.argsort(np.einsum("crk,crk->c", rows, rows))[::-1]
                 places = np.unique(np.geomspace(1, len(rows), _PILOT_CELLS).astype(int)) - 1
                 chosen = chosen[np.unique(_squares(rows[ranking[places]], chosen).argmax(axis=1))]
-            squares[part.cells] = _squares(rows, chosen).max(axis=1)
-        return Estimator(float(np.sqrt(allreduce(space.comm, squares.sum()))), squares)
+            return _squares(rows, chosen).max(axis=1)
+
+        return self._cellwise(largest)
+
+    def root_mean_square(self) -> Estimator:
+        """Exactly. Collective."""
+        measures = self._space.scheme.model.box.measures
+        expansion = orthonormal_coefficients(self._grid, measures, self._to_points)
+        combinations = np.linalg.qr(expansion, mode="r")
+        return self._cellwise(lambda rows: _squares(rows, combinations).sum(axis=1))
+
+    def _cellwise(self, squared_norms: Callable[[Floats], Floats]) -> Estimator:
+        squares = np.empty(self._space.mesh.owned)
+        for part in self._residuals():
+            squares[part.cells] = squared_norms(part.rows(part.geometry.diameter[:, None]))
+        return Estimator(float(np.sqrt(allreduce(self._space.comm, squares.sum()))), squares)
 
     def _residuals(self) -> Iterator[Residuals]:
-        return residuals(self._space, *self._columns)
+        return residuals(self._space, self._load, *self._columns)
 
 
 def _squares(rows: Floats, combinations: Floats) -> Floats:

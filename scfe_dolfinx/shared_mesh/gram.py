@@ -1,18 +1,22 @@
 """Gram matrices of the fields a_n grad v on a shared mesh, for the closed form of zeta."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.collocation.sampling import FieldSample, draw, mixture
-from scfe_dolfinx.collocation.spaces import Gram
+from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.collocation.flux_sample import FluxSample
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import allreduce
+from scfe_dolfinx.sampling import draw, mixture
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
 from scfe_dolfinx.sparse_grid.details import Detail
 
 _POINTS = 8192
+
+type _Sampled = tuple[FluxSample, Floats]
+"""Quadrature points, and the basis there as vectors."""
 
 
 class BasisGram:
@@ -28,23 +32,25 @@ class BasisGram:
         self._space = space = reduced.space
         self.size, self._basis = reduced.size, reduced.functions()
         self._blocks: dict[tuple[int, int], Floats] = {}
-        scheme = space.scheme
-        degree = 2 * scheme.degree - 2 + scheme.model.a_degree
-        self._rule = simplex.quadrature(scheme.dim, degree)
-        self._sample: list[FieldSample] | None = None
-        if space.comm.allreduce(space.mesh.owned) * len(self._rule[1]) <= _POINTS:
+        self._terms = space.scheme.operator.terms
+        nowhere = self._terms[0].quadrature(space.faces, slice(0), space.scheme.degree)[1]
+        self._points = len(nowhere.weights)
+        self._sample: list[_Sampled] | None = None
+        if space.comm.allreduce(space.mesh.owned) * self._points <= _POINTS:
             self._sample = list(self._all_cells())
         elif not exact:
             self._sample = [self._drawn(coefficients)] if space.mesh.owned else []
 
     def flux_squares(self, coefficients: Floats) -> Floats:
-        """`FieldSample.flux_squares` of some solutions. Collective."""
+        """`FluxSample.squares` of some solutions. Collective."""
         squares = np.zeros(len(self._space.scheme.model.box) + 1)
-        for a, gradients in self._samples():
-            squares += FieldSample(a, np.tensordot(coefficients, gradients, 1)).flux_squares()
+        for sample, vectors in self._samples():
+            squares += sample.squares(coefficients @ vectors)
         return allreduce(self._space.comm, squares)
 
-    def of_details(self, active: list[int], directions: list[int], surpluses: Floats) -> Gram:
+    def of_details(
+        self, active: list[int], directions: list[int], surpluses: Floats
+    ) -> Callable[[Detail], Floats]:
         """The Gram matrix of a detail. Two terms of one always lie in active directions."""
         pairs = {(n, n) for n in directions} | {(n, m) for n in active for m in active if n < m}
         self._compute(sorted(pairs.difference(self._blocks)))
@@ -70,26 +76,23 @@ class BasisGram:
         if not pairs:
             return
         blocks = np.zeros((len(pairs), self.size, self.size))
-        for a, gradients in self._samples():
-            for k, (n, m) in enumerate(pairs):
-                weight = a[:, n + 1] * a[:, m + 1]
-                inside = np.flatnonzero(weight) if not weight.all() else slice(None)
-                fields = gradients[:, inside]
-                shape = self.size, fields.shape[1] * fields.shape[2]
-                blocks[k] += (fields * weight[inside, None]).reshape(shape) @ fields.reshape(
-                    shape
-                ).T
+        for sample, vectors in self._samples():
+            blocks += [sample.gram(n, m, vectors) for n, m in pairs]
         self._blocks.update(zip(pairs, allreduce(self._space.comm, blocks), strict=True))
 
-    def _samples(self) -> Iterator[FieldSample]:
+    def _samples(self) -> Iterator[_Sampled]:
         return self._all_cells() if self._sample is None else iter(self._sample)
 
-    def _all_cells(self) -> Iterator[FieldSample]:
-        X, weights = self._rule
-        for part in chunks(self._space.mesh.owned, X.size * max(self.size, 16) // 2):
-            yield self._at(part, X, self._space.record.geometry(part).volume[:, None] * weights)
+    def _all_cells(self) -> Iterator[_Sampled]:
+        space = self._space
+        for part in chunks(
+            space.mesh.owned, self._points * space.scheme.dim * max(self.size, 16) // 2
+        ):
+            yield self._at(
+                [t.quadrature(space.faces, part, space.scheme.degree)[1] for t in self._terms]
+            )
 
-    def _drawn(self, coefficients: Floats) -> FieldSample:
+    def _drawn(self, coefficients: Floats) -> _Sampled:
         """Cells count by their size, by the energy of some solutions, and by that of the basis."""
         space, comm = self._space, self._space.comm
         centre = simplex.quadrature(space.scheme.dim, 0)[0]
@@ -103,13 +106,18 @@ class BasisGram:
             sizes[:, part] = geometry.volume * np.array([np.ones(len(slopes)), *squares])
         probabilities, count = mixture(*sizes), max(_POINTS // comm.size, 256)
         cells, X = draw(probabilities, count, space.scheme.dim, comm.rank)
-        return self._at(cells, X[:, None], (sizes[0] / probabilities / count)[cells, None])
+        weights = 1 / (probabilities[cells, None] * count)
+        drawn = Quadrature(space.faces.initial, space.record, cells, X[:, None], weights)
+        everywhere = space.faces, slice(space.mesh.owned), space.scheme.degree
+        return self._at(
+            [t.quadrature(*everywhere)[1] if t.on_faces else drawn for t in self._terms]
+        )
 
-    def _at(self, cells: Ints | slice, X: Floats, weights: Floats) -> FieldSample:
-        space, model = self._space, self._space.scheme.model
-        nodal = self._basis[space.dofmap[cells]]
-        gradients = space.record.geometry(cells).gradients(space.scheme.degree, X, nodal)
-        gradients *= np.sqrt(weights)[:, :, None, None]
-        a = model.a.values(space.record.places(cells, X), range(len(model.box) + 1))
-        gradients = gradients.reshape(weights.size, space.scheme.dim, self.size)
-        return FieldSample(a.reshape(weights.size, -1), gradients.transpose(2, 0, 1).copy())
+    def _at(self, rules: Sequence[Quadrature]) -> _Sampled:
+        space, scheme = self._space, self._space.scheme
+        sample = FluxSample(scheme.operator, len(scheme.model.box), rules)
+        fields = [
+            term.field(rule, scheme.degree, self._basis[space.dofmap[rule.cells]])
+            for term, rule in zip(self._terms, rules, strict=True)
+        ]
+        return sample, sample.vectors(fields)

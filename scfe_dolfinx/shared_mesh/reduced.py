@@ -1,54 +1,72 @@
 """A reduced basis on a shared mesh, which replaces most solves by small dense ones."""
 
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
+from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.parallel import allreduce, spread
-from scfe_dolfinx.problem.datum import with_one
+from scfe_dolfinx.problem.factors import ONE, Factors, Monomial, Terms
+from scfe_dolfinx.problem.load import Load
+from scfe_dolfinx.solution.surrogate import Surrogate
+from scfe_dolfinx.sparse_grid.norms import root_mean_square
 
-_PROBES = 12
+EXACT = 1e-8  # The tolerance where the paper asks for the finite element solutions themselves.
+_PROBES = 12  # Random functionals that estimate the residual's norm.
+_ASSEMBLY_BATCH = 8  # Terms whose projected coefficients are held at once.
+_DEPENDENT = 1e-22  # A vector that keeps less of its energy beside the basis adds only rounding.
 
 
 class ReducedModel:
-    """The Galerkin projection of A(y) = A_0 + sum_n y_n A_n on the solutions found so far.
+    """The Galerkin projection of A(y) = sum_q theta_q(y) A_q on the solutions found so far.
 
-    The basis starts with one lifting for each term of the Dirichlet data. The other functions
-    vanish on the Dirichlet boundary and are orthonormal in the energy of A_0. All points share the
-    projection, so its error is smooth in y and interpolation does not amplify it.
-
-    Directions that were not included count as y_n = 0. All methods are collective.
+    It solves for u minus its level. The basis starts with one lifting for each term of the level
+    and the Dirichlet data. The other functions vanish on the Dirichlet boundary and are orthonormal
+    in the energy of A_0, the operator at the centre. All points share the projection, so its error
+    is smooth in y and interpolation does not amplify it. All methods are collective.
 
     Attributes:
         snapshots: The parameter values of the full solves that added to the basis.
-        guess: If set, gives a first guess (dofs, 1) for an iterative solve at one y.
+        directions: Those that are included. In the operator the others count as y_n = 0.
     """
 
-    def __init__(self, space: Space) -> None:
-        self.space, self.comm, self._model = space, space.comm, space.scheme.model
+    def __init__(self, space: Space, load: Load) -> None:
+        self.space, self.load, self.comm = space, load, space.comm
+        self._model, self._operator = space.scheme.model, space.scheme.operator
         self.snapshots: list[Floats] = []
-        self.guess: Callable[[Floats], Floats] | None = None
+        self.directions: list[int] = []
         self._solved: set[bytes] = set()
-        self._unit = np.eye(len(self._model.box) + 1)
-        self._data_terms = [0, *(n + 1 for n in self._model.data_directions)]
-        self._loads = space.loads(self._unit[self._data_terms])
-        self._terms: list[int] = []
+        self._loads = space.loads(load, load.factors.terms)
+        self._factors = Factors()
         self._entries: list[Floats] = []
         self._basis = np.zeros((len(self._loads), 0))
         self._matrices = np.zeros((0, 0, 0))
-        self._residuals = np.zeros((0, 0, _PROBES))
-        self.include([-1])
-        self._lifted = len(self._model.lifted_terms)
-        self._offsets, liftings = space.boundary_values(self._unit[self._model.lifted_terms])
-        if self._lifted:
+        self._assemble([ONE])
+        self._lifting_factors = Factors(self._model.level.factors, load.dirichlet.factors)
+        self._lifted = len(self._lifting_factors)
+        liftings = space.boundary_values(load, self._lifting_factors.terms)
+        if liftings.size:
             space.solver.set_matrix(self._entries[0])
             liftings -= space.solver.solve(space.matrix(self._entries[0]) @ liftings)
         self._append(liftings)
+
+    @classmethod
+    def restored(cls, scheme: Scheme, surrogate: Surrogate) -> tuple["ReducedModel", Floats]:
+        """The model on an earlier result's mesh and basis, and that basis without the level."""
+        stored = surrogate.basis.common
+        space = Space(scheme, LiveMesh.build(stored.comm, stored.mesh))
+        reduced, basis = cls(space, scheme.model.load), space.inherited(stored)
+        basis[:, : reduced._lifted] -= reduced.levels
+        reduced._extend(basis[:, reduced._lifted :])
+        return reduced, basis
 
     @property
     def size(self) -> int:
@@ -59,74 +77,77 @@ class ReducedModel:
     def stored_numbers(self) -> float:
         """How many numbers the basis and the terms take for each dof."""
         entries = self.comm.allreduce(len(self._entries[0])) / self.space.size
-        return 2 * (self.size + _PROBES) + len(self._terms) * entries
+        return 2 * (self.size + _PROBES) + len(self._factors) * entries
+
+    @property
+    def levels(self) -> Floats:
+        """The constant that each basis function needs so that the solutions include the level."""
+        level = self._model.level
+        terms = level.factors(self._lifting_factors.terms) @ level.terms
+        return np.pad(terms, (0, self.size - self._lifted))
 
     def functions(self, coefficients: Floats | None = None) -> Floats:
         """The vectors (dofs, K) with these coefficients (K, size); by default the basis."""
-        offsets = np.concatenate([self._offsets, np.zeros(self.size - self._lifted)])
-        if coefficients is None:
-            return self._basis + offsets
-        return self._basis @ coefficients.T + coefficients @ offsets
+        return self._basis if coefficients is None else self._basis @ coefficients.T
 
     def include(self, directions: list[int]) -> None:
         """Assemble the terms of further directions."""
-        space = self.space
-        new = [n + 1 for n in directions if n + 1 in self._model.a.terms.keys() - self._terms]
-        for first in range(0, len(new), 8):
-            a = space.project(self._model.a, self._unit[new[first : first + 8]])
-            self._entries += [space.stiffness(a[:, :, k]) for k in range(a.shape[2])]
-        if new:
-            products = [self._products(e, self._basis) for e in self._entries[len(self._terms) :]]
-            self._matrices = np.concatenate([self._matrices, allreduce(self.comm, products)])
-            self._terms += new
-            self._residuals = np.zeros((len(self._terms), 0, _PROBES))
-
-    def adopt(self, vectors: Floats) -> None:
-        """Add the basis of an earlier model on the same mesh."""
-        self._extend(vectors[:, self._lifted :])
+        included = {*self.directions, *directions}
+        if len(included) > len(self.directions):
+            self.directions = sorted(included)
+            self._assemble([m for m in self._operator.factors if included.issuperset(m)])
 
     def solve(self, y: Floats) -> Floats:
         """The coefficients (len(y), size) of the Galerkin solutions."""
         loads, lifted = self._reduced_loads, self._lifted
 
         def solve_rows(rows: Floats) -> Floats:
-            factors = with_one(rows)
+            factors, load_factors = self._factors(rows), self.load.factors(rows)
             c = np.empty((len(rows), self.size))
-            c[:, :lifted] = factors[:, self._model.lifted_terms]
+            c[:, :lifted] = self._lifting_factors(rows)
             for part in chunks(len(rows), 4 * self.size**2):
-                A = np.tensordot(factors[part][:, self._terms], self._matrices[:, lifted:], 1)
-                rhs = factors[part][:, self._data_terms] @ loads[:, lifted:]
+                A = np.tensordot(factors[part], self._matrices[:, lifted:], 1)
+                rhs = load_factors[part] @ loads[:, lifted:]
                 rhs = rhs[:, :, None] - A[:, :, :lifted] @ c[part, :lifted, None]
                 c[part, lifted:] = np.linalg.solve(A[:, :, lifted:], rhs)[:, :, 0]
             return c
 
         return spread(self.comm, solve_rows, y)
 
-    def norms(self, y: Floats, c: Floats) -> Floats:
+    def error_norms(self, y: Floats, c: Floats) -> Floats:
         """The energy norm at each y of the function with that row of coefficients."""
-        terms = np.einsum("tmr,mr->mt", c @ self._matrices, c)
-        return np.sqrt(np.maximum((terms * with_one(y)[:, self._terms]).sum(axis=1), 0))
+        return np.sqrt(np.maximum(self._energies(y, c), 0))
 
-    def add_solutions(self, y: Floats) -> None:
-        """Solve in full at each row of `y`, and add what is new to the basis."""
+    def solution_norms(self, y: Floats, c: Floats) -> Floats:
+        """The same for solutions, which count on Robin faces from the ambient value."""
+        squares = self._energies(y, c)
+        if self.load.ambient:
+            factors, _, square_factors, integrals = self._ambient
+            squares -= 2 * np.einsum("mr,mr->m", factors(y) @ self._reduced_ambient, c)
+            squares += square_factors(y) @ integrals
+        return np.sqrt(np.maximum(squares, 0))
+
+    def add_solutions(self, y: Floats, guess: Callable[[Floats], Floats] | None = None) -> None:
+        """Solve in full at each row of `y`, and add what is new to the basis.
+
+        `guess` maps one row, (1, N), to a first guess (dofs, 1) for an iterative solve.
+        """
         space, vectors, rows = self.space, [], []
-        for row, factors in zip(y, with_one(y), strict=True):
+        for row in y[:, None]:
             if row.tobytes() in self._solved:
                 continue
             self._solved.add(row.tobytes())
             entries = self._entries[0].copy()
-            for n, term in zip(self._terms[1:], self._entries[1:], strict=True):
-                if factors[n]:
-                    entries += factors[n] * term
-            heads = factors[self._model.lifted_terms]
-            lifting = self._basis[:, : self._lifted] @ heads[:, None]
-            rhs = self._loads @ factors[self._data_terms, None]
+            for factor, term in zip(self._factors(row)[0, 1:], self._entries[1:], strict=True):
+                if factor:
+                    entries += factor * term
+            lifting = self._basis[:, : self._lifted] @ self._lifting_factors(row).T
+            rhs = self._loads @ self.load.factors(row).T
             if self._lifted:
                 rhs -= space.matrix(entries) @ lifting
-            guess = self.guess and self.guess(row) - lifting - self._offsets @ heads
             space.solver.set_matrix(entries)
-            vectors.append(space.solver.solve(rhs, guess))
-            rows.append(row)
+            vectors.append(space.solver.solve(rhs, guess(row) - lifting if guess else None))
+            rows.append(row[0])
         if vectors:
             self.snapshots += [rows[k] for k in self._extend(np.hstack(vectors))]
 
@@ -136,14 +157,14 @@ class ReducedModel:
         The error is the residual's norm dual to A_0, estimated by a few random functionals. This
         only picks the solves: the error bound does not rest on it.
         """
-        factors = with_one(y)
+        factors, load_factors = self._factors(y), self.load.factors(y)
         while True:
             c = self.solve(y)
             loads, matrices = self._sketched()
-            residuals = factors[:, self._data_terms] @ loads
-            residuals -= np.einsum("mt,tmk->mk", factors[:, self._terms], c @ matrices)
-            norms = np.maximum(self.norms(y, c), np.linalg.norm(residuals, axis=1))
-            residuals /= self._model.reference_norms(norms, np.sqrt(np.mean(norms**2)))[:, None]
+            residuals = load_factors @ loads
+            residuals -= np.einsum("mt,tmk->mk", factors, c @ matrices)
+            norms = np.maximum(self.solution_norms(y, c), np.linalg.norm(residuals, axis=1))
+            residuals /= self._model.scale.floored(norms, root_mean_square(norms))[:, None]
             R, order = scipy.linalg.qr(residuals.T, mode="r", pivoting=True)
             sizes = np.abs(np.diag(R))[: _PROBES - 2]
             worst = y[order[: len(sizes)][sizes > tolerance]]
@@ -151,6 +172,34 @@ class ReducedModel:
             if not worst:
                 return c
             self.add_solutions(np.array(worst))
+
+    def _assemble(self, factors: list[Monomial]) -> None:
+        """Hold the matrices of these factors, in their order, and assemble those that are new."""
+        known = dict(
+            zip(self._factors, zip(self._entries, self._matrices, strict=True), strict=True)
+        )
+        new = [factor for factor in factors if factor not in known]
+        if not new:
+            return
+        for batch in itertools.batched(new, _ASSEMBLY_BATCH):
+            entries = self.space.stiffness(Terms(batch))
+            products = allreduce(self.comm, [self._products(e, self._basis) for e in entries])
+            known |= zip(batch, zip(entries, products, strict=True), strict=True)
+        self._factors = Factors(known)
+        self._entries = [known[factor][0] for factor in self._factors]
+        self._matrices = np.array([known[factor][1] for factor in self._factors])
+        self._residuals = np.zeros((len(self._factors), 0, _PROBES))
+
+    def _energies(self, y: Floats, c: Floats) -> Floats:
+        return (np.einsum("tmr,mr->mt", c @ self._matrices, c) * self._factors(y)).sum(axis=1)
+
+    @cached_property
+    def _ambient(self) -> tuple[Factors, Floats, Factors, Floats]:
+        """H ambient and h ambient^2: the first's factors and vectors, the second's integrals."""
+        linear = self._model.h * self.load.ambient
+        square = linear * self.load.ambient
+        vectors, squares = (self.space.face_loads(d, d.factors.terms) for d in (linear, square))
+        return linear.factors, vectors, square.factors, allreduce(self.comm, squares.sum(axis=0))
 
     def _products(self, entries: Floats, vectors: Floats) -> Floats:
         return self._basis.T @ (self.space.matrix(entries) @ vectors)
@@ -170,7 +219,7 @@ class ReducedModel:
             for _ in range(2):
                 v -= allreduce(comm, done @ (A @ v)) @ done
             square = float(allreduce(comm, v @ (A @ v)))
-            if square > 1e-22 * before[k]:
+            if square > _DEPENDENT * before[k]:
                 new[len(kept)] = v / np.sqrt(square)
                 kept.append(k)
         vectors = np.ascontiguousarray(new[: len(kept)].T)
@@ -183,12 +232,14 @@ class ReducedModel:
         columns = allreduce(
             self.comm, [self._products(entries, vectors) for entries in self._entries]
         )
-        matrices = np.empty((len(self._terms), self.size, self.size))
+        matrices = np.empty((len(self._factors), self.size, self.size))
         matrices[:, :known, :known] = self._matrices
         matrices[:, :, known:] = columns
         matrices[:, known:, :] = columns.transpose(0, 2, 1)
         self._matrices = matrices
         self._reduced_loads = allreduce(self.comm, self._loads.T @ self._basis)
+        if self.load.ambient:
+            self._reduced_ambient = allreduce(self.comm, self._ambient[1].T @ self._basis)
 
     def _sketched(self) -> tuple[Floats, Floats]:
         """The random functionals of the loads' terms, and of A_n v for each basis function v."""
@@ -202,17 +253,20 @@ class ReducedModel:
     @cached_property
     def _probes(self) -> Floats:
         """Random vectors w with covariance A_0^-1: the sum of (w . r)^2 estimates r . A_0^-1 r."""
-        space, scheme = self.space, self.space.scheme
-        X, weights = simplex.quadrature(scheme.dim, 2 * scheme.degree - 2)
-        slopes = simplex.shape_gradients(scheme.degree, X).reshape(X.size, -1)
-        rng = np.random.default_rng(self.comm.rank)
+        space, degree = self.space, self.space.scheme.degree
+        rng, centre = np.random.default_rng(self.comm.rank), np.zeros((1, len(self._model.box)))
         loads = np.zeros((len(self._basis), _PROBES))
-        for part in chunks(space.mesh.owned, X.size * _PROBES):
-            geometry = space.record.geometry(part)
-            a = self._model.a.combined(space.record.places(part, X), self._unit[:1])[:, :, 0]
-            scale = np.sqrt(a * weights * geometry.volume[:, None] / _PROBES)
-            noise = rng.uniform(-(3**0.5), 3**0.5, (*scale.shape, scheme.dim, _PROBES))
-            noise = geometry.inverse[:, None] @ (noise * scale[:, :, None, None])
-            np.add.at(loads, space.dofmap[part], slopes.T @ noise.reshape(len(a), X.size, -1))
+        size = simplex.quadrature(space.scheme.dim, 2 * degree)[0].size
+        for term, part in itertools.product(
+            self._operator.terms, chunks(space.mesh.owned, size * _PROBES)
+        ):
+            rule = term.quadrature(space.faces, part, degree, extra=0)[1]
+            shape = *rule.measure.shape, space.scheme.dim if term.of_gradient else 1, _PROBES
+            noise = (
+                rng.uniform(-(3**0.5), 3**0.5, shape)
+                * np.sqrt(rule.measure / _PROBES)[..., None, None]
+            )
+            flux = tensors.times(tensors.root(term.at(rule.points, centre)), noise)
+            np.add.at(loads, space.dofmap[rule.cells], term.against_basis(rule, degree, flux))
         space.solver.set_matrix(self._entries[0])
         return space.solver.solve(loads, rough=True)

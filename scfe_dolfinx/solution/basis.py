@@ -11,13 +11,13 @@ from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.fem.scheme import element
+from scfe_dolfinx.fem.forms import element
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.covering import covering
-from scfe_dolfinx.mesh.initial import describe_place
+from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.locate import Locator
-from scfe_dolfinx.mesh.record import FunctionData
+from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.parallel import Comm, allreduce, local_range
 
 # Limits of the common mesh of per-point meshes, unless one of them is larger already.

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from ufl.classes import Grad
 
-from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.record import FunctionData
-from scfe_dolfinx.problem.boundary import facets_under
+from scfe_dolfinx.mesh.function_data import FunctionData
+from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.evaluation import Evaluation, leaf, nodes
 from scfe_dolfinx.problem.integrals import Functional, Integral
-from scfe_dolfinx.problem.pointwise import Evaluation, QuadraturePoints, leaf, nodes
 
 
 @dataclass(frozen=True)
@@ -34,37 +34,35 @@ class Integrator:
         for integral in functional.integrals:
             leaves = [leaf(current) for current in nodes(integral.integrand)]
             with_gradient = any(terminal is u and gradient for terminal, _, gradient in leaves)
-            for cells, X, measure, normal in self._rules(integral, data, len(weights)):
-                geometry = data.mesh.geometry(cells)
-                nodal = data.values[data.dofmap[cells]] @ weights.T
-                given[u] = simplex.shape_values(data.degree, X) @ nodal
+            for rule in self._rules(integral, data, len(weights)):
+                nodal = data.values[data.dofmap[rule.cells]] @ weights.T
+                given[u] = rule.values(data.degree, nodal)
                 if with_gradient:
-                    given[Grad(u)] = geometry.gradients(data.degree, X, nodal).swapaxes(2, 3)
-                places = QuadraturePoints(data.mesh.ancestor[cells], geometry.place(X), normal)
-                values = Evaluation(functional.fields, places, given)(integral.integrand)
+                    given[Grad(u)] = rule.gradients(data.degree, nodal).swapaxes(2, 3)
+                values = Evaluation(functional.fields, rule.points, given)(integral.integrand)
+                measure = (
+                    rule.sizes[:, None] * rule.weights if integral.along_axis else rule.measure
+                )
                 values = np.broadcast_to(values, (*measure.shape, len(weights)))
                 sums += [np.tensordot(measure, v, 2) for v in (values, np.abs(values))]
         return sums
 
-    def _rules(
-        self, integral: Integral, data: FunctionData, columns: int
-    ) -> Iterator[tuple[Ints, Floats, Floats, Floats | None]]:
-        """Cells, reference points, weights (cells, q) and normals that cover a region."""
+    def _rules(self, integral: Integral, data: FunctionData, columns: int) -> Iterator[Quadrature]:
+        """Rules that together cover an integral's region."""
         mesh, dim, fields = data.mesh, data.mesh.dim, self.functional.fields
-        degree = int(min(self.functional.degree_in_u, 4)) * data.degree
+        initial = fields.initial
+        degree = int(min(self.functional.degree_in_u, 4)) * data.degree + initial.axisymmetric
         degree += self.extra_degree * fields.varies_in_cells(integral.integrand)
         X, weights = simplex.quadrature(dim - integral.on_facets, degree)
         width = len(X) * dim * max(columns, 8)
         if not integral.on_facets:
             inside = np.flatnonzero(integral.region[mesh.ancestor])
             for part in chunks(len(inside), width):
-                yield inside[part], X, mesh.geometry(inside[part]).volume[:, None] * weights, None
+                yield Quadrature(initial, mesh, inside[part], X, weights)
             return
-        facets = facets_under(fields.initial, mesh.ancestor, mesh.masks)
-        for face, vertices in enumerate(simplex.face_vertices(dim)):
-            inside = np.flatnonzero(np.append(integral.region, False)[facets[:, face]])
+        facets = initial.facets_under(mesh.ancestor, mesh.masks)
+        for side, vertices in enumerate(simplex.face_vertices(dim)):
+            inside = np.flatnonzero(np.append(integral.region, False)[facets[:, side]])
             for part in chunks(len(inside), width):
-                geometry = mesh.geometry(inside[part])
-                measure = geometry.face_areas[:, face, None] * weights
-                points = simplex.on_faces(X, vertices)
-                yield inside[part], points, measure, geometry.normals[:, face]
+                cells, points = inside[part], simplex.on_faces(X, vertices)
+                yield Quadrature(initial, mesh, cells, points, weights, np.full(len(cells), side))

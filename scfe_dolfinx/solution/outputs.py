@@ -15,7 +15,7 @@ from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.integrals import Functional
 from scfe_dolfinx.solution.integrator import Integrator
-from scfe_dolfinx.solution.quantity import Quantity
+from scfe_dolfinx.solution.quantity import QuantityData
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import Index, margin, predecessors, shifted
@@ -27,7 +27,7 @@ _EXTRA_POINTS = 4000
 _EXTRA_DEGREES = {2: (6, 12, 24, 48, 96), 3: (6, 12, 24)}
 
 
-def quantity(functional: Functional, surrogate: Surrogate, accuracy: float) -> Quantity:
+def quantity(functional: Functional, surrogate: Surrogate, accuracy: float) -> QuantityData:
     """Compute a quantity, to a relative accuracy where it cannot be exact. Collective."""
     grid, integrator = surrogate.grid, _resolving(functional, surrogate, accuracy)
     if functional.degree_in_u <= 1 and functional.degree_in_y <= 1:
@@ -39,7 +39,7 @@ def quantity(functional: Functional, surrogate: Surrogate, accuracy: float) -> Q
         own, values, size = _adaptive(integrator, surrogate, grid.enriched(first), accuracy)
     if not np.isfinite(values).all():
         _warn(functional, "is NaN or infinite for some parameter values")
-    return Quantity(surrogate.box, own, values, _NOISE * size)
+    return QuantityData(own, values, _NOISE * size)
 
 
 def _warn(functional: Functional, text: str) -> None:

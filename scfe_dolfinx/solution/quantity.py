@@ -31,6 +31,18 @@ class Estimate(NamedTuple):
     standard_error: float
 
 
+class QuantityData(NamedTuple):
+    """A quantity's values at the points of its own grid.
+
+    Attributes:
+        noise: Variations below this size are rounding or the solver's tolerance.
+    """
+
+    grid: SparseGrid
+    values: Floats
+    noise: float
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Quantity:
     """Q(y, u_I(y)) as a polynomial in y. Call it with one `y`, or with rows of them.
@@ -39,16 +51,16 @@ class Quantity:
     """
 
     _box: Box
-    _grid: SparseGrid
-    _values: Floats
-    _noise: float  # Variations below this size are rounding or the solver's tolerance.
+    _data: QuantityData
 
     def __call__(self, y: npt.ArrayLike) -> Floats | float:
         """The values at parameters in the user's units: a float, or an array (n,)."""
         rows, single = self._box.rows(y)
         values = np.empty(len(rows))
         for part in chunks(len(rows), 8 * len(self._box)):
-            values[part] = self._grid.expand(self._surpluses, self._box.reference(rows[part])[0])
+            values[part] = self._data.grid.expand(
+                self._surpluses, self._box.reference(rows[part])[0]
+            )
         return float(values[0]) if single else values
 
     def __repr__(self) -> str:
@@ -72,8 +84,8 @@ class Quantity:
     def sobol(self) -> Sobol:
         """The first and total Sobol indices. All are 0 if the quantity varies only by rounding."""
         first = total = np.zeros(len(self._box))
-        if self.std > self._noise:
-            shares, depends = self._expansion**2 / self.variance, self._grid.node_numbers > 0
+        if self.std > self._data.noise:
+            shares, depends = self._expansion**2 / self.variance, self._data.grid.node_numbers > 0
             first, total = (shares * (depends.sum(axis=1) == 1)) @ depends, shares @ depends
         names = self._box.names
         return Sobol(*(dict(zip(names, s.tolist(), strict=True)) for s in (first, total)))
@@ -85,7 +97,9 @@ class Quantity:
         rng, values = np.random.default_rng(seed), np.empty(n)
         for part in chunks(n, 8 * len(self._box)):
             draws = rng.random((part.stop - part.start, len(self._box)))
-            values[part] = self._grid.expand(self._surpluses, transform(self._box.measures, draws))
+            values[part] = self._data.grid.expand(
+                self._surpluses, transform(self._box.measures, draws)
+            )
         return values
 
     def quantile(self, probability: float, n: int = 100_000, seed: int | None = 0) -> Estimate:
@@ -117,8 +131,8 @@ class Quantity:
 
     @cached_property
     def _surpluses(self) -> Floats:
-        return self._grid.surpluses(self._values)
+        return self._data.grid.surpluses(self._data.values)
 
     @cached_property
     def _expansion(self) -> Floats:
-        return orthonormal_coefficients(self._grid, self._box.measures, self._values)
+        return orthonormal_coefficients(self._data.grid, self._box.measures, self._data.values)

@@ -10,9 +10,9 @@ import numpy as np
 from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.fem.scheme import element
-from scfe_dolfinx.fem.space import transferred
+from scfe_dolfinx.fem.forms import element
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.function_data import transferred
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.solution.basis import SpatialBasis
@@ -51,6 +51,24 @@ class Surrogate:
     def expansion(self) -> Floats:
         """The coefficients of the orthonormal polynomials in the basis; row 0 is the mean."""
         return orthonormal_coefficients(self.grid, self.box.measures, self.at_points())
+
+    @cached_property
+    def deviations(self) -> Floats:
+        """Combinations of the basis, at most `width` rows, whose squares sum to the variance."""
+        rows = self.expansion[1:]
+        return np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] > 0 else rows
+
+    def variance(self, basis_values: Floats) -> Floats:
+        """The variance of u_I, (...), where the basis has the values (..., width)."""
+        return ((basis_values @ self.deviations.T) ** 2).sum(axis=-1)
+
+    def mean_function(self) -> fem.Function:
+        """The mean on the common mesh. Collective."""
+        return self.function("mean", self.basis.degree, lambda basis: basis @ self.expansion[0])
+
+    def variance_function(self) -> fem.Function:
+        """The variance there, with twice the degree. Collective."""
+        return self.function("variance", 2 * self.basis.degree, self.variance)
 
     def function(self, name: str, degree: int, nodal: Callable[[Floats], Floats]) -> fem.Function:
         """A function on the common mesh, from its values. Collective.

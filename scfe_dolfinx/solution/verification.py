@@ -6,23 +6,26 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from scfe_dolfinx.api.solution import Solution
-from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.fem.operator import DATA_DEGREE, Operator, Term
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.faces import Faces
+from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.live import LiveMesh
-from scfe_dolfinx.mesh.record import FunctionData
-from scfe_dolfinx.parallel import Comm, allreduce, no_deadlock
-from scfe_dolfinx.problem.datum import with_one
+from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.parallel import allreduce, no_deadlock
 from scfe_dolfinx.problem.model import Model
-from scfe_dolfinx.problem.problem import Problem, model_of
+from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.solution.surrogate import Surrogate
-from scfe_dolfinx.sparse_grid.search import extreme_samples, typical_samples
+from scfe_dolfinx.sparse_grid.norms import root_mean_square
 
 # By dimension, the most dofs that the richer space may have after halving the mesh too.
 _REFINED_DOFS = {2: 400_000, 3: 15_000}
+_WORST = 6  # How many of the run's own worst samples are measured again.
+_REFERENCE_EFFORT = 8  # Without solves, this many times as many samples are cheap.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +36,8 @@ class Verification:
         y: The parameter values, (n, N).
         gradient_error: The L2 norm of grad(u - u_I).
         gradient_norm: That of grad u.
-        energy_error: The L2 norm of sqrt(a) grad(u - u_I).
-        energy_norm: That of sqrt(a) grad u.
+        energy_error: The energy norm of u - u_I.
+        energy_norm: That of u, as docs/error-bound.md defines it.
         error: The relative energy error in the solution's norm over the parameters. Compare it
             with `error_bound`.
         absolute_error: The gradient error in that norm. Compare it with the paper's bound.
@@ -49,75 +52,29 @@ class Verification:
     absolute_error: float
 
 
-def verify(
-    problem: Problem,
-    solution: Solution,
-    y: npt.ArrayLike | None = None,
-    *,
-    reference: Solution | None = None,
+def measure_errors(
+    model: Model, result: Result, y: npt.ArrayLike | None, reference: Result | None
 ) -> Verification:
-    """Measure the true error. Collective.
-
-    It is measured against a finite element solve for each y, of one degree more on the solution's
-    mesh, halved once more unless that is too large. That misses what even the richer space cannot
-    resolve, so the figures tend to be slightly low.
-
-    Args:
-        problem: The problem that was solved.
-        solution: The solution to check.
-        y: The parameter values. By default corners and other extreme points of the box, the worst
-            that the run found, and for `norm="l2"` samples of the distributions.
-        reference: A much more accurate solution to measure against, in place of the solves.
-    """
-    model, surrogate = model_of(problem), surrogate_of(problem, solution, "solution")
-    comm, norm = surrogate.basis.comm, solution._provenance.options["norm"]
-    rows, counted = _samples(solution, y, against_reference=reference is not None)
-    with no_deadlock(comm):
+    """See `scfe_dolfinx.verify`. Collective."""
+    surrogate, norm = result.surrogate, result.settings.norm
+    if y is None:
+        worst = result.samples[np.argsort(-result.errors)[:_WORST]]
+        effort = _REFERENCE_EFFORT if reference else 1
+        rows, counted = norm.test_samples(model.box.measures, effort, worst)
+    else:
+        rows, counted = model.box.reference(y)[0], slice(None)
+    if not len(rows):
+        raise InputError("y: it is empty; give at least one row, or None")
+    with no_deadlock(surrogate.basis.comm):
         if reference is None:
             squares = _against_solves(model, surrogate, rows)
         else:
-            squares = _against(
-                model, surrogate, surrogate_of(problem, reference, "reference"), rows
-            )
-    gradient_error, gradient_norm, energy_error, energy_norm = np.sqrt(allreduce(comm, squares))
-    typical = np.sqrt(np.mean(energy_norm[counted] ** 2))
-    if norm == "l2":
-        absolute = np.sqrt(np.mean(gradient_error[counted] ** 2))
-        errors, norms = np.sqrt(np.mean(energy_error[counted] ** 2)), typical
-    else:
-        absolute, errors, norms = gradient_error.max(), energy_error, energy_norm
-    relative = np.max(errors / model.reference_norms(norms, typical))
-    figures = gradient_error, gradient_norm, energy_error, energy_norm
-    return Verification(model.box.physical(rows), *figures, float(relative), float(absolute))
-
-
-def surrogate_of(problem: Problem, solution: Solution, argument: str) -> Surrogate:
-    """The surrogate of a solution, which must be one of this problem."""
-    if not isinstance(solution, Solution):
-        raise InputError(
-            f"{argument}: found {type(solution).__name__}; give a Solution, from solve or load"
-        )
-    solution._provenance.check(model_of(problem), solution._surrogate.box.names, argument)
-    return solution._surrogate
-
-
-def _samples(
-    solution: Solution, y: npt.ArrayLike | None, against_reference: bool
-) -> tuple[Floats, slice]:
-    """Reference parameter values, and those among them that count for a root mean square."""
-    box, provenance = solution._surrogate.box, solution._provenance
-    if y is not None:
-        rows = box.reference(y)[0]
-        if not len(rows):
-            raise InputError("y: it is empty; give at least one row, or None")
-        return rows, slice(None)
-    more = 8 if against_reference else 1
-    if provenance.options["norm"] == "l2" and len(box):
-        typical = typical_samples(box.measures, 64 * more)
-        return np.vstack([extreme_samples(len(box), 4), typical]), slice(4, None)
-    worst = provenance.samples[np.argsort(-provenance.errors)[:6]]
-    rows = np.vstack([extreme_samples(len(box), 24 * more), worst, np.zeros(len(box))])
-    return np.unique(rows, axis=0), slice(None)
+            squares = _against(model, surrogate, reference.surrogate, rows)
+    figures = np.sqrt(allreduce(surrogate.basis.comm, squares))
+    gradient_error, _, errors, norms = figures[:, counted]
+    typical = root_mean_square(norms)
+    relative = norm.of(errors / model.scale.floored(norm.reference(norms, typical), typical))
+    return Verification(model.box.physical(rows), *figures, relative, norm.of(gradient_error))  # type: ignore[call-arg]
 
 
 def _against_solves(model: Model, surrogate: Surrogate, y: Floats) -> Floats:
@@ -127,7 +84,7 @@ def _against_solves(model: Model, surrogate: Surrogate, y: Floats) -> Floats:
     if dofs <= _REFINED_DOFS[dim]:
         live = live.refined(None)
     with Space(Scheme(model, degree, basis.comm), live) as space:
-        values = np.hstack([space.solve(row) for row in y])
+        values = np.hstack([space.solve(model.load, row[None]) for row in y]) + model.level(y)
         exact = space.data(values, np.zeros(live.owned))
     return _squares(model, y, exact, np.eye(len(y)), surrogate)
 
@@ -151,35 +108,38 @@ def _squares(
     exact_is_other: bool = False,
 ) -> Floats:
     """This rank's parts of the four squared norms, (4, len(y)), by quadrature on one mesh."""
-    local, dim = data.local, data.mesh.dim
-    degree = 2 * max(data.degree, other.basis.degree) - 2 + model.a_degree // 2
-    X, rule = simplex.quadrature(dim, degree)
-    theirs, factors = other.weights(y), with_one(y)
-    squares = np.zeros((4, len(y)))
-    for batch, sampled in _sampled(other.basis.comm, local, X, other):
-        for part in chunks(len(batch), X.size * len(y)):
-            cells = batch[part]
-            geometry = local.mesh.geometry(cells)
-            own = geometry.gradients(data.degree, X, local.values[local.dofmap[cells]] @ weights.T)
-            flat = sampled[part].reshape(len(cells) * X.size, theirs.shape[1])
-            second = (flat @ theirs.T).reshape(own.shape)
-            error = ((own - second) ** 2).sum(axis=2)
-            size = ((second if exact_is_other else own) ** 2).sum(axis=2)
-            a = model.a.combined(local.mesh.places(cells, X), factors)
-            measure = geometry.volume[:, None] * rule
-            squares += [np.tensordot(measure, v, 2) for v in (error, size, a * error, a * size)]
+    local, operator, theirs = data.local, Operator(model), other.weights(y)
+    faces, squares = model.boundary.faces(local.mesh), np.zeros((4, len(y)))
+    degree = max(data.degree, other.basis.degree)
+    for term in operator.terms:
+        for rule, sampled in _sampled(faces, term, degree, other, len(y)):
+            own = term.field(rule, data.degree, local.values[local.dofmap[rule.cells]] @ weights.T)
+            second = (sampled.reshape(-1, theirs.shape[1]) @ theirs.T).reshape(own.shape)
+            error, exact = own - second, second if exact_is_other else own
+            if term.of_gradient:
+                squares[:2] += [rule.integral((v**2).sum(axis=2)).sum(0) for v in (error, exact)]
+            else:
+                exact = exact - model.level(y)
+            for row, field, load in ((2, error, None), (3, exact, model.load)):
+                density = operator.energy_density(term, rule.points, field, y, load)
+                squares[row] += rule.integral(density).sum(axis=0)
     return squares
 
 
 def _sampled(
-    comm: Comm, local: FunctionData, X: Floats, other: Surrogate
-) -> Iterator[tuple[Ints, Floats]]:
-    """This rank's cells in batches, with the other basis' gradients there, (c, q, d, width)."""
-    width = other.basis.width
-    for rank, count in enumerate(comm.allgather(len(local.mesh))):
-        for part in chunks(count, X.size * width // 64):
-            x = local.mesh.geometry(part).place(X) if rank == comm.rank else None
-            x = comm.bcast(x, root=rank)
-            gradients = other.basis.sample(x.reshape(-1, X.shape[1]), gradient=True)
+    faces: Faces, term: Term, degree: int, other: Surrogate, columns: int
+) -> Iterator[tuple[Quadrature, Floats]]:
+    """A term's rules on this rank's cells, with the other basis' fields, (rows, q, m, width)."""
+    comm, width, dim = other.basis.comm, other.basis.width, faces.mesh.dim
+    size = simplex.quadrature(dim, 2 * degree)[0].size
+    for rank, count in enumerate(comm.allgather(len(faces.mesh))):
+        for part in chunks(count, size * max(width, columns) // 16):
+            rule = x = None
             if rank == comm.rank:
-                yield np.arange(part.start, part.stop), gradients.reshape(*x.shape, width)
+                rule = term.quadrature(faces, part, degree, DATA_DEGREE // 2)[1]
+                x = (rule.inside() if term.on_faces else rule.points).x
+            x = comm.bcast(x, root=rank)
+            if len(x):
+                fields = other.basis.sample(x.reshape(-1, dim), term.of_gradient)
+                if rule is not None:
+                    yield rule, fields.reshape(*x.shape[:2], -1, width)

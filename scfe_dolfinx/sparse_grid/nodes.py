@@ -33,6 +33,10 @@ class NodeFamily:
         """How many nodes first appear at a level."""
         return self.count(level) - self.count(level - 1)
 
+    def level_for(self, degree: int) -> int:
+        """The first level that interpolates polynomials of a degree exactly."""
+        return next(level for level in range(1, self.max_level) if self.count(level) > degree)
+
     def lagrange(self, level: int, t: Floats) -> Floats:
         """All Lagrange polynomials of a level by the barycentric formula, (m(level), len(t))."""
         distance = t - self.nodes(level)[:, None]

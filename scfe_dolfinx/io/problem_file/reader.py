@@ -20,10 +20,11 @@ from scfe_dolfinx.io.problem_file.quantities import quantity_form
 from scfe_dolfinx.io.problem_file.schema import Statement, read_statement
 from scfe_dolfinx.io.text import read_text
 from scfe_dolfinx.mesh.initial import InitialMesh
-from scfe_dolfinx.problem.datum import Affine
+from scfe_dolfinx.problem.datum import Datum
+from scfe_dolfinx.problem.evaluation import Fields
 from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.pointwise import Fields
 from scfe_dolfinx.problem.problem import Problem
+from scfe_dolfinx.problem.separation import MAX_DEGREE
 
 
 def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Problem:
@@ -108,7 +109,9 @@ def _problem(statement: Statement, domain: Domain) -> Problem:
         fields = Fields(InitialMesh(domain.msh))
         try:
             for entry in (*statement.coefficient, *statement.source):
-                Affine(translate(entry.formula, names), listed, fields, entry.where)
+                degree = 1 if entry in statement.coefficient else MAX_DEGREE
+                value = translate(entry.formula, names)
+                Datum.read(value, listed, fields, entry.where, degree=degree)
         except InputError as error:
             message = str(error)
     raise InputError(_in_file_terms(message, boundary.keys))

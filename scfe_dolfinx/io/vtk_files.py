@@ -7,37 +7,31 @@ from typing import Any
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
 import basix
-import meshio
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 
-from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, collective_errors
+from scfe_dolfinx.solution.surrogate import Surrogate
 
 _LINEAR = {2: "triangle", 3: "tetra"}
 _LAGRANGE = {2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}
 
 
-def export(solution: Solution, folder: str | os.PathLike[str]) -> None:
-    """Write three VTK files into a folder, on the mesh of `Solution.mean`. Collective.
-
-    mean.vtu has "mean" on Lagrange cells of the solution's degree. std.vtu has twice the degree,
-    which holds "variance" exactly, and "std", its root at the nodes. density.vtu has
-    "log10_density", the logarithm of the cells per unit area or volume.
-    """
-    basis, folder = solution._surrogate.basis, Path(folder)
+def write_fields(surrogate: Surrogate, folder: str | os.PathLike[str]) -> None:
+    """Write the files of `scfe_dolfinx.export`. Collective."""
+    basis, folder = surrogate.basis, Path(folder)
     comm, mesh = basis.comm, basis.common.mesh
     with collective_errors(comm):
         if comm.rank == 0:
             folder.mkdir(parents=True, exist_ok=True)
-    x, cells, values = _evenly_spaced(solution.mean(), basis.degree)
+    x, cells, values = _evenly_spaced(surrogate.mean_function(), basis.degree)
     _write(comm, folder / "mean.vtu", x, cells, {"mean": values}, {})
-    x, cells, values = _evenly_spaced(solution.variance(), 2 * basis.degree)
+    x, cells, values = _evenly_spaced(surrogate.variance_function(), 2 * basis.degree)
     values = np.maximum(values, 0)
     _write(comm, folder / "std.vtu", x, cells, {"std": np.sqrt(values), "variance": values}, {})
     density = -np.log10(basis.common.local.mesh.volumes())
@@ -84,6 +78,8 @@ def _write(
     cell_data = {name: [gathered(values)] for name, values in on_cells.items()}
     with collective_errors(comm):
         if comm.rank == 0:
+            import meshio  # It is slow to load, and most runs from Python write no fields.
+
             kind = (_LINEAR if cells.shape[1] == dim + 1 else _LAGRANGE)[dim]
             cells = cells.astype(np.int32 if cells.size < 2**31 else np.int64)
             x = np.pad(x, ((0, 0), (0, 3 - dim)))

@@ -1,31 +1,8 @@
-"""Quadrature over the domain by points drawn where the integrand is large."""
-
-from typing import NamedTuple
+"""Importance sampling, of cells and of parameter values."""
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
-
-
-class FieldSample(NamedTuple):
-    """Gradients at quadrature points, and the coefficient's terms there.
-
-    Attributes:
-        a: The terms, (q, N + 1).
-        gradients: The gradients times the roots of the weights, (functions, q, d).
-    """
-
-    a: Floats
-    gradients: Floats
-
-    def flux_squares(self) -> Floats:
-        """For each term, the sum over the functions of |a_n grad v|^2."""
-        return np.einsum("kqi,kqi->q", self.gradients, self.gradients) @ self.a**2
-
-
-def strengths(flux_squares: Floats) -> Floats:
-    """The size of each a_n grad U beside that of a_0 grad U."""
-    return np.sqrt(flux_squares[1:] / max(flux_squares[0], 1e-300))
 
 
 def mixture(*densities: Floats) -> Floats:

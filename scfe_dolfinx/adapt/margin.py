@@ -6,7 +6,7 @@ from types import MappingProxyType
 
 import numpy as np
 
-from scfe_dolfinx.collocation.spaces import Spaces
+from scfe_dolfinx.collocation.spaces import Gram, Spaces
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.sparse_grid import index_set
@@ -16,6 +16,7 @@ from scfe_dolfinx.sparse_grid.index_set import Index
 # The margin reaches into this many of the strongest directions that are not yet active,
 _LOOKAHEAD = 8
 _LEAST_DIRECTIONS = 16  # and into this many in all.
+_OUTGROWN = 2  # Values that only rank the indices stand until the meshes have grown this much.
 
 
 class Margin:
@@ -35,11 +36,17 @@ class Margin:
         self._current = False
         self._known = 0
         self._mesh_size = 0.0
+        self._scale = 1.0
 
     @property
     def total(self) -> float:
         """zeta_SC."""
         return math.fsum(self.zeta.values())
+
+    @property
+    def relative(self) -> float:
+        """The root sum of squares of the zeta_i, over the scale that came with them."""
+        return float(np.linalg.norm(list(self.zeta.values()))) / self._scale
 
     def widen(self) -> None:
         """Let in the directions that are next in line. Collective."""
@@ -57,7 +64,7 @@ class Margin:
         """Compute what has changed. While the meshes stand, that is the new indices' neighbours."""
         spaces, published = self._spaces, self._settings.published
         grid, mesh_size = spaces.grid, spaces.dofs / len(spaces.grid)
-        if not self._current and (published or mesh_size > 2 * self._mesh_size):
+        if not self._current and (published or mesh_size > _OUTGROWN * self._mesh_size):
             self.zeta, self._known, self._mesh_size, self._current = {}, 0, mesh_size, True
         added = grid.indices[self._known :]
         if not added:
@@ -66,7 +73,9 @@ class Margin:
         for index in added:
             self.zeta.pop(index, None)
         changed = sorted(index_set.margin(added, self.directions).difference(grid.blocks))
-        self.zeta |= self._shared(changed, self._norm(rough=not published))
+        gram = spaces.gram(self.directions)
+        self.zeta |= self._shared(changed, self._norm(gram, rough=not published))
+        self._scale = gram.scale
 
     def outdate(self) -> None:
         """Note that the meshes have changed."""
@@ -78,34 +87,31 @@ class Margin:
         indices = sorted(self.zeta)
         if self._settings.published:
             return MappingProxyType({index: self.zeta[index] for index in indices})
-        norm = self._norm(rough=False)
-        if self._settings.meshes == "per-point":
+        norm = self._norm(self._spaces.gram(self.directions), rough=False)
+        if self._settings.per_point:
             return MappingProxyType(self._shared(indices, norm))
         # This takes a third of a quick run, and all that it needs is a few small matrices.
         return _OnDemand(indices, norm)
 
-    def _norm(self, rough: bool) -> Callable[[Index], float]:
-        grid, gram = self._spaces.grid, self._spaces.gram(self.directions)
-        measures, in_l2 = self._box.measures, self._settings.norm == "l2"
+    def _norm(self, gram: Gram, rough: bool) -> Callable[[Index], float]:
+        grid, measures, norm = self._spaces.grid, self._box.measures, self._settings.norm
 
-        def norm(index: Index) -> float:
+        def zeta(index: Index) -> float:
             detail = Detail(grid, index)
-            if in_l2:
-                return detail.root_mean_square(gram(detail), measures)
-            return detail.at_nodes(gram(detail)) if rough else detail.maximum(gram(detail))
+            return norm.of_detail(detail, gram.of(detail), measures, rough)
 
-        return norm
+        return zeta
 
     def _shared(self, indices: list[Index], norm: Callable[[Index], float]) -> dict[Index, float]:
         comm = self._spaces.comm
         parts = comm.allgather([norm(index) for index in indices[comm.rank :: comm.size]])
         return {index: parts[k % comm.size][k // comm.size] for k, index in enumerate(indices)}
 
-    def best(self, share: float) -> list[Index]:
-        """The indices to add, parents first; none if the best lies past the last level."""
+    def most_profitable(self, bulk: float) -> list[Index]:
+        """Algorithm 3, lines 1 and 2: the set A_i, or nothing if i lies past the last level."""
         grid, profit = self._spaces.grid, self._settings.strategy.profit
-        if share:
-            chosen = index_set.bulk(self.zeta, grid.blocks, grid.family, profit, share)
+        if bulk:
+            chosen = index_set.bulk(self.zeta, grid.blocks, grid.family, profit, bulk)
         else:
             chosen = index_set.most_profitable(self.zeta, grid.blocks, grid.family, profit)
         # One level stays free for the quantities' own grids.

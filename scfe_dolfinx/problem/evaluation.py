@@ -6,7 +6,6 @@ user's data exactly, through each cell's ancestor, and the compiled forms serve 
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -20,10 +19,11 @@ from ufl import classes as node
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import CellPolynomials, InitialMesh
+from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.problem.parameter import Parameter
 
 type Expr = Any
@@ -67,15 +67,6 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 
 
-@dataclass(frozen=True)
-class QuadraturePoints:
-    """Points (c, q, d); the initial cell that holds each row; on facets, the normals (c, d)."""
-
-    ancestor: Ints
-    x: Floats
-    normal: Floats | None = None
-
-
 def operands(expr: Expr) -> tuple[Expr, ...]:
     """The operands of an operation on scalars; none for a component of a terminal."""
     return expr.ufl_operands if type(expr) in _OPERATIONS else ()
@@ -116,19 +107,24 @@ def leaf(expr: Expr) -> tuple[Expr, tuple[int, ...], bool]:
     return expr, component, False
 
 
-def summands(value: Any, where: str) -> list[Expr]:
-    """A datum as a list of scalar trees without derivatives of operators or tensor algebra."""
+def as_expression(value: Any, where: str) -> Expr:
+    """A number, a UFL expression or a table of them, as a UFL expression."""
     try:
-        expr = ufl.as_ufl(value.item() if isinstance(value, np.generic) else value)
-    except (TypeError, ValueError):
+        if isinstance(value, np.generic | np.ndarray):
+            value = value.tolist()
+        expr = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+    except (TypeError, ValueError, AttributeError, IndexError):
         expr = None
-    if not isinstance(expr, node.Expr):
+    if not isinstance(expr, node.Expr) or expr.ufl_free_indices:
         raise InputError(
             f"{where}: found {type(value).__name__}; give a number or a UFL expression "
             "(of ufl.SpatialCoordinate, parameters and Functions)"
         )
-    if expr.ufl_shape or expr.ufl_free_indices:
-        raise InputError(f"{where}: found the shape {expr.ufl_shape}; give a scalar")
+    return expr
+
+
+def summands(expr: Expr, where: str, component: tuple[int, ...] = ()) -> list[Expr]:
+    """A component as a list of scalar trees without derivatives of operators or tensor algebra."""
     found, pending = [], [expr]
     while pending:  # UFL's own passes recurse, and a sum of many modes is deep.
         current = pending.pop()
@@ -136,6 +132,8 @@ def summands(value: Any, where: str) -> list[Expr]:
             pending += current.ufl_operands
         elif isinstance(current, node.ComplexValue):
             raise InputError(f"{where}: found {current}; the data must be real")
+        elif component:
+            found += summands(current[component], where)
         else:
             found.append(_scalar_tree(current))
     return found

@@ -1,0 +1,117 @@
+"""Quadrature rules in the cells or on the faces of a mesh that is plain data."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.locate import Locator
+from scfe_dolfinx.mesh.points import QuadraturePoints
+from scfe_dolfinx.mesh.record import MeshRecord
+
+_INSIDE = 1e-7  # Far above rounding, and far below what changes a value.
+
+
+class Quadrature:
+    """A rule in each of some cells, or on one face of each.
+
+    On an axisymmetric mesh it integrates over the solid of revolution.
+
+    Args:
+        initial: The initial mesh.
+        mesh: A refinement of it.
+        cells: The cells, which may repeat.
+        X: Reference points of the cell, (q, d) or (cells, q, d).
+        weights: Their shares of the cell or face, (q,) or (cells, q).
+        sides: For a rule on faces, which face of each cell.
+        facets: For a rule on faces, the initial facet under each.
+    """
+
+    def __init__(
+        self,
+        initial: InitialMesh,
+        mesh: MeshRecord,
+        cells: Ints | slice,
+        X: Floats,
+        weights: Floats,
+        sides: Ints | None = None,
+        facets: Ints | None = None,
+    ) -> None:
+        self.initial, self.mesh, self.cells, self.X, self.weights = initial, mesh, cells, X, weights
+        self.sides, self._facets = sides, facets
+        self.geometry = mesh.geometry(cells)
+
+    @classmethod
+    def in_cells(
+        cls, initial: InitialMesh, mesh: MeshRecord, cells: Ints | slice, degree: int
+    ) -> "Quadrature":
+        """The rule that is exact for polynomials of a degree."""
+        return cls(initial, mesh, cells, *simplex.quadrature(mesh.dim, degree))
+
+    @classmethod
+    def at_points(
+        cls, initial: InitialMesh, locator: Locator, points: QuadraturePoints
+    ) -> "Quadrature":
+        """Single points, (rows, 1, d), each with the whole weight of the cell that holds it."""
+        x = points.x[:, 0]
+        cells, _ = locator.find(x, 0.0, points.ancestor)
+        rule = cls(initial, locator.mesh, cells, locator.reference(cells, x)[:, None], np.ones(1))
+        rule.points = points
+        if points.normal is not None:
+            rule.sides = np.einsum("cfi,ci->cf", rule.geometry.normals, points.normal).argmax(
+                axis=1
+            )
+        return rule
+
+    def __len__(self) -> int:
+        return len(self.geometry.vertices)
+
+    @cached_property
+    def points(self) -> QuadraturePoints:
+        """The points in the domain."""
+        normal = None if self.sides is None else self._on_sides(self.geometry.normals)
+        x = self.geometry.place(self.X)
+        return QuadraturePoints(self.mesh.ancestor[self.cells], x, normal, self._facets)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """The volume of each cell or the area of each face, before any revolution."""
+        geometry = self.geometry
+        return geometry.volume if self.sides is None else self._on_sides(geometry.face_areas)
+
+    @cached_property
+    def measure(self) -> Floats:
+        """The weight of each point, (cells, q)."""
+        measure = self.sizes[:, None] * self.weights
+        return measure * self.initial.revolution(self.points.x) if self.axisymmetric else measure
+
+    @property
+    def axisymmetric(self) -> bool:
+        """Whether the mesh is the section of a solid of revolution."""
+        return self.initial.axisymmetric
+
+    def integral(self, density: Floats) -> Floats:
+        """The integral (cells, K) of values at the points, (cells, q, K) or (cells, 1, K)."""
+        if density.shape[1] == 1:
+            return self.measure.sum(axis=1, keepdims=True) * density[:, 0]
+        return (self.measure[:, None] @ density)[:, 0]
+
+    def values(self, degree: int, nodal: Floats) -> Floats:
+        """The values (cells, q, K) of Lagrange functions with nodal values (cells, basis, K)."""
+        return simplex.shape_values(degree, self.X) @ nodal
+
+    def gradients(self, degree: int, nodal: Floats) -> Floats:
+        """Their gradients, (cells, q, d, K)."""
+        return self.geometry.gradients(degree, self.X, nodal)
+
+    def inside(self) -> QuadraturePoints:
+        """`points`, moved a little into their cells so that a search finds them on this side."""
+        points = self.points
+        centres = self.geometry.vertices.mean(axis=1, keepdims=True)
+        return replace(points, x=points.x + _INSIDE * (centres - points.x))
+
+    def _on_sides(self, by_face: Floats) -> Floats:
+        return by_face[np.arange(len(self)), self.sides]

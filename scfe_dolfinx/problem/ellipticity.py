@@ -1,0 +1,155 @@
+"""Checks that a problem has one solution for every parameter value."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from scfe_dolfinx import tensors
+from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.faces import DIRICHLET, ROBIN
+from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
+from scfe_dolfinx.problem.boundary import Boundary
+from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.checks import finite_terms, lattice
+from scfe_dolfinx.problem.datum import Datum, FacetDatum
+from scfe_dolfinx.problem.factors import ONE, Factors
+
+# A value below this share of the terms that it is summed from is rounding, and counts as zero.
+_ROUNDING = 1e-14
+# The search for a least value goes on in this many of the lowest simplices, halving its steps.
+_CANDIDATES = 64
+_HALVINGS = 12
+# The search costs this many times as much for matrices, so their lattice is that much coarser.
+_MATRIX_COST = 10
+
+
+class _Least(NamedTuple):
+    """The least value of a datum, the rounding in it, and where and for which y it is taken."""
+
+    value: float
+    rounding: float
+    x: Floats
+    parameters: str
+
+    def __str__(self) -> str:
+        return f"{self.value:.4g} at {describe_place(self.x)}{self.parameters}"
+
+
+def least_coefficient(a: Datum, box: Box) -> float:
+    """a_min, the least value or eigenvalue of the coefficient, which must be positive."""
+    initial = a.fields.initial
+    least = _least(a, box, np.arange(len(initial.cells)), initial.cell_points)
+    if least.value > least.rounding:
+        return least.value
+    fault = "it is not positive"
+    mend = "narrow the ranges, or give that region a positive value"
+    if a.shape:
+        fault = "the matrix is not positive definite"
+        mend = "narrow the ranges, raise the diagonal, or make the entries beside it smaller"
+    if initial.dim == 2 and least.x[0] == 0 and abs(least.value) <= least.rounding:
+        mend += (
+            " (for a solid of revolution, set axisymmetric and leave the radius out of the data)"
+        )
+    what = "its least eigenvalue" if a.shape else "it"
+    raise InputError(
+        f"coefficient: {fault}, so the problem is not elliptic: {what} falls to {least}; {mend}"
+    )
+
+
+def check_reaction(c: Datum, box: Box) -> None:
+    """Refuse c < 0."""
+    initial = c.fields.initial
+    least = _least(c, box, np.arange(len(initial.cells)), initial.cell_points)
+    if least.value < -least.rounding:
+        raise InputError(
+            f"reaction: it is negative, so the problem may have no solution: it falls to {least}; "
+            "narrow the ranges, or check the sign, as the equation is -div(a grad u) + c u = f"
+        )
+
+
+def check_transfer(h: FacetDatum, box: Box) -> None:
+    """Refuse h <= 0."""
+    for key, part in h.parts.items():
+        least = _least(part, box, np.flatnonzero(h.owner == key), h.initial.facet_points)
+        if not least.value > least.rounding:
+            raise InputError(
+                f"{part.where}: it is not positive: it falls to {least}; the inflow is "
+                "h (ambient - u), so keep h above 0, and leave an insulated face out"
+            )
+
+
+def check_level_fixed(boundary: Boundary, c: Datum) -> None:
+    """Refuse a part of the mesh on which u would be fixed only up to a constant."""
+    initial = boundary.initial
+    cells = np.repeat(np.arange(len(initial.cells)), initial.dim + 1)
+    links = (np.ones(len(cells), bool), (cells, initial.facet_cell[initial.facets.ravel()]))
+    graph = scipy.sparse.coo_array(links, shape=(len(initial.cells),) * 2)
+    _, part = connected_components(graph, directed=False)
+    held = np.zeros(len(part), dtype=bool)
+    held[
+        initial.facet_cell[np.concatenate([boundary.facets(DIRICHLET), boundary.facets(ROBIN)])]
+    ] = 1
+    X = simplex.quadrature(initial.dim, 4 if c.varies_in_cells else 0)[0]
+    for some in chunks(len(held) * bool(c), len(X) * len(c.factors)):
+        terms = c.at(initial.cell_points(some, X), Factors([ONE], c.factors).terms)
+        least = tensors.least_eigenvalue(terms)[0]
+        held[some] |= (least > _ROUNDING * np.abs(terms).sum(axis=-1)).any(axis=1)
+    loose = ~np.isin(part, part[held])
+    if loose.any():
+        place = describe_place(initial.x[initial.cells[loose.argmax()]].mean(axis=0))
+        raise InputError(
+            f"dirichlet: the part of the mesh at {place} has no Dirichlet boundary, no Robin "
+            "boundary and no reaction that stays positive, so nothing fixes the level of u there; "
+            "give it one of them, or join it to the rest (u = 0 on the whole boundary only if no "
+            "condition is given at all)"
+        )
+
+
+def _least(
+    datum: Datum, box: Box, simplices: Ints, place: Callable[[Ints, Floats], QuadraturePoints]
+) -> _Least:
+    """Over the box and over some cells or facets, there by a lattice and a local search."""
+    dim = datum.fields.initial.dim - datum.on_facets
+    factors = Factors([ONE], datum.factors)
+
+    def terms_at(points: QuadraturePoints) -> Floats:
+        terms = datum.at(points, factors.terms)
+        if not np.isfinite(terms).all():
+            finite_terms(datum, points)
+        return terms
+
+    X = simplex.quadrature(dim, 0)[0]
+    if datum.varies_in_cells:
+        X = lattice(dim, len(simplices) * (_MATRIX_COST if datum.shape else 1), 0.0)
+    # On a facet nothing has settled the conditionals, so keep clear of its rim.
+    inset = 1e-9 * (datum.on_facets and bool(datum.conditions))
+
+    def points_at(rows: Ints, X: Floats) -> QuadraturePoints:
+        return place(rows, X + inset * (1 / (dim + 1) - X))
+
+    lows, where = [], []
+    for part in chunks(len(simplices), len(X) * len(factors) * len(datum.components)):
+        low = tensors.least_eigenvalue(terms_at(points_at(simplices[part], X)))[0]
+        lows.append(low.min(axis=1))
+        where.append(low.argmin(axis=1))
+    lowest = np.argsort(np.concatenate(lows), kind="stable")[:_CANDIDATES]
+    best, rows = X[np.concatenate(where)[lowest]], np.arange(len(lowest))
+    steps = (np.indices((5,) * dim).reshape(dim, -1).T - 2) / 8 * datum.varies_in_cells
+    for halvings in range(_HALVINGS if datum.varies_in_cells else 1):
+        weights = np.maximum(simplex.barycentric(best[:, None] + 0.5**halvings * steps), 0)
+        trials = weights[..., 1:] / weights.sum(axis=-1, keepdims=True)
+        points = points_at(simplices[lowest], trials)
+        terms = terms_at(points)
+        low, corners = tensors.least_eigenvalue(terms)
+        best = trials[rows, low.argmin(axis=1)]
+    at = np.unravel_index(low.argmin(), low.shape)
+    y = np.zeros(len(box))
+    y[factors.directions] = corners[at]
+    values = [f"{box.names[n]} = {box.physical(y)[n]:g}" for n in np.flatnonzero(y)]
+    parameters = f" for {', '.join(values)}" if values else ""
+    return _Least(float(low[at]), _ROUNDING * np.abs(terms[at]).sum(), points.x[at], parameters)

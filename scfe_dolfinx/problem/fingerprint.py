@@ -1,0 +1,77 @@
+"""Telling whether a saved solution belongs to a problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN
+from scfe_dolfinx.problem import samples
+from scfe_dolfinx.problem.boundary import Boundary
+from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.datum import Datum
+from scfe_dolfinx.problem.factors import Factors
+
+# Sums agree if they differ by this share of their term's size, or of the datum's largest term.
+_OF_TERM, _OF_DATUM = 1e-11, 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """Sums with fixed random weights over the parts of a problem, by the name of the part.
+
+    Unlike a hash, they can be compared up to rounding, which differs between machines. Saved files
+    hold them, so a part's name and sums never change, and a problem lists only the parts it has.
+    """
+
+    sums: Mapping[str, Floats]
+
+    @classmethod
+    def of(cls, box: Box, a: Datum, c: Datum, f: Datum, boundary: Boundary) -> "Fingerprint":
+        """That of a problem."""
+        initial, affine = boundary.initial, Factors.affine(len(box))
+        quantiles = [m.quantile(np.linspace(0.05, 0.95, 7)) for m in box.measures]
+        parts = {
+            "mesh": np.hstack([initial.geometry().edges[:, 0], initial.cells]),
+            "position of the mesh": initial.x,
+            "range of a parameter": box.bounds.T,
+            "distribution of a parameter": np.reshape(quantiles, (-1, 7)).T + 2,
+            "kind of boundary condition": boundary.kind[:, None],
+        }
+        if initial.axisymmetric:
+            parts["symmetry"] = np.ones((1, 1))
+        in_cells = {"coefficient": a, "source": f} | ({"reaction": c} if c else {})
+        for name, datum in in_cells.items():
+            parts[name] = samples.in_cells(datum, Factors(affine, datum.factors).terms)
+        on_facets = {
+            "Dirichlet value": (boundary.dirichlet, DIRICHLET),
+            "Neumann value": (boundary.neumann, NEUMANN),
+        }
+        if boundary.h:
+            on_facets["heat transfer coefficient"] = boundary.h, ROBIN
+            on_facets["ambient value"] = boundary.ambient, ROBIN
+        for name, (data, kind) in on_facets.items():
+            terms = Factors(affine, data.factors).terms
+            parts[name] = samples.on_facets(data, boundary.facets(kind), terms)
+        for name, own in (in_cells | {name: d for name, (d, _) in on_facets.items()}).items():
+            if products := [n for m in own.factors if len(m) > 1 for n in (*m, len(box))]:
+                parts[f"choice of products in the {name}"] = np.array(products)[:, None]
+        sums = {}
+        for name, values in parts.items():
+            rows = samples.flat(values)
+            weights = np.sin(np.arange(1.0, len(rows) + 1) ** 2)
+            sums[name] = np.array([weights @ rows, np.linalg.norm(rows, axis=0)])
+        return cls(sums)
+
+    def difference(self, other: "Fingerprint") -> str | None:
+        """The name of a part in which two problems differ, if there is one."""
+        for name in {**self.sums, **other.sums}:
+            own, theirs = self.sums.get(name), other.sums.get(name)
+            if own is None or theirs is None or own.shape != theirs.shape:
+                return name
+            # A term of a datum may be rounding beside the others. Each range stands for itself.
+            largest = 0.0 if "parameter" in name else own[1].max(initial=0.0)
+            if not np.all(np.abs(own - theirs) <= _OF_TERM * own[1] + _OF_DATUM * largest):
+                return name
+        return None

@@ -1,0 +1,157 @@
+"""What is derived on one shared mesh, and goes when that mesh is refined."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.collocation.flux_sample import strengths
+from scfe_dolfinx.collocation.spaces import Estimator, Focus
+from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.parallel import allreduce
+from scfe_dolfinx.shared_mesh.estimators import energy_indicators
+from scfe_dolfinx.shared_mesh.gram import BasisGram
+from scfe_dolfinx.shared_mesh.reduced import EXACT, ReducedModel
+from scfe_dolfinx.sparse_grid.grid import SparseGrid
+from scfe_dolfinx.sparse_grid.norms import root_mean_square
+from scfe_dolfinx.sparse_grid.search import extreme_samples, typical_samples
+
+_POOL = 1024  # Parameter values on which the reduced basis is trained and the grid is judged.
+_STEERING = 12  # Parameter values whose indicators mark the mesh.
+_LEADING = 32  # The first points' solutions stand for all in the strengths of the directions.
+_REDUCED_SHARE = 0.15  # The reduced basis may cost this share of the error that is aimed at.
+_TIGHTER = 0.9  # Training again pays once the tolerance has fallen by this factor.
+
+
+class Pool(NamedTuple):
+    """Samples y, the reduced solutions c there, and what those were computed for."""
+
+    y: Floats
+    c: Floats
+    tolerance: float
+    basis_size: int
+    directions: list[int]
+    critical: Floats
+
+
+class Interpolant(NamedTuple):
+    """The solutions at a grid's points in the reduced basis, and their surpluses."""
+
+    grid: SparseGrid
+    coefficients: Floats
+    surpluses: Floats
+
+
+class MeshState:
+    """A reduced model, and values that are computed again only when its basis has grown.
+
+    All methods are collective.
+    """
+
+    def __init__(self, reduced: ReducedModel, settings: Settings) -> None:
+        self.reduced, self._settings = reduced, settings
+        self._model = reduced.space.scheme.model
+        self._pool: Pool | None = None
+        self._interpolant: Interpolant | None = None
+        self._gram: BasisGram | None = None
+        self._strengths: Floats | None = None
+        self._spatial: tuple[Floats, Estimator] | None = None
+
+    def pool(self, focus: Focus) -> Pool:
+        """The samples, with the reduced solutions there once they are accurate enough."""
+        reduced, norm, box, pool = self.reduced, self._settings.norm, self._model.box, self._pool
+        reduced.include(norm.directions(len(box), focus.directions))
+        # The norm dual to A_0 can understate an energy error by the root of that ratio.
+        ratio = reduced.space.scheme.operator.least_ratio
+        tolerance = _REDUCED_SHARE * max(focus.accuracy, EXACT) * np.sqrt(ratio)
+        if (
+            pool is None
+            or tolerance < _TIGHTER * pool.tolerance
+            or (pool.basis_size, pool.directions) != (reduced.size, reduced.directions)
+            or not np.array_equal(pool.critical, focus.critical)
+        ):
+
+            def suspects() -> Floats:
+                return np.vstack([self.cancelling, focus.critical])
+
+            y = norm.pool(box.measures, _POOL, reduced.directions, suspects)
+            c = reduced.train(y, tolerance)
+            pool = Pool(y, c, tolerance, reduced.size, reduced.directions, focus.critical)
+        self._pool = pool
+        return pool
+
+    def interpolant(self, grid: SparseGrid) -> Interpolant:
+        """That on a grid. The points of an earlier one are solved again only in a larger basis."""
+        known, size = self._interpolant, self.reduced.size
+        if known is None or known.coefficients.shape[1] != size or known.grid is not grid:
+            kept = known and known.coefficients.shape[1] == size
+            old = known.coefficients if known and kept else np.empty((0, size))
+            coefficients = np.vstack([old, self.reduced.solve(grid.points[len(old) :])])
+            known = self._interpolant = Interpolant(
+                grid, coefficients, grid.surpluses(coefficients)
+            )
+        return known
+
+    def gram(self, grid: SparseGrid) -> BasisGram:
+        """The Gram matrices of the basis."""
+        if self._gram is None or self._gram.size != self.reduced.size:
+            leading = self.interpolant(grid).coefficients[:_LEADING]
+            self._gram = BasisGram(self.reduced, leading, exact=self._settings.published)
+        return self._gram
+
+    def strengths(self, grid: SparseGrid) -> Floats:
+        """See `Spaces`. They hardly depend on the grid, so the first one serves."""
+        if self._strengths is None:
+            leading = self.interpolant(grid).coefficients[:_LEADING]
+            self._strengths = strengths(self.gram(grid).flux_squares(leading))
+        return self._strengths
+
+    def spatial_estimator(self, focus: Focus) -> Estimator:
+        """See `Spaces`. It ignores the grid, so it stands until a bound moves the focus."""
+        pool = self.pool(focus)
+        if self._spatial is None or not np.array_equal(self._spatial[0], focus.critical):
+            self._spatial = focus.critical, self._estimate_spatial(pool)
+        return self._spatial[1]
+
+    def suspects(self, critical: Floats) -> Floats:
+        """A few parameter values at which the mesh is likely to be at its worst."""
+        first = critical[:3], extreme_samples(len(self._model.box), 2), self.cancelling[1:3]
+        return np.vstack([*first, *self.reduced.snapshots])[:_STEERING]
+
+    def typical_norm(self) -> float:
+        """The root mean square of the norm of u, if errors may be relative to it."""
+        if not self._model.scale.can_vanish:
+            return 0.0
+        return root_mean_square(self._norms(self._typical_samples[: _POOL // 4]))
+
+    def tail(self, grid: SparseGrid) -> float:
+        """The relative root mean square error from the directions that are not included."""
+        tail = np.setdiff1d(np.arange(len(self._model.box)), self.reduced.directions)
+        if not len(tail):
+            return 0.0
+        # About half of a_n grad U is a gradient, and only that part changes u.
+        variances = np.mean(self._typical_samples[:, tail] ** 2, axis=0)
+        return float(np.sqrt(variances @ self.strengths(grid)[tail] ** 2 / 2))
+
+    @cached_property
+    def cancelling(self) -> Floats:
+        """The parameter values at which the data come closest to cancelling."""
+        return self._model.scale.cancellation_samples(self._norms)
+
+    @cached_property
+    def _typical_samples(self) -> Floats:
+        return typical_samples(self._model.box.measures, _POOL)
+
+    def _norms(self, y: Floats) -> Floats:
+        return self.reduced.solution_norms(y, self.reduced.solve(y))
+
+    def _estimate_spatial(self, pool: Pool) -> Estimator:
+        reduced, norm = self.reduced, self._settings.norm
+        y, weights = norm.few(pool.y, _STEERING, lambda: self.suspects(pool.critical))
+        c = reduced.solve(y)
+        squares, norms = energy_indicators(reduced, y, c), reduced.solution_norms(y, c)
+        norms = norm.reference(norms, root_mean_square(norms, weights))
+        squares /= self._model.scale.floored(norms, self.typical_norm()) ** 2
+        sums = allreduce(reduced.comm, squares.sum(axis=0))
+        return Estimator(norm.of(np.sqrt(sums), weights), squares @ norm.emphasis(sums, 2, weights))

@@ -1,0 +1,52 @@
+"""All that a run leaves behind, as plain data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.problem.fingerprint import Fingerprint
+from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.solution.history import Record
+from scfe_dolfinx.solution.quantity import QuantityData
+from scfe_dolfinx.solution.surrogate import Surrogate
+from scfe_dolfinx.sparse_grid.index_set import Index
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What is saved, resumed and drawn. Users see it through a `Solution`, which explains more.
+
+    Attributes:
+        fingerprint: That of the problem.
+        calibration: What the steering had learnt, as numbers by name.
+        samples: Reference parameter values at which the error was estimated, (n, N).
+        errors: The estimated relative energy error at each.
+    """
+
+    converged: bool
+    stop_reason: str
+    error_bound: float | None
+    dofs: int
+    history: tuple[Record, ...]
+    quantities: Mapping[str, QuantityData]
+    margin: Mapping[Index, float]
+    eta: Floats
+    surrogate: Surrogate
+    settings: Settings
+    fingerprint: Fingerprint
+    calibration: Mapping[str, float]
+    samples: Floats
+    errors: Floats
+
+    def check_solves(self, model: Model, argument: str) -> None:
+        """Refuse a problem other than the one that was solved."""
+        differing: str | None = "list of parameters"
+        if self.surrogate.box.names == model.box.names:
+            differing = self.fingerprint.difference(model.fingerprint)
+        if differing:
+            raise InputError(
+                f"{argument}: it belongs to a different problem (the {differing} differs); "
+                "use the problem that it was computed for, or solve afresh"
+            )
