@@ -41,10 +41,17 @@ class Domain:
     """A DOLFINx mesh, with the means to put data in the numbering of its file onto it.
 
     Every rank gives the same arrays, and all methods are collective.
+
+    Attributes:
+        axisymmetric: Whether the mesh is the section in (r, z) of a solid of revolution.
+        on_axis: For each side of each cell, whether it lies on the axis of that solid.
     """
 
-    def __init__(self, arrays: GroupedMesh, comm: MPI.Intracomm) -> None:
-        self.arrays = arrays
+    def __init__(
+        self, arrays: GroupedMesh, comm: MPI.Intracomm, axisymmetric: bool = False
+    ) -> None:
+        self.arrays, self.axisymmetric = arrays, axisymmetric
+        self.on_axis = arrays.sides_on_axis() if axisymmetric else np.zeros_like(arrays.exterior)
         self.tdim = len(arrays.axes)
         mine = slice(None if comm.rank == 0 else 0)
         self.msh = simplex_mesh(comm, arrays.cells[mine], arrays.points[mine])

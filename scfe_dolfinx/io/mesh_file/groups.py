@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.mesh.initial import AXIS_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,19 +90,29 @@ class GroupedMesh:
             )
         return group
 
-    def volume(self, cells: Ints) -> float:
-        """The total volume, in 2D the area, of some cells."""
+    def volume(self, cells: Ints, revolved: bool = False) -> float:
+        """The total volume of some cells: in 2D their area, unless they are revolved."""
         corners = self.points[self.cells[cells]]
         edges = corners[:, 1:] - corners[:, :1]
-        return float(np.abs(np.linalg.det(edges)).sum()) / factorial(len(self.axes))
+        return _total(np.abs(np.linalg.det(edges)), corners, revolved) / factorial(len(self.axes))
 
-    def area(self, sides: Ints) -> float:
-        """The total area, in 2D the length, of some sides."""
+    def area(self, sides: Ints, revolved: bool = False) -> float:
+        """The total area of some sides: in 2D their length, unless they are revolved."""
         cell, opposite = np.divmod(sides, self.cells.shape[1])
         corners = self.points[self.cells[cell[:, None], facet_corners(len(self.axes))[opposite]]]
         edges = corners[:, 1:] - corners[:, :1]
         normals = edges[:, 0] if len(self.axes) == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2
-        return float(np.linalg.norm(normals, axis=1).sum())
+        return _total(np.linalg.norm(normals, axis=1), corners, revolved)
+
+    def sides_on_axis(self) -> NDArray[np.bool_]:
+        """Whether the first coordinate is zero on each side, by the tolerance of the solver."""
+        near = self.points[:, 0] <= AXIS_TOLERANCE * np.ptp(self.points, axis=0).max()
+        return np.all(near[self.cells][:, facet_corners(len(self.axes))], axis=2).ravel()
+
+
+def _total(sizes: Floats, corners: Floats, revolved: bool) -> float:
+    """The sum of the sizes of simplices. By Pappus, revolving multiplies by the centroid's path."""
+    return float(sizes @ (2 * np.pi * corners[:, :, 0].mean(axis=1)) if revolved else sizes.sum())
 
 
 def normal_name(name: str) -> str:

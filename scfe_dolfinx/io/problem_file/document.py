@@ -13,7 +13,20 @@ from scfe_dolfinx.io.problem_file.syntax import Tree, parse
 
 MAX_BYTES = 1_000_000
 
-KEYS = ("mesh", "parameters", "coefficient", "source", "dirichlet", "neumann", "quantities")
+KEYS = (
+    "mesh",
+    "axisymmetric",
+    "parameters",
+    "coefficient",
+    "reaction",
+    "source",
+    "dirichlet",
+    "neumann",
+    "robin",
+    "quantities",
+)
+
+RANGE_HINT = "; for a range, list a parameter under [parameters] and use its name"
 
 # What a line that is not TOML may look like, and the mend. The first match counts.
 _MENDS = (
@@ -25,6 +38,8 @@ _MENDS = (
     (r"""^\s*[^\s="'\[#][^="']*?([^\x00-\x7f]| +[^\s=])[^="']*=""", "put the name in quotes"),
     (r"^\s*[^=\s]*[^\x00-\x7f][^=\s]*\s*=", "put the name in quotes"),
     (r"(?<![\w.])\.\d|\d\.(?!\d)(?!\w{2})", "write a digit on each side of a decimal point"),
+    (r"=\s*(True|TRUE|False|FALSE|[Yy]es|[Nn]o)\s*(#|$)", "write true or false, in small letters"),
+    (r"""=\s*\[([^"'=#]|"[^"]*")*\b[^\W\d](?!\w*\s*=)""", "put each formula in the list in quotes"),
     (r"""=\s*[^\s"'\[{][^"']*$""", "put a formula or a path in quotes"),
 )
 
@@ -75,7 +90,7 @@ def formula(value: Any) -> Tree:
         return parse(repr(value))
     hint = ""
     if isinstance(value, list):
-        hint = "; for a range, list a parameter under [parameters] and use its name"
+        hint = RANGE_HINT
     elif isinstance(value, dict):
         hint = "; if the name has a dot in it, put the name in quotes"
     raise InputError(f"expected a number or a formula in quotes, found {excerpt(value)}{hint}")
@@ -86,6 +101,6 @@ def number(value: Any) -> float:
     return float(translate(formula(value), {}))
 
 
-def misplaced(key: str) -> str:
+def misplaced(key: str | None) -> str:
     """A remark for a key that may belong to the top of the file, or else nothing."""
     return f" (for the problem's own {key}, move this above the first [table])" * (key in KEYS)

@@ -156,6 +156,8 @@ def _unknown(name: str, names: Mapping[str, Value]) -> str:
         return f"{message}, since only a number can stand here"
     if name in ("x", "y", "z"):
         return f"{message}; the mesh is flat and has no coordinate {name}"
+    if name == "r":
+        return f"{message}, or list it under [parameters]; r is the radius if axisymmetric = true"
     if name == "u":
         return f"{message}; only a quantity can depend on the solution u"
     return f"{message}, or list it under [parameters]"

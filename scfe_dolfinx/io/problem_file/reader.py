@@ -1,10 +1,10 @@
 """From a problem file to a `Problem`."""
 
 import os
-import re
 import unicodedata
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,18 +13,16 @@ import ufl
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import blame, dotted
 from scfe_dolfinx.io.mesh_file.domain import Domain, read_mesh
-from scfe_dolfinx.io.problem_file import document
-from scfe_dolfinx.io.problem_file.data import conditions, piecewise
-from scfe_dolfinx.io.problem_file.expression import Value, translate
+from scfe_dolfinx.io.problem_file import document, messages
+from scfe_dolfinx.io.problem_file.conditions import conditions
+from scfe_dolfinx.io.problem_file.expression import Value
+from scfe_dolfinx.io.problem_file.piecewise import Piecewise
 from scfe_dolfinx.io.problem_file.quantities import quantity_form
 from scfe_dolfinx.io.problem_file.schema import Statement, read_statement
 from scfe_dolfinx.io.text import read_text
 from scfe_dolfinx.mesh.initial import InitialMesh
-from scfe_dolfinx.problem.datum import Datum
-from scfe_dolfinx.problem.evaluation import Fields
 from scfe_dolfinx.problem.parameter import Parameter
 from scfe_dolfinx.problem.problem import Problem
-from scfe_dolfinx.problem.separation import MAX_DEGREE
 
 
 def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Problem:
@@ -46,7 +44,7 @@ def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WO
             arrays = _on_first_rank(
                 comm, lambda: read_mesh([_located(name, path.parent) for name in statement.mesh])
             )
-        return _problem(statement, Domain(arrays, comm))
+        return _problem(statement, Domain(arrays, comm, statement.axisymmetric))
 
 
 def _on_first_rank[T](comm: MPI.Intracomm, read: Callable[[], T]) -> T:
@@ -75,51 +73,62 @@ def _located(name: str, folder: Path) -> Path:
 
 
 def _problem(statement: Statement, domain: Domain) -> Problem:
+    if domain.axisymmetric:
+        _check_section(domain)
     parameters = {}
     for name, distribution in statement.parameters.items():
         with blame(dotted("parameters", name)):
             parameters[name] = Parameter(domain.msh, name, distribution)
-    x = ufl.SpatialCoordinate(domain.msh)
-    names: dict[str, Value] = {axis: x[i] for i, axis in enumerate(domain.arrays.axes)}
-    names |= parameters
+    names = _coordinates(domain) | parameters
     listed = list(parameters.values())
 
-    coefficient = piecewise(statement.coefficient, domain, names, everywhere=True)
-    source = piecewise(statement.source, domain, names, everywhere=False)
-    boundary = conditions(statement.dirichlet, statement.neumann, domain, names)
+    by_region = {
+        "coefficient": Piecewise(statement.coefficient, domain, names, everywhere=True),
+        "reaction": Piecewise(statement.reaction, domain, names),
+        "source": Piecewise(statement.source, domain, names),
+    }
+    data = {name: datum.whole() for name, datum in by_region.items()}
+    boundary = conditions(statement, domain, names)
     quantities = {}
     for name, quantity in statement.quantities.items():
         with blame(dotted("quantities", name)):
-            quantities[name] = quantity_form(quantity, domain, names, coefficient)
+            quantities[name] = quantity_form(quantity, domain, names, data["coefficient"], boundary)
     try:
         return Problem(
             domain.msh,
             listed,
-            coefficient=coefficient,
-            source=source,
+            coefficient=data["coefficient"],
+            reaction=data["reaction"],
+            source=data["source"],
             facet_tags=boundary.facet_tags,
             dirichlet=boundary.dirichlet or None,
             neumann=boundary.neumann or None,
+            robin=boundary.robin or None,
+            axisymmetric=domain.axisymmetric,
             quantities=quantities,
         )
     except InputError as error:
         message = str(error)
-    if "not affine" in message:
-        # The problem sees the sum over the regions. Split each value alone to find the culprit.
-        fields = Fields(InitialMesh(domain.msh))
-        try:
-            for entry in (*statement.coefficient, *statement.source):
-                degree = 1 if entry in statement.coefficient else MAX_DEGREE
-                value = translate(entry.formula, names)
-                Datum.read(value, listed, fields, entry.where, degree=degree)
-        except InputError as error:
-            message = str(error)
-    raise InputError(_in_file_terms(message, boundary.keys))
+    if (argument := message.partition(":")[0]) in by_region:
+
+        def alone(value: Value) -> Problem:
+            given: dict[str, Any] = {"coefficient": 1.0, argument: value}
+            return Problem(domain.msh, listed, axisymmetric=domain.axisymmetric, **given)
+
+        message = messages.of_one_entry(message, by_region[argument], alone)
+    raise InputError(messages.in_file_terms(message, boundary.keys, domain.arrays.axes))
 
 
-def _in_file_terms(message: str, keys: dict[int, str]) -> str:
-    """Replace the arguments of `Problem` in one of its messages by the keys of the file."""
-    message = re.sub(r"(?:dirichlet|neumann)\[(\d+)\]", lambda m: keys[int(m[1])], message)
-    message = re.sub(r"quantities\[(['\"])(.*?)\1\]", lambda m: dotted("quantities", m[2]), message)
-    message = message.replace("scipy.stats.loguniform(low, high)", 'distribution = "lognormal"')
-    return re.sub(r"^msh:", "mesh:", message)
+def _check_section(domain: Domain) -> None:
+    """Refuse a mesh that cannot be revolved, before an average divides by its volume."""
+    try:
+        InitialMesh(domain.msh, axisymmetric=True)
+    except InputError as error:
+        raise InputError(messages.in_file_terms(str(error), {}, domain.arrays.axes)) from None
+
+
+def _coordinates(domain: Domain) -> dict[str, Value]:
+    """The coordinates by the mesh file's names, and in a solid of revolution as r and z too."""
+    x = ufl.SpatialCoordinate(domain.msh)
+    names = {axis: x[i] for i, axis in enumerate(domain.arrays.axes)}
+    return {"r": x[0], "z": x[1]} | names if domain.axisymmetric else names

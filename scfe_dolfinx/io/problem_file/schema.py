@@ -6,8 +6,16 @@ from typing import Any
 
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import blame, dotted, excerpt
-from scfe_dolfinx.io.problem_file import document
+from scfe_dolfinx.io.problem_file import document, terms_in_u
 from scfe_dolfinx.io.problem_file.distributions import read_distribution
+from scfe_dolfinx.io.problem_file.entries import (
+    Convection,
+    Entry,
+    Matrix,
+    coefficient_entries,
+    robin_entries,
+    scalar_entries,
+)
 from scfe_dolfinx.io.problem_file.expression import CONSTANTS, FUNCTIONS
 from scfe_dolfinx.io.problem_file.syntax import NAME, Tree
 
@@ -17,21 +25,6 @@ _RESERVED = {
     **dict.fromkeys("xyz", "a coordinate"),
     "u": "the solution",
 }
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One value of the coefficient, the source or a boundary condition.
-
-    Attributes:
-        where: Its key as messages give it, such as `dirichlet.rim`.
-        group: The name or number of its group, "default", or None if it is the only value.
-        formula: The value.
-    """
-
-    where: str
-    group: str | None
-    formula: Tree
 
 
 @dataclass(frozen=True)
@@ -56,11 +49,14 @@ class Statement:
     """The contents of a problem file."""
 
     mesh: list[str]
+    axisymmetric: bool
     parameters: dict[str, Any]
-    coefficient: list[Entry]
-    source: list[Entry]
-    dirichlet: list[Entry]
-    neumann: list[Entry]
+    coefficient: list[Entry[Tree | Matrix]]
+    reaction: list[Entry[Tree]]
+    source: list[Entry[Tree]]
+    dirichlet: list[Entry[Tree]]
+    neumann: list[Entry[Tree]]
+    robin: list[Entry[Convection]]
     quantities: dict[str, Quantity]
 
 
@@ -72,15 +68,28 @@ def read_statement(text: str) -> Statement:
             raise InputError(f"{key} is missing; write {key} = {example} above the first [table]")
     with blame("mesh"):
         files = _mesh_files(top["mesh"])
-    return Statement(
+    if not isinstance(axisymmetric := top.get("axisymmetric", False), bool):
+        raise InputError(
+            f"axisymmetric: found {excerpt(axisymmetric)}; write axisymmetric = true or "
+            "axisymmetric = false, without quotes"
+        )
+    statement = Statement(
         mesh=files,
+        axisymmetric=axisymmetric,
         parameters=_parameters(_section(top, "parameters")),
-        coefficient=_entries(top, "coefficient"),
-        source=_entries(top, "source"),
-        dirichlet=_entries(top, "dirichlet"),
-        neumann=_entries(top, "neumann"),
+        coefficient=coefficient_entries(top["coefficient"]),
+        reaction=scalar_entries(top.get("reaction", {}), "reaction"),
+        source=scalar_entries(top.get("source", {}), "source"),
+        dirichlet=scalar_entries(top.get("dirichlet", {}), "dirichlet"),
+        neumann=scalar_entries(top.get("neumann", {}), "neumann"),
+        robin=robin_entries(top.get("robin", {})),
         quantities=_quantities(_section(top, "quantities")),
     )
+    for entry in statement.source:
+        terms_in_u.check_source(entry)
+    for entry in statement.neumann:
+        terms_in_u.check_neumann(entry)
+    return statement
 
 
 def _section(top: dict[str, Any], key: str) -> dict[str, Any]:
@@ -114,16 +123,6 @@ def _parameters(table: dict[str, Any]) -> dict[str, Any]:
                 raise InputError("the parameter is listed twice; remove one")
             parameters[name] = read_distribution(value)
     return parameters
-
-
-def _entries(top: dict[str, Any], datum: str) -> list[Entry]:
-    given = top.get(datum, {})
-    entries = []
-    for key, value in given.items() if isinstance(given, dict) else [(None, given)]:
-        where = datum if key is None else dotted(datum, key)
-        with blame(where):
-            entries.append(Entry(where, key, document.formula(value)))
-    return entries
 
 
 def _quantities(table: dict[str, Any]) -> dict[str, Quantity]:
