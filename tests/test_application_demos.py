@@ -1,4 +1,4 @@
-"""The demos on meshes of their own, against a hydrologist's estimate and a plain solve."""
+"""The demos on meshes of their own, against estimates, series, standards and a plain solve."""
 
 import runpy
 from pathlib import Path
@@ -9,6 +9,7 @@ import basix.ufl
 import meshio
 import numpy as np
 import pytest
+import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
@@ -69,3 +70,31 @@ def test_heat_in_a_part():
     # The rise is the energy of the solution, so its error is the square of that in the gradient.
     assert demo["worst"] - 45 == pytest.approx(module_temperature(143, 3, 12, 45) - 45, rel=1e-2)
     assert 0 < demo["risk"] < 0.5
+
+
+def test_thermal_bridge():
+    demo = runpy.run_path(DEMOS / "thermal_bridge" / "heat_loss.py")
+    assert demo["solution"].converged
+    # ISO 10211 gives 9.5, and an independent finite element solution 9.492.
+    assert demo["standard"] == pytest.approx(9.492, rel=1e-3)
+    assert demo["shares"]["k_insulation"] > 0.5 > 0.01 > demo["shares"]["k_aluminium"]
+
+
+def plate_edge_temperature(k, h, coolant):
+    """T(0.6, 0.2) of NAFEMS T4, as a series in cos(m x) with m tan(0.6 m) = h / k."""
+    ratio, rise = h / k, 0.0
+    for n in range(40):
+        bracket = np.pi * np.array([n, n + 0.5]) / 0.6
+        m = scipy.optimize.brentq(lambda m: m * np.sin(0.6 * m) - ratio * np.cos(0.6 * m), *bracket)
+        weight = np.sin(0.6 * m) / (0.3 * m + np.sin(1.2 * m) / 4)
+        at_place, at_base = (m * np.cosh(m * d) + ratio * np.sinh(m * d) for d in (0.8, 1.0))
+        rise += weight * np.cos(0.6 * m) * at_place / at_base
+    return coolant + (100 - coolant) * rise
+
+
+def test_cooled_plate():
+    demo = runpy.run_path(DEMOS / "cooled_plate" / "edge_temperature.py")
+    assert demo["solution"].converged
+    series = [plate_edge_temperature(*case) for case in demo["cases"]]
+    assert series[0] == pytest.approx(18.2537565, abs=1e-7)
+    assert [demo["benchmark"], demo["coldest"], demo["warmest"]] == pytest.approx(series, abs=0.02)
