@@ -3,15 +3,24 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.fem.forms import compiled_forms
-from scfe_dolfinx.fem.operator import DATA_DEGREE, Operator
+from scfe_dolfinx.fem.operator import CENTRE, DATA_DEGREE, Operator
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.problem import samples
 from scfe_dolfinx.problem.datum import Datum
 from scfe_dolfinx.problem.factors import Columns
 from scfe_dolfinx.problem.model import Model
+
+# What a flux cannot balance is bounded by way of a cell's longest side, though the error lives on
+# its shortest. Past each of these elongations the flux gains a degree, which makes that rest small.
+# The halves of a square have the elongation 2, and tetrahedra from a mesh generator up to 3.
+_ELONGATIONS = 4, 50
+_MAX_FLUX_DEGREE = {2: 5, 3: 4}
 
 
 class Scheme:
@@ -50,7 +59,7 @@ class Scheme:
         in_cells = k + (p if operator.reaction else max(p - 2, 0))
         on_faces = k + (p if operator.robin else p - 1)
         self.residual_degrees = 2 * min(in_cells, p + 1), 2 * min(on_faces, p + 1)
-        self.flux_degree = degree
+        self.flux_degree = _flux_degree(model, degree)
         self.forms = compiled_forms(operator, comm, self.dim, p, k, self.residual_degrees)
 
     def project(self, datum: Datum, mesh: MeshRecord, cells: Ints | slice, y: Columns) -> Floats:
@@ -73,6 +82,23 @@ class Scheme:
         """Its mean in each cell, as the value at one point: (cells, 1, ..., K)."""
         X, weights = simplex.quadrature(self.dim, self._rule_degree)
         return _combined(weights[None] @ simplex.shape_values(self.data_degree, X), nodal)
+
+
+def _flux_degree(model: Model, degree: int) -> int:
+    """That of the solution, or more if such a flux cannot balance the load exactly."""
+    initial, load = model.initial, model.load
+    in_cells = bool(load.source.varies_in_cells or model.c or initial.axisymmetric)
+    if not (in_cells or load.inflow.varies_in_cells or model.h):
+        return degree
+    geometry = initial.geometry()
+    volumes = geometry.volume
+    if model.a.shape:  # An anisotropic coefficient stretches the cells as the solver sees them.
+        a = samples.in_cells(model.a, CENTRE)[..., 0].mean(axis=1)
+        shifted = geometry.vertices - geometry.vertices[:, :1]
+        geometry = simplex.Simplices(shifted @ np.linalg.cholesky(np.linalg.inv(a)))
+    squares = (geometry.diameter / geometry.heights.min(axis=1)) ** 2
+    gained = np.searchsorted(_ELONGATIONS, np.sqrt(np.average(squares, weights=volumes)))
+    return max(degree, min(degree + max(int(gained), in_cells), _MAX_FLUX_DEGREE[initial.dim]))
 
 
 def _combined(table: Floats, nodal: Floats) -> Floats:
