@@ -13,6 +13,7 @@ from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import Faces
 from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.factors import Columns, Extreme
 from scfe_dolfinx.problem.load import Load
 
@@ -30,6 +31,11 @@ class _Split(NamedTuple):
 
     level: Floats
     share: Floats
+
+
+def oscillates(scheme: Scheme, load: Load) -> bool:
+    """Whether fluxes leave an imbalance within the cells."""
+    return load.source.varies_in_cells or not balances_plainly(scheme)
 
 
 class Majorant:
@@ -50,7 +56,8 @@ class Majorant:
     Attributes:
         defect: The squared norm of sigma - a grad U, weighted by 1 / a.
         oscillation: The imbalance that Poincaré's inequality bounds, not squared.
-        imbalance: The rest of it, squared and weighted by 1 / c or 1 / h.
+        face_oscillation: Its part from Neumann and Robin faces.
+        imbalance: The rest of the imbalance, squared and weighted by 1 / c or 1 / h.
         lifting: The energy of the boundary values that U misses.
         energy: The squared norm of U.
     """
@@ -76,12 +83,14 @@ class Majorant:
             *np.zeros((2, owned * bool(scheme.operator.robin), dim + 1, len(y)))
         )
         self._measure_defect()
-        if load.source.varies_in_cells or not balances_plainly(scheme):
+        if oscillates(scheme, load):
             degree = cell_rule_degree(scheme, load)
             for part in chunks(owned, len(simplex.quadrature(dim, degree)[1]) * max(len(y), 8)):
                 self._balance_cells(Quadrature.in_cells(faces.initial, faces.mesh, part, degree))
+        in_cells = self.oscillation.copy()
         if load.inflow.varies_in_cells or scheme.operator.robin:
             self._balance_faces(face_rule(scheme, faces, owned))
+        self.face_oscillation = self.oscillation - in_cells
         largest: Columns = Extreme.LARGEST if for_all_y else y
         self.lifting = liftings(scheme, faces, load, y, dofmap, U, largest)[:owned]
 
@@ -104,6 +113,14 @@ class Majorant:
         kept = (1 - share) * residual + share * level * term.at(rule.points, self._least)
         U = rule.values(self._scheme.degree, self._U[self._dofmap[rule.cells]])
         return (term.at(rule.points, self._y) * U + kept)[:, :, None]
+
+    def oscillating(self, rule: Quadrature) -> Floats:
+        """The part of the imbalance in cells that `oscillation` bounds, (rows, q, K)."""
+        level, share = (part[rule.cells][:, None] for part in self._in_cells)
+        residual, reaction = self._residual(rule), self._scheme.operator.reaction
+        if reaction:
+            residual = residual - level * reaction.at(rule.points, self._least)
+        return share * residual
 
     def _measure_defect(self) -> None:
         scheme, faces, y = self._scheme, self._faces, self._y
@@ -136,8 +153,8 @@ class Majorant:
     def _balance_cells(self, rule: Quadrature) -> None:
         reaction, least = self._scheme.operator.reaction, None
         if reaction:
-            least = self._least_in_cells(reaction, rule)[:, 0]
-        constant = self._diameters(rule) / np.pi
+            least = _least(reaction, rule.mesh, rule.cells, self._least)[:, 0]
+        constant = diameters(self._scheme, rule.mesh, rule.cells, self._least) / np.pi
         split = self._balance(rule, slice(None), reaction, constant, least)
         self._in_cells.level[rule.cells], self._in_cells.share[rule.cells] = split
 
@@ -145,7 +162,9 @@ class Majorant:
         """By the trace identity on a simplex, to which the weight r adds one dimension."""
         dim, robin = self._scheme.dim, self._scheme.operator.robin
         factor = (dim + rule.axisymmetric) / (dim * np.pi**2) + 2 / (dim * np.pi)
-        trace = np.sqrt(factor * rule.sizes / rule.geometry.volume)[:, None] * self._diameters(rule)
+        trace = np.sqrt(factor * rule.sizes / rule.geometry.volume)[:, None] * diameters(
+            self._scheme, rule.mesh, rule.cells, self._least
+        )
         least = robin.at(rule.points, self._least).min(axis=1) if robin else None
         for side in range(dim + 1):  # One at a time, as a cell's faces share its defect.
             rows = np.flatnonzero(rule.sides == side)
@@ -192,18 +211,28 @@ class Majorant:
         self.oscillation[cells] += share * by_gradient
         return _Split(level[rows], share)
 
-    def _diameters(self, rule: Quadrature) -> Floats:
-        """The diameter (rows, K) of each row's cell in the metric of the least 1 / a on it."""
-        least = self._least_in_cells(self._scheme.operator.diffusion, rule)
-        if not tensors.is_matrix(least):
-            return rule.geometry.diameter[:, None] / np.sqrt(least[:, 0])
-        edges = rule.geometry.all_edges()[..., None]
-        return np.sqrt(tensors.quadratic(tensors.inverse(least), edges).max(axis=1))
 
-    def _least_in_cells(self, term: Term, rule: Quadrature) -> Floats:
-        dim, varies = self._scheme.dim, term.coefficient.varies_in_cells
-        X = simplex.lattice(dim, _LATTICE, _INSET) if varies else simplex.quadrature(dim, 0)[0]
-        return tensors.below_all(term.at(rule.mesh.places(rule.cells, X), self._least))
+def diameters(scheme: Scheme, mesh: MeshRecord, cells: Ints | slice, y: Columns) -> Floats:
+    """The diameters (cells, K) in the metric of the largest 1 / a on each cell.
+
+    Poincaré's constant in the energy norm is that over pi, also with the weight r.
+    """
+    least, geometry = _least(scheme.operator.diffusion, mesh, cells, y), mesh.geometry(cells)
+    if not tensors.is_matrix(least):
+        return geometry.diameter[:, None] / np.sqrt(least[:, 0])
+    edges = geometry.all_edges()[..., None]
+    return np.sqrt(tensors.quadratic(tensors.inverse(least), edges).max(axis=1))
+
+
+def _least(term: Term, mesh: MeshRecord, cells: Ints | slice, y: Columns) -> Floats:
+    """A value below a term's coefficient in each cell, as that at one point."""
+    varies = term.coefficient.varies_in_cells
+    X = (
+        simplex.lattice(mesh.dim, _LATTICE, _INSET)
+        if varies
+        else simplex.quadrature(mesh.dim, 0)[0]
+    )
+    return tensors.below_all(term.at(mesh.places(cells, X), y))
 
 
 def liftings(

@@ -41,9 +41,9 @@ _MOST_SPATIAL = 0.97
 # A finite element solution understates the peak of the torsion function by far less than this.
 _TORSION_MARGIN = 2
 
-# The integrals at each y: the misfit of the fluxes of a and h; the squared norm of u_I; and the
-# misfit of the reaction, over c and plain.
-_MISFIT, _ENERGY, _OVER_C, _PLAIN = range(4)
+# The integrals at each y: the misfit of the fluxes of a and h; the squared norm of u_I; the misfit
+# of the reaction, over c and plain; and the oscillation on the initial cells.
+_MISFIT, _ENERGY, _OVER_C, _PLAIN, _OSCILLATION = range(_INTEGRALS := 5)
 
 
 def without_level(model: Model, surrogate: Surrogate) -> dict[int, FunctionData]:
@@ -60,7 +60,7 @@ def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, 
 
 def bytes_per_point(scheme: Scheme) -> int:
     """The memory of a collocation point's fields and fluxes, with their copies in transit."""
-    return 32 * (scheme.dim + len(scheme.operator.terms) - 1) * CELL_POINTS
+    return 32 * (scheme.dim + len(scheme.operator.terms)) * CELL_POINTS
 
 
 class PointBound:
@@ -71,12 +71,13 @@ class PointBound:
     ) -> None:
         self._model, self._comm, self._grid = scheme.model, comm, grid
         self._reaction = scheme.operator.reaction
-        data, friedrichs = np.zeros((2, len(grid))), 0.0
+        data, friedrichs = np.zeros((3, len(grid))), 0.0
         with collective_errors(comm):
             own = {p: Equilibrated(scheme, grid.points[p], U) for p, U in solutions.items()}
             for p, point in own.items():
                 majorant = point.majorant
-                data[:, p] = np.linalg.norm(majorant.oscillation), np.sqrt(majorant.lifting.sum())
+                parts = majorant.oscillation, majorant.face_oscillation, np.sqrt(majorant.lifting)
+                data[:, p] = [np.linalg.norm(part) for part in parts]
             if scheme.model.c.factors.directions and 0 in solutions:
                 friedrichs = _friedrichs_constant(scheme, solutions[0].mesh)
         self._data, self._friedrichs = allreduce(comm, data), comm.allreduce(friedrichs)
@@ -85,7 +86,7 @@ class PointBound:
 
     def at(self, y: Floats) -> tuple[Floats, Floats]:
         """An upper estimate of B and a lower one of the norm of u_I, at each y."""
-        sums, variances = np.zeros((2, 4, len(y)))
+        sums, variances = np.zeros((2, _INTEGRALS, len(y)))
         for sample in self._samples:
             own, squares = self._sums(sample, y, sample.count, with_squares=True)
             with np.errstate(invalid="ignore"):  # An infinite sum needs no margin.
@@ -136,11 +137,15 @@ class PointBound:
         return _split(float(size), spatial, samples[:_SAMPLES], bounds[:_SAMPLES] / norm)
 
     def _total(self, y: Floats, sums: Floats) -> Floats:
-        """B from the integrals, with the oscillations and liftings of the points."""
+        """B from the integrals, with the oscillations and liftings of the points.
+
+        On their own cells the points' oscillations are small but add up. On the initial cells they
+        cancel as they do in the interpolant. Either is a bound.
+        """
         bound, lifting = np.sqrt(sums[_MISFIT]), 0.0
         if self._data.any():
-            oscillation, lifting = self._data @ np.abs(self._grid.lagrange(y)).T
-            bound += oscillation
+            added_up, on_faces, lifting = self._data @ np.abs(self._grid.lagrange(y)).T
+            bound += np.minimum(added_up, np.sqrt(sums[_OSCILLATION]) + on_faces)
         with_reaction = np.hypot(bound, np.sqrt(sums[_OVER_C]))
         if self._friedrichs:
             with_reaction = np.minimum(
@@ -149,20 +154,20 @@ class PointBound:
         return np.hypot(with_reaction, lifting)
 
     def _rough(self, y: Floats) -> tuple[Floats, Floats]:
-        sums = np.zeros((4, len(y)))
+        sums = np.zeros((_INTEGRALS, len(y)))
         for sample in self._samples:
             count = sample.search_count
             sums += self._sums(sample, y, count, with_squares=False)[0] * (sample.count / count)
         return self._total(y, sums), np.sqrt(sums[_ENERGY])
 
     def _sums(self, sample: PointSample, y: Floats, count: int, with_squares: bool) -> Floats:
-        """The four integrals over a sample's first points, and the sums of their squared terms."""
+        """The integrals over a sample's first points, and the sums of their squared terms."""
         own = len(range(self._comm.rank, count, self._comm.size))
-        sums = np.zeros((2, 4, len(y)))
+        sums = np.zeros((2, _INTEGRALS, len(y)))
         for batch in chunks(len(y), max(len(self._grid), 2048)):
             lagrange = self._grid.lagrange(y[batch]).T
             for part in chunks(own, 16 * lagrange.shape[1]):
-                densities: dict[int, Floats] = {}
+                densities = _oscillation(sample, part, lagrange)
                 for term, K, fields, fluxes in _by_term(sample, part, y[batch]):
                     field, misfit = _times(fields, lagrange), _times(fluxes, lagrange)
                     misfit -= tensors.times(K, field)
@@ -190,9 +195,11 @@ class PointBound:
         A point's defect is in about equal parts an error of its flux and of its gradient. The
         first enters B over sqrt(a(y)), and the second times it.
         """
-        lagrange, sums = self._grid.lagrange(y).T, np.zeros((4, len(y)))
+        lagrange, sums = self._grid.lagrange(y).T, np.zeros((_INTEGRALS, len(y)))
         for sample in self._samples:
             for part in chunks(len(sample.weights), 4 * max(len(y), len(self._grid))):
+                for row, density in _oscillation(sample, part, lagrange).items():
+                    sums[row] += sample.weights[part] @ density[:, 0]
                 at_points = _by_term(sample, part, self._grid.points)
                 for (term, K, fields, fluxes), (_, own, _, _) in zip(
                     _by_term(sample, part, y), at_points, strict=True
@@ -216,6 +223,12 @@ def _by_term(
     ):
         K = coefficient.at(part, y)
         yield term, K if term.of_gradient else np.maximum(K, 0), fields[part], fluxes[part]
+
+
+def _oscillation(sample: PointSample, part: slice, lagrange: Floats) -> dict[int, Floats]:
+    if sample.oscillations is None:
+        return {}
+    return {_OSCILLATION: _times(sample.oscillations[part], lagrange)[:, :, 0] ** 2}
 
 
 def _times(values: Floats, lagrange: Floats) -> Floats:

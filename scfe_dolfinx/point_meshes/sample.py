@@ -15,7 +15,7 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.fem.flux import Equilibration
 from scfe_dolfinx.fem.linear import Numbering
-from scfe_dolfinx.fem.majorant import Majorant
+from scfe_dolfinx.fem.majorant import Majorant, diameters, oscillates
 from scfe_dolfinx.fem.operator import Term
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
@@ -26,6 +26,8 @@ from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
 from scfe_dolfinx.problem.datum import Tabulated
+from scfe_dolfinx.problem.factors import Extreme
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.sampling import draw, mixture
 
 CELL_POINTS, FACE_POINTS = 12288, 4096
@@ -85,6 +87,8 @@ class PointSample:
         ambient: The ambient value at them, on faces.
         fields: For each term D U_p, (points, m, collocation points).
         fluxes: Likewise what stands for K D u.
+        oscillations: Likewise the oscillating imbalance in cells, if there is one. Its mean is zero
+            on each initial cell too, and it is scaled by Poincaré's constant there.
     """
 
     def __init__(
@@ -101,30 +105,36 @@ class PointSample:
         order = np.random.default_rng(0).permutation(self.count)
         points = QuadraturePoints.joined([drawn[p] for p in range(size)])[order]
 
+        oscillating = not on_faces and oscillates(scheme, model.load)
         density = np.zeros(self.count)
         parcels: list[dict[int, list[Floats]]] = [{} for _ in range(comm.size)]
         with collective_errors(comm):
             for p, point in own.items():
                 rule = Quadrature.at_points(model.initial, Locator(point.solution.mesh), points)
                 density += each * point.density(rule)
-                values = [_field_and_flux(point, term, rule) for term in self.terms]
+                values = [v for term in self.terms for v in _field_and_flux(point, term, rule)]
+                values += [point.majorant.oscillating(rule)[:, 0]] if oscillating else []
                 for rank, parcel in enumerate(parcels):
-                    parcel[p] = [both[:, rank :: comm.size] for both in values]
+                    parcel[p] = [own_values[rank :: comm.size] for own_values in values]
         mine = slice(comm.rank, None, comm.size)
         points = points[mine]
         self.weights = model.initial.revolution(points.x[:, 0]) / allreduce(comm, density)[mine]
-        widths = [scheme.dim if term.of_gradient else 1 for term in self.terms]
-        tables = [np.empty((2, len(points), width, size)) for width in widths]
+        arrived: dict[int, list[Floats]] = {}
         for parcel in comm.alltoall(parcels) if comm.size > 1 else parcels:
-            for p, values in parcel.items():
-                for table, both in zip(tables, values, strict=True):
-                    table[..., p] = both
-        self.fields, self.fluxes = ([table[k] for table in tables] for k in (0, 1))
+            arrived |= parcel
+        tables = [np.stack(v, axis=-1) for v in zip(*map(arrived.get, range(size)), strict=True)]
+        self.oscillations = None
+        if oscillating:
+            initial = MeshRecord.initial(model.initial)
+            cells, rows = np.unique(points.ancestor, return_inverse=True)
+            constants = diameters(scheme, initial, cells, Extreme.LEAST)[rows] / np.pi
+            self.oscillations = constants[:, :, None] * tables.pop()
+        self.fields, self.fluxes = tables[::2], tables[1::2]
         self.coefficients = [Tabulated(term.coefficient, points) for term in self.terms]
         self.ambient = Tabulated(model.load.ambient, points) if on_faces else None
 
 
-def _field_and_flux(point: Equilibrated, term: Term, rule: Quadrature) -> Floats:
+def _field_and_flux(point: Equilibrated, term: Term, rule: Quadrature) -> tuple[Floats, Floats]:
     solution = point.solution
     field = term.field(rule, solution.degree, solution.values[solution.dofmap[rule.cells]])
-    return np.stack([field, point.majorant.flux(term, rule)])[:, :, 0, :, 0]
+    return field[:, 0, :, 0], point.majorant.flux(term, rule)[:, 0, :, 0]
