@@ -12,7 +12,9 @@ import numpy.typing as npt
 
 from scfe_dolfinx.arrays import Floats
 
-# Each round picks the worst corner for a direction, and then the worst direction for that corner.
+_ENUMERATED = 5  # With up to this many parameters in a matrix, all corners are tried.
+# Past that, each round of a search picks the worst corner for a direction, and then the worst
+# direction for that corner.
 _SEARCH_ROUNDS = 3
 
 
@@ -25,13 +27,13 @@ def times(a: Floats, vectors: Floats) -> Floats:
     """The products a v."""
     if not is_matrix(a):
         return a[:, :, None] * vectors
-    return sum(a[:, :, :, j] * vectors[:, :, None, j] for j in range(a.shape[2]))  # type: ignore[return-value]
+    return np.einsum("cqijk,cqjk->cqik", a, vectors)
 
 
 def quadratic(a: Floats, vectors: Floats) -> Floats:
     """The values v . a v, (rows, q, K)."""
     if is_matrix(a):
-        return (vectors * times(a, vectors)).sum(axis=2)
+        return np.einsum("cqik,cqik->cqk", vectors, times(a, vectors))
     return np.einsum("cqik,cqik->cqk", vectors, vectors) * a
 
 
@@ -85,13 +87,17 @@ def below_all(a: Floats) -> Floats:
 def least_eigenvalue(terms: Floats) -> tuple[Floats, Floats]:
     """The least eigenvalue (rows, q) of a_0 + sum_n y_n a_n over the box, and the y that gives it.
 
-    The terms run along the last axis. The least eigenvalue is concave in y, so a corner has it,
-    and for a given direction the worst corner is known. That is exact for scalars and for matrices
-    with common axes. Otherwise it is a search over the directions.
+    The terms run along the last axis. The least eigenvalue is concave in y, so a corner has it.
+    For scalars that corner is known. For matrices with many terms it is found by a search, which is
+    exact if they have common axes.
     """
     centre, slopes = terms[..., 0], terms[..., 1:]
     if not is_matrix(terms):
         return centre - np.abs(slopes).sum(axis=-1), -np.sign(slopes)
+    if slopes.shape[-1] <= _ENUMERATED:
+        corners = np.array(list(itertools.product((-1.0, 1.0), repeat=slopes.shape[-1])))
+        least = np.array([np.linalg.eigvalsh(centre + slopes @ y)[..., 0] for y in corners])
+        return least.min(axis=0), corners[least.argmin(axis=0)] * slopes.any(axis=(2, 3))
     best = np.linalg.eigh(centre)[1][..., 0]
     along = np.einsum("cqi,cqijt,cqj->cqt", best, terms, best)
     lowest = along[..., 0] - np.abs(along[..., 1:]).sum(axis=-1)

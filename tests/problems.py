@@ -21,13 +21,19 @@ LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
 def box(dim, n, size=1.0, origin=0.0, comm=MPI.COMM_WORLD):
     """A square or cube, with tag 2k + 1 where x_k is least and 2k + 2 where it is largest."""
     msh = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(comm, *[n] * dim)
+    tags = side_tags(msh)
+    msh.geometry.x[:, :dim] = origin + size * msh.geometry.x[:, :dim]
+    return msh, tags
+
+
+def side_tags(msh):
+    """The tags of `box`, for any mesh of the unit square or cube."""
+    dim = msh.topology.dim
     msh.topology.create_connectivity(dim - 1, dim)
     facets = mesh.exterior_facet_indices(msh.topology)
     centres = mesh.compute_midpoints(msh, dim - 1, facets)[:, :dim]
     sides = np.stack([centres < 1e-9, centres > 1 - 1e-9], axis=2).reshape(len(facets), 2 * dim)
-    tags = mesh.meshtags(msh, dim - 1, facets, (sides.argmax(axis=1) + 1).astype(np.int32))
-    msh.geometry.x[:, :dim] = origin + size * msh.geometry.x[:, :dim]
-    return msh, tags
+    return mesh.meshtags(msh, dim - 1, facets, (sides.argmax(axis=1) + 1).astype(np.int32))
 
 
 def notched(dim, n):

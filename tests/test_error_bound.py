@@ -1,7 +1,6 @@
 """The constant-free bound is never below the true error, and not far above it."""
 
 import contextlib
-import itertools
 
 from mpi4py import MPI
 
@@ -10,6 +9,7 @@ import pytest
 import scipy.stats
 import ufl
 from problems import LEFT, TOP, box, random_problem
+from random_terms import bound_and_error
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.fem.flux import Equilibration
@@ -23,24 +23,63 @@ from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.problem import model_of
 
-FAMILY = list(itertools.product([2, 3], [1, 2, 3], ["single", "per-point", "uniform", "fixed"]))
+RTOL = {2: {1: 0.1, 2: 0.03, 3: 0.02}, 3: {1: 0.4, 2: 0.15}}
+# Seed, dimension, degree and mesh strategy. In 2D, every other pair of seeds is axisymmetric.
+FAMILY = [
+    *((seed, 2, (2, 1, 3, 2)[seed // 2 % 4], "single") for seed in range(21)),
+    *((seed, 2, 2, "per-point") for seed in (0, 6, 9, 10, 12, 16)),
+    *((seed, 2, 3, "uniform") for seed in (2, 17)),
+    *((seed, 3, 2, "single") for seed in (1, 2, 4, 5, 6)),
+    (9, 3, 1, "single"),
+    (12, 3, 2, "per-point"),
+]
 
 
-@pytest.mark.parametrize(("seed", "case"), list(enumerate(FAMILY)), ids=str)
-def test_the_bound_holds_on_random_problems(seed, case):
-    dim, degree, meshes = case
-    seed += seed // 4  # So that each strategy meets each kind of source.
-    problem = random_problem(seed, dim)
-    nodes = "leja" if seed % 3 == 0 else "clenshaw-curtis"
-    cells = {"max_dofs": 8000 if dim == 2 else 6000}
-    solution = scfe.solve(problem, rtol=0.02, degree=degree, meshes=meshes, nodes=nodes, **cells)
-    low, high = np.array(list(solution.parameters.values())).T
-    draws = np.random.default_rng(seed).random((6, 3))
-    y = low + (high - low) * np.vstack([draws[:3], np.round(draws[3:])])
-    true = scfe.verify(problem, solution, y)
-    relative = true.energy_error / true.energy_norm
-    assert np.all(scfe.certify(problem, solution, y) >= relative)
-    assert solution.error_bound >= relative.max()
+@pytest.mark.parametrize(("seed", "dim", "degree", "meshes"), FAMILY)
+def test_the_bound_on_random_problems_with_all_terms(seed, dim, degree, meshes):
+    options = {
+        "degree": degree,
+        "meshes": meshes,
+        "nodes": "clenshaw-curtis" if seed % 3 else "leja",
+    }
+    axisymmetric = dim == 2 and seed % 4 > 1
+    solution, certified, true = bound_and_error(
+        seed, dim, axisymmetric, rtol=RTOL[dim][degree], **options
+    )
+    assert solution.converged
+    assert np.all(certified >= true)
+    assert true.max() <= solution.error_bound <= 2.5 * true.max()
+
+
+@pytest.mark.parametrize(
+    ("seed", "meshes"), [(1, "single"), (2, "per-point"), (4, "single"), (7, "uniform")]
+)
+def test_the_bound_with_high_contrasts_and_rough_sources(seed, meshes):
+    problem = random_problem(seed, 2)
+    solution = scfe.solve(problem, rtol=0.15, meshes=meshes)
+    true = scfe.verify(problem, solution).error
+    assert solution.converged
+    assert true <= solution.error_bound <= 2.5 * true
+
+
+@pytest.mark.parametrize(("length", "anisotropy"), [(1, 100), (100, 1), (10, 0.01)])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_cells_that_are_long_for_the_operator_keep_a_sharp_bound(degree, length, anisotropy):
+    msh, _ = box(2, 4)
+    msh.geometry.x[:, 0] *= length
+    x = ufl.SpatialCoordinate(msh)
+    a = ufl.diag(ufl.as_vector([1, anisotropy])) if anisotropy != 1 else 1
+    exact = ufl.sin(np.pi * x[0] / length) * ufl.sin(np.pi * x[1])
+    squares = {
+        "error": lambda u: ufl.dot(a * ufl.grad(u - exact), ufl.grad(u - exact)) * ufl.dx,
+        "norm": lambda u: ufl.dot(a * ufl.grad(exact), ufl.grad(exact)) * ufl.dx,
+    }
+    source = -ufl.div(a * ufl.grad(exact))
+    problem = scfe.Problem(msh, [], coefficient=a, source=source, quantities=squares)
+    solution = scfe.solve(problem, degree=degree, rtol=RTOL[2][degree])
+    true = (solution.quantities["error"].mean / solution.quantities["norm"].mean) ** 0.5
+    assert solution.converged
+    assert true <= solution.error_bound <= 2 * true
 
 
 @pytest.mark.parametrize("meshes", ["single", "per-point"])

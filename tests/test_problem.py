@@ -52,6 +52,14 @@ def mixed_inner_tags():
     return mesh.meshtags(msh, 1, marks.indices, np.where(inside, 7, 1).astype(np.int32))
 
 
+def trial():
+    return ufl.TrialFunction(fem.functionspace(msh, ("Lagrange", 1)))
+
+
+def revolved(section):
+    return scfe.Problem(section, [], coefficient=1, axisymmetric=True)
+
+
 def solve(**options):
     return scfe.solve(problem(source=1), **options)
 
@@ -86,7 +94,32 @@ MISTAKES = [
     (lambda: problem(dirichlet={LEFT: math.inf}), ["dirichlet[1]", "infinite"]),
     (lambda: problem(dirichlet={LEFT: 0, BOTTOM: 1}), ["jumps", "x = (0, 0)"]),
     (lambda: problem(dirichlet={LEFT: 0}, neumann={LEFT: 1}), ["neumann[1]", "Dirichlet"]),
-    (lambda: problem(neumann={LEFT: 1}), ["no Dirichlet boundary"]),
+    (lambda: problem(neumann={LEFT: 1}), ["no Dirichlet boundary", "Robin", "level of u"]),
+    (lambda: problem(neumann={LEFT: 1}, reaction=1 + j), ["reaction that stays positive"]),
+    (lambda: problem(neumann={LEFT: lambda u: 20 - u}), ["neumann[1]", "robin={1: (h, ambient)}"]),
+    (lambda: problem(neumann={LEFT: 20 - trial()}), ["neumann[1]", "robin={1: (h, ambient)}"]),
+    (lambda: problem(robin={LEFT: 5}), ["robin[1]", "(h, ambient)"]),
+    (lambda: problem(robin=[(5, 20)]), ["robin", "{1: (h, ambient)}"]),
+    (lambda: problem(robin={LEFT: (0, 20)}), ["robin[1].h", "not positive", "leave"]),
+    (lambda: problem(robin={LEFT: (k - 1, 20)}), ["robin[1].h", "not positive", "k = 1"]),
+    (lambda: problem(robin={LEFT: (abs(x[1] - 0.37) - 1e-3, 0)}), ["robin[1].h", "(0, 0.3"]),
+    (lambda: problem(robin={LEFT: (k * k, 20)}), ["robin[1].h", "not affine"]),
+    (lambda: problem(robin={LEFT: (1, math.nan)}), ["robin[1].ambient", "NaN"]),
+    (lambda: problem(dirichlet={LEFT: 0}, robin={LEFT: (1, 0)}), ["robin[1]", "Dirichlet"]),
+    (lambda: problem(neumann={LEFT: 1}, robin={LEFT: (1, 0)}), ["robin[1]", "Neumann", "g / h"]),
+    (lambda: problem(facet_tags=mixed_inner_tags(), robin={7: (1, 0)}), ["robin[7]", "inside"]),
+    (lambda: problem(reaction=j + 0.9), ["reaction", "negative", "-0.1", "j = -1"]),
+    (lambda: problem(reaction=ufl.Identity(2)), ["reaction", "scalar"]),
+    (lambda: problem(source=k**5), ["source", "up to 4 parameters"]),
+    (lambda: problem(coefficient=[[2, j], [0, 2]]), ["not symmetric", "row 1 of column 2"]),
+    (lambda: problem(coefficient=[[k, j], [j, 1]]), ["not positive definite", "k = 1"]),
+    (lambda: problem(coefficient=np.diag([1.0, -1.0])), ["not positive definite", "-1"]),
+    (lambda: problem(coefficient=ufl.as_vector([1, k])), ["(2,)", "ufl.diag"]),
+    (lambda: problem(coefficient=k * x[0]), ["not positive", "axisymmetric"]),
+    (lambda: problem(axisymmetric="yes"), ["axisymmetric", "True or False"]),
+    (lambda: problem(axisymmetric=True, dirichlet={LEFT: 0}), ["dirichlet[1]", "axis"]),
+    (lambda: revolved(box(2, 2, origin=-0.5)[0]), ["radius is negative", "(-0.5"]),
+    (lambda: revolved(box(3, 1)[0]), ["axisymmetric", "2D"]),
     (
         lambda: problem(facet_tags=mixed_inner_tags(), dirichlet={1: 0}, neumann={7: 1}),
         ["neumann[7]", "inside"],
@@ -193,6 +226,11 @@ def test_a_wall_between_the_quadrature_points_is_reported():
     wall = 1e-4 + (1 + ufl.tanh((abs(x[0] - 0.4) - 0.004) / 0.0005)) / 2
     with pytest.warns(RuntimeWarning, match="coefficient.*narrower than the cells"):
         problem(coefficient=wall)
+
+
+def test_an_integral_over_the_axis_is_reported():
+    with pytest.warns(RuntimeWarning, match="'q'.*axis, which has no area"):
+        problem(axisymmetric=True, quantities={"q": lambda u: u * ufl.ds(LEFT)})
 
 
 def test_data_that_turn_on_the_boundary_itself():

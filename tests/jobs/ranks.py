@@ -14,6 +14,7 @@ import scfe_dolfinx as scfe
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from problems import box, layers, random_problem
+from random_terms import statement
 
 comm = MPI.COMM_WORLD
 X = [[0.5, 0.5], [0.3, 0.8], [1, 0.25]]
@@ -26,7 +27,17 @@ def tiny():
     return scfe.Problem(msh, [y], coefficient=y, source=1)
 
 
+def all_terms(seed, dim, axisymmetric=False):
+    msh, tags = box(dim, 4 if dim == 2 else 2)
+    parameters, data = statement(msh, tags, seed, axisymmetric)
+    return scfe.Problem(msh, parameters, **data)
+
+
 CASES = {
+    "terms single": (lambda: all_terms(4, 2, axisymmetric=True), {"rtol": 0.05}),
+    "terms per-point": (lambda: all_terms(16, 2), {"meshes": "per-point", "rtol": 0.15}),
+    "terms paper": (lambda: all_terms(9, 2), {"eps": 1.0}),
+    "cube terms": (lambda: all_terms(1, 3), {"rtol": 0.3}),
     "paper per-point": (scfe.examples.inclusion, {"meshes": "per-point", "eps": 11, "degree": 2}),
     "paper single": (scfe.examples.inclusion, {"eps": 14, "degree": 1}),
     "mixed per-point": (lambda: random_problem(2, 2), {"meshes": "per-point", "rtol": 0.15}),
@@ -65,7 +76,7 @@ def solve(folder):
         solution = scfe.solve(problem, **options)
         assert solution.converged
         results[name], y = observed(solution)
-        if "rtol" in options and name != "cube single":
+        if "rtol" in options and "cube" not in name:
             assert scfe.verify(problem, solution, y).error <= scfe.certify(problem, solution, y)
         solution.save(folder / f"{name}.npz")
     return results
@@ -76,7 +87,7 @@ def load(folder):
     for name, (build, options) in CASES.items():
         solution = scfe.load(folder / f"{name}.npz")
         results[name] = observed(solution)[0]
-        if name in ("mixed per-point", "mixed single"):
+        if name in ("mixed per-point", "mixed single", "terms single"):
             assert scfe.solve(build(), start=solution, rtol=0.8 * options["rtol"]).converged
     return results
 
