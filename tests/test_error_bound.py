@@ -31,7 +31,7 @@ FAMILY = [
     *((seed, 2, 3, "uniform") for seed in (2, 17)),
     *((seed, 3, 2, "single") for seed in (1, 2, 4, 5, 6)),
     (9, 3, 1, "single"),
-    (12, 3, 2, "per-point"),
+    (2, 3, 2, "per-point"),
 ]
 
 

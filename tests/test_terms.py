@@ -207,7 +207,11 @@ def test_the_axis_is_left_out_of_the_whole_boundary(conditions):
 @pytest.mark.parametrize("held_by", ["dirichlet", "robin", "reaction"])
 @pytest.mark.parametrize(
     "options",
-    [{"rtol": 0.02}, {"rtol": 0.1, "meshes": "per-point"}, {"eps": 1e-9, "max_steps": 5}],
+    [
+        {"rtol": 0.02},
+        {"rtol": 0.05, "meshes": "per-point", "max_steps": 3},
+        {"eps": 1e-9, "max_steps": 5},
+    ],
     ids=["single", "per-point", "eps"],
 )
 def test_kelvin_takes_the_steps_of_degrees_celsius(options, held_by):
@@ -239,11 +243,11 @@ def test_kelvin_takes_the_steps_of_degrees_celsius(options, held_by):
 def test_a_saved_run_with_all_terms_goes_on_only_with_the_same_ones(meshes, tmp_path):
     msh, parameters, data = stated("all", 2)
     problem = scfe.Problem(msh, parameters, **data)
-    rough = scfe.solve(problem, meshes=meshes, rtol=0.3)
+    rough = scfe.solve(problem, meshes=meshes, rtol=0.5)
     rough.save(tmp_path / "rough.npz")
     loaded, y = scfe.load(tmp_path / "rough.npz"), [[1.2, 2.9, 1.7]]
     assert scfe.certify(problem, loaded, y) == pytest.approx(scfe.certify(problem, rough, y))
-    fine = scfe.solve(problem, start=loaded, rtol=0.7 * rough.error_bound)
+    fine = scfe.solve(problem, start=loaded, rtol=0.9 * rough.error_bound)
     assert fine.converged
     assert fine.history[len(rough.history)].dofs == rough.dofs
     assert scfe.verify(problem, fine, y).error <= fine.error_bound

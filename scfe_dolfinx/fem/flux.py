@@ -14,7 +14,7 @@ import numpy as np
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
-from scfe_dolfinx.fem.operator import CENTRE, DATA_DEGREE, FACE_DATA_DEGREE, Term
+from scfe_dolfinx.fem.operator import CENTRE, DATA_DEGREE, FACE_DATA_DEGREE
 from scfe_dolfinx.fem.raviart_thomas import FluxField, basis_values, reference
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
@@ -53,7 +53,7 @@ def net_supply(scheme: Scheme, load: Load, y: Floats, rule: Quadrature, nodal: F
     """What a flux must carry off: f - c U in cells, and the inflow g - h U on faces."""
     in_cells, operator = rule.sides is None, scheme.operator
     supply = (load.source if in_cells else load.inflow).at(rule.points, y)
-    term: Term | None = operator.reaction if in_cells else operator.robin
+    term = operator.reaction if in_cells else operator.robin
     if term is None:
         return supply
     return supply - term.at(rule.points, y) * rule.values(scheme.degree, nodal)
@@ -148,12 +148,10 @@ def _face_problems(scheme: Scheme, rule: Quadrature) -> tuple[Floats, Floats]:
     areas = rule.measure.sum(axis=1)[:, None, None]
     weighted = np.where(areas > 0, weighted_tests @ tests, plain)  # The axis has no area.
     unweighting = plain @ np.linalg.inv(weighted)
-    h = np.zeros((len(rule), 1))
-    if scheme.operator.robin:
-        h = (
-            scheme.operator.robin.at(rule.points, Extreme.LEAST)[..., 0] * np.ones(len(tests))
-        ) @ rule.weights[:, None]
-    return unweighting @ weighted_tests, h[:, :, None] * (unweighting @ plain)
+    h = np.zeros(len(rule))
+    if robin := scheme.operator.robin:
+        h = (robin.at(rule.points, Extreme.LEAST)[:, :, 0] * rule.weights).sum(axis=1)
+    return unweighting @ weighted_tests, h[:, None, None] * (unweighting @ plain)
 
 
 class _CellProblems:

@@ -40,6 +40,7 @@ DATA_DEGREE = 4
 FACE_DATA_DEGREE = 6
 # A reaction that can vanish still leaves the diffusion, of at least this share of a / L^2.
 _DIFFUSION_LEFT = 1e-2
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,11 +173,10 @@ class Operator:
             )
             if term is self.reaction:
                 left = _DIFFUSION_LEFT * model.a_min / np.ptp(model.initial.x, axis=0).max() ** 2
-                least, centre = np.where(
-                    least > 1e-12 * centre, [least, centre], [0 * least + left, centre + left]
-                )
+                vanishes = least <= _ROUNDING * centre
+                least, centre = np.where(vanishes, left, least), centre + left * vanishes
             ratios.append(np.min(least / centre))
-        return float(np.clip(min(ratios), 1e-12, 1))
+        return float(np.clip(min(ratios), _ROUNDING, 1))
 
 
 def accumulate(sums: Floats, rows: Ints | slice, values: Floats) -> None:

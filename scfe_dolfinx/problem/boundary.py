@@ -134,12 +134,11 @@ class Boundary:
             known = unknown_name("tag", tag, np.unique(tags[tags != UNTAGGED]))
             raise InputError(f"{where}: it matches no facet: {known}")
         if (taken := facets[self._owner[facets] >= 0]).size:
-            other = _NAMES[int(self.kind[taken[0]])]
-            both = "; to add an inflow g to convection, raise the ambient value by g / h"
-            raise InputError(
-                f"{where}: the tag has {other} too; keep one of the two"
-                + both * (kind == ROBIN and self.kind[taken[0]] == NEUMANN)
-            )
+            other = int(self.kind[taken[0]])
+            message = f"{where}: the tag has {_NAMES[other]} too; keep one of the two"
+            if other == NEUMANN:
+                message += " (to add an inflow g to convection, raise the ambient value by g / h)"
+            raise InputError(message)
         inside = facets[~initial.on_boundary[facets]]
         if kind != DIRICHLET and len(inside):
             place = describe_place(initial.x[initial.facet_vertices(inside)[0]].mean(0))

@@ -5,13 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET
-from scfe_dolfinx.problem import samples
+from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.datum import Datum, FacetDatum
 from scfe_dolfinx.problem.factors import ONE, Factors, Terms
+
+_MEAN_DEGREE = 8  # Of the rules for the level, where the data vary within cells.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +34,22 @@ class Level:
         initial = boundary.initial
         for data in (boundary.dirichlet, boundary.ambient):
             if data.parts:
-                values = samples.on_facets(data, data.facets, data.factors.terms)
-                centres = initial.x[initial.facet_vertices(data.facets)].mean(axis=1)
-                areas = initial.facet_areas(data.facets) * initial.revolution(centres)
+                X, weights = simplex.quadrature(initial.dim - 1, _MEAN_DEGREE)
+                points = initial.facet_points(data.facets, X)
+                areas = initial.facet_areas(data.facets)[:, None] * initial.revolution(points.x)
+                values = data.at(points, data.factors.terms)
                 first = values[0, 0]  # Taken out, so that the mean of a constant is exact.
-                return cls(data.factors, first + areas @ (values - first).mean(1) / areas.sum())
+                shares = areas * weights / np.sum(areas * weights)
+                return cls(data.factors, first + np.tensordot(shares, values - first))
         if len(boundary.facets(DIRICHLET)):
             return cls(Factors(), np.empty(0))
-        geometry = initial.geometry()
-        volumes = geometry.volume * initial.revolution(geometry.vertices.mean(axis=1))
-        X, weights = simplex.quadrature(initial.dim, 4 * (c.varies_in_cells or f.varies_in_cells))
-        points = initial.cell_points(slice(None), X)
-        gain, loss = (volumes @ (weights @ datum.at(points, Terms([ONE]))) for datum in (f, c))
-        return cls(Factors([ONE]), gain / loss)
+        varies = c.varies_in_cells or f.varies_in_cells
+        mesh, centre = MeshRecord.initial(initial), Terms([ONE])
+        sums = np.zeros((2, 1))
+        for part in chunks(len(mesh), 4 * _MEAN_DEGREE):
+            rule = Quadrature.in_cells(initial, mesh, part, _MEAN_DEGREE if varies else 1)
+            sums += [rule.integral(datum.at(rule.points, centre)).sum(axis=0) for datum in (f, c)]
+        return cls(Factors([ONE]), sums[0] / sums[1])
 
     def __call__(self, y: Floats) -> Floats:
         """The level for each row of `y`."""
