@@ -98,6 +98,7 @@ MISTAKES = [
     (lambda: problem(neumann={LEFT: 1}, reaction=1 + j), ["reaction that stays positive"]),
     (lambda: problem(neumann={LEFT: lambda u: 20 - u}), ["neumann[1]", "robin={1: (h, ambient)}"]),
     (lambda: problem(neumann={LEFT: 20 - trial()}), ["neumann[1]", "robin={1: (h, ambient)}"]),
+    (lambda: problem(robin={LEFT: (1e-11, 0)}), ["5e-12 of its conduction", "rounding"]),
     (lambda: problem(robin={LEFT: 5}), ["robin[1]", "(h, ambient)"]),
     (lambda: problem(robin=[(5, 20)]), ["robin", "{1: (h, ambient)}"]),
     (lambda: problem(robin={LEFT: (0, 20)}), ["robin[1].h", "not positive", "leave"]),

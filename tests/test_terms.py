@@ -1,4 +1,4 @@
-"""Robin faces, a reaction, matrix coefficients and axisymmetry, against plain solves and formulas."""
+"""Robin faces, a reaction, matrix coefficients and axisymmetry, against independent results."""
 
 import itertools
 
@@ -191,6 +191,28 @@ def test_a_rod_with_a_reaction_has_bessels_solution(meshes):
     heat = np.pi / values * (1 - 2 * I1 / (m * I0))
     assert solution.quantities["heat"](values) == pytest.approx(heat[:, 0], rel=2e-3)
     assert solution.quantities["area"].mean == pytest.approx(np.pi)
+
+
+@pytest.mark.parametrize(("cells", "size"), [(5, 1), (4, 0.05), (4, 1000)])
+def test_rounding_does_not_give_the_axis_an_area(cells, size):
+    msh, _ = box(2, cells, size)
+    problem = scfe.Problem(msh, [], coefficient=1, source=size**-2, axisymmetric=True)
+    solution = scfe.solve(problem, rtol=3e-3)
+    assert solution.converged
+    assert scfe.verify(problem, solution).error <= solution.error_bound
+
+
+@both
+def test_a_reaction_with_a_faint_tail(meshes):
+    """Far from the spot it is 1e-40, and rounding in the balance must not be divided by that."""
+    msh, _ = box(2, 16)
+    x = ufl.SpatialCoordinate(msh)
+    spot = 10 * ufl.exp(-200 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2))
+    problem = scfe.Problem(msh, [], coefficient=1, reaction=spot, source=1)
+    solution = scfe.solve(problem, meshes=meshes, max_steps=2)
+    true = scfe.verify(problem, solution).error
+    assert solution.converged
+    assert true <= solution.error_bound <= 2 * true
 
 
 @pytest.mark.parametrize("conditions", [{}, {"dirichlet": {7: 0}}], ids=["default", "one tag"])

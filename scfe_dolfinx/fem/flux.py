@@ -144,9 +144,9 @@ def _face_problems(scheme: Scheme, rule: Quadrature) -> tuple[Floats, Floats]:
         scheme.flux_degree - 1, simplex.quadrature(scheme.dim - 1, degree)[0]
     )
     plain = rule.sizes[:, None, None] * (tests.T * rule.weights @ tests)
-    weighted_tests = tests.T * rule.measure[:, None]
-    areas = rule.measure.sum(axis=1)[:, None, None]
-    weighted = np.where(areas > 0, weighted_tests @ tests, plain)  # The axis has no area.
+    on_axis = rule.initial.on_axis[rule.points.facet][:, None, None]  # Nothing flows in there.
+    weighted_tests = np.where(on_axis, 0, tests.T * rule.measure[:, None])
+    weighted = np.where(on_axis, plain, weighted_tests @ tests)
     unweighting = plain @ np.linalg.inv(weighted)
     h = np.zeros(len(rule))
     if robin := scheme.operator.robin:

@@ -21,6 +21,9 @@ from scfe_dolfinx.problem.load import Load
 # keeps this share of the cell away from its faces.
 _LATTICE, _INSET = 4, 1e-6
 _LIFTING_DEGREE = 2  # How much richer than U the function is that takes the boundary values.
+# Where c or h is this faint beside the diffusion in a cell, the flux balances as if it were zero.
+# The mean imbalance is then rounding, which must not be divided by it.
+_FAINT = 1e-14
 
 
 class _Split(NamedTuple):
@@ -191,7 +194,8 @@ class Majorant:
         if term:
             K = term.at(rule.points, self._least)
             total, capacity = rule.integral(residual), rule.integral(K)
-            np.divide(total, capacity, out=level, where=capacity > 0)
+            felt = capacity * constant**2 > _FAINT * rule.measure.sum(axis=1, keepdims=True)
+            np.divide(total, capacity, out=level, where=felt)
             residual = residual - level[:, None] * K
             self.imbalance[cells] += (level * total)[rows]
         size = np.sqrt(rule.integral(residual**2))[rows]

@@ -141,10 +141,11 @@ class InitialMesh:
         if (
             element.is_mixed
             or element.is_quadrature
-            or element.is_symmetric
             or (element.element_family != basix.ElementFamily.P)
         ):
             raise InputError(f"{where}: interpolate {function} into a Lagrange or DG space")
+        if element.is_symmetric:
+            raise InputError(f"{where}: make the space of {function} without symmetry=True")
         current = function.copy()
         current.x.scatter_forward()
         local = current.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[: self._owned]]

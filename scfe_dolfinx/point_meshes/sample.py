@@ -24,10 +24,10 @@ from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
 from scfe_dolfinx.problem.datum import Tabulated
 from scfe_dolfinx.problem.factors import Extreme
-from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.sampling import draw, mixture
 
 CELL_POINTS, FACE_POINTS = 12288, 4096

@@ -11,13 +11,14 @@ from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.faces import DIRICHLET, ROBIN
+from scfe_dolfinx.mesh.faces import DIRICHLET
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
+from scfe_dolfinx.problem import samples
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.checks import finite_terms, lattice
 from scfe_dolfinx.problem.datum import Datum, FacetDatum
-from scfe_dolfinx.problem.factors import ONE, Factors
+from scfe_dolfinx.problem.factors import ONE, Extreme, Factors
 
 # A value below this share of the terms that it is summed from is rounding, and counts as zero.
 _ROUNDING = 1e-14
@@ -26,6 +27,8 @@ _CANDIDATES = 64
 _HALVINGS = 12
 # The search costs this many times as much for matrices, so their lattice is that much coarser.
 _MATRIX_COST = 10
+# Below this ratio of h and c to the conduction, the matrices are singular to rounding.
+_LEAST_BIOT = 2e-9
 
 
 class _Least(NamedTuple):
@@ -83,30 +86,39 @@ def check_transfer(h: FacetDatum, box: Box) -> None:
             )
 
 
-def check_level_fixed(boundary: Boundary, c: Datum) -> None:
-    """Refuse a part of the mesh on which u would be fixed only up to a constant."""
+def check_level_fixed(boundary: Boundary, a: Datum, c: Datum) -> None:
+    """Refuse a part of the mesh on which u would be fixed only up to a constant, or by rounding."""
     initial = boundary.initial
     cells = np.repeat(np.arange(len(initial.cells)), initial.dim + 1)
     links = (np.ones(len(cells), bool), (cells, initial.facet_cell[initial.facets.ravel()]))
     graph = scipy.sparse.coo_array(links, shape=(len(initial.cells),) * 2)
-    _, part = connected_components(graph, directed=False)
-    held = np.zeros(len(part), dtype=bool)
-    held[
-        initial.facet_cell[np.concatenate([boundary.facets(DIRICHLET), boundary.facets(ROBIN)])]
-    ] = 1
-    X = simplex.quadrature(initial.dim, 4 if c.varies_in_cells else 0)[0]
-    for some in chunks(len(held) * bool(c), len(X) * len(c.factors)):
-        terms = c.at(initial.cell_points(some, X), Factors([ONE], c.factors).terms)
-        least = tensors.least_eigenvalue(terms)[0]
-        held[some] |= (least > _ROUNDING * np.abs(terms).sum(axis=-1)).any(axis=1)
-    loose = ~np.isin(part, part[held])
-    if loose.any():
-        place = describe_place(initial.x[initial.cells[loose.argmax()]].mean(axis=0))
+    count, part = connected_components(graph, directed=False)
+    free = ~np.isin(np.arange(count), part[initial.facet_cell[boundary.facets(DIRICHLET)]])
+    if not free.any():
+        return
+    volumes, facets = initial.geometry().volume, boundary.h.facets
+    conduction, largest, least = (
+        tensors.size(samples.in_cells(datum, y))[..., 0].mean(axis=1)
+        for datum, y in ((a, Extreme.LARGEST), (c, Extreme.LARGEST), (c, Extreme.LEAST))
+    )
+    h = samples.on_facets(boundary.h, facets, Extreme.LEAST)[..., 0].mean(axis=1)
+    hold = np.bincount(part, volumes * least * (least > _ROUNDING * largest), count)
+    hold += np.bincount(part[initial.facet_cell[facets]], initial.facet_areas(facets) * h, count)
+    biot = hold * np.ptp(initial.x, axis=0).max() ** 2 / np.bincount(part, volumes * conduction)
+    weakest = np.where(free, biot, np.inf).argmin()
+    place = describe_place(initial.x[initial.cells[(part == weakest).argmax()]].mean(axis=0))
+    if not biot[weakest] > 0:
         raise InputError(
             f"dirichlet: the part of the mesh at {place} has no Dirichlet boundary, no Robin "
             "boundary and no reaction that stays positive, so nothing fixes the level of u there; "
             "give it one of them, or join it to the rest (u = 0 on the whole boundary only if no "
             "condition is given at all)"
+        )
+    if biot[weakest] < _LEAST_BIOT:
+        raise InputError(
+            f"dirichlet: the part of the mesh at {place} has no Dirichlet boundary, and its h and "
+            f"reaction are only {biot[weakest]:.1g} of its conduction, so rounding would decide "
+            "the level of u; check their units, or give that part a Dirichlet boundary"
         )
 
 

@@ -86,7 +86,7 @@ class Problem:
         boundary = Boundary(fields, parameters, self.facet_tags, conditions)
         checks.check_boundary(boundary)
         ellipticity.check_transfer(boundary.h, box)
-        ellipticity.check_level_fixed(boundary, c)
+        ellipticity.check_level_fixed(boundary, a, c)
         functionals = self._functionals(parameters, fields)
         for functional in functionals.values():
             checks.check_functional(functional)
