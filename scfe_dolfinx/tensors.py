@@ -4,18 +4,10 @@ Scalars have the shape (rows, q, K), matrices (rows, q, d, d, K), and the vector
 (rows, q, d, K). Axes of length 1 broadcast.
 """
 
-import itertools
-from functools import cache
-
 import numpy as np
 import numpy.typing as npt
 
 from scfe_dolfinx.arrays import Floats
-
-_ENUMERATED = 5  # With up to this many parameters in a matrix, all corners are tried.
-# Past that, each round of a search picks the worst corner for a direction, and then the worst
-# direction for that corner.
-_SEARCH_ROUNDS = 3
 
 
 def is_matrix(a: Floats) -> bool:
@@ -80,57 +72,14 @@ def below_all(a: Floats) -> Floats:
     if not is_matrix(a) or a.shape[1] == 1:
         return a.min(axis=1, keepdims=True)
     mean = a.mean(axis=1, keepdims=True)
-    ratios = np.linalg.eigvalsh(_relative(_matrices_last(a), _matrices_last(mean)))[..., 0]
+    ratios = np.linalg.eigvalsh(_matrices_last(relative(a, mean)))[..., 0]
     return ratios.min(axis=1)[:, None, None, None] * mean
 
 
-def least_eigenvalue(terms: Floats) -> tuple[Floats, Floats]:
-    """The least eigenvalue (rows, q) of a_0 + sum_n y_n a_n over the box, and the y that gives it.
-
-    The terms run along the last axis. The least eigenvalue is concave in y, so a corner has it.
-    For scalars that corner is known. For matrices with many terms it is found by a search, which is
-    exact if they have common axes.
-    """
-    centre, slopes = terms[..., 0], terms[..., 1:]
-    if not is_matrix(terms):
-        return centre - np.abs(slopes).sum(axis=-1), -np.sign(slopes)
-    if slopes.shape[-1] <= _ENUMERATED:
-        corners = np.array(list(itertools.product((-1.0, 1.0), repeat=slopes.shape[-1])))
-        least = np.array([np.linalg.eigvalsh(centre + slopes @ y)[..., 0] for y in corners])
-        return least.min(axis=0), corners[least.argmin(axis=0)] * slopes.any(axis=(2, 3))
-    best = np.linalg.eigh(centre)[1][..., 0]
-    along = np.einsum("cqi,cqijt,cqj->cqt", best, terms, best)
-    lowest = along[..., 0] - np.abs(along[..., 1:]).sum(axis=-1)
-    for direction in _directions(terms.shape[2]):
-        trial = np.einsum("i,cqijt,j->cqt", direction, terms, direction)
-        value = trial[..., 0] - np.abs(trial[..., 1:]).sum(axis=-1)
-        along, lowest = np.where((value < lowest)[..., None], trial, along), np.fmin(value, lowest)
-    for _ in range(_SEARCH_ROUNDS):
-        y = -np.sign(along[..., 1:])
-        values, vectors = np.linalg.eigh(centre + np.einsum("cqijt,cqt->cqij", slopes, y))
-        along = np.einsum("cqi,cqijt,cqj->cqt", vectors[..., 0], terms, vectors[..., 0])
-        if np.array_equal(y, -np.sign(along[..., 1:])):
-            break
-    return values[..., 0], y
-
-
-def extreme(terms: Floats, sign: int) -> Floats:
-    """A value below (sign -1) or above (sign 1) all of a_0 + sum_n y_n a_n over the box.
-
-    For matrices it is a multiple of a_0, which must be positive definite.
-    """
-    centre = terms[..., 0]
-    if not is_matrix(terms):
-        return centre + sign * np.abs(terms[..., 1:]).sum(axis=-1)
-    relative = _columns_last(_relative(_matrices_last(terms), centre[:, :, None]))
-    # The box is symmetric, so the largest ratio lies as far above 1 as the least lies below it.
-    return (1 + sign * (1 - least_eigenvalue(relative)[0]))[:, :, None, None] * centre
-
-
-def _relative(matrices: Floats, metric: Floats) -> Floats:
-    """Matrices in the coordinates in which a metric is the identity."""
-    whitening = np.linalg.inv(np.linalg.cholesky(metric))
-    return whitening @ matrices @ whitening.swapaxes(-1, -2)
+def relative(a: Floats, metric: Floats) -> Floats:
+    """Matrices in the coordinates in which positive definite ones are the identity."""
+    whitening = np.linalg.inv(np.linalg.cholesky(_matrices_last(metric)))
+    return _columns_last(whitening @ _matrices_last(a) @ whitening.swapaxes(-1, -2))
 
 
 def _matrices_last(a: Floats) -> Floats:
@@ -139,11 +88,3 @@ def _matrices_last(a: Floats) -> Floats:
 
 def _columns_last(matrices: Floats) -> Floats:
     return np.moveaxis(matrices, 2, -1)
-
-
-@cache
-def _directions(dim: int) -> Floats:
-    """Unit vectors through a small lattice, one of each opposite pair."""
-    steps = [step for step in itertools.product(range(-2, 3), repeat=dim) if step > (0,) * dim]
-    vectors = np.array([step for step in steps if np.gcd.reduce(step) == 1], dtype=float)
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)

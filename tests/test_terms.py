@@ -11,7 +11,8 @@ from plain_solver import PlainSolver
 from problems import BOTTOM, LEFT, RIGHT, TOP, box, function
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx import tensors
+from scfe_dolfinx.problem.extremes import Extremes
+from scfe_dolfinx.problem.factors import Factors
 
 both = pytest.mark.parametrize("meshes", ["single", "per-point"])
 ALL_MESHES = ["single", "per-point", "uniform", "fixed"]
@@ -298,7 +299,8 @@ def test_extremes_of_matrices_against_all_corners(dim, count, miss):
     corners = np.array([(1, *y) for y in itertools.product([-1, 1], repeat=count)])
     matrices = np.moveaxis(terms @ corners.T, -1, 0)
     least = np.linalg.eigvalsh(matrices)[..., 0].min(axis=0)
-    assert tensors.least_eigenvalue(terms)[0] == pytest.approx(least, abs=miss)
+    extremes = Extremes(Factors.affine(count))
+    assert extremes.least_eigenvalue(terms)[0] == pytest.approx(least, abs=miss)
     for sign in (-1, 1):
-        gaps = np.linalg.eigvalsh(sign * (tensors.extreme(terms, sign) - matrices))
+        gaps = np.linalg.eigvalsh(sign * (extremes.bound(terms, sign)[..., 0] - matrices))
         assert gaps[..., 0].min(axis=0) == pytest.approx(0, abs=miss)

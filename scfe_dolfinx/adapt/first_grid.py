@@ -5,11 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.problem.extremes import lattice
+from scfe_dolfinx.problem.factors import Factor, Factors, directions_of, is_monomial
 from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.sparse_grid.adaptive import interpolate_adaptively
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import closure
 from scfe_dolfinx.sparse_grid.nodes import FAMILIES
+
+# A factor of the load that is no polynomial counts as exact when it is interpolated this well.
+_EXACT = 1e-8
+# One of the operator need only show zeta its shape, which could otherwise vanish on the margin.
+_ROUGH = 0.1
+_MAX_POINTS = 3000
+
+
+class TooRoughError(InputError):
+    """No sparse grid of a useful size interpolates the load."""
 
 
 def first_grid(model: Model, nodes: str, indices: Any) -> SparseGrid:
@@ -18,13 +32,38 @@ def first_grid(model: Model, nodes: str, indices: Any) -> SparseGrid:
     Both the closed form of zeta and the bound on per-point meshes rely on that.
     """
     grid = _listed(len(model.box), nodes, indices)
-    known, wanted = set(grid.blocks), []
-    for monomial in model.load_factors:
-        degrees = np.bincount(np.array(monomial, dtype=int), minlength=grid.dimension)
-        new = closure(tuple(grid.family.level_for(degree) for degree in degrees.tolist()), known)
-        known.update(new)
-        wanted += new
-    return grid.enriched(wanted)
+    for factor in model.load_factors:
+        own, resolved = _interpolating(factor, grid, _EXACT)
+        if not resolved:
+            names = ", ".join(model.box.names[n] for n in sorted(directions_of(factor)))
+            raise TooRoughError(
+                f"surrogate: a polynomial cannot follow how the load depends on {names}; use "
+                'surrogate="reduced" on a shared mesh, or make that function a parameter of its own'
+            )
+        grid = grid.enriched(own.indices)
+    for factor in model.operator_factors.nonaffine:
+        grid = grid.enriched(_interpolating(factor, grid, _ROUGH)[0].indices)
+    return grid
+
+
+def _interpolating(factor: Factor, like: SparseGrid, accuracy: float) -> tuple[SparseGrid, bool]:
+    """The least grid for one factor, and whether it reaches a relative accuracy."""
+    root, family = (1,) * like.dimension, like.family
+    grid = SparseGrid([root], family.name)
+    if is_monomial(factor):
+        index = tuple(family.level_for(factor.count(n)) for n in range(like.dimension))
+        return grid.enriched(closure(index, [root])), True
+    function = Factors([factor])
+    y = lattice(function.directions, like.dimension)
+    expected = function(y)
+
+    def error_of(grid: SparseGrid, values: Floats) -> float:
+        return float(np.abs(grid.interpolate(values, y) - expected).max())
+
+    tolerance = accuracy * float(np.ptp(expected)) + 1e-14 * float(np.abs(expected).max())
+    limit = _MAX_POINTS if accuracy == _EXACT else _MAX_POINTS // 100
+    found = interpolate_adaptively(function, grid, function.directions, error_of, tolerance, limit)
+    return found.grid, found.error <= tolerance
 
 
 def _listed(dimension: int, nodes: str, indices: Any) -> SparseGrid:

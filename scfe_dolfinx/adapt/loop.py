@@ -52,7 +52,7 @@ class Run:
         strategy = PointMeshes if settings.per_point else SharedMesh
         origin = start.surrogate if isinstance(start, Result) else start
         self._spaces: Spaces = strategy(scheme, settings, comm, origin)
-        self._margin = Margin(self._spaces, self._model.box, settings)
+        self._margin = Margin(self._spaces, self._model, settings)
         self._margin.widen()
         calibration = (
             earlier.calibration if earlier and earlier.settings.norm is settings.norm else {}
@@ -110,7 +110,9 @@ class Run:
             error_bound=relative_bound(bound.total) if bound else None,
             dofs=spaces.dofs,
             history=tuple(self._history),
-            quantities={n: quantity(q, surrogate, accuracy) for n, q in model.functionals.items()},
+            quantities={
+                n: quantity(model, q, surrogate, accuracy) for n, q in model.functionals.items()
+            },
             margin=margin,
             eta=eta,
             surrogate=surrogate,

@@ -8,9 +8,10 @@ import numpy as np
 
 from scfe_dolfinx.collocation.spaces import Gram, Spaces
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.factors import Factors
+from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.sparse_grid import index_set
-from scfe_dolfinx.sparse_grid.details import Detail
+from scfe_dolfinx.sparse_grid.details import Coupling, Detail
 from scfe_dolfinx.sparse_grid.index_set import Index
 
 # The margin reaches into this many of the strongest directions that are not yet active,
@@ -29,8 +30,12 @@ class Margin:
         directions: Those that the margin reaches into.
     """
 
-    def __init__(self, spaces: Spaces, box: Box, settings: Settings) -> None:
-        self._spaces, self._box, self._settings = spaces, box, settings
+    def __init__(self, spaces: Spaces, model: Model, settings: Settings) -> None:
+        self._spaces, self._box, self._settings = spaces, model.box, settings
+        self._couplings = [
+            Coupling(own.directions, lambda y, own=own: own(y)[:, 0])  # type: ignore[misc]
+            for own in (Factors([factor]) for factor in model.operator_factors.nonaffine)
+        ]
         self.zeta: dict[Index, float] = {}
         self.directions: list[int] = []
         self._current = False
@@ -70,6 +75,7 @@ class Margin:
         if not added:
             return
         self._known = len(grid.blocks)
+        added = grid.indices if self._couplings else added  # They reach past the neighbours.
         for index in added:
             self.zeta.pop(index, None)
         changed = sorted(index_set.margin(added, self.directions).difference(grid.blocks))
@@ -97,7 +103,7 @@ class Margin:
         grid, measures, norm = self._spaces.grid, self._box.measures, self._settings.norm
 
         def zeta(index: Index) -> float:
-            detail = Detail(grid, index)
+            detail = Detail(grid, index, self._couplings)
             return norm.of_detail(detail, gram.of(detail), measures, rough)
 
         return zeta

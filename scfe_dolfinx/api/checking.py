@@ -9,10 +9,8 @@ from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.options.goal import relative_bound
 from scfe_dolfinx.parallel import numerical_work
 from scfe_dolfinx.point_meshes import bound as point_meshes
-from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.problem import Problem, model_of
 from scfe_dolfinx.shared_mesh import bound as shared_mesh
-from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.solution.verification import Verification, measure_errors
 
 
@@ -21,8 +19,8 @@ def certify(problem: Problem, solution: Solution, y: npt.ArrayLike) -> Floats | 
 
     It is infinite where the bound on the error exceeds the norm of the surrogate.
     """
-    model = model_of(problem)
-    surrogate = _solving(model, solution, "solution").surrogate
+    result = result_of(solution)
+    model, surrogate = result.model_of(model_of(problem), "solution"), result.surrogate
     rows, single = model.box.reference(y)
     basis = surrogate.basis
     if not len(rows):
@@ -55,13 +53,9 @@ def verify(
             that the run found, and for `norm="l2"` samples of the distributions.
         reference: A much more accurate solution to measure against, in place of the solves.
     """
-    model = model_of(problem)
-    result = _solving(model, solution, "solution")
-    finer = None if reference is None else _solving(model, reference, "reference")
+    result, stated = result_of(solution), model_of(problem)
+    finer = None if reference is None else result_of(reference, "reference")
+    model = result.model_of(stated, "solution")
+    if finer:
+        finer.model_of(stated, "reference")
     return measure_errors(model, result, y, finer)
-
-
-def _solving(model: Model, solution: Solution, argument: str) -> Result:
-    result = result_of(solution, argument)
-    result.check_solves(model, argument)
-    return result

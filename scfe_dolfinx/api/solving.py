@@ -95,12 +95,19 @@ def _solutions(
     model, start = model_of(problem), None
     if options["start"] is not None:
         start = result_of(options["start"], "start")
-        start.check_solves(model, "start")
+        model = start.model_of(model, "start")
     comm = _communicator(model, options["comm"], start)
     settings = Settings.checked(options, start.settings if start else None)
     limits = {name: options[name] for name in _BUDGETS}
     budget = Budget.checked(comm, settings.goal.certified, **limits)
     _check_rest(options, settings, model.a_min)
+    if not settings.goal.certified and model_of(problem).operator_factors.nonaffine:
+        raise InputError(
+            "eps: the paper's estimate needs a coefficient, a reaction and an h that are affine in "
+            "the parameters; give rtol, or make each product or function a parameter of its own"
+        )
+    if settings.goal.certified and start is None:
+        model = model.in_logarithms(model.wide_directions)
     origin = start or first_grid(model, settings.nodes, options["initial_indices"])
     checkpoint = None if options["checkpoint"] is None else Checkpoint(options["checkpoint"], comm)
     with numerical_work(comm):

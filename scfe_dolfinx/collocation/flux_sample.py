@@ -1,4 +1,4 @@
-"""The fluxes of the operator's affine terms at quadrature points, from which zeta is integrated."""
+"""The fluxes of the operator's terms at quadrature points, from which zeta is integrated."""
 
 import math
 from collections.abc import Sequence
@@ -7,26 +7,29 @@ import numpy as np
 
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.fem.operator import CENTRE, Operator, Term
+from scfe_dolfinx.fem.operator import Operator, Term
 from scfe_dolfinx.mesh.quadrature import Quadrature
-from scfe_dolfinx.problem.factors import Factors
+from scfe_dolfinx.problem.factors import Factors, Terms
 
 
 class FluxSample:
-    """K_n D v for each direction n, as vectors whose dot products are integrals.
+    """K_n D v for each term n of the operator, as vectors whose dot products are integrals.
+
+    The first N terms are those of y_1 to y_N, and those of the other factors follow.
 
     The paper has only a_n grad v. The fluxes c_n v and h_n v get its unit by the factor
     sqrt(a / c) or sqrt(a / h), taken at the centre of the box.
 
     Args:
-        operator: The operator, which is affine in the parameters.
-        dimension: N.
+        operator: The operator.
         rules: A rule for each of its terms.
     """
 
-    def __init__(self, operator: Operator, dimension: int, rules: Sequence[Quadrature]) -> None:
+    def __init__(self, operator: Operator, rules: Sequence[Quadrature]) -> None:
         self._roots = [np.sqrt(rule.measure)[:, :, None, None] for rule in rules]
-        columns = Factors.affine(dimension)
+        columns = Terms(
+            [*((n,) for n in range(operator.centre.shape[1])), *operator.factors.nonaffine]
+        )
         parts = [
             _diagonals(operator, term, rule, columns)
             for term, rule in zip(operator.terms, rules, strict=True)
@@ -53,9 +56,9 @@ class FluxSample:
         ]
         return np.ascontiguousarray(np.hstack(parts))
 
-    def flux(self, direction: int, vectors: Floats) -> Floats:
+    def flux(self, n: int, vectors: Floats) -> Floats:
         """K_n applied to vectors (K, size)."""
-        return self._apply(direction + 1, vectors)
+        return self._apply(n + 1, vectors)
 
     def gram(self, n: int, m: int, vectors: Floats) -> Floats:
         """The products of K_n v_k and K_m v_l."""
@@ -67,7 +70,7 @@ class FluxSample:
         return (own * weight[inside]) @ own.T
 
     def squares(self, vectors: Floats) -> Floats:
-        """For the centre and then each direction, the sum over the vectors of the squared flux."""
+        """For the centre and then each term, the sum over the vectors of the squared flux."""
         if self._others:
             return np.array([np.sum(self._apply(t, vectors) ** 2) for t in range(len(self._main))])
         return self._main**2 @ np.einsum("kr,kr->r", vectors, vectors)
@@ -79,22 +82,24 @@ class FluxSample:
         return flux
 
 
-def strengths(squares: Floats) -> Floats:
-    """From `FluxSample.squares`, the size of each direction's flux beside that of the centre."""
-    return np.sqrt(squares[1:] / max(squares[0], 1e-300))
+def strengths(operator: Operator, squares: Floats) -> Floats:
+    """From `FluxSample.squares`, how much each direction changes the flux at the centre."""
+    sizes, unit = np.sqrt(squares[1:] / max(squares[0], 1e-300)), np.eye(operator.centre.shape[1])
+    others = Factors(operator.factors.nonaffine)
+    changes = (np.abs(others(sign * unit) - others(operator.centre)) / 2 for sign in (-1, 1))
+    return sizes[: len(unit)] + sum(changes) @ sizes[len(unit) :]
 
 
-def _diagonals(operator: Operator, term: Term, rule: Quadrature, columns: Factors) -> list[Floats]:
-    """The cyclic diagonals of a term's coefficient at a rule's points, each (N + 1, size)."""
-    K, dim = term.coefficient.at(rule.points, columns.terms), rule.mesh.dim
+def _diagonals(operator: Operator, term: Term, rule: Quadrature, columns: Terms) -> list[Floats]:
+    """The cyclic diagonals of a term's coefficient at a rule's points, each (1 + terms, size)."""
+    parts = [term.coefficient.at(rule.points, y) for y in (operator.centre, columns)]
+    K, dim = np.concatenate(parts, axis=-1), rule.mesh.dim
     if tensors.is_matrix(K):
         rows = np.arange(dim)
         diagonals = [K[:, :, rows, (rows + shift) % dim] for shift in range(dim)]
     elif term.of_gradient:
-        diagonals = [np.broadcast_to(K[:, :, None], (*K.shape[:2], dim, len(columns)))]
+        diagonals = [np.broadcast_to(K[:, :, None], (*K.shape[:2], dim, K.shape[-1]))]
     else:
-        a = tensors.size(operator.diffusion.at(rule.points, CENTRE))
+        a = tensors.size(operator.diffusion.at(rule.points, operator.centre))
         diagonals = [K * np.sqrt(a / np.where(K[..., :1] > 0, K[..., :1], np.inf))]
-    return [
-        np.ascontiguousarray(np.moveaxis(d, -1, 0)).reshape(len(columns), -1) for d in diagonals
-    ]
+    return [np.ascontiguousarray(np.moveaxis(d, -1, 0)).reshape(K.shape[-1], -1) for d in diagonals]

@@ -14,7 +14,7 @@ import numpy as np
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
-from scfe_dolfinx.fem.operator import CENTRE, DATA_DEGREE, FACE_DATA_DEGREE
+from scfe_dolfinx.fem.operator import DATA_DEGREE, FACE_DATA_DEGREE
 from scfe_dolfinx.fem.raviart_thomas import FluxField, basis_values, reference
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
@@ -184,7 +184,7 @@ class _CellProblems:
         for part in chunks(owned, 4 * free * size):
             geometry = faces.mesh.geometry(part)
             weight = model.initial.revolution(geometry.vertices.mean(axis=1))
-            mean = scheme.mean(scheme.project(model.a, faces.mesh, part, CENTRE))
+            mean = scheme.mean(scheme.project(model.a, faces.mesh, part, scheme.operator.centre))
             a = tensors.size(mean)[:, 0, 0]
             if model.a.shape:
                 self._shape_inverse[part] = a[:, None, None] * tensors.inverse(mean)[:, 0, ..., 0]

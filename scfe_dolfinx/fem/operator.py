@@ -27,12 +27,9 @@ from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem import samples
 from scfe_dolfinx.problem.datum import Datum, FacetDatum
-from scfe_dolfinx.problem.factors import ONE, Columns, Extreme, Factors, Terms
+from scfe_dolfinx.problem.factors import Columns, Extreme, Terms
 from scfe_dolfinx.problem.load import Load
 from scfe_dolfinx.problem.model import Model
-
-CENTRE = Terms([ONE])
-"""The column of the data at the centre of the box."""
 
 # Degrees that quadrature adds for data that vary within cells.
 DATA_DEGREE = 4
@@ -109,6 +106,7 @@ class Operator:
         robin: `None` without Robin faces.
         terms: The terms that there are.
         factors: The operator is the sum of these times operators that do not depend on y.
+        centre: The middle of the box, as one row.
     """
 
     def __init__(self, model: Model) -> None:
@@ -117,7 +115,8 @@ class Operator:
         self.reaction = Term(model.c) if model.c else None
         self.robin = Term(model.h, on_faces=True) if model.h else None
         self.terms = [term for term in (self.diffusion, self.reaction, self.robin) if term]
-        self.factors = Factors(*(term.coefficient.factors for term in self.terms))
+        self.factors = model.operator_factors
+        self.centre = np.zeros((1, len(model.box)))
 
     def weak_form(self, a: Any, c: Any, u: Any, v: Any) -> ufl.Form:
         """The terms in cells, in UFL."""
@@ -169,7 +168,7 @@ class Operator:
                 tensors.size(samples.in_cells(datum, y))
                 if isinstance(datum, Datum)
                 else samples.on_facets(datum, datum.facets, y)
-                for y in (Extreme.LEAST, CENTRE)
+                for y in (Extreme.LEAST, self.centre)
             )
             if term is self.reaction:
                 left = _DIFFUSION_LEFT * model.a_min / np.ptp(model.initial.x, axis=0).max() ** 2

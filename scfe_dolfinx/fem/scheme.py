@@ -7,7 +7,7 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.fem.forms import compiled_forms
-from scfe_dolfinx.fem.operator import CENTRE, DATA_DEGREE, Operator
+from scfe_dolfinx.fem.operator import DATA_DEGREE, Operator
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm
@@ -93,7 +93,7 @@ def _flux_degree(model: Model, degree: int) -> int:
     geometry = initial.geometry()
     volumes = geometry.volume
     if model.a.shape:  # An anisotropic coefficient stretches the cells as the solver sees them.
-        a = samples.in_cells(model.a, CENTRE)[..., 0].mean(axis=1)
+        a = samples.in_cells(model.a, np.zeros((1, len(model.box))))[..., 0].mean(axis=1)
         shifted = geometry.vertices - geometry.vertices[:, :1]
         geometry = simplex.Simplices(shifted @ np.linalg.cholesky(np.linalg.inv(a)))
     squares = (geometry.diameter / geometry.heights.min(axis=1)) ** 2

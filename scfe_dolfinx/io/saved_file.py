@@ -33,7 +33,7 @@ from scfe_dolfinx.sparse_grid.measure import UNIFORM, Measure
 from scfe_dolfinx.sparse_grid.nodes import FAMILIES
 
 FORMAT = "scfe_dolfinx solution"
-VERSION = 1
+VERSION = 2
 
 
 def write(result: Result, path: str | os.PathLike[str]) -> None:
@@ -103,9 +103,9 @@ def _small_arrays(result: Result) -> Iterator[tuple[str, Array]]:
         "error_bound": result.error_bound,
         "dofs": result.dofs,
         "parameters": [
-            {"name": name, "range": bounds, "uniform": measure is UNIFORM}
-            for name, bounds, measure in zip(
-                box.names, box.bounds.tolist(), box.measures, strict=True
+            {"name": name, "range": bounds, "uniform": measure is UNIFORM, "logarithmic": flag}
+            for name, bounds, measure, flag in zip(
+                box.names, box.bounds.tolist(), box.measures, box.logarithmic, strict=True
             )
         ],
         "quantities": [{"name": n, "noise": q.noise} for n, q in result.quantities.items()],
@@ -170,6 +170,8 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
             f"{path}: it has format version {header['version']}, newer than the {VERSION} that "
             "this release reads; upgrade scfe_dolfinx"
         )
+    if header["version"] == 1:
+        header = _from_version_1(header)
     settings, box = Settings.from_dict(header["options"]), _read_box(reader, header["parameters"])
     N = len(box)
     points = reader.array("points", "f", (None, N))
@@ -216,6 +218,12 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
     )
 
 
+def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
+    """The header that version 2 has for the same result. The arrays are the same."""
+    parameters = [entry | {"logarithmic": False} for entry in header["parameters"]]
+    return header | {"parameters": parameters}
+
+
 def _read_box(reader: Reader, parameters: list[dict[str, Any]]) -> Box:
     measures = []
     for n, parameter in enumerate(parameters):
@@ -226,7 +234,8 @@ def _read_box(reader: Reader, parameters: list[dict[str, Any]]) -> Box:
             weights = reader.array(f"parameter{n}/weights", "f", (len(edges) - 1, 8))
             measures.append(Measure(edges, weights))
     bounds = np.array([p["range"] for p in parameters], dtype=float).reshape(len(parameters), 2)
-    return Box(tuple(p["name"] for p in parameters), bounds, tuple(measures))
+    logarithmic = tuple(bool(p["logarithmic"]) for p in parameters)
+    return Box(tuple(p["name"] for p in parameters), bounds, tuple(measures), logarithmic)
 
 
 def _read_indices(reader: Reader, name: str, N: int, nodes: str, points: int) -> list[Any]:

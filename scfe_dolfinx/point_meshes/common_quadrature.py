@@ -31,7 +31,7 @@ class SampledSolutions(NamedTuple):
 
     def gram(self, detail: Detail) -> Floats:
         """The Gram matrix of a detail."""
-        parts = [self.fluxes.flux(t.direction, t.collapse(self.surpluses)) for t in detail.terms]
+        parts = [self.fluxes.flux(t.number, t.collapse(self.surpluses)) for t in detail.terms]
         fields = np.vstack(parts) if len(parts) > 1 else parts[0]
         return fields @ fields.T
 
@@ -106,6 +106,6 @@ class CommonQuadrature:
         ]
         self._mesh, self._shapes = mesh, [rule.measure.shape for rule in rules]
         self._points = [(r.points if r.sides is None else r.inside()).singly() for r in rules]
-        self._fluxes = FluxSample(scheme.operator, len(scheme.model.box), rules)
+        self._fluxes = FluxSample(scheme.operator, rules)
         self._vectors = self._surpluses = np.empty((0, self._fluxes.size))
         self._stale = set()

@@ -158,7 +158,7 @@ class PointMeshes:
     def strengths(self) -> Floats:
         """See `Spaces`."""
         sampled = self._sample()
-        return strengths(sampled.fluxes.squares(sampled.vectors[:_LEADING]))
+        return strengths(self._scheme.operator, sampled.fluxes.squares(sampled.vectors[:_LEADING]))
 
     def spatial_estimator(self, focus: Focus) -> Estimator:
         """See `Spaces`. The points' errors are taken as independent: sum_p L_p(y)^2 eta_p^2."""

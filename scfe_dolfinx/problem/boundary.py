@@ -1,7 +1,9 @@
 """Boundary conditions on the initial mesh, and how refined meshes find them."""
 
+import copy
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -15,10 +17,9 @@ from scfe_dolfinx.mesh.faces import DIRICHLET, INTERIOR, NEUMANN, ROBIN, Faces
 from scfe_dolfinx.mesh.initial import UNTAGGED
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.problem.datum import Datum, FacetDatum
-from scfe_dolfinx.problem.evaluation import Fields
-from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.separation import MAX_DEGREE
+from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.datum import FacetDatum, StatedDatum
+from scfe_dolfinx.problem.separation import LOAD_DEGREE, Separation
 
 _KINDS = {"dirichlet": DIRICHLET, "neumann": NEUMANN, "robin": ROBIN}
 _NAMES = {DIRICHLET: "a Dirichlet value", NEUMANN: "a Neumann value"}
@@ -28,8 +29,7 @@ class Boundary:
     """The condition on each facet of the initial mesh. Building it is collective.
 
     Args:
-        fields: Those of the problem.
-        parameters: Likewise.
+        separation: That of the problem.
         facet_tags: The tags that the conditions name.
         conditions: The arguments `dirichlet`, `neumann` and `robin` of the problem, by name.
 
@@ -44,18 +44,17 @@ class Boundary:
 
     def __init__(
         self,
-        fields: Fields,
-        parameters: Sequence[Parameter],
+        separation: Separation,
         facet_tags: Any,
         conditions: Mapping[str, Mapping[int, Any] | None],
     ) -> None:
-        self.initial = initial = fields.initial
-        self._fields, self._parameters = fields, parameters
+        self.initial = initial = separation.fields.initial
+        self._separation = separation
         self._owner = np.full(len(initial.on_boundary), -1, dtype=np.int32)
         unnamed = DIRICHLET if all(given is None for given in conditions.values()) else NEUMANN
         kind = np.where(initial.on_axis, NEUMANN, np.where(initial.on_boundary, unnamed, INTERIOR))
         self.kind = np.append(kind, INTERIOR).astype(np.int8)
-        parts: dict[str, dict[int, Datum]] = {
+        parts: dict[str, dict[int, StatedDatum]] = {
             "dirichlet": {},
             "neumann": {},
             "h": {},
@@ -72,10 +71,18 @@ class Boundary:
                     self.kind[facets], self._owner[facets] = _KINDS[name], key
                     for role, datum in data.items():
                         parts[role][key] = datum
-        self.dirichlet, self.neumann, self.h, self.ambient = (
-            FacetDatum(initial, self._owner, own) for own in parts.values()
-        )
-        self._dirichlet_facet = self._dirichlet_entities()
+        self._dirichlet_facet, self._parts = self._dirichlet_entities(), parts
+        self.dirichlet, self.neumann, self.h, self.ambient = self._by_role()
+
+    def on(self, box: Box) -> "Boundary":
+        """The same conditions as functions on another reference box."""
+        other = copy.copy(self)
+        other._parts = {
+            role: {key: datum.on(box) for key, datum in own.items()}
+            for role, own in self._parts.items()
+        }
+        other.dirichlet, other.neumann, other.h, other.ambient = other._by_role()
+        return other
 
     def facets(self, kind: int) -> Ints:
         """The initial facets with one kind of condition."""
@@ -97,6 +104,9 @@ class Boundary:
         x = mesh.geometry(cells).place(X[nodes, None])
         return cells, nodes, QuadraturePoints(mesh.ancestor[cells], x, facet=facets[rows, nodes])
 
+    def _by_role(self) -> list[FacetDatum]:
+        return [FacetDatum(self.initial, self._owner, own) for own in self._parts.values()]
+
     def _tags(self, name: str, given: Any, facet_tags: Any) -> Ints:
         if given is not None and not isinstance(given, Mapping):
             example = "(h, ambient)" if name == "robin" else "0.0"
@@ -107,12 +117,12 @@ class Boundary:
             raise InputError(f"{name}: it names facet tags, so pass facet_tags too")
         return self.initial.read_tags(facet_tags, self.initial.dim - 1, "facet_tags")
 
-    def _read(self, name: str, value: Any, where: str) -> dict[str, Datum]:
+    def _read(self, name: str, value: Any, where: str) -> dict[str, StatedDatum]:
         """The data of one condition, by their role."""
 
-        def read(value: Any, where: str, degree: int = MAX_DEGREE) -> Datum:
-            arguments = value, self._parameters, self._fields, where
-            return Datum.read(*arguments, degree=degree, on_facets=True)
+        def read(value: Any, where: str, degree: int = LOAD_DEGREE) -> StatedDatum:
+            separation = replace(self._separation, degree=degree)
+            return StatedDatum.read(value, separation, where, on_facets=True)
 
         if name == "neumann" and _holds_unknown(value):
             raise InputError(

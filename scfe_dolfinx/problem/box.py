@@ -1,6 +1,7 @@
 """The parameters as plain data, and the map between the user's units and [-1, 1]^N."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -12,19 +13,24 @@ from scfe_dolfinx.sparse_grid.measure import Measure
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """The names, ranges (N, 2) and distributions of the parameters."""
+    """The names, ranges (N, 2) and distributions of the parameters.
+
+    Attributes:
+        measures: The distributions on [-1, 1].
+        logarithmic: For each parameter, whether [-1, 1] stands for the range of its logarithm.
+    """
 
     names: tuple[str, ...]
     bounds: Floats
     measures: tuple[Measure, ...]
+    logarithmic: tuple[bool, ...]
 
     def __len__(self) -> int:
         return len(self.names)
 
     def physical(self, y: Floats) -> Floats:
         """Map reference values to the user's units. The ends of a range are hit exactly."""
-        low, high = self.bounds.T
-        return np.clip(low * (1 - y) / 2 + high * (1 + y) / 2, low, high)
+        return to_physical(y, *self.bounds.T, np.array(self.logarithmic, dtype=bool))
 
     def rows(self, y: npt.ArrayLike) -> tuple[Floats, bool]:
         """The user's values as rows of the right length, and whether it was a single one."""
@@ -52,4 +58,24 @@ class Box:
                 f"y: {self.names[n]} = {rows[row, n]:.12g} is outside its range "
                 f"[{low[n]:g}, {high[n]:g}]; stay inside, or solve again with a wider range"
             )
-        return np.clip((2 * rows - low - high) / (high - low), -1, 1), single
+        return to_reference(rows, low, high, np.array(self.logarithmic, dtype=bool)), single
+
+
+def to_physical(y: Floats, low: Any, high: Any, logarithmic: Any) -> Floats:
+    """Map [-1, 1] to ranges. The other arguments broadcast against `y`."""
+    values = low * (1 - y) / 2 + high * (1 + y) / 2
+    if np.any(logarithmic):
+        ratio = np.where(logarithmic, high, 1.0) / np.where(logarithmic, low, 1.0)
+        values = np.where(logarithmic & (y < 1), low * ratio ** ((1 + y) / 2), values)
+    return np.clip(values, low, high)
+
+
+def to_reference(values: Floats, low: Any, high: Any, logarithmic: Any) -> Floats:
+    """The inverse map."""
+    values = np.clip(values, low, high)
+    if np.any(logarithmic):
+        values, low, high = (
+            np.where(logarithmic, np.log(np.where(logarithmic, v, 1.0)), v)
+            for v in (values, low, high)
+        )
+    return np.clip((2 * values - low - high) / (high - low), -1, 1)

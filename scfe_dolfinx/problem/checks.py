@@ -11,7 +11,9 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
+from scfe_dolfinx.problem import extremes, formula
 from scfe_dolfinx.problem.boundary import Boundary
+from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.datum import Datum, FacetDatum
 from scfe_dolfinx.problem.evaluation import Evaluation, Expr, conditions, leaf, nodes
 from scfe_dolfinx.problem.integrals import Functional
@@ -58,6 +60,24 @@ def finite_terms(datum: Datum, places: QuadraturePoints) -> Floats:
             "check divisions, roots and logarithms"
         )
     return values
+
+
+def check_factors(datum: Datum, box: Box) -> None:
+    """Refuse a function of the parameters that is NaN or infinite somewhere in the box."""
+    for part in {part for factor in datum.factors for part in factor if not isinstance(part, int)}:
+        directions = sorted(formula.directions(part))
+        y = extremes.lattice(directions, len(box))
+        bad = ~np.isfinite(formula.evaluate(part, y))
+        for divisor in formula.divisors(part):
+            values = np.broadcast_to(formula.evaluate(divisor, y), len(y))
+            bad[np.abs(values).argmin()] |= values.min() <= 0 <= values.max()
+        if bad.any():
+            at = box.physical(y[bad.argmax()])
+            raise InputError(
+                f"{datum.where}: it is NaN or infinite near "
+                f"{', '.join(f'{box.names[n]} = {at[n]:.3g}' for n in directions)}; narrow the "
+                "ranges, so that no divisor is zero and no root or logarithm fails"
+            )
 
 
 def settle_in_cells(datum: Datum) -> None:
@@ -111,11 +131,12 @@ def warn_of_hidden_features(datum: Datum) -> None:
         )
 
 
-def check_boundary(boundary: Boundary) -> None:
+def check_boundary(boundary: Boundary, box: Box) -> None:
     """Refuse NaN, conditionals that cut facets, and Dirichlet values that jump."""
     initial = boundary.initial
     for data in (boundary.dirichlet, boundary.neumann, boundary.h, boundary.ambient):
         for key, datum in data.parts.items():
+            check_factors(datum, box)
             facets = np.flatnonzero(data.owner == key)
             places = initial.facet_points(facets, lattice(initial.dim - 1, len(facets), _INSET))
             for condition in datum.conditions:

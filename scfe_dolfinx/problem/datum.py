@@ -1,19 +1,21 @@
 """One datum of a problem: its values at (x, y), and its terms and factors."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 
-from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
+from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.evaluation import (
     Evaluation,
     Expr,
@@ -22,9 +24,9 @@ from scfe_dolfinx.problem.evaluation import (
     conditions,
     summands,
 )
-from scfe_dolfinx.problem.factors import ONE, Columns, Extreme, Factors, Monomial, Terms
-from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.separation import Expansion, added, multiplied, separate
+from scfe_dolfinx.problem.extremes import Extremes
+from scfe_dolfinx.problem.factors import Columns, Extreme, Factor, Factors, Terms
+from scfe_dolfinx.problem.separation import Expansion, Separation, added, multiplied
 
 # Terms that are constant in each initial cell are kept in a table of up to this many numbers.
 _TABLE_SIZE = 10_000_000
@@ -56,33 +58,7 @@ class Datum:
         self.factors = Factors(*components)
 
     @classmethod
-    def read(
-        cls,
-        value: Any,
-        parameters: Sequence[Parameter],
-        fields: Fields,
-        where: str,
-        *,
-        degree: int,
-        on_facets: bool = False,
-        matrix: bool = False,
-    ) -> "Datum":
-        """From a user's value, a polynomial of some degree in the parameters. Collective."""
-        expr, dim = as_expression(value, where), fields.initial.dim
-        if expr.ufl_shape not in ((), (dim, dim) * matrix):
-            other = f" or a {dim} x {dim} matrix, such as ufl.diag(ufl.as_vector([...]))" * matrix
-            raise InputError(f"{where}: found the shape {expr.ufl_shape}; give a scalar{other}")
-        components = []
-        for component in itertools.product(*map(range, expr.ufl_shape)):
-            terms: Expansion = {}
-            for summand in summands(expr, where, component):
-                fields.capture(summand, where, on_facets)
-                terms = added(terms, separate(summand, parameters, degree, where))
-            components.append(terms)
-        return cls(where, fields, components, expr.ufl_shape, on_facets)
-
-    @classmethod
-    def uniform(cls, where: str, fields: Fields, terms: Mapping[Monomial, float]) -> "Datum":
+    def uniform(cls, where: str, fields: Fields, terms: Mapping[Factor, float]) -> "Datum":
         """A scalar that is the same everywhere."""
         return cls(where, fields, [added({}, {m: ufl.as_ufl(g) for m, g in terms.items()})])
 
@@ -107,11 +83,15 @@ class Datum:
         """Whether it can take several values in one initial cell. Settle its conditions first."""
         return any(self.fields.varies_in_cells(term) for term in self._expressions())
 
+    @cached_property
+    def extremes(self) -> Extremes:
+        """What finds the extremes of its terms over the box."""
+        return Extremes(self.factors)
+
     def at(self, points: QuadraturePoints, y: Columns) -> Floats:
         """The values, (rows, q, K) or (rows, q, d, d, K). The array may be read-only."""
         if isinstance(y, Extreme):
-            terms = self._terms(points, list(Factors([ONE], self.factors)))
-            values = tensors.extreme(terms, y.value)[..., None]
+            values = self.extremes.bound(self._terms(points, list(self.factors)), y.value)
         elif isinstance(y, Terms):
             values = self._terms(points, y.factors)
         else:
@@ -121,14 +101,14 @@ class Datum:
             values = _combined(terms, weights[:, used])
         return np.broadcast_to(values, (*points.x.shape[:2], *values.shape[2:]))
 
-    def _terms(self, points: QuadraturePoints, factors: Sequence[Monomial | None]) -> Floats:
+    def _terms(self, points: QuadraturePoints, factors: Sequence[Factor | None]) -> Floats:
         """Some terms, (rows, q, ..., terms), where q is 1 if they are constant in cells."""
         if self._table is None:
             return self._evaluated(points, factors)
         table, position = self._table
         return table[points.ancestor][..., [position.get(m, -1) for m in factors]]
 
-    def _evaluated(self, points: QuadraturePoints, factors: Sequence[Monomial | None]) -> Floats:
+    def _evaluated(self, points: QuadraturePoints, factors: Sequence[Factor | None]) -> Floats:
         evaluate, size = Evaluation(self.fields, points), points.x.shape[:2]
         values = np.zeros((len(factors), len(self.components), *size, 1))
         for rows, factor in zip(values, factors, strict=True):
@@ -138,7 +118,7 @@ class Datum:
         return values[..., 0].transpose(2, 3, 1, 0).reshape(*size, *self.shape, len(factors))
 
     @cached_property
-    def _table(self) -> tuple[Floats, dict[Monomial | None, int]] | None:
+    def _table(self) -> tuple[Floats, dict[Factor | None, int]] | None:
         """The terms by initial cell, with a last column of zeros, and each factor's column."""
         initial, factors = self.fields.initial, [*self.factors, None]
         size = len(initial.cells) * len(self.components) * len(factors)
@@ -153,6 +133,50 @@ class Datum:
 
     def _scalar(self, terms: Expansion) -> "Datum":
         return Datum(self.where, self.fields, [terms], on_facets=self.on_facets)
+
+
+class StatedDatum(Datum):
+    """A datum as the user gave it, which can be separated again for another box."""
+
+    def __init__(
+        self,
+        where: str,
+        separation: Separation,
+        trees: Sequence[Sequence[Expr]],
+        shape: tuple[int, ...],
+        on_facets: bool,
+    ) -> None:
+        self._separation, self._trees = separation, trees
+        components = [
+            functools.reduce(added, (separation(tree, where) for tree in own), {}) for own in trees
+        ]
+        super().__init__(where, separation.fields, components, shape, on_facets)
+
+    @classmethod
+    def read(
+        cls,
+        value: Any,
+        separation: Separation,
+        where: str,
+        *,
+        on_facets: bool = False,
+        matrix: bool = False,
+    ) -> "StatedDatum":
+        """From a number or a UFL expression. Collective."""
+        expr, dim = as_expression(value, where), separation.fields.initial.dim
+        if expr.ufl_shape not in ((), (dim, dim) * matrix):
+            other = f" or a {dim} x {dim} matrix, such as ufl.diag(ufl.as_vector([...]))" * matrix
+            raise InputError(f"{where}: found the shape {expr.ufl_shape}; give a scalar{other}")
+        entries = itertools.product(*map(range, expr.ufl_shape))
+        trees = [summands(expr, where, entry) for entry in entries]
+        for tree in itertools.chain(*trees):
+            separation.fields.capture(tree, where, on_facets)
+        return cls(where, separation, trees, expr.ufl_shape, on_facets)
+
+    def on(self, box: Box) -> "StatedDatum":
+        """The same datum as a function on another reference box."""
+        separation = replace(self._separation, box=box)
+        return StatedDatum(self.where, separation, self._trees, self.shape, self.on_facets)
 
 
 class FacetDatum:

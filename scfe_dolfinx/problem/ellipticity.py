@@ -18,7 +18,7 @@ from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.checks import finite_terms, lattice
 from scfe_dolfinx.problem.datum import Datum, FacetDatum
-from scfe_dolfinx.problem.factors import ONE, Extreme, Factors
+from scfe_dolfinx.problem.factors import Extreme
 
 # A value below this share of the terms that it is summed from is rounding, and counts as zero.
 _ROUNDING = 1e-14
@@ -127,7 +127,7 @@ def _least(
 ) -> _Least:
     """Over the box and over some cells or facets, there by a lattice and a local search."""
     dim = datum.fields.initial.dim - datum.on_facets
-    factors = Factors([ONE], datum.factors)
+    factors, extremes = datum.factors, datum.extremes
 
     def terms_at(points: QuadraturePoints) -> Floats:
         terms = datum.at(points, factors.terms)
@@ -146,7 +146,7 @@ def _least(
 
     lows, where = [], []
     for part in chunks(len(simplices), len(X) * len(factors) * len(datum.components)):
-        low = tensors.least_eigenvalue(terms_at(points_at(simplices[part], X)))[0]
+        low = extremes.least_eigenvalue(terms_at(points_at(simplices[part], X)))[0]
         lows.append(low.min(axis=1))
         where.append(low.argmin(axis=1))
     lowest = np.argsort(np.concatenate(lows), kind="stable")[:_CANDIDATES]
@@ -157,11 +157,14 @@ def _least(
         trials = weights[..., 1:] / weights.sum(axis=-1, keepdims=True)
         points = points_at(simplices[lowest], trials)
         terms = terms_at(points)
-        low, corners = tensors.least_eigenvalue(terms)
+        low, theta = extremes.least_eigenvalue(terms)
         best = trials[rows, low.argmin(axis=1)]
     at = np.unravel_index(low.argmin(), low.shape)
-    y = np.zeros(len(box))
-    y[factors.directions] = corners[at]
-    values = [f"{box.names[n]} = {box.physical(y)[n]:g}" for n in np.flatnonzero(y)]
+    sizes = np.abs(terms[at]).reshape(len(datum.components), len(factors)).sum(axis=0)
+    worst, y = extremes.parameters(theta[at], sizes), np.zeros(len(box))
+    y[list(worst)] = list(worst.values())
+    values = [f"{box.names[n]} = {box.physical(y)[n]:g}" for n in worst]
     parameters = f" for {', '.join(values)}" if values else ""
-    return _Least(float(low[at]), _ROUNDING * np.abs(terms[at]).sum(), points.x[at], parameters)
+    return _Least(
+        float(low[at]), _ROUNDING * float(sizes @ np.abs(theta[at])), points.x[at], parameters
+    )

@@ -28,7 +28,7 @@ from scfe_dolfinx.problem.parameter import Parameter
 
 type Expr = Any
 
-_OPERATIONS: dict[type, Callable[..., Any]] = {
+OPERATIONS: dict[type, Callable[..., Any]] = {
     node.Sum: np.add,
     node.Product: np.multiply,
     node.Division: np.divide,
@@ -69,7 +69,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 
 def operands(expr: Expr) -> tuple[Expr, ...]:
     """The operands of an operation on scalars; none for a component of a terminal."""
-    return expr.ufl_operands if type(expr) in _OPERATIONS else ()
+    return expr.ufl_operands if type(expr) in OPERATIONS else ()
 
 
 def walk(expr: Expr, known: Mapping[Expr, Any] | set[Expr]) -> Iterator[Expr]:
@@ -172,7 +172,7 @@ class Fields:
                 if terminal not in self.functions:
                     self.functions[terminal] = self.initial.read_function(terminal, where)
             elif isinstance(terminal, fem.Constant):
-                self.constants[terminal] = np.array(terminal.value, dtype=float)
+                self.constants.setdefault(terminal, np.array(terminal.value, dtype=float))
             elif not isinstance(terminal, node.RealValue | node.Zero | node.SpatialCoordinate) and (
                 not (on_facets and isinstance(terminal, node.FacetNormal))
             ):
@@ -217,7 +217,7 @@ class Evaluation:
                 if (cellwise := self._fields.cellwise.get(current)) is not None:
                     known[current] = cellwise[self._places.ancestor][:, None, None]
                 elif parts := operands(current):
-                    known[current] = _OPERATIONS[type(current)](*(known[o] for o in parts))
+                    known[current] = OPERATIONS[type(current)](*(known[o] for o in parts))
                 else:
                     known[current] = self._leaf(*leaf(current))
         return known[expr]

@@ -6,31 +6,59 @@ serve every y asks for an extreme over the box.
 """
 
 import enum
+import itertools
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.problem import formula
+from scfe_dolfinx.problem.formula import Formula
 
-type Monomial = tuple[int, ...]
-"""The product of the y_n in these directions, which ascend and may repeat."""
+type Factor = tuple[int | Formula, ...]
+"""A product, in which n stands for y_n, and a formula for any other function of the parameters."""
 
-ONE: Monomial = ()
+ONE: Factor = ()
+
+
+def product_of(*factors: Factor) -> Factor:
+    """Their product, with its parts in order."""
+    return tuple(sorted(itertools.chain(*factors), key=_order))
+
+
+def is_monomial(factor: Factor) -> bool:
+    """Whether it is a product of the y_n alone."""
+    return all(isinstance(part, int) for part in factor)
+
+
+def is_affine(factor: Factor) -> bool:
+    """Whether it is 1 or some y_n."""
+    return len(factor) < 2 and is_monomial(factor)
+
+
+def directions_of(factor: Factor) -> set[int]:
+    """The parameters that it holds."""
+    return set().union(*({p} if isinstance(p, int) else formula.directions(p) for p in factor))
+
+
+def _order(part: int | Formula) -> tuple[int, str]:
+    return (part, "") if isinstance(part, int) else (sys.maxsize, repr(part))
 
 
 @dataclass(frozen=True)
 class Terms:
     """Columns that are each one term g_q, named by its factor. `None` is a column of zeros."""
 
-    factors: Sequence[Monomial | None]
+    factors: Sequence[Factor | None]
 
     def __len__(self) -> int:
         return len(self.factors)
 
 
 class Extreme(enum.Enum):
-    """One column: at each place the least or the largest value of an affine datum over the box."""
+    """One column: at each place the least or the largest value of a datum over the box."""
 
     LEAST = -1
     LARGEST = 1
@@ -43,14 +71,22 @@ type Columns = Floats | Terms | Extreme
 
 
 class Factors:
-    """Distinct monomials, in order of degree and then of direction."""
+    """Distinct factors: first 1, then the y_n in order, then all others.
 
-    def __init__(self, *groups: Iterable[Monomial]) -> None:
-        self._monomials = sorted({m for group in groups for m in group}, key=lambda m: (len(m), m))
-        self.degree = max(map(len, self._monomials), default=0)
-        # Short monomials are filled up with the position of a column of ones.
-        padded = [m + (-1,) * (max(self.degree, 1) - len(m)) for m in self._monomials]
-        self._padded = np.array(padded, dtype=int).reshape(len(self), max(self.degree, 1))
+    Attributes:
+        directions: The parameters that occur.
+        nonaffine: All those others.
+    """
+
+    def __init__(self, *groups: Iterable[Factor]) -> None:
+        self._factors = sorted(
+            {factor for group in groups for factor in group},
+            key=lambda factor: (not is_affine(factor), len(factor), [*map(_order, factor)]),
+        )
+        self.directions = sorted(set().union(*map(directions_of, self)))
+        self.nonaffine = [factor for factor in self if not is_affine(factor)]
+        # The position of each affine factor in y, or -1 for that of a last column of ones.
+        self._affine = [factor[0] if factor else -1 for factor in self if is_affine(factor)]
 
     @classmethod
     def affine(cls, dimension: int) -> "Factors":
@@ -58,30 +94,25 @@ class Factors:
         return cls([ONE], ((n,) for n in range(dimension)))
 
     def __len__(self) -> int:
-        return len(self._monomials)
+        return len(self._factors)
 
-    def __iter__(self) -> Iterator[Monomial]:
-        return iter(self._monomials)
-
-    @property
-    def directions(self) -> list[int]:
-        """The parameters that occur."""
-        return sorted({n for monomial in self for n in monomial})
+    def __iter__(self) -> Iterator[Factor]:
+        return iter(self._factors)
 
     @property
     def terms(self) -> Terms:
         """The columns that pick each factor's term in turn."""
-        return Terms(self._monomials)
+        return Terms(self._factors)
 
     def __call__(self, y: Floats | Terms) -> Floats:
         """The weight of each term in each column, (K, terms)."""
         if isinstance(y, Terms):
-            position = {monomial: q for q, monomial in enumerate(self)}
+            position = {factor: q for q, factor in enumerate(self)}
             weights = np.zeros((len(y), len(self) + 1))
             weights[np.arange(len(y)), [position.get(m, -1) for m in y.factors]] = 1  # type: ignore[arg-type]
             return weights[:, :-1]
-        extended = np.hstack([y, np.ones((len(y), 1))])
-        weights = extended[:, self._padded[:, 0]]
-        for positions in self._padded.T[1:]:
-            weights *= extended[:, positions]
+        weights = np.hstack([y, np.ones((len(y), 1))])[:, self._affine + [-1] * len(self.nonaffine)]
+        for q, factor in enumerate(self.nonaffine, len(self._affine)):
+            for part in factor:
+                weights[:, q] *= y[:, part] if isinstance(part, int) else formula.evaluate(part, y)
         return weights

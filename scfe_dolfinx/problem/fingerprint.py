@@ -42,8 +42,11 @@ class Fingerprint:
         if initial.axisymmetric:
             parts["symmetry"] = np.ones((1, 1))
         in_cells = {"coefficient": a, "source": f} | ({"reaction": c} if c else {})
+        probes = np.sin(np.arange(1.0, 3 * len(box) + 1) ** 2).reshape(3, len(box))
         for name, datum in in_cells.items():
-            parts[name] = samples.in_cells(datum, Factors(affine, datum.factors).terms)
+            parts[name] = samples.in_cells(
+                datum, probes if datum.factors.nonaffine else affine.terms
+            )
         on_facets = {
             "Dirichlet value": (boundary.dirichlet, DIRICHLET),
             "Neumann value": (boundary.neumann, NEUMANN),
@@ -52,11 +55,8 @@ class Fingerprint:
             on_facets["heat transfer coefficient"] = boundary.h, ROBIN
             on_facets["ambient value"] = boundary.ambient, ROBIN
         for name, (data, kind) in on_facets.items():
-            terms = Factors(affine, data.factors).terms
-            parts[name] = samples.on_facets(data, boundary.facets(kind), terms)
-        for name, own in (in_cells | {name: d for name, (d, _) in on_facets.items()}).items():
-            if products := [n for m in own.factors if len(m) > 1 for n in (*m, len(box))]:
-                parts[f"choice of products in the {name}"] = np.array(products)[:, None]
+            columns = probes if data.factors.nonaffine else affine.terms
+            parts[name] = samples.on_facets(data, boundary.facets(kind), columns)
         sums = {}
         for name, values in parts.items():
             rows = samples.flat(values)

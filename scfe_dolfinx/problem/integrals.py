@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from ufl import classes as node
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.mesh.initial import UNTAGGED
 from scfe_dolfinx.problem.evaluation import Expr, Fields, leaf, nodes, operands, summands, walk
+from scfe_dolfinx.problem.factors import ONE, Factor
 from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.separation import check_listed
+from scfe_dolfinx.problem.separation import NotSeparableError, Separation, check_listed
 
 # The key in a measure's metadata by which problem files ask for a mean along the axis.
 ALONG_AXIS = "along_axis"
@@ -41,7 +42,6 @@ class Functional:
         u: What stands for the solution in the integrands.
         directions: The positions of the parameters that the form holds.
         degree_in_u: The polynomial degree in u, or infinity.
-        degree_in_y: The total degree in the parameters, or infinity.
     """
 
     def __init__(
@@ -80,9 +80,19 @@ class Functional:
         self.directions = sorted({n for t in trees for n in check_listed(t, parameters, where)})
         self.parameters = {n: parameters[n] for n in self.directions}
         self.degree_in_u = max((_degree(t, lambda e: e is u) for t in trees), default=0)
-        self.degree_in_y = max(
-            (_degree(t, lambda e: isinstance(e, Parameter)) for t in trees), default=0
-        )
+
+    def separated(self, separation: Separation) -> dict[Factor, list[Integral]] | None:
+        """Integrals without parameters for each factor, if the form is separable and affine in u."""
+        if self.degree_in_u > 1:
+            return None
+        terms: dict[Factor, list[Integral]] = {ONE: []}
+        try:
+            for integral in self.integrals:
+                for factor, integrand in separation(integral.integrand, self.where).items():
+                    terms.setdefault(factor, []).append(replace(integral, integrand=integrand))
+        except NotSeparableError:
+            return None
+        return terms
 
     def _region(self, integral: Any, facet_tags: Any) -> tuple[bool, npt.NDArray[np.bool_]]:
         initial, kind = self.fields.initial, integral.integral_type()

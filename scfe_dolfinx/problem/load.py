@@ -12,14 +12,14 @@ from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.datum import Datum, FacetDatum
-from scfe_dolfinx.problem.factors import ONE, Factors, Terms
+from scfe_dolfinx.problem.factors import ONE, Factors
 
 _MEAN_DEGREE = 8  # Of the rules for the level, where the data vary within cells.
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """The value that u is measured from: the same everywhere, and a polynomial in y.
+    """The value that u is measured from: the same everywhere, and a function of y.
 
     It is the mean of the Dirichlet values, or without them of the ambient values, or without those
     the value at which the reaction balances the source. So it moves with the zero of the unit.
@@ -29,8 +29,8 @@ class Level:
     terms: Floats
 
     @classmethod
-    def of(cls, boundary: Boundary, c: Datum, f: Datum) -> "Level":
-        """That of a problem."""
+    def of(cls, boundary: Boundary, c: Datum, f: Datum, dimension: int) -> "Level":
+        """That of a problem with so many parameters."""
         initial = boundary.initial
         for data in (boundary.dirichlet, boundary.ambient):
             if data.parts:
@@ -44,7 +44,7 @@ class Level:
         if len(boundary.facets(DIRICHLET)):
             return cls(Factors(), np.empty(0))
         varies = c.varies_in_cells or f.varies_in_cells
-        mesh, centre = MeshRecord.initial(initial), Terms([ONE])
+        mesh, centre = MeshRecord.initial(initial), np.zeros((1, dimension))
         sums = np.zeros((2, 1))
         for part in chunks(len(mesh), 4 * _MEAN_DEGREE):
             rule = Quadrature.in_cells(initial, mesh, part, _MEAN_DEGREE if varies else 1)

@@ -1,18 +1,21 @@
 """A checked problem in the form that the solvers read."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.datum import Datum, FacetDatum
+from scfe_dolfinx.problem.datum import FacetDatum, StatedDatum
 from scfe_dolfinx.problem.factors import Factors
 from scfe_dolfinx.problem.fingerprint import Fingerprint
 from scfe_dolfinx.problem.integrals import Functional
 from scfe_dolfinx.problem.load import Level, Load
+from scfe_dolfinx.problem.parameter import Parameter, box_of
 from scfe_dolfinx.problem.scale import Scale
+
+_WIDE = 9.999  # A decade, with room for rounding in the ends of a range.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +25,39 @@ class Model:
     Parameter values are on the reference box [-1, 1]^N here and in all layers that build on it.
     """
 
+    parameters: Sequence[Parameter]
     box: Box
-    a: Datum
-    c: Datum
-    f: Datum
+    a: StatedDatum
+    c: StatedDatum
+    f: StatedDatum
     boundary: Boundary
     functionals: Mapping[str, Functional]
     a_min: float
+    _stated: "Model | None" = None
+
+    def in_logarithms(self, directions: Collection[int]) -> "Model":
+        """The same problem on the box that has the logarithms of some parameters."""
+        if not directions:
+            return self
+        box = box_of(self.parameters, directions)
+        a, c, f = (datum.on(box) for datum in (self.a, self.c, self.f))
+        return replace(self, box=box, a=a, c=c, f=f, boundary=self.boundary.on(box), _stated=self)
+
+    @cached_property
+    def operator_factors(self) -> Factors:
+        """Those of a, c and h."""
+        return Factors(self.a.factors, self.c.factors, self.h.factors)
+
+    @property
+    def wide_directions(self) -> list[int]:
+        """The positive parameters of the operator that span a decade or more.
+
+        u has poles near their lower ends, so a polynomial in their logarithms needs far fewer points.
+        """
+        bounds = self.box.bounds
+        return [
+            n for n in self.operator_factors.directions if 0 < _WIDE * bounds[n, 0] <= bounds[n, 1]
+        ]
 
     @property
     def initial(self) -> InitialMesh:
@@ -43,7 +72,7 @@ class Model:
     @cached_property
     def level(self) -> Level:
         """What u is measured from."""
-        return Level.of(self.boundary, self.c, self.f)
+        return Level.of(self.boundary, self.c, self.f, len(self.box))
 
     @cached_property
     def load(self) -> Load:
@@ -67,4 +96,6 @@ class Model:
     @cached_property
     def fingerprint(self) -> Fingerprint:
         """What tells this problem from another."""
+        if self._stated:
+            return self._stated.fingerprint
         return Fingerprint.of(self.box, self.a, self.c, self.f, self.boundary)

@@ -1,6 +1,7 @@
 """An uncertain number that can stand in a UFL expression."""
 
 import math
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
@@ -9,7 +10,9 @@ import numpy as np
 import scipy.stats
 from dolfinx import fem, mesh
 
+from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.problem.box import Box, to_physical, to_reference
 from scfe_dolfinx.sparse_grid.measure import UNIFORM, Measure
 
 
@@ -42,17 +45,35 @@ class Parameter(fem.Constant):
         return self.name
 
 
-def reference_measure(parameter: Parameter) -> Measure:
+def box_of(parameters: Sequence[Parameter], logarithmic: Collection[int] = ()) -> Box:
+    """The box of some parameters, with the logarithm of those at some positions."""
+    flags = tuple(n in logarithmic for n in range(len(parameters)))
+    return Box(
+        tuple(parameter.name for parameter in parameters),
+        np.array([parameter.bounds for parameter in parameters]).reshape(-1, 2),
+        tuple(map(_reference_measure, parameters, flags)),
+        flags,
+    )
+
+
+def _reference_measure(parameter: Parameter, logarithmic: bool) -> Measure:
     """The parameter's distribution, mapped to [-1, 1]."""
-    frozen = parameter.distribution
-    if not hasattr(frozen, "dist") or frozen.dist.name == "uniform":
+    frozen, (low, high) = parameter.distribution, parameter.bounds
+    name = frozen.dist.name if hasattr(frozen, "dist") else "uniform"
+    if not logarithmic and name == "uniform":
         return UNIFORM
-    low, high = parameter.bounds
-    centre, radius = (low + high) / 2, (high - low) / 2
+    if name == "uniform":
+        frozen = scipy.stats.uniform(low, high - low)
+    mapping = low, high, logarithmic
+
+    def density(t: Floats) -> Floats:  # Up to a constant factor.
+        values = to_physical(t, *mapping)
+        return frozen.pdf(values) * (values if logarithmic else 1)
+
     return Measure.from_functions(
-        lambda t: frozen.pdf(centre + radius * t),
-        lambda t: frozen.cdf(centre + radius * t),
-        lambda p: (frozen.ppf(p) - centre) / radius,
+        density,
+        lambda t: frozen.cdf(to_physical(t, *mapping)),
+        lambda p: to_reference(frozen.ppf(p), *mapping),
     )
 
 

@@ -1,7 +1,7 @@
 """The diffusion problem with uncertain data, as the user states it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -14,13 +14,12 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.problem import checks, ellipticity
 from scfe_dolfinx.problem.boundary import Boundary
-from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.datum import Datum
+from scfe_dolfinx.problem.datum import StatedDatum
 from scfe_dolfinx.problem.evaluation import Fields
 from scfe_dolfinx.problem.integrals import Functional
 from scfe_dolfinx.problem.model import Model
-from scfe_dolfinx.problem.parameter import Parameter, reference_measure
-from scfe_dolfinx.problem.separation import MAX_DEGREE
+from scfe_dolfinx.problem.parameter import Parameter, box_of
+from scfe_dolfinx.problem.separation import LOAD_DEGREE, Separation
 
 _CONDITIONS = ("dirichlet", "neumann", "robin")
 
@@ -29,7 +28,7 @@ _CONDITIONS = ("dirichlet", "neumann", "robin")
 class Problem:
     """-div(a grad u) + c u = f, with data that depend on x and on the parameters y.
 
-    a, c and h are affine in the parameters. The other data may hold products of them too.
+    Each datum is a sum of terms, each a function of the parameters times a function of x.
 
     It is checked when built, which is collective on the mesh. Functions and constants in the data
     are copied then, so later changes to them have no effect.
@@ -68,29 +67,26 @@ class Problem:
 
     def __post_init__(self) -> None:
         parameters = _listed(self.parameters)
-        box = Box(
-            tuple(parameter.name for parameter in parameters),
-            np.array([parameter.bounds for parameter in parameters]).reshape(-1, 2),
-            tuple(map(reference_measure, parameters)),
-        )
+        box = box_of(parameters)
         if not isinstance(self.axisymmetric, bool | np.bool_):
             raise InputError(f"axisymmetric: found {self.axisymmetric!r}; give True or False")
         fields = Fields(InitialMesh(self.msh, bool(self.axisymmetric)))
-        a = self._in_cells("coefficient", parameters, fields, degree=1, matrix=True)
-        c = self._in_cells("reaction", parameters, fields, degree=1)
-        f = self._in_cells("source", parameters, fields, degree=MAX_DEGREE)
+        separation = Separation(parameters, box, fields)
+        a = self._in_cells("coefficient", separation, matrix=True)
+        c = self._in_cells("reaction", separation)
+        f = self._in_cells("source", replace(separation, degree=LOAD_DEGREE))
         a_min = ellipticity.least_coefficient(a, box)
         if c:
             ellipticity.check_reaction(c, box)
         conditions = {name: getattr(self, name) for name in _CONDITIONS}
-        boundary = Boundary(fields, parameters, self.facet_tags, conditions)
-        checks.check_boundary(boundary)
+        boundary = Boundary(separation, self.facet_tags, conditions)
+        checks.check_boundary(boundary, box)
         ellipticity.check_transfer(boundary.h, box)
         ellipticity.check_level_fixed(boundary, a, c)
         functionals = self._functionals(parameters, fields)
         for functional in functionals.values():
             checks.check_functional(functional)
-        model = Model(box, a, c, f, boundary, functionals, a_min)
+        model = Model(parameters, box, a, c, f, boundary, functionals, a_min)
         model.load  # noqa: B018  (multiplying the data out may refuse them)
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "parameters", parameters)
@@ -108,10 +104,9 @@ class Problem:
         cells = f"{len(initial.cells)} cells in {initial.dim}D"
         return f"<Problem with {len(self.parameters)} parameters on {cells}>"
 
-    def _in_cells(
-        self, name: str, parameters: Sequence[Parameter], fields: Fields, **allowed: Any
-    ) -> Datum:
-        datum = Datum.read(getattr(self, name), parameters, fields, name, **allowed)
+    def _in_cells(self, name: str, separation: Separation, matrix: bool = False) -> StatedDatum:
+        datum = StatedDatum.read(getattr(self, name), separation, name, matrix=matrix)
+        checks.check_factors(datum, separation.box)
         checks.settle_in_cells(datum)
         checks.warn_of_hidden_features(datum)
         return datum

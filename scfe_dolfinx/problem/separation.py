@@ -1,21 +1,29 @@
-"""Separating a UFL expression into monomials of the parameters times functions of x."""
+"""Separating a UFL expression into functions of the parameters times functions of x."""
 
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import ufl
 from ufl import classes as node
 
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.problem.evaluation import Expr, nodes, operands, walk
-from scfe_dolfinx.problem.factors import ONE, Monomial
+from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.evaluation import Expr, Fields, leaf, nodes, operands, walk
+from scfe_dolfinx.problem.factors import ONE, Factor, is_monomial, product_of
+from scfe_dolfinx.problem.formula import PARAMETER, Formula, operation
 from scfe_dolfinx.problem.parameter import Parameter
 
-type Expansion = dict[Monomial, Expr]
+type Expansion = dict[Factor, Expr]
 
-# The first grid must interpolate each monomial of a load, so past these it would be too large.
-MAX_DEGREE = 4
+# A sparse grid interpolates the monomials of a load exactly, so up to this degree they are kept.
+LOAD_DEGREE = 4
 _MAX_PRODUCTS = 2000
+_UNIT = ufl.as_ufl(1.0)
+
+
+class NotSeparableError(InputError):
+    """An expression mixes x and the parameters within one function."""
 
 
 def check_listed(expr: Expr, parameters: Sequence[Parameter], where: str) -> list[int]:
@@ -39,52 +47,126 @@ def added(first: Expansion, second: Expansion) -> Expansion:
 def multiplied(first: Expansion, second: Expansion, where: str) -> Expansion:
     """Their product."""
     if min(len(first), len(second)) > 1 and len(first) * len(second) > _MAX_PRODUCTS:
-        raise InputError(
+        raise NotSeparableError(
             f"{where}: it multiplies out to over {_MAX_PRODUCTS} products of parameters; "
             "make one of the factors certain, or give it fewer parameters"
         )
     product: Expansion = {}
     for left, f in first.items():
         for right, g in second.items():
-            m = tuple(sorted(left + right))
+            m = product_of(left, right)
             product[m] = product[m] + f * g if m in product else f * g
     return _nonzero(product)
 
 
-def separate(expr: Expr, parameters: Sequence[Parameter], degree: int, where: str) -> Expansion:
-    """Expand a scalar tree in the parameters of the reference box, up to a degree."""
-    known: dict[Expr, Expansion] = {}
-    for n in check_listed(expr, parameters, where):
-        low, high = parameters[n].bounds
-        ends = {ONE: ufl.as_ufl((low + high) / 2), (n,): ufl.as_ufl((high - low) / 2)}
-        known[parameters[n]] = _nonzero(ends)
-    certain: set[Expr] = set()
-    for current in walk(expr, known):
-        if certain.issuperset(operands(current)):
-            certain.add(current)
-            known[current] = {ONE: current}
-            continue
-        fixed = [operand in certain for operand in operands(current)]
-        terms = _expanded(current, [known[o] for o in operands(current)], fixed, degree, where)
-        if terms is None or max(map(len, terms), default=0) > degree:
-            raise InputError(_not_separable(current, degree, where))
-        known[current] = terms
-    return _nonzero(known[expr])
+@dataclass(frozen=True)
+class Separation:
+    """Expands scalar trees, whose functions and constants `fields` has captured.
+
+    Attributes:
+        degree: Polynomials of the parameters up to this degree are multiplied out into monomials.
+            Any other function of them is one factor, which makes fewer terms.
+    """
+
+    parameters: Sequence[Parameter]
+    box: Box
+    fields: Fields
+    degree: int = 1
+
+    def __call__(self, expr: Expr, where: str) -> Expansion:
+        """The function of x that belongs to each factor."""
+        known: dict[Expr, Expansion] = {}
+        formulas: dict[Expr, Formula] = {}  # Of the nodes that do not depend on x.
+        for n in check_listed(expr, self.parameters, where):
+            parameter, (low, high) = self.parameters[n], self.box.bounds[n].tolist()
+            formulas[parameter] = PARAMETER, n, low, high, self.box.logarithmic[n]
+            known[parameter] = {(formulas[parameter],): _UNIT}
+            if self.degree and not self.box.logarithmic[n]:
+                ends = {ONE: ufl.as_ufl((low + high) / 2), (n,): ufl.as_ufl((high - low) / 2)}
+                known[parameter] = _nonzero(ends)
+        certain: set[Expr] = set()
+        for current in walk(expr, known):
+            inputs = operands(current)
+            if not inputs and (number := self._number(current)) is not None:
+                formulas[current] = number
+            elif inputs and all(operand in formulas for operand in inputs):
+                formulas[current] = operation(type(current).__name__, *map(formulas.get, inputs))
+            if certain.issuperset(inputs):
+                certain.add(current)
+                known[current] = {ONE: current}
+                continue
+            parts, fixed = [known[o] for o in inputs], [o in certain for o in inputs]
+            terms = _linear(current, parts, fixed, where)
+            if terms is None and current in formulas:
+                terms = self._of_parameters(current, parts, formulas[current], where)
+            known[current] = self._mixed(current, parts, where) if terms is None else terms
+        return _nonzero(known[expr])
+
+    def _number(self, expr: Expr) -> float | None:
+        terminal, component, _ = leaf(expr)
+        if terminal in self.fields.constants:
+            return float(self.fields.constants[terminal][component])
+        return float(terminal) if isinstance(terminal, node.RealValue | node.Zero) else None
+
+    def _of_parameters(
+        self, expr: Expr, parts: list[Expansion], formula: Formula, where: str
+    ) -> Expansion:
+        """A nonlinear function of the parameters alone."""
+        factors = _as_product(expr, parts)
+        if factors and all(is_monomial(m) for part in factors for m in part):
+            degree = sum(max(map(len, part), default=0) for part in factors)
+            if degree <= self.degree:
+                return functools.reduce(functools.partial(multiplied, where=where), factors)
+        return {(formula,): _UNIT}
+
+    def _mixed(self, expr: Expr, parts: list[Expansion], where: str) -> Expansion:
+        """A nonlinear operation on both x and the parameters, if a rule separates it."""
+        inputs = operands(expr)
+        if factors := _as_product(expr, parts):
+            return functools.reduce(functools.partial(multiplied, where=where), factors)
+        for k, operand in enumerate(inputs):
+            if isinstance(operand, node.Conditional) and not self._holds_any(
+                operand.ufl_operands[0]
+            ):
+                condition, *branches = operand.ufl_operands
+                each = (
+                    expr._ufl_expr_reconstruct_(*inputs[:k], b, *inputs[k + 1 :]) for b in branches
+                )
+                if not isinstance(expr, node.Condition):
+                    return self(ufl.conditional(condition, *each), where)
+        whole = replace(self, degree=0)  # Then k g(x) is one term, and not two.
+        if isinstance(expr, node.Division) and (inverse := _power(whole(inputs[1], where), -1.0)):
+            return multiplied(parts[0], inverse, where)
+        exponent = 0.5 if isinstance(expr, node.Sqrt) else None
+        if isinstance(expr, node.Power):
+            exponent = self._number(inputs[1])
+        if exponent is not None and (power := _power(whole(inputs[0], where), exponent)):
+            return power
+        if isinstance(expr, node.Exp) or (isinstance(expr, node.Power) and self._number(inputs[0])):
+            terms = whole(inputs[-1], where)
+            rest = expr._ufl_expr_reconstruct_(*inputs[:-1], terms.pop(ONE, ufl.zero()))
+            weights = [self._number(g) for g in terms.values()]
+            if None not in weights:
+                pairs = zip(weights, terms, strict=True)
+                summands = [_formula((weight, *factor)) for weight, factor in pairs]
+                total = functools.reduce(functools.partial(operation, "Sum"), summands)
+                base = map(self._number, inputs[:-1])
+                return {(operation(type(expr).__name__, *base, total),): ufl.as_ufl(rest)}
+        raise NotSeparableError(_not_separable(expr, where))
+
+    @staticmethod
+    def _holds_any(expr: Expr) -> bool:
+        return any(isinstance(current, Parameter) for current in nodes(expr))
 
 
-def _expanded(
-    expr: Expr, parts: list[Expansion], fixed: list[bool], degree: int, where: str
-) -> Expansion | None:
-    """One operation on expansions, of which the `fixed` ones hold no parameter."""
+def _linear(expr: Expr, parts: list[Expansion], fixed: list[bool], where: str) -> Expansion | None:
+    """An operation that is linear in its uncertain operands. The `fixed` ones hold no parameter."""
     if isinstance(expr, node.Sum):
         return added(*parts)
-    if isinstance(expr, node.Product) and (degree > 1 or any(fixed)):
+    if isinstance(expr, node.Product) and any(fixed):
         return multiplied(parts[0], parts[1], where)
     if isinstance(expr, node.Division) and fixed[1]:
         return {m: g / parts[1][ONE] for m, g in parts[0].items()}
-    if isinstance(expr, node.Power) and expr.ufl_operands[1] in range(2, degree + 1):
-        copies = [parts[0]] * int(float(expr.ufl_operands[1]))
-        return functools.reduce(functools.partial(multiplied, where=where), copies)
     if isinstance(expr, node.Conditional) and fixed[0]:
         condition, true, false = parts
         return {
@@ -94,16 +176,35 @@ def _expanded(
     return None
 
 
+def _as_product(expr: Expr, parts: list[Expansion]) -> list[Expansion] | None:
+    """The factors of a product, or of a small whole power."""
+    if isinstance(expr, node.Power) and expr.ufl_operands[1] in range(2, LOAD_DEGREE + 1):
+        return [parts[0]] * int(float(expr.ufl_operands[1]))
+    return parts if isinstance(expr, node.Product) else None
+
+
+def _power(terms: Expansion, exponent: float) -> Expansion | None:
+    """The power of a single term."""
+    if len(terms) != 1:
+        return None
+    ((factor, g),) = terms.items()
+    return {(operation("Power", _formula(factor), exponent),): g**exponent}
+
+
+def _formula(factors: Sequence[Formula]) -> Formula:
+    return functools.reduce(functools.partial(operation, "Product"), factors)
+
+
 def _nonzero(terms: Expansion) -> Expansion:
     return {m: g for m, g in terms.items() if not isinstance(g, node.Zero)}
 
 
-def _not_separable(expr: Expr, degree: int, where: str) -> str:
+def _not_separable(expr: Expr, where: str) -> str:
     names = sorted({str(current) for current in nodes(expr) if isinstance(current, Parameter)})
     text = " ".join(str(expr).split())
-    mend = "write it as a_0(x) + y_1 a_1(x) + ..., or make that factor a parameter of its own"
-    if isinstance(expr, node.Exp | node.Power):
-        mend += " (in place of a lognormal value, one with scipy.stats.loguniform(low, high))"
     shown = text if len(text) <= 60 else text[:57] + "..."
-    wider = f", nor a product of up to {degree} parameters" if degree > 1 else ""
-    return f"{where}: {shown} is not affine in {', '.join(names[:6])}{wider}; {mend}"
+    return (
+        f"{where}: {shown} is not separable, as it mixes {', '.join(names[:6])} with the place in "
+        "one function; write it as a sum of terms that are each a function of the parameters "
+        "times a function of the place, with one term for each region"
+    )

@@ -32,7 +32,9 @@ class BasisGram:
         self._space = space = reduced.space
         self.size, self._basis = reduced.size, reduced.functions()
         self._blocks: dict[tuple[int, int], Floats] = {}
-        self._terms = space.scheme.operator.terms
+        operator, dimension = space.scheme.operator, len(space.scheme.model.box)
+        self._terms = operator.terms
+        self._numbers = range(dimension, dimension + len(operator.factors.nonaffine))
         nowhere = self._terms[0].quadrature(space.faces, slice(0), space.scheme.degree)[1]
         self._points = len(nowhere.weights)
         self._sample: list[_Sampled] | None = None
@@ -43,7 +45,7 @@ class BasisGram:
 
     def flux_squares(self, coefficients: Floats) -> Floats:
         """`FluxSample.squares` of some solutions. Collective."""
-        squares = np.zeros(len(self._space.scheme.model.box) + 1)
+        squares = np.zeros(1 + self._numbers.stop)
         for sample, vectors in self._samples():
             squares += sample.squares(coefficients @ vectors)
         return allreduce(self._space.comm, squares)
@@ -51,13 +53,14 @@ class BasisGram:
     def of_details(
         self, active: list[int], directions: list[int], surpluses: Floats
     ) -> Callable[[Detail], Floats]:
-        """The Gram matrix of a detail. Two terms of one always lie in active directions."""
+        """The Gram matrix of a detail. Two of its affine terms lie in active directions."""
         pairs = {(n, n) for n in directions} | {(n, m) for n in active for m in active if n < m}
+        pairs |= {(n, m) for m in self._numbers for n in [*directions, *self._numbers] if n <= m}
         self._compute(sorted(pairs.difference(self._blocks)))
         blocks = self._blocks
 
         def gram(detail: Detail) -> Floats:
-            fields = [(term.direction, term.collapse(surpluses)) for term in detail.terms]
+            fields = [(term.number, term.collapse(surpluses)) for term in detail.terms]
             if len(fields) == 1:
                 n, c = fields[0]
                 return c @ blocks[n, n] @ c.T
@@ -115,7 +118,7 @@ class BasisGram:
 
     def _at(self, rules: Sequence[Quadrature]) -> _Sampled:
         space, scheme = self._space, self._space.scheme
-        sample = FluxSample(scheme.operator, len(scheme.model.box), rules)
+        sample = FluxSample(scheme.operator, rules)
         fields = [
             term.field(rule, scheme.degree, self._basis[space.dofmap[rule.cells]])
             for term, rule in zip(self._terms, rules, strict=True)

@@ -14,7 +14,7 @@ from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.parallel import allreduce, spread
-from scfe_dolfinx.problem.factors import ONE, Factors, Monomial, Terms
+from scfe_dolfinx.problem.factors import ONE, Factor, Factors, Terms, directions_of
 from scfe_dolfinx.problem.load import Load
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.norms import root_mean_square
@@ -35,7 +35,8 @@ class ReducedModel:
 
     Attributes:
         snapshots: The parameter values of the full solves that added to the basis.
-        directions: Those that are included. In the operator the others count as y_n = 0.
+        directions: Those that are included. The others are affine in the operator, and count there
+            as y_n = 0.
     """
 
     def __init__(self, space: Space, load: Load) -> None:
@@ -49,13 +50,15 @@ class ReducedModel:
         self._entries: list[Floats] = []
         self._basis = np.zeros((len(self._loads), 0))
         self._matrices = np.zeros((0, 0, 0))
-        self._assemble([ONE])
+        self._assemble([ONE, *self._operator.factors.nonaffine])
+        self.include(Factors(self._operator.factors.nonaffine).directions)
+        self._centre = self._entries_at(self._operator.centre)
         self._lifting_factors = Factors(self._model.level.factors, load.dirichlet.factors)
         self._lifted = len(self._lifting_factors)
         liftings = space.boundary_values(load, self._lifting_factors.terms)
         if liftings.size:
-            space.solver.set_matrix(self._entries[0])
-            liftings -= space.solver.solve(space.matrix(self._entries[0]) @ liftings)
+            space.solver.set_matrix(self._centre)
+            liftings -= space.solver.solve(space.matrix(self._centre) @ liftings)
         self._append(liftings)
 
     @classmethod
@@ -76,7 +79,7 @@ class ReducedModel:
     @property
     def stored_numbers(self) -> float:
         """How many numbers the basis and the terms take for each dof."""
-        entries = self.comm.allreduce(len(self._entries[0])) / self.space.size
+        entries = self.comm.allreduce(len(self._centre)) / self.space.size
         return 2 * (self.size + _PROBES) + len(self._factors) * entries
 
     @property
@@ -95,7 +98,7 @@ class ReducedModel:
         included = {*self.directions, *directions}
         if len(included) > len(self.directions):
             self.directions = sorted(included)
-            self._assemble([m for m in self._operator.factors if included.issuperset(m)])
+            self._assemble([m for m in self._operator.factors if directions_of(m) <= included])
 
     def solve(self, y: Floats) -> Floats:
         """The coefficients (len(y), size) of the Galerkin solutions."""
@@ -137,10 +140,7 @@ class ReducedModel:
             if row.tobytes() in self._solved:
                 continue
             self._solved.add(row.tobytes())
-            entries = self._entries[0].copy()
-            for factor, term in zip(self._factors(row)[0, 1:], self._entries[1:], strict=True):
-                if factor:
-                    entries += factor * term
+            entries = self._entries_at(row)
             lifting = self._basis[:, : self._lifted] @ self._lifting_factors(row).T
             rhs = self._loads @ self.load.factors(row).T
             if self._lifted:
@@ -173,7 +173,7 @@ class ReducedModel:
                 return c
             self.add_solutions(np.array(worst))
 
-    def _assemble(self, factors: list[Monomial]) -> None:
+    def _assemble(self, factors: list[Factor]) -> None:
         """Hold the matrices of these factors, in their order, and assemble those that are new."""
         known = dict(
             zip(self._factors, zip(self._entries, self._matrices, strict=True), strict=True)
@@ -189,6 +189,14 @@ class ReducedModel:
         self._entries = [known[factor][0] for factor in self._factors]
         self._matrices = np.array([known[factor][1] for factor in self._factors])
         self._residuals = np.zeros((len(self._factors), 0, _PROBES))
+
+    def _entries_at(self, y: Floats) -> Floats:
+        """The entries of A(y) for one row."""
+        entries = np.zeros_like(self._entries[0])
+        for factor, term in zip(self._factors(y)[0], self._entries, strict=True):
+            if factor:
+                entries += factor * term
+        return entries
 
     def _energies(self, y: Floats, c: Floats) -> Floats:
         return (np.einsum("tmr,mr->mt", c @ self._matrices, c) * self._factors(y)).sum(axis=1)
@@ -206,7 +214,7 @@ class ReducedModel:
 
     def _extend(self, vectors: Floats) -> list[int]:
         """Orthonormalise by Gram-Schmidt, twice over; return the columns that held something."""
-        A, comm = self.space.matrix(self._entries[0]), self.comm
+        A, comm = self.space.matrix(self._centre), self.comm
         old = self._basis[:, self._lifted :]
         kept: list[int] = []
         vectors = vectors.copy()
@@ -254,7 +262,7 @@ class ReducedModel:
     def _probes(self) -> Floats:
         """Random vectors w with covariance A_0^-1: the sum of (w . r)^2 estimates r . A_0^-1 r."""
         space, degree = self.space, self.space.scheme.degree
-        rng, centre = np.random.default_rng(self.comm.rank), np.zeros((1, len(self._model.box)))
+        rng, centre = np.random.default_rng(self.comm.rank), self._operator.centre
         loads = np.zeros((len(self._basis), _PROBES))
         size = simplex.quadrature(space.scheme.dim, 2 * degree)[0].size
         for term, part in itertools.product(
@@ -268,5 +276,5 @@ class ReducedModel:
             )
             flux = tensors.times(tensors.root(term.at(rule.points, centre)), noise)
             np.add.at(loads, space.dofmap[rule.cells], term.against_basis(rule, degree, flux))
-        space.solver.set_matrix(self._entries[0])
+        space.solver.set_matrix(self._centre)
         return space.solver.solve(loads, rough=True)

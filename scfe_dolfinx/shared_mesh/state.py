@@ -104,7 +104,9 @@ class MeshState:
         """See `Spaces`. They hardly depend on the grid, so the first one serves."""
         if self._strengths is None:
             leading = self.interpolant(grid).coefficients[:_LEADING]
-            self._strengths = strengths(self.gram(grid).flux_squares(leading))
+            self._strengths = strengths(
+                self.reduced.space.scheme.operator, self.gram(grid).flux_squares(leading)
+            )
         return self._strengths
 
     def spatial_estimator(self, focus: Focus) -> Estimator:

@@ -1,6 +1,6 @@
 """Integrating a quantity's form for many functions at once, on a mesh that is plain data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,9 +17,10 @@ from scfe_dolfinx.problem.integrals import Functional, Integral
 
 @dataclass(frozen=True)
 class Integrator:
-    """A quantity with a quadrature, which adds `extra_degree` for weights that vary in cells."""
+    """Integrals of a quantity with a quadrature, which adds `extra_degree` where weights vary."""
 
     functional: Functional
+    integrals: Sequence[Integral]
     box: Box
     extra_degree: int
 
@@ -31,7 +32,7 @@ class Integrator:
         functional, physical = self.functional, self.box.physical(y)
         given = {parameter: physical[:, n] for n, parameter in functional.parameters.items()}
         sums, u = np.zeros((2, len(weights))), functional.u
-        for integral in functional.integrals:
+        for integral in self.integrals:
             leaves = [leaf(current) for current in nodes(integral.integrand)]
             with_gradient = any(terminal is u and gradient for terminal, _, gradient in leaves)
             for rule in self._rules(integral, data, len(weights)):

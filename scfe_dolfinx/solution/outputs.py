@@ -8,35 +8,53 @@ sparse grid of its own.
 
 import itertools
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.problem.integrals import Functional
+from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.factors import Factor, Factors
+from scfe_dolfinx.problem.integrals import Functional, Integral
+from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.problem.separation import Separation
 from scfe_dolfinx.solution.integrator import Integrator
-from scfe_dolfinx.solution.quantity import QuantityData
+from scfe_dolfinx.solution.quantity import LinearForm, QuantityData
 from scfe_dolfinx.solution.surrogate import Surrogate
+from scfe_dolfinx.sparse_grid.adaptive import interpolate_adaptively
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.index_set import Index, margin, predecessors, shifted
+from scfe_dolfinx.sparse_grid.index_set import shifted
 from scfe_dolfinx.sparse_grid.search import extreme_samples, typical_samples
 
 _NOISE = 1e-9
 _EXTRA_POINTS = 4000
+_TESTS = 64  # Of each kind of sample, at which a quantity's own grid is judged.
 # The degrees that quadrature may add for weights that vary in cells, by dimension.
 _EXTRA_DEGREES = {2: (6, 12, 24, 48, 96), 3: (6, 12, 24)}
 
 
-def quantity(functional: Functional, surrogate: Surrogate, accuracy: float) -> QuantityData:
+def quantity(
+    model: Model, functional: Functional, surrogate: Surrogate, accuracy: float
+) -> QuantityData:
     """Compute a quantity, to a relative accuracy where it cannot be exact. Collective."""
     grid, integrator = surrogate.grid, _resolving(functional, surrogate, accuracy)
-    if functional.degree_in_u <= 1 and functional.degree_in_y <= 1:
+    terms = functional.separated(Separation(model.parameters, model.box, functional.fields))
+    linear = None if terms is None else _linear(integrator, terms, surrogate)
+    if linear and not linear.factors.nonaffine:
         wider = {shifted(index, n, 1) for index in grid.blocks for n in functional.directions}
         own = grid.enriched(sorted(wider)) if wider else grid
-        values, size = _affine(integrator, surrogate, own)
+        at_points = linear.terms(surrogate.coefficients)
+        further = grid.interpolate(at_points, own.points[len(grid) :])
+        values = (np.vstack([at_points, further]) * linear.factors(own.points)).sum(axis=1)
+        size = linear.size
     else:
         first = [shifted(grid.indices[0], n, 1) for n in functional.directions]
-        own, values, size = _adaptive(integrator, surrogate, grid.enriched(first), accuracy)
+        direct = _direct(integrator, linear, surrogate)
+        own, values, size = _adaptive(
+            functional, direct, surrogate.box, grid.enriched(first), accuracy
+        )
     if not np.isfinite(values).all():
         _warn(functional, "is NaN or infinite for some parameter values")
     return QuantityData(own, values, _NOISE * size)
@@ -50,7 +68,7 @@ def _resolving(functional: Functional, surrogate: Surrogate, accuracy: float) ->
     """The first rule that the next one confirms, tried on the first point's solution."""
     basis, box = surrogate.basis, surrogate.box
     degrees = _EXTRA_DEGREES[functional.fields.initial.dim]
-    rules = [Integrator(functional, box, degree) for degree in degrees]
+    rules = [Integrator(functional, functional.integrals, box, degree) for degree in degrees]
     if not any(functional.fields.varies_in_cells(i.integrand) for i in functional.integrals):
         return rules[0]
     centre = np.zeros((1, len(box)))
@@ -69,74 +87,65 @@ def _resolving(functional: Functional, surrogate: Surrogate, accuracy: float) ->
     return rules[-1]
 
 
-def _affine(integrate: Integrator, surrogate: Surrogate, grid: SparseGrid) -> tuple[Floats, float]:
-    """Q = sum_n y_n (c_n + l_n(u)): find c_n, and l_n of each basis function on its own mesh."""
-    basis, box, directions = surrogate.basis, surrogate.box, integrate.functional.directions
-    corners = np.vstack([np.zeros(len(box)), np.eye(len(box))[directions]])
-    linear = np.zeros((2, len(corners), basis.width))
-    constant = np.zeros((2, len(corners)))
+def _linear(
+    integrator: Integrator, terms: dict[Factor, list[Integral]], surrogate: Surrogate
+) -> LinearForm:
+    """Apply each term to each basis function, on that function's own mesh."""
+    basis, factors, centre = surrogate.basis, Factors(terms), np.zeros((1, len(surrogate.box)))
+    slopes, constants = np.zeros((2, len(factors), basis.width)), np.zeros((2, len(factors)))
     for first, whole in basis.functions.items():
         data, width = whole.local, whole.values.shape[1]
-        for k, corner in enumerate(corners):
-            sums = integrate(data, corner[None], np.eye(width + 1, width, -1))
-            linear[0, k, first : first + width] = sums[0, 1:] - sums[0, 0]
-            linear[1, k, first : first + width] = sums[1, 1:]
-            constant[:, k] += sums[:, 0] * (first == 0)
-    linear, constant = allreduce(basis.comm, linear), allreduce(basis.comm, constant)
+        for q, factor in enumerate(factors):
+            integrate = replace(integrator, integrals=terms[factor])
+            sums = integrate(data, centre, np.eye(width + 1, width, -1))
+            slopes[:, q, first : first + width] = sums[0, 1:] - sums[0, 0], sums[1, 1:]
+            constants[:, q] += sums[:, 0] * (first == 0)
+    slopes, constants = allreduce(basis.comm, slopes), allreduce(basis.comm, constants)
     coefficients = surrogate.coefficients
-    at_points = linear[0].T if coefficients is None else coefficients @ linear[0].T
-    sizes = linear[1, 0] if coefficients is None else np.abs(coefficients) @ linear[1, 0]
-    further = surrogate.grid.interpolate(at_points, grid.points[len(at_points) :])
-    at_corners = np.vstack([at_points, further]) + constant[0]
-    slopes = at_corners[:, 1:] - at_corners[:, :1]
-    values = at_corners[:, 0] + (slopes * grid.points[:, directions]).sum(axis=1)
-    return values, float(sizes.max() + constant[1, 0])
+    sizes = slopes[1].T if coefficients is None else np.abs(coefficients) @ slopes[1].T
+    size = np.abs(factors(centre)[0]) @ (sizes.max(axis=0) + constants[1])
+    return LinearForm(factors, slopes[0], constants[0], float(size))
+
+
+def _direct(
+    integrate: Integrator, linear: LinearForm | None, surrogate: Surrogate
+) -> Callable[[Floats], Floats]:
+    """The map from rows of y to the quantity's values and its integrands' sizes, (2, n)."""
+
+    def direct(y: Floats) -> Floats:
+        if linear:
+            return np.array([linear(y, surrogate.weights(y)), np.full(len(y), linear.size)])
+        data = surrogate.basis.common.local
+        parts = [integrate(data, y[k], surrogate.weights(y[k])) for k in chunks(len(y), 2048)]
+        return allreduce(surrogate.basis.comm, np.hstack(parts))
+
+    return direct
 
 
 def _adaptive(
-    integrate: Integrator, surrogate: Surrogate, grid: SparseGrid, accuracy: float
+    functional: Functional,
+    direct: Callable[[Floats], Floats],
+    box: Box,
+    grid: SparseGrid,
+    accuracy: float,
 ) -> tuple[SparseGrid, Floats, float]:
-    """Enrich the grid until its interpolant matches the quantity at independent samples.
-
-    Indices with large surpluses get their neighbours. Surpluses can all be small too early, as for
-    a product of parameters or an excess over a limit; then every index does.
-    """
-    data, box, comm = surrogate.basis.common.local, surrogate.box, surrogate.basis.comm
-    directions = grid.active
-    limit = 2 * len(grid) + _EXTRA_POINTS
-
-    def direct(y: Floats) -> Floats:
-        parts = [integrate(data, y[k], surrogate.weights(y[k])) for k in chunks(len(y), 2048)]
-        return allreduce(comm, np.hstack(parts))
-
-    samples = np.vstack([extreme_samples(len(box), 64), typical_samples(box.measures, 64)])
-    (expected, sizes), values = direct(samples), np.empty(0)
+    """Enrich the grid until its interpolant matches the quantity at independent samples."""
+    samples = np.vstack([extreme_samples(len(box), _TESTS), typical_samples(box.measures, _TESTS)])
+    expected, sizes = direct(samples)
     tolerance = max(accuracy * np.abs(expected).max(), _NOISE * sizes.max())
-    while True:
-        values = np.append(values, direct(grid.points[len(values) :])[0])
-        miss = np.abs(grid.interpolate(values, samples) - expected).max()
-        if not miss > tolerance:
-            break
-        surpluses = np.abs(grid.surpluses(values))
-        large = [i for i, own in grid.blocks.items() if surpluses[own.rows].max() > tolerance / 10]
-        new = _admissible(grid, large, directions) or _admissible(grid, grid.indices, directions)
-        richer = grid.enriched(new)
-        if not new or len(richer) > limit:
-            share = miss / np.abs(expected).max()
-            _warn(
-                integrate.functional,
-                f"is not smooth in the parameters, and is off by up to {share:.1%} of its largest "
-                "value; state a smooth quantity, and apply limits to its samples",
-            )
-            break
-        grid = richer
-    return grid, values, float(sizes.max())
 
+    def error_of(grid: SparseGrid, values: Floats) -> float:
+        return float(np.abs(grid.interpolate(values[:, 0], samples) - expected).max())
 
-def _admissible(grid: SparseGrid, indices: list[Index], directions: list[int]) -> list[Index]:
-    """The neighbours of some indices that keep the set downward closed."""
-    return sorted(
-        i
-        for i in margin(indices, directions).difference(grid.blocks)
-        if max(i) <= grid.family.max_level and all(j in grid.blocks for j in predecessors(i))
+    limit = 2 * len(grid) + _EXTRA_POINTS
+    grid, values, miss = interpolate_adaptively(
+        lambda y: direct(y)[0][:, None], grid, grid.active, error_of, tolerance, limit
     )
+    if miss > tolerance:
+        _warn(
+            functional,
+            f"is not smooth enough in the parameters, and is off by up to "
+            f"{miss / np.abs(expected).max():.2%} of its largest value; state a smooth quantity, "
+            "best one that is linear in u, and apply limits to its samples",
+        )
+    return grid, values[:, 0], float(sizes.max())

@@ -12,6 +12,7 @@ import numpy.typing as npt
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.factors import Factors
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.measure import transform
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
@@ -29,6 +30,27 @@ class Estimate(NamedTuple):
 
     value: float
     standard_error: float
+
+
+class LinearForm(NamedTuple):
+    """Q = sum_q theta_q(y) (constants_q + slopes_q . w) for the function with the basis weights w.
+
+    Attributes:
+        size: That of the integrands, which tells rounding from variation.
+    """
+
+    factors: Factors
+    slopes: Floats
+    constants: Floats
+    size: float
+
+    def terms(self, weights: Floats | None) -> Floats:
+        """The brackets, (n, terms), for rows of weights; `None` stands for each function alone."""
+        return (self.slopes.T if weights is None else weights @ self.slopes.T) + self.constants
+
+    def __call__(self, y: Floats, weights: Floats) -> Floats:
+        """Q for rows of y and of weights."""
+        return (self.factors(y) * self.terms(weights)).sum(axis=1)
 
 
 class QuantityData(NamedTuple):

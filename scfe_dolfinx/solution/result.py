@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.options.settings import Settings
@@ -40,8 +42,8 @@ class Result:
     samples: Floats
     errors: Floats
 
-    def check_solves(self, model: Model, argument: str) -> None:
-        """Refuse a problem other than the one that was solved."""
+    def model_of(self, model: Model, argument: str) -> Model:
+        """A model on this result's box. It must be that of the problem that was solved."""
         differing: str | None = "list of parameters"
         if self.surrogate.box.names == model.box.names:
             differing = self.fingerprint.difference(model.fingerprint)
@@ -50,3 +52,4 @@ class Result:
                 f"{argument}: it belongs to a different problem (the {differing} differs); "
                 "use the problem that it was computed for, or solve afresh"
             )
+        return model.in_logarithms(np.flatnonzero(self.surrogate.box.logarithmic).tolist())

@@ -39,6 +39,11 @@ class Surrogate:
             return self.grid.lagrange(y)
         return self.grid.expand(self._surpluses, y)
 
+    def weights_on(self, box: Box, y: Floats) -> Floats:
+        """The same for rows of another reference box of the same parameters."""
+        same = box.logarithmic == self.box.logarithmic
+        return self.weights(y if same else self.box.reference(box.physical(y))[0])
+
     @cached_property
     def _surpluses(self) -> Floats:
         return self.grid.surpluses(self.at_points())

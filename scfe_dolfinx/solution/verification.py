@@ -96,7 +96,7 @@ def _against(model: Model, surrogate: Surrogate, reference: Surrogate, y: Floats
         own = surrogate.basis.common
         if comm.allreduce(len(own.mesh)) > comm.allreduce(len(exact.mesh)):
             return _squares(model, y, own, surrogate.weights(y), reference, exact_is_other=True)
-    return _squares(model, y, exact, reference.weights(y), surrogate)
+    return _squares(model, y, exact, reference.weights_on(model.box, y), surrogate)
 
 
 def _squares(
@@ -108,7 +108,7 @@ def _squares(
     exact_is_other: bool = False,
 ) -> Floats:
     """This rank's parts of the four squared norms, (4, len(y)), by quadrature on one mesh."""
-    local, operator, theirs = data.local, Operator(model), other.weights(y)
+    local, operator, theirs = data.local, Operator(model), other.weights_on(model.box, y)
     faces, squares = model.boundary.faces(local.mesh), np.zeros((4, len(y)))
     degree = max(data.degree, other.basis.degree)
     for term in operator.terms:

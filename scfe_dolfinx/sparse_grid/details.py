@@ -7,10 +7,14 @@ For an affine a and i in the margin of I,
 over the n with i - e_n in I and the points p that i - e_n adds. The factor in direction n is the
 barycentric weight of p_n times one nodal polynomial, so each line of points in that direction
 collapses to one field. This module knows the polynomials; the caller integrates the fields.
+
+A term theta(y) a_q of any other kind adds Delta^i (theta H_p) a_q grad s_p for all points p of the
+indices that agree with i outside the parameters of theta, and are below i in them.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -20,13 +24,13 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.sparse_grid.grid import SparseGrid, kronecker
 from scfe_dolfinx.sparse_grid.index_set import Index, shifted, support
 from scfe_dolfinx.sparse_grid.measure import Measure
-from scfe_dolfinx.sparse_grid.nodes import NodeFamily, barycentric_weights
+from scfe_dolfinx.sparse_grid.nodes import NodeFamily, barycentric_weights, detail_operator
 
 
 class Term(NamedTuple):
     """The part of a detail that comes from the points of i - e_n, and is multiplied by a_n."""
 
-    direction: int
+    number: int
     rows: slice
     leading: int
     weights: Floats
@@ -40,14 +44,70 @@ class Term(NamedTuple):
         return lines.reshape((self.rows.stop - self.rows.start) // len(self.weights), width)
 
 
-class Detail:
-    """Delta^i (a grad S_I U) for one index of the margin."""
+class Coupling:
+    """A factor theta(y) of the coefficient that is not affine.
 
-    def __init__(self, grid: SparseGrid, index: Index) -> None:
+    Args:
+        directions: The parameters that it holds.
+        function: Its values for rows of y.
+    """
+
+    def __init__(self, directions: list[int], function: Callable[[Floats], Floats]) -> None:
+        self.directions, self._function = directions, function
+        self._matrices: dict[tuple[Index, Index], Floats] = {}
+
+    def matrix(self, grid: SparseGrid, levels: Index, lower: Index) -> Floats:
+        """Within its directions, Delta^levels (theta H_p) for the points p of a lower index."""
+        if (levels, lower) not in self._matrices:
+            family, nodes = grid.family, [grid.family.nodes(level) for level in levels]
+            y = np.zeros((math.prod(map(len, nodes)), grid.dimension))
+            y[:, self.directions] = list(itertools.product(*nodes))
+            pairs = zip(lower, nodes, strict=True)
+            basis = kronecker(family.lagrange(k, t)[family.new(k)].T for k, t in pairs)
+            details = kronecker(detail_operator(family, level) for level in levels)
+            self._matrices[levels, lower] = details @ (self._function(y)[:, None] * basis)
+        return self._matrices[levels, lower]
+
+
+class CoupledTerm:
+    """The part of a detail that comes from a `Coupling`, with one field for each new point."""
+
+    def __init__(self, number: int, grid: SparseGrid, index: Index, coupling: Coupling) -> None:
+        self.number, own = number, coupling.directions
+        order = sorted({*own, *support(index)})
+        self._axes = [order.index(n) for n in own]
+        self._shape = [grid.family.width(index[n]) for n in order]
+        levels, lower = tuple(index[n] for n in own), list(index)
+        self.sources = []
+        for choice in itertools.product(*(range(1, level + 1) for level in levels)):
+            for n, level in zip(own, choice, strict=True):
+                lower[n] = level
+            if block := grid.blocks.get(tuple(lower)):
+                shape = [grid.family.width(lower[n]) for n in order]
+                self.sources.append((block.rows, shape, coupling.matrix(grid, levels, choice)))
+
+    def collapse(self, surpluses: Floats) -> Floats:
+        """The fields of this term, (points, r), from all surpluses, (P, r)."""
+        first, width = list(range(len(self._axes))), surpluses.shape[1]
+        fields = np.zeros((*self._shape, width))
+        target = np.moveaxis(fields, self._axes, first)
+        for rows, shape, matrix in self.sources if width else ():
+            source = np.moveaxis(surpluses[rows].reshape(*shape, width), self._axes, first)
+            target += (matrix @ source.reshape(matrix.shape[1], -1)).reshape(target.shape)
+        return fields.reshape(math.prod(self._shape), width)
+
+
+class Detail:
+    """Delta^i (a grad S_I U) for one index of the margin.
+
+    Its terms have the number n for y_n, and the next numbers for the couplings.
+    """
+
+    def __init__(self, grid: SparseGrid, index: Index, couplings: Sequence[Coupling] = ()) -> None:
         self._family = family = grid.family
         self._directions = support(index)
         self._levels = tuple(index[n] for n in self._directions)
-        self.terms: list[Term] = []
+        self.terms: list[Term | CoupledTerm] = []
         positions = []
         leading = 1
         for position, (n, level) in enumerate(zip(self._directions, self._levels, strict=True)):
@@ -56,6 +116,10 @@ class Detail:
                 positions.append(position)
             leading *= family.width(level)
         self._to_nodes = _to_nodes(family, self._levels, tuple(positions))
+        for number, coupling in enumerate(couplings, grid.dimension):
+            if (term := CoupledTerm(number, grid, index, coupling)).sources:
+                self.terms.append(term)
+                self._to_nodes = np.hstack([self._to_nodes, np.eye(len(self._to_nodes))])
 
     def at_nodes(self, gram: Floats) -> float:
         """The largest norm at the index's new points: close below the maximum, and cheap."""

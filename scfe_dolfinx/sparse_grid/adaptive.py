@@ -1,0 +1,87 @@
+"""Growing a sparse grid by its surpluses until it interpolates a function that is cheap to call."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.sparse_grid.grid import SparseGrid
+from scfe_dolfinx.sparse_grid.index_set import Index, predecessors, shifted, work
+
+# An index is worth its neighbours while its surpluses are above this share of the tolerance.
+_WORTH = 0.03
+_LEAST_STEP = 8  # A step adds up to as many points as there are, and may always add this many.
+
+
+class Interpolation(NamedTuple):
+    """A grid, the function's values (P, K) at its points, and its error at the test samples."""
+
+    grid: SparseGrid
+    values: Floats
+    error: float
+
+
+def interpolate_adaptively(
+    function: Callable[[Floats], Floats],
+    grid: SparseGrid,
+    directions: list[int],
+    error_of: Callable[[SparseGrid, Floats], float],
+    tolerance: float,
+    max_points: int,
+) -> Interpolation:
+    """Enrich a grid in some directions until an error is below a tolerance, or it is too large.
+
+    The indices of the largest profit, their surpluses over their work, get their neighbours first.
+    Surpluses can all be small too early, as for a product of parameters; then every index does.
+
+    Args:
+        function: Maps rows of y to values (n, K), in the units of the tolerance.
+        grid: The grid to start from.
+        directions: Those in which the function may vary.
+        error_of: Measures the interpolant of values on a grid, at samples of its own.
+        tolerance: The error to reach.
+        max_points: No step passes this size.
+    """
+    values = function(grid.points)
+    while (error := error_of(grid, values)) > tolerance:
+        sizes = surplus_sizes(grid, values)
+        ranking = sorted(sizes, key=lambda index: -sizes[index] / work(index, grid.family))
+        room = min(max(len(grid), _LEAST_STEP), max_points - len(grid))
+        large = [index for index in ranking if sizes[index] > _WORTH * tolerance]
+        new = _neighbours(grid, large, directions, room) or _neighbours(
+            grid, ranking, directions, room
+        )
+        richer = grid.enriched(new)
+        if not new or len(richer) > max_points:
+            break
+        grid, values = richer, np.vstack([values, function(richer.points[len(grid) :])])
+    return Interpolation(grid, values, error)
+
+
+def surplus_sizes(grid: SparseGrid, values: Floats) -> dict[Index, float]:
+    """For each index, the root mean square length of its points' surpluses."""
+    squares = (grid.surpluses(values) ** 2).sum(axis=1)
+    starts = [block.rows.start for block in grid.blocks.values()]
+    means = np.add.reduceat(squares, starts) / np.diff([*starts, len(grid)])
+    return dict(zip(grid.blocks, np.sqrt(means).tolist(), strict=True))
+
+
+def _neighbours(
+    grid: SparseGrid, indices: list[Index], directions: list[int], room: int
+) -> list[Index]:
+    """Those of the first indices that keep the set downward closed, until they fill some room."""
+    new: dict[Index, None] = {}
+    for index in indices:
+        for n in directions:
+            neighbour = shifted(index, n, 1)
+            if (
+                neighbour not in grid.blocks
+                and neighbour not in new
+                and neighbour[n] < grid.family.max_level
+                and all(parent in grid.blocks for parent in predecessors(neighbour))
+            ):
+                new[neighbour], room = None, room - work(neighbour, grid.family)
+                if room <= 0:
+                    return list(new)
+    return list(new)
