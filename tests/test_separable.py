@@ -78,7 +78,7 @@ def test_a_factor_that_vanishes_at_the_first_nodes_is_seen(meshes, datum):
 
 @both
 def test_zeta_of_factors_that_are_not_affine_is_that_of_its_definition(meshes):
-    msh, tags = box(2, 4)
+    msh, _ = box(2, 4)
     x = ufl.SpatialCoordinate(msh)
     ranges = {"k": (0.1, 10), "p": (1, 2), "q": (1, 2)}
     k, p, q = parameters = [scfe.Parameter(msh, *entry) for entry in ranges.items()]

@@ -63,6 +63,7 @@ class Run:
         self._history = list(earlier.history) if earlier else []
         self._before = self._history[-1] if earlier else Record(0, 0, "stop", 0, 0, 0.0, 0.0)
         self._steps = self._enrichments = 0
+        self._earlier_solves = earlier.solves if earlier else 0
 
     def states(self) -> Iterator[State]:
         """Algorithm 1. Each state is given out while it still stands.
@@ -71,6 +72,7 @@ class Run:
         the stopping test follows every refinement too.
         """
         spaces, margin, budget = self._spaces, self._margin, self._budget
+        limit = None
         try:
             while True:
                 budget.admit_step(self._comm, self._steps)
@@ -88,11 +90,11 @@ class Run:
                     margin.widen()
                     self._enrichments += 1
                 self._steps += 1
-            reason = assessment.reason
         except BudgetError as error:
+            limit = error.reason
+        if limit:
             assessment = self._steering.assess(final=True)
-            reason = assessment.reason or error.reason
-        yield self._state(assessment, "stop", reason)
+        yield self._state(assessment, "stop", assessment.reason or limit)
 
     def result(self, state: State, complete: bool) -> Result:
         """The present state. A checkpoint is not complete: it leaves out what only informs."""
@@ -104,15 +106,22 @@ class Run:
         if bound and bound.indicators is not None:
             indicators = bound.indicators
         surrogate, accuracy = spaces.surrogate(indicators), settings.goal.quantity_accuracy
+        quantities = {
+            n: quantity(model, q, surrogate, accuracy) for n, q in model.functionals.items()
+        }
+        warnings = [
+            *(bound.warnings if bound else ()),
+            *(w for q in quantities.values() for w in q.warnings),
+        ]
         return Result(
             converged=state.reason == "tolerance",
             stop_reason=state.reason or "running",
             error_bound=relative_bound(bound.total) if bound else None,
             dofs=spaces.dofs,
             history=tuple(self._history),
-            quantities={
-                n: quantity(model, q, surrogate, accuracy) for n, q in model.functionals.items()
-            },
+            quantities=quantities,
+            warnings=tuple(warnings),
+            solves=None if self._earlier_solves is None else self._earlier_solves + spaces.solves,
             margin=margin,
             eta=eta,
             surrogate=surrogate,
@@ -158,7 +167,7 @@ class Run:
             self._before.step + self._steps,
             self._before.iteration + self._enrichments,
             action,
-            len(self._spaces.grid),
+            self._spaces.points,
             self._spaces.dofs,
             self._before.seconds + seconds,
             **assessment.figures,

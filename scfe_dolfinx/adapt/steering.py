@@ -32,7 +32,7 @@ _RECALIBRATE = 16  # The growth in size after which a bound pays, whatever the f
 # that fails lowers the aim by this factor, at most twice.
 _CAUTION = 0.8
 # A fixed mesh is given up when its error is this near the goal, and the grid's this much smaller.
-_OUT_OF_REACH, _GRID_SPENT = 0.995, 0.1
+_OUT_OF_REACH, _GRID_SPENT = 0.98, 0.1
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,8 @@ class BoundSteering:
     def assess(self, final: bool) -> Assessment:
         """Forecast the error, and bound it if that pays or the run ends. Collective."""
         spaces, margin, learnt = self._spaces, self._margin, self._learnt
-        focus = Focus(margin.directions, max(self._goal, learnt.accuracy), self._critical)
+        accuracy, decisive = max(self._goal, learnt.accuracy), math.inf if final else self._goal
+        focus = Focus(margin.directions, accuracy, self._critical, decisive)
         raw_spatial, indicators = spaces.spatial_estimator(focus)
         published = self._published and self._published.assess(final)
         if not published:
@@ -197,7 +198,7 @@ class BoundSteering:
 
     def _size(self) -> float:
         """What a bound costs: on a shared mesh, the number of points hardly counts."""
-        return self._spaces.dofs / (1 if self._settings.per_point else len(self._spaces.grid))
+        return self._spaces.dofs / (1 if self._settings.per_point else self._spaces.points)
 
     def _stuck(self, spatial: float, parametric: float) -> bool:
         """Whether a fixed mesh alone is past the tolerance, and the grid has no more to give."""

@@ -28,8 +28,8 @@ def certify(problem: Problem, solution: Solution, y: npt.ArrayLike) -> Floats | 
     with numerical_work(basis.comm):
         scheme = Scheme(model, basis.degree, basis.comm)
         strategy = shared_mesh if basis.shared else point_meshes
-        bounds, norms = strategy.bounds_of(scheme, surrogate, rows)
-    relative = relative_bound(bounds / model.scale.floored(norms, 0.0))
+        bounds, references = strategy.bounds_of(scheme, surrogate, rows)
+    relative = relative_bound(bounds / references)
     return float(relative[0]) if single else relative
 
 

@@ -55,6 +55,11 @@ class Solution:
         return self._result.error_bound
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        """What a reader must know to trust the solution, as sentences."""
+        return self._result.warnings
+
+    @property
     def dofs(self) -> int:
         """The degrees of freedom, summed over the points."""
         return self._result.dofs

@@ -24,11 +24,13 @@ class Focus(NamedTuple):
         directions: Those that matter for now.
         accuracy: The relative error that is aimed at.
         critical: The parameter values at which the last bound was largest, (n, N).
+        decisive: A bound up to this size ends the run, so its search must be thorough.
     """
 
     directions: list[int]
     accuracy: float
     critical: Floats
+    decisive: float
 
 
 class Estimator(NamedTuple):
@@ -64,6 +66,7 @@ class Bound(NamedTuple):
         samples: Parameter values, (n, N), for a picture of the error.
         errors: The estimated error at each.
         critical: The values that later estimates should watch.
+        warnings: Sentences on what the bound is relative to, where that is not u.
         indicators: Where in space the bound arises, as in `Estimator`, if that is known.
     """
 
@@ -73,6 +76,7 @@ class Bound(NamedTuple):
     samples: Floats
     errors: Floats
     critical: Floats
+    warnings: tuple[str, ...]
     indicators: Floats | None = None
 
 
@@ -85,6 +89,14 @@ class Spaces(Protocol):
     @property
     def dofs(self) -> int:
         """The degrees of freedom, summed over the points."""
+
+    @property
+    def points(self) -> int:
+        """How many functions the surrogate combines."""
+
+    @property
+    def solves(self) -> int:
+        """How many finite element systems these spaces have solved in full."""
 
     def refine(self, indicators: Floats, theta: float, admit: Admission) -> None:
         """Mark, refine and solve (Algorithm 2, lines 5 to 9), unless `admit` raises."""

@@ -3,7 +3,7 @@
 The flux minimises the bound, with weights that do not depend on y, so that one matrix serves all
 y. It stays close to a(y) grad U in the norm of 1 / a(centre). It may leave the balance in a cell
 at the price 1 / c, and that on a Robin face at the price 1 / h, where c and h are their least
-values over the box. Without a reaction, and on Neumann faces, the balance is a constraint.
+values over the box. For a single y, the weights may be its own. Without a reaction, and on Neumann faces, the balance is a constraint.
 
 The mixed system is hybridised: multipliers on the facets join the normal components, and
 eliminating the cells' unknowns leaves a positive definite system for them.
@@ -20,7 +20,7 @@ from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN, Faces
 from scfe_dolfinx.mesh.quadrature import Quadrature
-from scfe_dolfinx.problem.factors import Extreme
+from scfe_dolfinx.problem.factors import Columns, Extreme
 from scfe_dolfinx.problem.load import Load
 
 # By dimension, the number of multipliers up to which Cholesky beats multigrid.
@@ -67,11 +67,16 @@ class Equilibration:
         faces: The faces of the mesh.
         owned: How many of the first cells are this rank's.
         facets: The global numbers of `faces.facets`.
+        y: One row of parameter values whose weights to use, if it is to serve only that.
     """
 
-    def __init__(self, scheme: Scheme, faces: Faces, owned: int, facets: Numbering) -> None:
+    def __init__(
+        self, scheme: Scheme, faces: Faces, owned: int, facets: Numbering, y: Floats | None = None
+    ) -> None:
         self._scheme, self._faces, self._owned = scheme, faces, owned
-        self._cells = cells = _CellProblems(scheme, faces, owned)
+        least: Columns = Extreme.LEAST if y is None else y
+        centre = scheme.operator.centre if y is None else y
+        self._cells = cells = _CellProblems(scheme, faces, owned, centre, least)
         self._reference = reference(scheme.dim, scheme.flux_degree)
         per_facet = self._reference.moments.shape[1]
         own, size = np.arange(per_facet, dtype=np.int32), (scheme.dim + 1) * per_facet
@@ -82,7 +87,7 @@ class Equilibration:
             entries[part] = moments @ cells.response(part, moments.transpose(0, 2, 1))
         self._rule = rule = face_rule(scheme, faces, owned)
         assert rule.sides is not None
-        self._to_moments, compliance = _face_problems(scheme, rule)
+        self._to_moments, compliance = _face_problems(scheme, rule, least)
         block = rule.sides[:, None] * per_facet + own
         face_cells = np.asarray(rule.cells)[:, None]
         entries[face_cells[:, :, None], block[:, :, None], block[:, None, :]] += compliance
@@ -134,7 +139,7 @@ class Equilibration:
         return moments.reshape(len(moments), -1, moments.shape[-1])
 
 
-def _face_problems(scheme: Scheme, rule: Quadrature) -> tuple[Floats, Floats]:
+def _face_problems(scheme: Scheme, rule: Quadrature, least: Columns) -> tuple[Floats, Floats]:
     """For boundary faces, the map from an inflow to the flux's moments, and the Robin term.
 
     The inflow is projected with the weight of the revolution, so that the totals agree.
@@ -150,7 +155,7 @@ def _face_problems(scheme: Scheme, rule: Quadrature) -> tuple[Floats, Floats]:
     unweighting = plain @ np.linalg.inv(weighted)
     h = np.zeros(len(rule))
     if robin := scheme.operator.robin:
-        h = (robin.at(rule.points, Extreme.LEAST)[:, :, 0] * rule.weights).sum(axis=1)
+        h = (robin.at(rule.points, least)[:, :, 0] * rule.weights).sum(axis=1)
     return unweighting @ weighted_tests, h[:, None, None] * (unweighting @ plain)
 
 
@@ -163,7 +168,9 @@ class _CellProblems:
         points: The number of quadrature points in a cell.
     """
 
-    def __init__(self, scheme: Scheme, faces: Faces, owned: int) -> None:
+    def __init__(
+        self, scheme: Scheme, faces: Faces, owned: int, centre: Floats, least: Columns
+    ) -> None:
         self._scheme, self._faces, self._plain = scheme, faces, balances_plainly(scheme)
         model, dim, k = scheme.model, scheme.dim, scheme.flux_degree
         self._reference = tables = reference(dim, k)
@@ -184,14 +191,14 @@ class _CellProblems:
         for part in chunks(owned, 4 * free * size):
             geometry = faces.mesh.geometry(part)
             weight = model.initial.revolution(geometry.vertices.mean(axis=1))
-            mean = scheme.mean(scheme.project(model.a, faces.mesh, part, scheme.operator.centre))
+            mean = scheme.mean(scheme.project(model.a, faces.mesh, part, centre))
             a = tensors.size(mean)[:, 0, 0]
             if model.a.shape:
                 self._shape_inverse[part] = a[:, None, None] * tensors.inverse(mean)[:, 0, ..., 0]
             self._scale[part] = a * geometry.volume / weight**2
             self._inverse[part] = np.linalg.inv(self._mass(part, geometry)[:, :, :free])
             if not self._plain:
-                self._constrain(part, a / weight)
+                self._constrain(part, a / weight, least)
 
     def response(self, cells: slice, forces: Floats) -> Floats:
         """How the free coefficients follow forces (cells, free, K) on them."""
@@ -237,7 +244,7 @@ class _CellProblems:
         metric = (weighted @ edges.transpose(0, 2, 1)).reshape(-1, geometry.dim**2)
         return (metric @ self._mass_table).reshape(len(metric), self.free, -1)
 
-    def _constrain(self, cells: slice, a: Floats) -> None:
+    def _constrain(self, cells: slice, a: Floats, least: Columns) -> None:
         """Eliminate the balance, which is soft with a reaction and weighted in axisymmetry."""
         scheme, faces, k = self._scheme, self._faces, self._scheme.flux_degree
         rule = Quadrature.in_cells(faces.initial, faces.mesh, cells, 2 * k + 2)
@@ -252,7 +259,7 @@ class _CellProblems:
         fields = self._inverse[cells] @ divergence.transpose(0, 2, 1)
         schur = divergence @ fields
         if reaction := scheme.operator.reaction:
-            c = (reaction.at(rule.points, Extreme.LEAST)[..., 0] * rule.weights).sum(axis=1)
+            c = (reaction.at(rule.points, least)[..., 0] * rule.weights).sum(axis=1)
             schur += (c / a)[:, None, None] * np.linalg.inv(table.T * rule.weights @ table)
         self._lift[cells] = fields @ np.linalg.inv(schur)
         self._inverse[cells] -= self._lift[cells] @ fields.transpose(0, 2, 1)

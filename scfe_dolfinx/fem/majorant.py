@@ -10,6 +10,7 @@ from scfe_dolfinx.fem.flux import balances_plainly, cell_rule_degree, face_rule,
 from scfe_dolfinx.fem.operator import Term, accumulate
 from scfe_dolfinx.fem.raviart_thomas import FluxField
 from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import Faces
 from scfe_dolfinx.mesh.quadrature import Quadrature
@@ -237,6 +238,20 @@ def _least(term: Term, mesh: MeshRecord, cells: Ints | slice, y: Columns) -> Flo
         else simplex.quadrature(mesh.dim, 0)[0]
     )
     return tensors.below_all(term.at(mesh.places(cells, X), y))
+
+
+def boundary_oscillations(space: Space, load: Load, y: Floats) -> Floats:
+    """The squared flux, (owned cells, K), of the Dirichlet values that the space cannot hold.
+
+    The paper has no such term, as its u is zero on the boundary. Its estimators need it for others.
+    """
+    scheme, owned = space.scheme, space.mesh.owned
+    values = space.boundary_values(load, y)
+    energy = liftings(scheme, space.faces, load, y, space.dofmap, values, y)[:owned]
+    near = np.flatnonzero(energy.any(axis=1))
+    centres = space.record.places(near, simplex.quadrature(scheme.dim, 0)[0])
+    energy[near] *= tensors.size(scheme.operator.diffusion.at(centres, y))[:, 0]
+    return energy
 
 
 def liftings(

@@ -38,6 +38,8 @@ FACE_DATA_DEGREE = 6
 # A reaction that can vanish still leaves the diffusion, of at least this share of a / L^2.
 _DIFFUSION_LEFT = 1e-2
 _ROUNDING = 1e-12
+# The ratios of a coefficient's largest to its least value that count as marked, and as wide.
+_STRONG, _WIDE = 1.5, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,23 +161,43 @@ class Operator:
         return tensors.quadratic(term.at(points, y), field)
 
     @cached_property
+    def strong_directions(self) -> list[int]:
+        """Those that change a coefficient markedly somewhere, and those of the load."""
+        model, strong = self._model, set(self._model.load_factors.directions)
+        for n in self.factors.directions:
+            y = np.outer([-1, 0, 1], np.arange(len(model.box)) == n)
+            a = samples.in_cells(model.a, y)
+            a = np.einsum("cqiik->cqik", a) if tensors.is_matrix(a) else a
+            if np.any(a.max(axis=-1) > _STRONG * a.min(axis=-1)):
+                strong.add(n)
+        return sorted(strong)
+
+    @cached_property
+    def is_wide(self) -> bool:
+        """Whether a coefficient varies so much over the box that no one weight suits all y."""
+        ranges = (self._sampled(term, Extreme.LEAST, Extreme.LARGEST) for term in self.terms)
+        return any(np.any(largest > _WIDE * least) for least, largest in ranges)
+
+    @cached_property
     def least_ratio(self) -> float:
         """About the least energy of a function anywhere in the box, over that at the centre."""
         model, ratios = self._model, []
         for term in self.terms:
-            datum = term.coefficient
-            least, centre = (
-                tensors.size(samples.in_cells(datum, y))
-                if isinstance(datum, Datum)
-                else samples.on_facets(datum, datum.facets, y)
-                for y in (Extreme.LEAST, self.centre)
-            )
+            least, centre = self._sampled(term, Extreme.LEAST, self.centre)
             if term is self.reaction:
                 left = _DIFFUSION_LEFT * model.a_min / np.ptp(model.initial.x, axis=0).max() ** 2
                 vanishes = least <= _ROUNDING * centre
                 least, centre = np.where(vanishes, left, least), centre + left * vanishes
             ratios.append(np.min(least / centre))
         return float(np.clip(min(ratios), _ROUNDING, 1))
+
+    @staticmethod
+    def _sampled(term: Term, *columns: Columns) -> list[Floats]:
+        """The size of a term's coefficient at a few places of each cell or facet."""
+        datum = term.coefficient
+        if isinstance(datum, Datum):
+            return [tensors.size(samples.in_cells(datum, y)) for y in columns]
+        return [samples.on_facets(datum, datum.facets, y) for y in columns]
 
 
 def accumulate(sums: Floats, rows: Ints | slice, values: Floats) -> None:

@@ -102,6 +102,8 @@ def _small_arrays(result: Result) -> Iterator[tuple[str, Array]]:
         "stop_reason": result.stop_reason,
         "error_bound": result.error_bound,
         "dofs": result.dofs,
+        "solves": result.solves,
+        "warnings": result.warnings,
         "parameters": [
             {"name": name, "range": bounds, "uniform": measure is UNIFORM, "logarithmic": flag}
             for name, bounds, measure, flag in zip(
@@ -207,6 +209,8 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
         header["dofs"],
         tuple(Record(**record) for record in header["history"]),
         MappingProxyType(quantities),
+        tuple(map(str, header["warnings"])),
+        header["solves"],
         MappingProxyType(dict(zip(map(tuple, margin.tolist()), zeta.tolist(), strict=True))),
         reader.array("eta", "f", (len(grid),)),
         Surrogate(box, grid, SpatialBasis(comm, shared, functions, width), coefficients),
@@ -221,7 +225,7 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
 def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     """The header that version 2 has for the same result. The arrays are the same."""
     parameters = [entry | {"logarithmic": False} for entry in header["parameters"]]
-    return header | {"parameters": parameters}
+    return header | {"parameters": parameters, "warnings": [], "solves": None}
 
 
 def _read_box(reader: Reader, parameters: list[dict[str, Any]]) -> Box:

@@ -26,6 +26,7 @@ from scfe_dolfinx.point_meshes.sample import CELL_POINTS, Equilibrated, PointSam
 from scfe_dolfinx.problem.datum import Datum
 from scfe_dolfinx.problem.factors import ONE, Extreme
 from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.sampling import representatives, upper_mean
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
@@ -35,7 +36,10 @@ from scfe_dolfinx.sparse_grid.search import extreme_samples, line_sizes, maximis
 _STANDARD_ERRORS = 4
 _SAMPLES = 1024
 _CLIMBS, _RUNNERS_UP = 6, 26  # The samples that the search starts from, and others it measures.
+# A decisive search starts from up to this many, as far as one sweep of so many trials allows.
+_MOST_CLIMBS, _TRIALS = 48, 1500
 _CORRECTIONS = 64  # The samples that a mean is corrected by.
+_FLOOR_SAVING = 8  # A floor takes this many times fewer points than a search.
 # The spatial part is only estimated. This much at most keeps the grid from never being enriched.
 _MOST_SPATIAL = 0.97
 # A finite element solution understates the peak of the torsion function by far less than this.
@@ -53,9 +57,11 @@ def without_level(model: Model, surrogate: Surrogate) -> dict[int, FunctionData]
 
 
 def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, Floats]:
-    """B and the norm of u_I at each y, for a finished surrogate. Collective."""
+    """B at each y for a finished surrogate, and what it is relative to. Collective."""
     solutions = without_level(scheme.model, surrogate)
-    return PointBound(scheme, surrogate.basis.comm, surrogate.grid, solutions).at(y)
+    bound = PointBound(scheme, surrogate.basis.comm, surrogate.grid, solutions)
+    bounds, norms = bound.at(y)
+    return bounds, bound.floor.under(y, norms)
 
 
 def bytes_per_point(scheme: Scheme) -> int:
@@ -64,13 +70,21 @@ def bytes_per_point(scheme: Scheme) -> int:
 
 
 class PointBound:
-    """The bound for the present solutions. Building it and all methods are collective."""
+    """The bound for the present solutions. Building it and all methods are collective.
+
+    A bound up to `decisive` ends the run, so the search for it is made thorough.
+    """
 
     def __init__(
-        self, scheme: Scheme, comm: Comm, grid: SparseGrid, solutions: Mapping[int, FunctionData]
+        self,
+        scheme: Scheme,
+        comm: Comm,
+        grid: SparseGrid,
+        solutions: Mapping[int, FunctionData],
+        decisive: float = 0.0,
     ) -> None:
         self._model, self._comm, self._grid = scheme.model, comm, grid
-        self._reaction = scheme.operator.reaction
+        self._reaction, self._decisive = scheme.operator.reaction, decisive
         data, friedrichs = np.zeros((3, len(grid))), 0.0
         with collective_errors(comm):
             own = {p: Equilibrated(scheme, grid.points[p], U) for p, U in solutions.items()}
@@ -83,6 +97,7 @@ class PointBound:
         self._data, self._friedrichs = allreduce(comm, data), comm.allreduce(friedrichs)
         places = sorted({term.on_faces for term in scheme.operator.terms})
         self._samples = [PointSample(scheme, comm, own, on_faces) for on_faces in places]
+        self.floor = Floor(scheme.model.scale, self._rough_norms)
 
     def at(self, y: Floats) -> tuple[Floats, Floats]:
         """An upper estimate of B and a lower one of the norm of u_I, at each y."""
@@ -99,27 +114,30 @@ class PointBound:
 
     def maximum(self) -> Bound:
         """By a search on part of the quadrature points, and all of them for what it finds."""
-        grid, scale, typical = self._grid, self._model.scale, 0.0
-        if scale.can_vanish:
-            samples = typical_samples(self._model.box.measures, _SAMPLES // 4)
-            typical = root_mean_square(self._rough(samples)[1])
+        grid, floor = self._grid, self.floor
 
-        def relative(bounds: Floats, norms: Floats) -> Floats:
-            return bounds / scale.floored(norms, typical)
+        def rough(y: Floats) -> Floats:
+            bounds, norms = self._rough(y)
+            return bounds / floor.under(y, norms)
 
-        weak = scale.cancellation_samples(lambda y: self._rough(y)[1])
-        samples = np.vstack([extreme_samples(grid.dimension, _SAMPLES), weak])
-        errors = relative(*self._rough(samples))
-        lines = line_sizes(grid, range(grid.dimension))
-        summits, _ = maximise(
-            lambda y: relative(*self._rough(y)), samples, errors, lines, _CLIMBS, sweeps=3
+        samples = np.vstack([extreme_samples(grid.dimension, _SAMPLES), floor.valley])
+        bounds, norms = self._rough(samples)
+        errors, warnings = bounds / floor.under(samples, norms), floor.warnings(samples, norms)
+        lines, y = (
+            line_sizes(grid, range(grid.dimension)),
+            samples[np.argsort(-errors)[:_RUNNERS_UP]],
         )
-        y = np.vstack([summits, samples[np.argsort(-errors)[:_RUNNERS_UP]]])
-        bounds, norms = self.at(y)
-        heights = relative(bounds, norms)
-        k = heights.argmax()
-        spatial = relative(self._spatial(y[k, None]), norms[k, None])[0]
-        return _split(heights[k], spatial, np.vstack([y, samples]), np.append(heights, errors))
+        most = np.clip(_TRIALS // max(sum(lines.values()), 1), _CLIMBS, _MOST_CLIMBS)
+        for starts in sorted({_CLIMBS, int(most)}):
+            y = np.vstack([maximise(rough, samples, errors, lines, starts, sweeps=3)[0], y])
+            bounds, norms = self.at(y)
+            norms = floor.under(y, norms)
+            heights, k = bounds / norms, (bounds / norms).argmax()
+            if heights[k] > self._decisive:
+                break
+        spatial = self._spatial(y[k, None])[0] / norms[k]
+        picture = np.vstack([y, samples]), np.append(heights, errors)
+        return _split(heights[k], spatial, *picture, warnings)
 
     def root_mean_square(self) -> Bound:
         """By sampling: many y on part of the quadrature points, corrected by a few y on all."""
@@ -131,10 +149,16 @@ class PointBound:
             weights @ all_points**2 / max(float(weights @ part**2), 1e-300)
             for all_points, part in zip(self.at(few), self._rough(few), strict=True)
         ]
-        norm = model.scale.floored(np.sqrt(correction[1] * np.mean(norms**2)), 0.0)
+        norm = model.scale.nonzero(np.sqrt(correction[1] * np.mean(norms**2)))
         size = np.sqrt(correction[0] * upper_mean(bounds**2)) / norm
         spatial = root_mean_square(self._spatial(few), weights) / float(norm)
-        return _split(float(size), spatial, samples[:_SAMPLES], bounds[:_SAMPLES] / norm)
+        return _split(
+            float(size),
+            spatial,
+            samples[:_SAMPLES],
+            bounds[:_SAMPLES] / norm,
+            model.scale.warnings(norms),
+        )
 
     def _total(self, y: Floats, sums: Floats) -> Floats:
         """B from the integrals, with the oscillations and liftings of the points.
@@ -159,6 +183,14 @@ class PointBound:
             count = sample.search_count
             sums += self._sums(sample, y, count, with_squares=False)[0] * (sample.count / count)
         return self._total(y, sums), np.sqrt(sums[_ENERGY])
+
+    def _rough_norms(self, y: Floats) -> Floats:
+        """The norm of u_I from a few of the points, which is enough for a floor."""
+        squares = np.zeros(len(y))
+        for sample in self._samples:
+            count = sample.search_count // _FLOOR_SAVING
+            squares += self._sums(sample, y, count, False)[0, _ENERGY] * (sample.count / count)
+        return np.sqrt(squares)
 
     def _sums(self, sample: PointSample, y: Floats, count: int, with_squares: bool) -> Floats:
         """The integrals over a sample's first points, and the sums of their squared terms."""
@@ -252,7 +284,9 @@ def _friedrichs_constant(scheme: Scheme, mesh: MeshRecord) -> float:
     return math.sqrt(_TORSION_MARGIN * peak + within_cells)
 
 
-def _split(size: float, spatial: float, samples: Floats, errors: Floats) -> Bound:
+def _split(
+    size: float, spatial: float, samples: Floats, errors: Floats, warnings: tuple[str, ...]
+) -> Bound:
     spatial = min(spatial, _MOST_SPATIAL * size)
     parametric = math.sqrt(size**2 - spatial**2)
-    return Bound(float(size), float(spatial), parametric, samples, errors, samples[:0])
+    return Bound(float(size), float(spatial), parametric, samples, errors, samples[:0], warnings)

@@ -8,7 +8,7 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.indicators import Indicators
-from scfe_dolfinx.fem.majorant import liftings
+from scfe_dolfinx.fem.majorant import boundary_oscillations, liftings
 from scfe_dolfinx.fem.residuals import OVERSTATEMENT
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
@@ -65,6 +65,8 @@ class PointSolver:
         space.close()
         indicators = Indicators(space, self._load, y[None], U)
         squares = indicators.published()
+        if self._load.dirichlet.varies_in_cells:
+            squares += boundary_oscillations(space, self._load, y[None])[:, 0]
         eta, estimator, norm = np.sqrt(squares.sum()), 0.0, 0.0
         if self._settings.goal.certified:
             misses = liftings(

@@ -24,10 +24,10 @@ from scfe_dolfinx.point_meshes.common_quadrature import CommonQuadrature, Sample
 from scfe_dolfinx.point_meshes.ownership import balanced, delivered
 from scfe_dolfinx.point_meshes.solver import PointSolver, PointState
 from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.norms import root_mean_square
 
 # What every rank knows of every point.
 _SUMMARY = np.dtype(
@@ -55,8 +55,12 @@ class _GridFactors:
         return PointWeights(self.grid, self.model.box, self.settings)
 
     @cached_property
+    def samples(self) -> Floats:
+        return self.settings.norm.samples(self.model.box.measures, _SAMPLES)
+
+    @cached_property
     def lagrange(self) -> Floats:
-        return self.grid.lagrange(self.settings.norm.samples(self.model.box.measures, _SAMPLES))
+        return self.grid.lagrange(self.samples)
 
 
 class PointMeshes:
@@ -68,6 +72,7 @@ class PointMeshes:
         self.comm, self._scheme, self._settings, self._model = comm, scheme, settings, scheme.model
         self._solver, self._common = PointSolver(scheme, settings), CommonQuadrature(scheme, comm)
         self._states: dict[int, PointState] = {}
+        self.solves = 0
         self._initial = MeshRecord.initial(scheme.model.initial)
         self.grid = grid = start if isinstance(start, SparseGrid) else start.grid
         self._summary = np.zeros(len(grid), _SUMMARY)
@@ -80,12 +85,18 @@ class PointMeshes:
             self._keep(
                 self._each(list(functions), lambda p, y: self._solver.resumed(y, functions[p]))
             )
+        self.solves *= isinstance(start, SparseGrid)  # Stored solutions were only estimated.
         self._initial_dofs = int(self._summary["dofs"].min())
 
     @property
     def dofs(self) -> int:
         """See `Spaces`."""
         return int(self._summary["dofs"].sum())
+
+    @property
+    def points(self) -> int:
+        """See `Spaces`."""
+        return len(self.grid)
 
     def growth(self, grid: SparseGrid) -> tuple[Ints, Floats]:
         """See `Spaces`."""
@@ -162,10 +173,15 @@ class PointMeshes:
 
     def spatial_estimator(self, focus: Focus) -> Estimator:
         """See `Spaces`. The points' errors are taken as independent: sum_p L_p(y)^2 eta_p^2."""
-        norm, lagrange, known = self._settings.norm, self._factors.lagrange, self._summary["norm"]
-        typical = root_mean_square(known)
-        norms = np.maximum(np.sqrt(np.maximum(lagrange @ known**2, 0)), known.min())
-        norms = self._model.scale.floored(norm.reference(norms, typical), typical)
+        norm, scale, squares = self._settings.norm, self._model.scale, self._summary["norm"] ** 2
+        y, lagrange = self._factors.samples, self._factors.lagrange
+
+        def interpolated(y: Floats) -> Floats:
+            return np.sqrt(np.maximum(self.grid.interpolate(squares, y), squares.min()))
+
+        norms = scale.nonzero(
+            norm.reference(interpolated(y), lambda: Floor(scale, interpolated)(y))
+        )
         factors = (lagrange / norms[:, None]) ** 2
         sums = factors @ self._summary["estimator"] ** 2
         weights = norm.emphasis(sums, 4) @ factors
@@ -178,7 +194,9 @@ class PointMeshes:
     def bound(self, focus: Focus) -> Bound:
         """See `Spaces`."""
         self._move(np.arange(len(self.grid)), self._summary["cells"] + _FLUX_OVERHEAD)
-        bound = point_bound.PointBound(self._scheme, self.comm, self.grid, self._functions())
+        bound = point_bound.PointBound(
+            self._scheme, self.comm, self.grid, self._functions(), focus.decisive
+        )
         return self._settings.norm.take(bound)
 
     def surrogate(self, indicators: Floats) -> Surrogate:
@@ -213,6 +231,7 @@ class PointMeshes:
             sizes = len(mesh), len(data.values), sum(array.nbytes for array in arrays)
             rows[p] = self.comm.rank, *sizes, state.eta, state.energy_estimator, state.energy_norm
         for part in self.comm.allgather(rows):
+            self.solves += len(part)
             for p, row in part.items():
                 self._summary[p] = row
 

@@ -137,7 +137,7 @@ class Extremes:
 
 def lattice(directions: list[int], dimension: int, corners_only: bool = False) -> Floats:
     """Values of y (S, dimension) that fill some directions of the box, with their corners."""
-    count = 2 if corners_only else int(_LATTICE ** (1 / len(directions)))
+    count = 2 if corners_only or not directions else int(_LATTICE ** (1 / len(directions)))
     if count > 1 and count ** len(directions) <= _LATTICE:
         own = np.array(list(itertools.product(np.linspace(-1, 1, count), repeat=len(directions))))
     else:

@@ -54,7 +54,7 @@ class Functional:
         facet_tags: Any,
     ) -> None:
         self.where = where = f"quantities[{name!r}]"
-        self.u, self.fields = u, fields
+        self.name, self.u, self.fields = name, u, fields
         example = "give a function from u to a scalar form, such as lambda u: u * ufl.dx"
         if not callable(function) or isinstance(function, ufl.Form | node.Expr):
             raise InputError(f"{where}: found {type(function).__name__}; {example}")

@@ -91,7 +91,9 @@ class Model:
     @cached_property
     def scale(self) -> Scale:
         """What errors are relative to."""
-        return Scale(self.box, self.boundary, self.c, self.level, self.load, self.a_min)
+        return Scale(
+            self.box, self.boundary, self.operator_factors, self.level, self.load, self.a_min
+        )
 
     @cached_property
     def fingerprint(self) -> Fingerprint:

@@ -1,113 +1,125 @@
-"""What errors are relative to, also where u is constant and its energy norm is zero."""
+"""What errors are relative to, also where the loads cancel and the norm of u is zero."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.optimize
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.problem import samples
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.datum import Datum, FacetDatum
-from scfe_dolfinx.problem.factors import ONE, Factors
+from scfe_dolfinx.problem.extremes import lattice
+from scfe_dolfinx.problem.factors import Factors
 from scfe_dolfinx.problem.load import Level, Load
-from scfe_dolfinx.sparse_grid.search import extreme_samples, valley_samples
+from scfe_dolfinx.sparse_grid.search import valley_samples
 
-# A u that varies by less than this share of its level counts as constant, and data that fall to
-# this share of their size as zero.
+type Norms = Callable[[Floats], Floats]
+"""Gives the norm of u, or of an approximation, for rows of y."""
+
+# A u that varies by less than this share of its level counts as constant.
 _CONSTANT = 1e-7
-# Taking the level out of a datum leaves up to this share of the level behind as rounding.
-_ROUNDING = 1e-13
+# Loads that have cancelled to this share of their largest effect count as switched off.
+_SWITCHED_OFF = 1e-2
 _VALLEY_SAMPLES = 128
-_STARTS = 8  # Of the search for a zero of data that are not affine.
+_SETTINGS = 256  # At most so many corners are tried for the largest effect.
 
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """The floors under the norm of u."""
+    """What the problem alone says about the size of u."""
 
     box: Box
     boundary: Boundary
-    c: Datum
+    operator_factors: Factors
     level: Level
     load: Load
     a_min: float
 
-    def floored(self, norms: Floats, typical: float) -> Floats:
-        """Energy norms of u, kept away from zero.
+    def nonzero(self, norms: Floats) -> Floats:
+        """Norms of u, kept above that of rounding."""
+        return np.maximum(norms, max(self.rounding_energy, 1e-150))
 
-        If u is constant somewhere in the box, they count as at least `typical`.
-        """
-        return np.maximum(norms, max(self.rounding_energy, typical * self.can_vanish, 1e-150))
+    def warnings(self, norms: Floats) -> tuple[str, ...]:
+        """What a reader must know if all these norms are rounding."""
+        if norms.max() > self.nonzero(np.zeros(1))[0]:
+            return ()
+        sentence = (
+            f"u is constant, up to {_CONSTANT:g} of its level, so the error bound is relative to "
+            "a variation of that size."
+        )
+        return (sentence,)
 
     @cached_property
     def rounding_energy(self) -> float:
         """The energy norm of a u that varies so little beside its level that it is constant."""
-        initial = self.boundary.initial
+        initial, data = self.boundary.initial, self.boundary.dirichlet
+        values = np.abs(samples.on_facets(data, data.facets, np.zeros((1, len(self.box)))))
+        rows = lattice(self.level.factors.directions, len(self.box), corners_only=True)
+        magnitude = values.max(initial=np.abs(self.level(rows)).max())
         size, weight = np.ptp(initial.x, axis=0).max(), initial.revolution(initial.x).mean()
         unit = np.sqrt(self.a_min * weight) * size ** (initial.dim / 2 - 1)
-        return float(_CONSTANT * self._magnitude * unit)
+        return float(_CONSTANT * magnitude * unit)
 
     @cached_property
-    def can_vanish(self) -> bool:
-        """Whether the data cancel somewhere in the box, where a relative error means nothing."""
-        load, factors = self.load, self._factors
-        if not factors.directions:
-            return False
-        reaction = np.abs(samples.in_cells(self.c, self.c.factors.terms)).max(initial=0.0)
-        parts = [(samples.flat(samples.in_cells(load.source, factors.terms)), reaction)]
-        for data, unit in ((self.boundary.neumann, 0), (load.dirichlet, 1), (load.ambient, 1)):
-            parts.append((self._on_facets(data, factors), unit))
-        rows = [
-            np.linalg.qr(values, mode="r") / np.linalg.norm(values)
-            for values, unit in parts
-            if np.abs(values).max(initial=0.0) > _ROUNDING * unit * self._magnitude
-        ]
-        return not rows or _least_norm(np.vstack(rows), factors, len(self.box)) < _CONSTANT
+    def load_directions(self) -> list[int]:
+        """The parameters that change the load and not the operator, or else all that change it."""
+        load, boundary = self.load, self.boundary
+        data = load.source, load.dirichlet, load.ambient, boundary.neumann
+        directions = Factors(*(datum.factors for datum in data)).directions
+        return [n for n in directions if n not in self.operator_factors.directions] or directions
 
-    def cancellation_samples(self, norms: Callable[[Floats], Floats]) -> Floats:
-        """Parameter values at which the data come closest to cancelling, if errors peak there."""
-        in_operator = {*self.c.factors.directions, *self.boundary.h.factors.directions}
-        directions = [n for n in self._factors.directions if n not in in_operator]
-        if self.can_vanish or not directions:
-            return np.empty((0, len(self.box)))
-        return valley_samples(lambda y: norms(y) ** 2, len(self.box), directions, _VALLEY_SAMPLES)
+
+class Floor:
+    """A hundredth of the loads' largest effect, for the operator at each y.
+
+    The largest effect is sought where the loads are strongest at the centre of the box, and at the
+    opposite corner. Another setting may be stronger, so the floor errs on the low, strict side.
+    """
+
+    def __init__(self, scale: Scale, norms: Norms) -> None:
+        self._scale, self._norms, self._directions = scale, norms, scale.load_directions
+
+    def __call__(self, y: Floats) -> Floats:
+        """The floor for each row of `y`."""
+        largest = np.zeros(len(y))
+        for setting in self._strongest:
+            rows = y.copy()
+            rows[:, self._directions] = setting
+            largest = np.maximum(largest, self._norms(rows))
+        return self._scale.nonzero(_SWITCHED_OFF * largest)
+
+    def under(self, y: Floats, norms: Floats) -> Floats:
+        """What errors are relative to where u has these norms."""
+        return np.maximum(norms, self(y))
 
     @cached_property
-    def _factors(self) -> Factors:
-        """Those of the data that drive u. The reaction's are among them for any level."""
-        load = self.load
-        data = load.source, load.dirichlet, load.ambient, self.boundary.neumann, self.level, self.c
-        return Factors([ONE], *(datum.factors for datum in data))
+    def valley(self) -> Floats:
+        """Parameter values at which the loads come closest to cancelling, where errors peak."""
+        dimension = len(self._scale.box)
+        if not self._directions:
+            return np.empty((0, dimension))
+        arguments = dimension, self._directions, _VALLEY_SAMPLES, _SWITCHED_OFF / 2
+        return valley_samples(lambda y: self._norms(y) ** 2, *arguments)
+
+    def warnings(self, y: Floats, norms: Floats) -> tuple[str, ...]:
+        """What a reader must know if the floor applies at some of these samples."""
+        if (constant := self._scale.warnings(norms)) or not np.any(norms < self(y)):
+            return constant
+        names = ", ".join(self._scale.box.names[n] for n in self._directions) or "the parameters"
+        sentence = (
+            f"For some values of {names} the loads are switched off or cancel. Where their effect "
+            f"is below {_SWITCHED_OFF:.0%} of the largest, the error bound is relative to that "
+            f"{_SWITCHED_OFF:.0%}, and not to u itself."
+        )
+        return (sentence,)
 
     @cached_property
-    def _magnitude(self) -> float:
-        """The largest value of the level and of the Dirichlet data."""
-        data = self.boundary.dirichlet
-        values = np.abs(self._on_facets(data, data.factors)).sum(axis=1)
-        return float(values.max(initial=np.abs(self.level.terms).sum()))
-
-    @staticmethod
-    def _on_facets(data: FacetDatum, factors: Factors) -> Floats:
-        return samples.flat(samples.on_facets(data, data.facets, factors.terms))
-
-
-def _least_norm(R: Floats, factors: Factors, dimension: int) -> float:
-    """The least norm of R theta(y) over the box, where theta_0 = 1."""
-    if factors.degree == 1:
-        fits = [scipy.optimize.lsq_linear(R[:, 1:], -R[:, 0], bounds=(-1, 1), method="bvls")]
-    else:
-        fits = [
-            scipy.optimize.least_squares(
-                lambda y: R @ factors(y[None])[0],
-                start,
-                bounds=(-1, 1),
-                method="dogbox",
-                gtol=1e-15,
-            )
-            for start in extreme_samples(dimension, _STARTS) / 2
-        ]
-    return min(float(np.linalg.norm(fit.fun)) for fit in fits)
+    def _strongest(self) -> list[Floats]:
+        if not self._directions:
+            return []
+        corners = lattice(self._directions, len(self._scale.box), corners_only=True)
+        corners = corners[:: -(-len(corners) // _SETTINGS)]
+        best = corners[self._norms(corners).argmax(), self._directions]
+        return [best, -best]

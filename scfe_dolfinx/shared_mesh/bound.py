@@ -2,69 +2,59 @@
 
 Let u_R be the Galerkin solution in the reduced basis, and sigma its equilibrated flux. Then
 B(y)^2 = E(y)^2 + S(y)^2, where E is the energy norm of u_R - u_I and S is the bound for u_R. E
-swings between the points but costs only small dense products; S is costly but smooth in y.
+swings between the points but costs only small dense products; S is costly but smooth in y. For the
+reduced surrogate, which is u_R itself, E is zero.
 """
 
 import contextlib
-from collections.abc import Callable
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.collocation.spaces import Bound
-from scfe_dolfinx.fem.flux import Equilibration
-from scfe_dolfinx.fem.linear import Numbering
-from scfe_dolfinx.fem.majorant import Majorant
+from scfe_dolfinx.collocation.spaces import Bound, Focus
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.parallel import allreduce, spread
+from scfe_dolfinx.problem.extremes import lattice
+from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.sampling import representatives, upper_mean
 from scfe_dolfinx.shared_mesh.estimators import energy_indicators
+from scfe_dolfinx.shared_mesh.fluxes import Fluxes
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
+from scfe_dolfinx.shared_mesh.spatial_search import SpatialSearch
 from scfe_dolfinx.shared_mesh.state import MeshState
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.norms import root_mean_square
 from scfe_dolfinx.sparse_grid.search import extreme_samples, line_sizes, maximise, typical_samples
 
-_BATCH = 8
 _SEARCH_SAMPLES = 2048
 _MEAN_SAMPLES = 8192
 _MEAN_FLUXES = 16
 _PICTURE_SAMPLES = 1024
 # The size of the directions that were left out is a guess, so it may explain only this much of S^2.
 _LEFT_OUT = 0.75
-_CLIMBS, _WORTH_A_CLIMB = 3, 1.01  # Over corners: at most so often, while the estimator gains this.
+# The search for E climbs from this many samples. A decisive one takes as many more, up to the
+# second number, as one sweep of the third number of trials allows.
+_STARTS, _MOST_STARTS, _TRIALS = 8, 64, 6000
+# A decisive search for S gives a flux to every corner of the strong directions if they are this
+# few, and goes on down the estimator's ranking for at most this many more.
+_FLUXES, _ALL_CORNERS, _MORE_FLUXES = 8, 32, 32
+# What the searches for S and E may miss between the values that they try.
+_SEARCH_MARGIN = 1.02
+# Fluxes get their own weights at up to this many of the worst values, while that gains this much.
+_OWN_WEIGHTS, _WORTH_OWN_WEIGHTS = 24, 1.1
+_CRITICAL = 6  # The worst values of S, which steer the next refinements.
 
 
 def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, Floats]:
-    """B and the norm of u_I at each y, for a finished surrogate. Collective."""
+    """B at each y for a finished surrogate, and what it is relative to. Collective."""
     reduced, basis = ReducedModel.restored(scheme, surrogate)
     reduced.include(list(range(len(scheme.model.box))))
-    return _bounds_at(reduced, y, lambda part: basis @ surrogate.weights(y[part]).T)[:2]
-
-
-def _bounds_at(
-    reduced: ReducedModel, y: Floats, functions: Callable[[slice], Floats]
-) -> tuple[Floats, Floats, Floats]:
-    """B and the energy norm of u_I at each y, and each owned cell's part of each B^2.
-
-    `functions` gives the vectors of u_I for a range of the rows of `y`. Collective.
-    """
-    space, scheme, owned = reduced.space, reduced.space.scheme, reduced.space.mesh.owned
-    faces = space.faces
-    facets = Numbering.of(space.comm, space.mesh.msh.topology.index_map(scheme.dim - 1))
-    sums, shares = np.empty((2, len(y))), np.zeros(owned)
-    space.close()  # Two factorisations at once would double the peak of memory.
-    with contextlib.closing(Equilibration(scheme, faces, owned, facets)) as equilibration:
-        for first in range(0, len(y), _BATCH):
-            part = slice(first, first + _BATCH)
-            rows, load, dofmap = y[part], reduced.load, space.dofmap
-            sigma = equilibration.fluxes(load, rows, dofmap, reduced.functions(reduced.solve(rows)))
-            majorant = Majorant(scheme, faces, load, rows, dofmap, functions(part), sigma)
-            squares = majorant.squares()
-            sums[:, part] = allreduce(space.comm, [squares.sum(0), majorant.energy.sum(0)])
-            shares += squares @ (1 / np.maximum(sums[1, part], 1e-150))
-    return np.sqrt(sums[0]), np.sqrt(sums[1]), shares
+    with contextlib.closing(Fluxes(reduced, lambda rows: basis @ surrogate.weights(rows).T)) as own:
+        bounds, norms, _ = own.common(y)
+        if scheme.operator.is_wide:
+            bounds = np.minimum(bounds, [own.own(row[None]).bounds[0] for row in y])
+    return bounds, Floor(scheme.model.scale, reduced.norms).under(y, norms)
 
 
 class SharedBound:
@@ -72,54 +62,67 @@ class SharedBound:
 
     Args:
         state: The mesh, with a reduced basis that is trained.
-        grid: The sparse grid.
-        critical: The parameter values where the last search found the error largest.
+        grid: The sparse grid, or `None` for the reduced surrogate.
+        focus: That of the run.
     """
 
-    def __init__(self, state: MeshState, grid: SparseGrid, critical: Floats) -> None:
-        self._state, self._reduced, self._grid, self._critical = (
-            state,
-            state.reduced,
-            grid,
-            critical,
-        )
-        self._surpluses = state.interpolant(grid).surpluses
-        self._model, self._typical = state.reduced.space.scheme.model, state.typical_norm()
+    def __init__(self, state: MeshState, grid: SparseGrid | None, focus: Focus) -> None:
+        self._state, self._reduced, self._grid, self._focus = state, state.reduced, grid, focus
+        self._scheme = state.reduced.space.scheme
+        self._model = self._scheme.model
+        self._surpluses = np.empty(0) if grid is None else state.interpolant(grid).surpluses
+        self._floor = Floor(self._model.scale, self._norms)
 
     def interpolation_errors(self, y: Floats, c: Floats | None = None) -> tuple[Floats, Floats]:
-        """E and the energy norm of u_I at each y; `c` is u_R there, if it is known."""
+        """E and the norm of the surrogate at each y; `c` is u_R there, if it is known."""
         reduced = self._reduced
         c = reduced.solve(y) if c is None else c
-        own = spread(reduced.comm, lambda rows: self._grid.expand(self._surpluses, rows), y)
+        if self._grid is None:
+            return np.zeros(len(y)), reduced.solution_norms(y, c)
+        own = self._coefficients(y)
         return reduced.error_norms(y, c - own), reduced.solution_norms(y, own)
 
-    def relative(self, errors: Floats, norms: Floats) -> Floats:
-        """Errors over what they are relative to."""
-        return errors / self._model.scale.floored(norms, self._typical)
-
     def maximum(self) -> Bound:
-        """The largest E and the largest S that a search finds, combined as if at one y."""
-        grid, candidates, weak = (
-            self._grid,
-            self._state.suspects(self._critical),
-            self._state.cancelling,
+        """The largest E and the largest S that a search finds, combined as if at one y.
+
+        A quick search tells whether the bound may decide the run. Only then is it made thorough.
+        """
+        state, dimension = self._state, len(self._model.box)
+        suspects, valley = state.suspects(self._focus.critical), state.floor.valley
+        corners = lattice(list(range(dimension)), dimension, corners_only=True)
+        samples = np.vstack(
+            [extreme_samples(dimension, _SEARCH_SAMPLES), suspects, valley, corners]
         )
-        samples = np.vstack([extreme_samples(grid.dimension, _SEARCH_SAMPLES), candidates, weak])
         errors, norms = self.interpolation_errors(samples)
-        errors = self.relative(errors, norms)
-        lines = line_sizes(grid, range(grid.dimension))
-        summits, heights = maximise(
-            lambda y: self.relative(*self.interpolation_errors(y)), samples, errors, lines, sweeps=3
+        warnings, references = (
+            self._floor.warnings(samples, norms),
+            self._floor.under(samples, norms),
         )
-        starts = np.vstack([candidates, samples[norms.argmin()], samples[2:10], weak[::8]])
-        y = np.unique(np.vstack([self._roughest(starts), summits[:3]]), axis=0)
-        squares, norms, shares = self._spatial_squares(y)
-        spatial = self.relative(np.sqrt(squares), norms)
-        critical = np.vstack([y[np.argsort(-spatial)[:3]], summits[:3]])
+        errors /= references
+        summits, heights = self._summits(samples, errors, thorough=False)
+        starts = np.vstack([suspects, samples[references.argmin()], samples[2:10], valley[::8]])
+        search = SpatialSearch(self._estimator, starts, self._scheme.operator.strong_directions)
+        if self._grid is None:  # Nothing else tells its few solves where the mesh is poor.
+            search.widen()
+        with contextlib.closing(self._fluxes()) as fluxes:
+            found = _SpatialBounds(self, fluxes)
+            found.add(np.vstack([search.ranked()[0][:_FLUXES], summits[:3]]))
+            unseen = 0.0
+            if np.hypot(found.sharpened(), heights[0]) <= self._focus.decisive:
+                summits, heights = self._summits(samples, errors, thorough=True)
+                search.widen()
+                unseen = found.exhaust(search)
+            spatial = _SEARCH_MARGIN * max(found.sharpened(), unseen)
+        parametric, critical = float(heights[0]), np.vstack([found.worst(), summits[:3]])
+        # The reduced basis' own error is not smooth in y, so the fluxes may have missed its peaks.
+        total = np.linalg.norm([spatial, parametric, state.pool(self._focus).error])
         shown = np.vstack([summits, samples[: _PICTURE_SAMPLES - len(summits)]])
-        picture = np.hypot(np.concatenate([heights, errors])[: len(shown)], spatial.max())
-        sizes = float(spatial.max()), float(heights[0])
-        return Bound(float(np.hypot(*sizes)), *sizes, shown, picture, critical, shares)
+        picture = np.hypot(np.concatenate([heights, errors])[: len(shown)], spatial)
+        if self._grid is None:
+            shown, estimates = search.ranked()
+            picture = estimates * (spatial / max(estimates[0], 1e-300))
+        sizes = float(total), spatial, parametric
+        return Bound(*sizes, shown, picture, critical, warnings, found.shares)
 
     def root_mean_square(self) -> Bound:
         """By sampling, with three standard errors added.
@@ -129,52 +132,127 @@ class SharedBound:
         """
         samples = typical_samples(self._model.box.measures, _MEAN_SAMPLES)
         errors, norms = self.interpolation_errors(samples)
-        norm = self._model.scale.floored(np.array(root_mean_square(norms)), self._typical)
+        norm = self._model.scale.nonzero(np.array(root_mean_square(norms)))
         parametric = upper_mean((errors / norm) ** 2)
         few, weights = representatives(samples, _MEAN_FLUXES)
-        squares, _, shares = self._spatial_squares(few)
+        with contextlib.closing(self._fluxes()) as fluxes:
+            bounds, _, shares = fluxes.common(few)
+        squares = np.maximum(bounds**2 - self.interpolation_errors(few)[0] ** 2, 0)
         rest = upper_mean(weights * squares / norm**2)
-        left_out = min(self._state.tail(self._grid) ** 2, _LEFT_OUT * rest)
+        tail = 0.0 if self._grid is None else self._state.tail(self._grid)
+        left_out = min(tail**2, _LEFT_OUT * rest)
         size, spatial, on_grid = np.sqrt(
             [parametric + rest, rest - left_out, parametric + left_out]
         )
-        picture = np.sqrt((errors / norm) ** 2 + rest)
-        shown = slice(_PICTURE_SAMPLES)
-        sizes = float(size), float(spatial), float(on_grid)
-        return Bound(*sizes, samples[shown], picture[shown], self._critical, shares)
+        picture, shown = np.sqrt((errors / norm) ** 2 + rest), slice(_PICTURE_SAMPLES)
+        sizes, warnings = (
+            (float(size), float(spatial), float(on_grid)),
+            self._model.scale.warnings(norms),
+        )
+        return Bound(*sizes, samples[shown], picture[shown], self._focus.critical, warnings, shares)
 
-    def _spatial_squares(self, y: Floats) -> tuple[Floats, Floats, Floats]:
-        """B^2 - E^2, from B itself; the norms of u_I; and each owned cell's part of the B^2."""
-        reduced, own = self._reduced, self._grid.expand(self._surpluses, y)
-        bounds, norms, shares = _bounds_at(reduced, y, lambda k: reduced.functions(own[k]))
-        return np.maximum(bounds**2 - self.interpolation_errors(y)[0] ** 2, 0), norms, shares
+    def spatial_part(self, y: Floats, bounds: Floats, norms: Floats) -> Floats:
+        """The relative S, from B itself."""
+        squares = np.maximum(bounds**2 - self.interpolation_errors(y)[0] ** 2, 0)
+        return np.sqrt(squares) / self._floor.under(y, norms)
 
-    def _roughest(self, starts: Floats) -> Floats:
-        """Where the residual estimator is largest: the best starts, and a climb over corners."""
-        reduced = self._reduced
+    @property
+    def needs_own_weights(self) -> bool:
+        """Whether the weights of the centre may leave a flux far from the best."""
+        return self._scheme.operator.is_wide
 
-        def estimator(y: Floats) -> Floats:
-            c = reduced.solve(y)
-            squares = allreduce(reduced.comm, energy_indicators(reduced, y, c).sum(axis=0))
-            return self.relative(np.sqrt(squares), reduced.solution_norms(y, c))
+    def _coefficients(self, y: Floats) -> Floats:
+        """The surrogate in the reduced basis."""
+        if (grid := self._grid) is None:
+            return self._reduced.solve(y)
+        return spread(self._reduced.comm, lambda rows: grid.expand(self._surpluses, rows), y)
 
-        values = estimator(starts)
-        best, height = starts[values.argmax()], values.max()
-        for _ in range(_CLIMBS * bool(len(best))):
-            ends = np.where(best > 0, -1.0, 1.0)
-            inside = np.flatnonzero(np.abs(best) < 1)
-            moved = np.concatenate([np.arange(len(best)), inside])
-            trials = np.tile(best, (len(moved), 1))
-            trials[np.arange(len(moved)), moved] = np.concatenate([ends, -ends[inside]])
-            heights = estimator(trials)
-            gains = [k for k in np.argsort(heights) if heights[k] > height]
-            if not gains:
-                break
-            together = best.copy()
-            together[moved[gains]] = trials[gains, moved[gains]]
-            joint = estimator(together[None])[0]
-            best = together if joint > heights.max() else trials[heights.argmax()]
-            earlier, height = height, max(joint, heights.max())
-            if height < _WORTH_A_CLIMB * earlier:
-                break
-        return np.vstack([best, starts[np.argsort(-values)[:4]]])
+    def _norms(self, y: Floats) -> Floats:
+        return self._reduced.solution_norms(y, self._coefficients(y))
+
+    def _fluxes(self) -> Fluxes:
+        return Fluxes(self._reduced, lambda y: self._reduced.functions(self._coefficients(y)))
+
+    def _estimator(self, y: Floats) -> Floats:
+        reduced, c = self._reduced, self._reduced.solve(y)
+        squares = [
+            energy_indicators(reduced, y[k : k + _MOST_STARTS], c[k : k + _MOST_STARTS]).sum(axis=0)
+            for k in range(0, len(y), _MOST_STARTS)
+        ]
+        sizes = np.sqrt(allreduce(reduced.comm, np.concatenate(squares)))
+        return sizes / self._floor.under(y, reduced.solution_norms(y, c))
+
+    def _summits(self, samples: Floats, errors: Floats, thorough: bool) -> tuple[Floats, Floats]:
+        """Where the relative E is largest, and its values there."""
+        if self._grid is None:
+            return samples[:1], errors[:1]
+
+        def relative(y: Floats) -> Floats:
+            errors, norms = self.interpolation_errors(y)
+            return errors / self._floor.under(y, norms)
+
+        lines = line_sizes(self._grid, range(self._grid.dimension))
+        if thorough:
+            starts = np.clip(_TRIALS // max(sum(lines.values()), 1), _STARTS, _MOST_STARTS)
+            samples, errors = maximise(relative, samples, errors, lines, int(starts), sweeps=2)
+        return maximise(relative, samples, errors, lines, _STARTS, sweeps=5 if thorough else 2)
+
+
+class _SpatialBounds:
+    """The relative S at the parameter values that have been given a flux."""
+
+    def __init__(self, bound: SharedBound, fluxes: Fluxes) -> None:
+        self._bound, self._fluxes = bound, fluxes
+        self._values: dict[tuple[float, ...], float] = {}
+        self._sharp: set[tuple[float, ...]] = set()
+        self._sharpening = bound.needs_own_weights
+        self.shares = np.zeros(1)
+
+    def add(self, y: Floats) -> None:
+        rows = [row for row in dict.fromkeys(map(tuple, y.tolist())) if row not in self._values]
+        if rows:
+            new = np.array(rows).reshape(len(rows), y.shape[1])
+            bounds, norms, shares = self._fluxes.common(new)
+            self._values |= zip(
+                rows, self._bound.spatial_part(new, bounds, norms).tolist(), strict=True
+            )
+            self.shares = self.shares + shares
+
+    def worst(self) -> Floats:
+        rows = sorted(self._values, key=lambda row: -self._values[row])[:_CRITICAL]
+        return np.array(rows).reshape(len(rows), -1)
+
+    def sharpened(self) -> float:
+        """The largest value, after the largest ones have had fluxes with their own weights."""
+        while (
+            self._sharpening
+            and (row := max(self._values, key=self._values.__getitem__)) not in self._sharp
+        ):
+            y, before = np.array([row]), self._values[row]
+            self._sharp.add(row)
+            self._values[row] = min(
+                before, self._bound.spatial_part(y, *self._fluxes.own(y)[:2])[0]
+            )
+            gained = before > _WORTH_OWN_WEIGHTS * self._values[row]
+            self._sharpening = gained and len(self._sharp) < _OWN_WEIGHTS
+        return float(max(self._values.values()))
+
+    def exhaust(self, search: SpatialSearch) -> float:
+        """Go down the estimator's ranking while the rest may hold the maximum; bound that rest.
+
+        The rest is taken to have at most the largest ratio of S to the estimator seen so far.
+        """
+        if len(corners := search.corners()) <= _ALL_CORNERS:
+            self.add(corners)
+        y, estimates = search.ranked()
+        rows, limit = list(map(tuple, y.tolist())), len(self._values) + _MORE_FLUXES
+        while True:
+            largest = self.sharpened()
+            seen = np.array([row in self._values for row in rows])
+            # Far below the top, the ratio may be that of rounding, or of weights that do not fit.
+            telling = seen & (estimates >= estimates[0] / 2) & (estimates > 0)
+            ratios = [self._values[rows[k]] / estimates[k] for k in np.flatnonzero(telling)]
+            rest = max(ratios, default=0.0) * estimates[~seen].max(initial=0.0)
+            if rest <= _SEARCH_MARGIN * largest or len(self._values) >= limit:
+                return float(rest)
+            self.add(y[~seen][:_FLUXES])

@@ -1,5 +1,6 @@
 """The finite element estimators on a shared mesh: the paper's, and that of the energy error."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.collocation.spaces import Estimator
-from scfe_dolfinx.fem.majorant import liftings
+from scfe_dolfinx.fem.majorant import boundary_oscillations, liftings
 from scfe_dolfinx.fem.residuals import OVERSTATEMENT, Residuals, residuals
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.factors import Columns, Terms
@@ -72,13 +73,16 @@ class PointResiduals:
         squares = ((self._to_points @ allreduce(self._space.comm, gram)) * self._to_points).sum(
             axis=1
         )
+        for part, oscillations in self._oscillations():
+            squares[part] += allreduce(self._space.comm, oscillations.sum(axis=0))
         return np.sqrt(np.maximum(squares, 0))
 
     def weighted_squares(self, weights: Floats) -> Floats:
         """For each cell, the sum over the points of a weight times eta_(y,T)^2."""
         factor = np.linalg.qr(np.sqrt(weights)[:, None] * self._to_points, mode="r")
         parts = [_squares(p.rows(p.point_weights()), factor).sum(1) for p in self._residuals()]
-        return np.concatenate([np.empty(0), *parts])
+        squares = np.concatenate([np.empty(0), *parts])
+        return sum((own @ weights[part] for part, own in self._oscillations()), squares)
 
     def maximum(self) -> Estimator:
         """Over samples. Collective."""
@@ -108,7 +112,18 @@ class PointResiduals:
         squares = np.empty(self._space.mesh.owned)
         for part in self._residuals():
             squares[part.cells] = squared_norms(part.rows(part.geometry.diameter[:, None]))
+        # The data are simple in y, so their largest oscillation at the points stands for all y.
+        squares += functools.reduce(
+            np.maximum, (own.max(axis=1) for _, own in self._oscillations()), 0
+        )
         return Estimator(float(np.sqrt(allreduce(self._space.comm, squares.sum()))), squares)
+
+    def _oscillations(self) -> Iterator[tuple[slice, Floats]]:
+        """`boundary_oscillations` for batches of the points, if there are any."""
+        for part in chunks(
+            len(self._grid) * self._load.dirichlet.varies_in_cells, self._space.size
+        ):
+            yield part, boundary_oscillations(self._space, self._load, self._grid.points[part])
 
     def _residuals(self) -> Iterator[Residuals]:
         return residuals(self._space, self._load, *self._columns)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from scfe_dolfinx import tensors
-from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
@@ -16,8 +16,8 @@ from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.parallel import allreduce, spread
 from scfe_dolfinx.problem.factors import ONE, Factor, Factors, Terms, directions_of
 from scfe_dolfinx.problem.load import Load
+from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.solution.surrogate import Surrogate
-from scfe_dolfinx.sparse_grid.norms import root_mean_square
 
 EXACT = 1e-8  # The tolerance where the paper asks for the finite element solutions themselves.
 _PROBES = 12  # Random functionals that estimate the residual's norm.
@@ -34,6 +34,7 @@ class ReducedModel:
     is smooth in y and interpolation does not amplify it. All methods are collective.
 
     Attributes:
+        solves: How many full solves were made.
         snapshots: The parameter values of the full solves that added to the basis.
         directions: Those that are included. The others are affine in the operator, and count there
             as y_n = 0.
@@ -44,6 +45,7 @@ class ReducedModel:
         self._model, self._operator = space.scheme.model, space.scheme.operator
         self.snapshots: list[Floats] = []
         self.directions: list[int] = []
+        self.solves = 0
         self._solved: set[bytes] = set()
         self._loads = space.loads(load, load.factors.terms)
         self._factors = Factors()
@@ -130,6 +132,10 @@ class ReducedModel:
             squares += square_factors(y) @ integrals
         return np.sqrt(np.maximum(squares, 0))
 
+    def norms(self, y: Floats) -> Floats:
+        """The norm of the reduced solution at each y."""
+        return self.solution_norms(y, self.solve(y))
+
     def add_solutions(self, y: Floats, guess: Callable[[Floats], Floats] | None = None) -> None:
         """Solve in full at each row of `y`, and add what is new to the basis.
 
@@ -148,30 +154,49 @@ class ReducedModel:
             space.solver.set_matrix(entries)
             vectors.append(space.solver.solve(rhs, guess(row) - lifting if guess else None))
             rows.append(row[0])
+            self.solves += 1
         if vectors:
             self.snapshots += [rows[k] for k in self._extend(np.hstack(vectors))]
 
-    def train(self, y: Floats, tolerance: float) -> Floats:
-        """Add solutions until the relative error at all rows is below a tolerance; solve there.
-
-        The error is the residual's norm dual to A_0, estimated by a few random functionals. This
-        only picks the solves: the error bound does not rest on it.
-        """
-        factors, load_factors = self._factors(y), self.load.factors(y)
+    def train(self, y: Floats, tolerance: float) -> tuple[Floats, Floats]:
+        """Add solutions until `errors` is below a tolerance at all rows; give `solve` and `errors`."""
+        floors = Floor(self._model.scale, self.norms)(y)
+        c, residuals = np.zeros((len(y), 0)), np.zeros((len(y), _PROBES))
+        pending: Ints | slice = slice(None)
         while True:
-            c = self.solve(y)
-            loads, matrices = self._sketched()
-            residuals = load_factors @ loads
-            residuals -= np.einsum("mt,tmk->mk", factors, c @ matrices)
-            norms = np.maximum(self.solution_norms(y, c), np.linalg.norm(residuals, axis=1))
-            residuals /= self._model.scale.floored(norms, root_mean_square(norms))[:, None]
+            if isinstance(pending, slice):
+                c = self.solve(y)
+            residuals[pending] = self._relative_residuals(y[pending], c, floors[pending])
             R, order = scipy.linalg.qr(residuals.T, mode="r", pivoting=True)
             sizes = np.abs(np.diag(R))[: _PROBES - 2]
             worst = y[order[: len(sizes)][sizes > tolerance]]
             worst = self.comm.bcast([row for row in worst if row.tobytes() not in self._solved])
-            if not worst:
-                return c
-            self.add_solutions(np.array(worst))
+            if not worst and isinstance(pending, slice):
+                return c, np.linalg.norm(residuals, axis=1)
+            self.add_solutions(np.reshape(worst, (len(worst), y.shape[1])))
+            # A larger basis is no worse in energy, so rows that have passed wait for the last check.
+            failing = np.flatnonzero(np.linalg.norm(residuals, axis=1) > tolerance)
+            pending = self.comm.bcast(failing) if worst else slice(None)
+            if worst:
+                c = self.solve(y[pending])
+
+    def errors(self, y: Floats, floor: Floor) -> Floats:
+        """The relative error of the reduced solutions against the finite element ones.
+
+        It is the residual's norm dual to A_0, estimated by a few random functionals. That can
+        understate the energy error by the root of `Operator.least_ratio`.
+        """
+        return np.linalg.norm(self._relative_residuals(y, self.solve(y), floor(y)), axis=1)
+
+    def _relative_residuals(self, y: Floats, c: Floats, floors: Floats) -> Floats:
+        loads, matrices = self._sketched()
+        residuals = self.load.factors(y) @ loads - np.einsum(
+            "mt,tmk->mk", self._factors(y), c @ matrices
+        )
+        norms = np.max(
+            [self.solution_norms(y, c), np.linalg.norm(residuals, axis=1), floors], axis=0
+        )
+        return residuals / norms[:, None]
 
     def _assemble(self, factors: list[Factor]) -> None:
         """Hold the matrices of these factors, in their order, and assemble those that are new."""

@@ -20,7 +20,6 @@ from scfe_dolfinx.shared_mesh.state import MeshState
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.norms import root_mean_square
 
 _FEW_POINTS = 24  # Up to here, solving at every point is cheaper than choosing among them.
 
@@ -34,6 +33,7 @@ class SharedMesh:
         self.comm, self._scheme, self._settings = comm, scheme, settings
         self._model = model = scheme.model
         self._weights: PointWeights | None = None
+        self._earlier_solves = 0
         if isinstance(start, Surrogate):
             self.grid, reduced = start.grid, ReducedModel.restored(scheme, start)[0]
         else:
@@ -51,6 +51,16 @@ class SharedMesh:
         """See `Spaces`."""
         return len(self.grid) * self._reduced.space.size
 
+    @property
+    def points(self) -> int:
+        """See `Spaces`."""
+        return len(self.grid)
+
+    @property
+    def solves(self) -> int:
+        """See `Spaces`."""
+        return self._earlier_solves + self._reduced.solves
+
     def refine(self, indicators: Floats, theta: float, admit: Admission) -> None:
         """See `Spaces`."""
         old, comm, points = self._reduced, self.comm, len(self.grid)
@@ -64,7 +74,7 @@ class SharedMesh:
         memory = self._memory(space.size / old.space.size) + points * POINT_BYTES
         admit(0, points * space.size, memory)
         reduced = ReducedModel(space, self._model.load)
-        self._state = MeshState(reduced, self._settings)
+        self._state, self._earlier_solves = MeshState(reduced, self._settings), self.solves
         reduced.include(old.directions)
         guess = None
         if not space.direct:
@@ -121,15 +131,16 @@ class SharedMesh:
     def parametric_estimator(self, focus: Focus, relative_zeta: float) -> float:
         """See `Spaces`. The reduced basis gives the error itself, on a pool of samples."""
         pool, norm = self._state.pool(focus), self._settings.norm
-        bound = SharedBound(self._state, self.grid, focus.critical)
+        bound = SharedBound(self._state, self.grid, focus)
         errors, norms = bound.interpolation_errors(pool.y, pool.c)
-        relative = bound.relative(errors, norm.reference(norms, root_mean_square(norms)))
+        norms = norm.reference(norms, lambda: self._state.floor(pool.y))
+        relative = errors / self._model.scale.nonzero(norms)
         return float(np.hypot(norm.of(relative), self._state.tail(self.grid)))
 
     def bound(self, focus: Focus) -> Bound:
         """See `Spaces`."""
-        self._state.pool(focus)
-        return self._settings.norm.take(SharedBound(self._state, self.grid, focus.critical))
+        self._state.search_basis_error(focus)
+        return self._settings.norm.take(SharedBound(self._state, self.grid, focus))
 
     def surrogate(self, indicators: Floats) -> Surrogate:
         """See `Spaces`."""

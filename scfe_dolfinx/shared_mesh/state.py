@@ -10,25 +10,34 @@ from scfe_dolfinx.collocation.flux_sample import strengths
 from scfe_dolfinx.collocation.spaces import Estimator, Focus
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import allreduce
+from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.shared_mesh.estimators import energy_indicators
 from scfe_dolfinx.shared_mesh.gram import BasisGram
 from scfe_dolfinx.shared_mesh.reduced import EXACT, ReducedModel
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.norms import root_mean_square
-from scfe_dolfinx.sparse_grid.search import extreme_samples, typical_samples
+from scfe_dolfinx.sparse_grid.norms import WorstCase
+from scfe_dolfinx.sparse_grid.search import extreme_samples, maximise, typical_samples
 
 _POOL = 1024  # Parameter values on which the reduced basis is trained and the grid is judged.
 _STEERING = 12  # Parameter values whose indicators mark the mesh.
+_CRITICAL = 6  # Up to this many of them are the last bound's worst values.
 _LEADING = 32  # The first points' solutions stand for all in the strengths of the directions.
 _REDUCED_SHARE = 0.15  # The reduced basis may cost this share of the error that is aimed at.
+# The search for the basis' largest error: its further samples, its starts, its trials along each
+# direction, its most rounds, and by how much the error may pass the tolerance.
+_SEARCH, _STARTS, _LINE, _ROUNDS, _OVERSHOOT = 1024, 12, 7, 4, 1.5
 _TIGHTER = 0.9  # Training again pays once the tolerance has fallen by this factor.
 
 
 class Pool(NamedTuple):
-    """Samples y, the reduced solutions c there, and what those were computed for."""
+    """Samples y, the reduced solutions c there, and what those were computed for.
+
+    `error` estimates the largest relative energy error of the reduced basis from above.
+    """
 
     y: Floats
     c: Floats
+    error: float
     tolerance: float
     basis_size: int
     directions: list[int]
@@ -52,6 +61,7 @@ class MeshState:
     def __init__(self, reduced: ReducedModel, settings: Settings) -> None:
         self.reduced, self._settings = reduced, settings
         self._model = reduced.space.scheme.model
+        self.floor = Floor(self._model.scale, reduced.norms)
         self._pool: Pool | None = None
         self._interpolant: Interpolant | None = None
         self._gram: BasisGram | None = None
@@ -73,13 +83,41 @@ class MeshState:
         ):
 
             def suspects() -> Floats:
-                return np.vstack([self.cancelling, focus.critical])
+                return np.vstack([self.floor.valley, focus.critical])
 
             y = norm.pool(box.measures, _POOL, reduced.directions, suspects)
-            c = reduced.train(y, tolerance)
-            pool = Pool(y, c, tolerance, reduced.size, reduced.directions, focus.critical)
+            c, errors = reduced.train(y, tolerance)
+            pool = Pool(
+                y,
+                c,
+                float(errors.max() / np.sqrt(ratio)),
+                tolerance,
+                reduced.size,
+                reduced.directions,
+                focus.critical,
+            )
         self._pool = pool
         return pool
+
+    def search_basis_error(self, focus: Focus) -> None:
+        """Train the basis also where a search finds its error largest, between the pool's samples."""
+        self.pool(focus)
+        if not isinstance(self._settings.norm, WorstCase):
+            return
+        reduced, dimension = self.reduced, len(self._model.box)
+        lines = dict.fromkeys(range(dimension), _LINE)
+        samples = extreme_samples(dimension, _SEARCH + _POOL)[_POOL:]
+
+        def errors(y: Floats) -> Floats:
+            return reduced.errors(y, self.floor)
+
+        for _ in range(_ROUNDS):
+            tolerance = self.pool(focus).tolerance
+            summits, heights = maximise(errors, samples, errors(samples), lines, _STARTS, sweeps=1)
+            if heights[0] <= _OVERSHOOT * tolerance:
+                return
+            reduced.train(np.vstack([summits, samples]), tolerance)
+        self.pool(focus)
 
     def interpolant(self, grid: SparseGrid) -> Interpolant:
         """That on a grid. The points of an earlier one are solved again only in a larger basis."""
@@ -118,14 +156,12 @@ class MeshState:
 
     def suspects(self, critical: Floats) -> Floats:
         """A few parameter values at which the mesh is likely to be at its worst."""
-        first = critical[:3], extreme_samples(len(self._model.box), 2), self.cancelling[1:3]
+        first = (
+            critical[:_CRITICAL],
+            extreme_samples(len(self._model.box), 2),
+            self.floor.valley[1:3],
+        )
         return np.vstack([*first, *self.reduced.snapshots])[:_STEERING]
-
-    def typical_norm(self) -> float:
-        """The root mean square of the norm of u, if errors may be relative to it."""
-        if not self._model.scale.can_vanish:
-            return 0.0
-        return root_mean_square(self._norms(self._typical_samples[: _POOL // 4]))
 
     def tail(self, grid: SparseGrid) -> float:
         """The relative root mean square error from the directions that are not included."""
@@ -137,23 +173,16 @@ class MeshState:
         return float(np.sqrt(variances @ self.strengths(grid)[tail] ** 2 / 2))
 
     @cached_property
-    def cancelling(self) -> Floats:
-        """The parameter values at which the data come closest to cancelling."""
-        return self._model.scale.cancellation_samples(self._norms)
-
-    @cached_property
     def _typical_samples(self) -> Floats:
         return typical_samples(self._model.box.measures, _POOL)
-
-    def _norms(self, y: Floats) -> Floats:
-        return self.reduced.solution_norms(y, self.reduced.solve(y))
 
     def _estimate_spatial(self, pool: Pool) -> Estimator:
         reduced, norm = self.reduced, self._settings.norm
         y, weights = norm.few(pool.y, _STEERING, lambda: self.suspects(pool.critical))
         c = reduced.solve(y)
         squares, norms = energy_indicators(reduced, y, c), reduced.solution_norms(y, c)
-        norms = norm.reference(norms, root_mean_square(norms, weights))
-        squares /= self._model.scale.floored(norms, self.typical_norm()) ** 2
+        squares /= (
+            self._model.scale.nonzero(norm.reference(norms, lambda: self.floor(y), weights)) ** 2
+        )
         sums = allreduce(reduced.comm, squares.sum(axis=0))
         return Estimator(norm.of(np.sqrt(sums), weights), squares @ norm.emphasis(sums, 2, weights))

@@ -39,7 +39,8 @@ def quantity(
     model: Model, functional: Functional, surrogate: Surrogate, accuracy: float
 ) -> QuantityData:
     """Compute a quantity, to a relative accuracy where it cannot be exact. Collective."""
-    grid, integrator = surrogate.grid, _resolving(functional, surrogate, accuracy)
+    grid, faults = surrogate.grid, list[str]()
+    integrator = _resolving(functional, surrogate, accuracy, faults)
     terms = functional.separated(Separation(model.parameters, model.box, functional.fields))
     linear = None if terms is None else _linear(integrator, terms, surrogate)
     if linear and not linear.factors.nonaffine:
@@ -52,19 +53,18 @@ def quantity(
     else:
         first = [shifted(grid.indices[0], n, 1) for n in functional.directions]
         direct = _direct(integrator, linear, surrogate)
-        own, values, size = _adaptive(
-            functional, direct, surrogate.box, grid.enriched(first), accuracy
-        )
+        own, values, size = _adaptive(direct, surrogate.box, grid.enriched(first), accuracy, faults)
     if not np.isfinite(values).all():
-        _warn(functional, "is NaN or infinite for some parameter values")
-    return QuantityData(own, values, _NOISE * size)
+        faults.append("is NaN or infinite for some parameter values")
+    for fault in faults:
+        warnings.warn(f"{functional.where} {fault}", RuntimeWarning, stacklevel=2)
+    sentences = tuple(f"The quantity {functional.name!r} {fault}." for fault in faults)
+    return QuantityData(own, values, _NOISE * size, sentences)
 
 
-def _warn(functional: Functional, text: str) -> None:
-    warnings.warn(f"{functional.where} {text}", RuntimeWarning, stacklevel=2)
-
-
-def _resolving(functional: Functional, surrogate: Surrogate, accuracy: float) -> Integrator:
+def _resolving(
+    functional: Functional, surrogate: Surrogate, accuracy: float, faults: list[str]
+) -> Integrator:
     """The first rule that the next one confirms, tried on the first point's solution."""
     basis, box = surrogate.basis, surrogate.box
     degrees = _EXTRA_DEGREES[functional.fields.initial.dim]
@@ -83,7 +83,7 @@ def _resolving(functional: Functional, surrogate: Surrogate, accuracy: float) ->
         coarse, (value, size) = value, trial(richer)
         if not abs(value - coarse) > accuracy * size:
             return rule
-    _warn(functional, "has a weight that the mesh does not resolve; refine the mesh there")
+    faults.append("has a weight that the mesh does not resolve; refine the mesh there")
     return rules[-1]
 
 
@@ -123,11 +123,11 @@ def _direct(
 
 
 def _adaptive(
-    functional: Functional,
     direct: Callable[[Floats], Floats],
     box: Box,
     grid: SparseGrid,
     accuracy: float,
+    faults: list[str],
 ) -> tuple[SparseGrid, Floats, float]:
     """Enrich the grid until its interpolant matches the quantity at independent samples."""
     samples = np.vstack([extreme_samples(len(box), _TESTS), typical_samples(box.measures, _TESTS)])
@@ -142,8 +142,7 @@ def _adaptive(
         lambda y: direct(y)[0][:, None], grid, grid.active, error_of, tolerance, limit
     )
     if miss > tolerance:
-        _warn(
-            functional,
+        faults.append(
             f"is not smooth enough in the parameters, and is off by up to "
             f"{miss / np.abs(expected).max():.2%} of its largest value; state a smooth quantity, "
             "best one that is linear in u, and apply limits to its samples",

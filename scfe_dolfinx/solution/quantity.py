@@ -58,11 +58,13 @@ class QuantityData(NamedTuple):
 
     Attributes:
         noise: Variations below this size are rounding or the solver's tolerance.
+        warnings: What went wrong in computing it, as sentences. A file keeps them in its result.
     """
 
     grid: SparseGrid
     values: Floats
     noise: float
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

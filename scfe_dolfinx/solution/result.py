@@ -21,6 +21,7 @@ class Result:
     """What is saved, resumed and drawn. Users see it through a `Solution`, which explains more.
 
     Attributes:
+        solves: How many finite element systems were solved in full, if that is known.
         fingerprint: That of the problem.
         calibration: What the steering had learnt, as numbers by name.
         samples: Reference parameter values at which the error was estimated, (n, N).
@@ -33,6 +34,8 @@ class Result:
     dofs: int
     history: tuple[Record, ...]
     quantities: Mapping[str, QuantityData]
+    warnings: tuple[str, ...]
+    solves: int | None
     margin: Mapping[Index, float]
     eta: Floats
     surrogate: Surrogate

@@ -1,5 +1,6 @@
 """The true error of a solution, measured with none of the estimators' code."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -18,9 +19,9 @@ from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import allreduce, no_deadlock
 from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.solution.surrogate import Surrogate
-from scfe_dolfinx.sparse_grid.norms import root_mean_square
 
 # By dimension, the most dofs that the richer space may have after halving the mesh too.
 _REFINED_DOFS = {2: 400_000, 3: 15_000}
@@ -72,9 +73,19 @@ def measure_errors(
             squares = _against(model, surrogate, reference.surrogate, rows)
     figures = np.sqrt(allreduce(surrogate.basis.comm, squares))
     gradient_error, _, errors, norms = figures[:, counted]
-    typical = root_mean_square(norms)
-    relative = norm.of(errors / model.scale.floored(norm.reference(norms, typical), typical))
+    floor = Floor(model.scale, functools.partial(_norms, model, surrogate))
+    relative = norm.of(errors / model.scale.nonzero(norm.reference(norms, lambda: floor(rows))))
     return Verification(model.box.physical(rows), *figures, relative, norm.of(gradient_error))  # type: ignore[call-arg]
+
+
+def _norms(model: Model, surrogate: Surrogate, y: Floats) -> Floats:
+    """The norm of a surrogate at each y."""
+    local, weights, squares = surrogate.basis.common.local, surrogate.weights(y), np.zeros(len(y))
+    operator, faces = Operator(model), model.boundary.faces(local.mesh)
+    for part in chunks(len(local.mesh), 4 * local.dofmap.shape[1] * len(y)):
+        nodal = local.values[local.dofmap[part]] @ weights.T - model.level(y)
+        squares += operator.energies(faces, part, local.degree, nodal, y, model.load, 0).sum(axis=0)
+    return np.sqrt(allreduce(surrogate.basis.comm, squares))
 
 
 def _against_solves(model: Model, surrogate: Surrogate, y: Floats) -> Floats:

@@ -58,8 +58,10 @@ class Norm(abc.ABC):
         """The norm of a function, from its sizes at samples."""
 
     @abc.abstractmethod
-    def reference(self, norms: Floats, typical: float) -> Floats:
-        """What each sample's error is relative to: from the norms of u, and their typical one."""
+    def reference(
+        self, norms: Floats, floors: Callable[[], Floats], weights: Floats | float = 1.0
+    ) -> Floats:
+        """What each sample's error is relative to: from the norms of u, and floors under them."""
 
     @abc.abstractmethod
     def emphasis(self, squares: Floats, power: int, weights: Floats | float = 1.0) -> Floats:
@@ -113,9 +115,11 @@ class WorstCase(Norm):
         """The largest value."""
         return float(np.max(values))
 
-    def reference(self, norms: Floats, typical: float) -> Floats:
-        """Each sample's own norm."""
-        return norms
+    def reference(
+        self, norms: Floats, floors: Callable[[], Floats], weights: Floats | float = 1.0
+    ) -> Floats:
+        """Each sample's own norm, or its floor."""
+        return np.maximum(norms, floors())
 
     def emphasis(self, squares: Floats, power: int, weights: Floats | float = 1.0) -> Floats:
         """The worst samples count most, yet one that is nearly as bad is not put off."""
@@ -183,9 +187,11 @@ class RootMeanSquare(Norm):
         """The root of the weighted mean square."""
         return root_mean_square(values, weights)
 
-    def reference(self, norms: Floats, typical: float) -> Floats:
-        """The typical norm, for all samples."""
-        return np.full(len(norms), typical)
+    def reference(
+        self, norms: Floats, floors: Callable[[], Floats], weights: Floats | float = 1.0
+    ) -> Floats:
+        """The root mean square of the norms, for all samples."""
+        return np.full(len(norms), root_mean_square(norms, weights))
 
     def emphasis(self, squares: Floats, power: int, weights: Floats | float = 1.0) -> Floats:
         """By its weight."""

@@ -1,0 +1,89 @@
+"""Where in the box the mesh is at its worst, judged by the residual estimator.
+
+A flux costs too much to try everywhere. The estimator follows the bound closely enough to say which
+few parameter values deserve one.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.problem.extremes import lattice
+from scfe_dolfinx.sparse_grid.search import extreme_samples
+
+# All corners of the strong directions are tried up to this many, and past it a sample of them.
+_CORNERS = 512
+_INNER_SAMPLES = 24
+_CLIMBS = 4
+_WORTH_A_CLIMB = 1.005
+# The values that a climb tries for a strong direction. A ratio of norms can peak between the ends.
+_LINE = np.linspace(-1, 1, 5)
+
+
+class SpatialSearch:
+    """Remembers the estimator at all values that were tried. All methods are collective.
+
+    Args:
+        estimator: Maps rows of y to the relative residual estimator.
+        starts: The first values to try, (n, N).
+        strong: The directions that can move the error from one place to another. The others only
+            scale it, so one climb settles them.
+    """
+
+    def __init__(self, estimator: Callable[[Floats], Floats], starts: Floats, strong: list[int]):
+        self._estimator, self._strong = estimator, strong
+        self._known: dict[tuple[float, ...], float] = {}
+        self._at(starts)
+        self._climb(self.ranked()[0][0], inner=False)
+
+    def ranked(self) -> tuple[Floats, Floats]:
+        """All values that were tried and the estimator there, the largest first."""
+        rows = sorted(self._known, key=lambda row: -self._known[row])
+        return np.array(rows).reshape(len(rows), -1), np.array([self._known[row] for row in rows])
+
+    def corners(self) -> Floats:
+        """Those of the strong directions, with the others at their worst so far."""
+        best = self.ranked()[0][0]
+        own = lattice(self._strong, len(best), corners_only=True)
+        if len(own) > _CORNERS:
+            own = np.sign(own[:_CORNERS])
+        return np.where(np.isin(np.arange(len(best)), self._strong), own, best)
+
+    def widen(self) -> None:
+        """Try the corners and some inner values, and climb from the best of each."""
+        corners = self.corners()
+        inner = np.tile(corners[0], (2 * _INNER_SAMPLES, 1))
+        inner[:, self._strong] = extreme_samples(len(self._strong), len(inner))
+        for rows in (corners, inner[1::2]):
+            self._climb(rows[self._at(rows).argmax()], inner=True)
+
+    def _at(self, y: Floats) -> Floats:
+        rows = [tuple(row) for row in y.tolist()]
+        new = list(dict.fromkeys(row for row in rows if row not in self._known))
+        if new:
+            values = self._estimator(np.array(new).reshape(len(new), y.shape[1]))
+            self._known |= zip(new, values.tolist(), strict=True)
+        return np.array([self._known[row] for row in rows])
+
+    def _climb(self, best: Floats, inner: bool) -> None:
+        """Change one direction at a time, and then all those together that gained."""
+        moves = [
+            (n, value)
+            for n in range(len(best))
+            for value in (_LINE if inner and n in self._strong else _LINE[[0, -1]])
+        ]
+        if not moves:
+            return
+        moved, values = (np.array(column) for column in zip(*moves, strict=True))
+        for _ in range(_CLIMBS):
+            height, trials = self._at(best[None])[0], np.tile(best, (len(moves), 1))
+            trials[np.arange(len(moves)), moved] = values
+            heights = self._at(trials)
+            gains = [k for k in np.argsort(heights) if heights[k] > height]
+            joint = best.copy()
+            joint[moved[gains]] = values[gains]
+            rivals = np.vstack([joint, trials[heights.argmax()]])
+            best = rivals[self._at(rivals).argmax()]
+            if self._at(best[None])[0] <= _WORTH_A_CLIMB * height:
+                return
