@@ -1,11 +1,11 @@
-"""The built-in problems. Parameters are uniform on [-1, 1], and u = 0 on the boundary.
+"""The built-in problems, whose parameters are uniform.
 
-Each has one quantity, "integral": the integral of u over the domain.
+All but the thermal fin have u = 0 on the boundary, and the integral of u as the quantity "integral".
 """
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -15,13 +15,16 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
+from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.mesh.initial import simplex_mesh
 from scfe_dolfinx.problem.parameter import Parameter
 from scfe_dolfinx.problem.problem import Problem
 from scfe_dolfinx.problem.regions import indicator
 
-__all__ = ["fourier", "inclusion", "karhunen_loeve"]
+__all__ = ["fourier", "inclusion", "karhunen_loeve", "thermal_block", "thermal_fin"]
+
+_INTEGRAL = {"integral": lambda u: u * ufl.dx}
 
 
 def inclusion() -> Problem:
@@ -31,11 +34,12 @@ def inclusion() -> Problem:
     first, from the lower left.
     """
     msh = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
-    cells = np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32)
-    position, offset = np.divmod(16 * mesh.compute_midpoints(msh, 2, cells)[:, :2], 5)
-    squares = np.where((offset > 1).all(axis=1), position @ [1, 3], -1).astype(np.int32)
-    tags = mesh.meshtags(msh, 2, cells, squares)
-    regions = [indicator(msh, tags, tag) for tag in range(9)]
+
+    def square(x: Floats) -> Floats:
+        position, offset = np.divmod(16 * x, 5)
+        return np.where((offset > 1).all(axis=1), position @ [1, 3], -1)
+
+    regions = _regions(msh, square, 9)
     heated = regions.pop(4)
     strengths = (1, 0.8, 0.4, 0.2, 0.1, 0.05, 0.02, 0.01)
     modes = [strength * region for strength, region in zip(strengths, regions, strict=True)]
@@ -70,7 +74,10 @@ def fourier(n: int, domain: str = "square") -> Problem:
     _check_count(n)
     if domain not in ("square", "l-shape"):
         raise InputError(f"domain: {unknown_name('domain', domain, ['square', 'l-shape'])}")
-    msh = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16) if domain == "square" else _l_shape(8)
+    if domain == "square":
+        msh = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+    else:
+        msh = _squares((-1, -1), (16, 16), 1 / 8, lambda x: (x > 0).any(axis=1))
     x = ufl.SpatialCoordinate(msh)
     frequencies = ((b, k - b) for k in itertools.count(1) for b in range(k + 1))
     modes = [
@@ -80,29 +87,83 @@ def fourier(n: int, domain: str = "square") -> Problem:
     return _problem(msh, 1.0, modes, 1.0)
 
 
-def _problem(msh: mesh.Mesh, mean: float, modes: Sequence[Any], source: Any) -> Problem:
-    y = [Parameter(msh, f"y{n + 1}", (-1, 1)) for n in range(len(modes))]
-    terms = [mean, *(y_n * mode for y_n, mode in zip(y, modes, strict=True))]
-    while len(terms) > 1:  # UFL recurses through a sum, so a long one must be a balanced tree.
-        terms = [sum(pair) for pair in itertools.batched(terms, 2)]
+def thermal_block(n: int = 2, bounds: tuple[float, float] = (0.1, 1.0)) -> Problem:
+    """The heated unit square in n x n blocks, each with a conductivity of its own.
+
+    Args:
+        n: The number of blocks along each side. They are numbered along x_1 first.
+        bounds: The range of each conductivity.
+    """
+    _check_count(n, "blocks along a side")
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, 4 * n, 4 * n)
+    blocks = _regions(msh, lambda x: np.floor(n * x) @ [1, n], n * n)
+    k = [Parameter(msh, f"k{block + 1}", bounds) for block in range(n * n)]
+    a = _balanced_sum([own * block for own, block in zip(k, blocks, strict=True)])
+    return Problem(msh, k, coefficient=a, source=1.0, quantities=_INTEGRAL)
+
+
+def thermal_fin() -> Problem:
+    """A post with four pairs of fins, heated at its root and cooled by convection elsewhere.
+
+    The fins have the conductivities k1 to k4 in [0.1, 10] from the root upwards, the post has 1,
+    and h lies in [0.01, 1]. The quantity "root" is the integral of u over the root.
+    """
+
+    def part(x: Floats) -> Floats:  # 0 for the post, 1 to 4 for the fins, and -1 outside.
+        return np.where(abs(x[:, 0]) < 0.5, 0, np.where(x[:, 1] % 1 > 0.75, np.ceil(x[:, 1]), -1))
+
+    msh = _squares((-3, 0), (24, 16), 0.25, lambda x: part(x) >= 0)
+    post, *fins = _regions(msh, part, 5)
+    k = [Parameter(msh, f"k{fin + 1}", (0.1, 10)) for fin in range(4)]
+    h = Parameter(msh, "h", (0.01, 1))
+    msh.topology.create_connectivity(1, 2)
+    facets, root, cooled = mesh.exterior_facet_indices(msh.topology), 1, 2
+    at_root = mesh.compute_midpoints(msh, 1, facets)[:, 1] == 0
     return Problem(
         msh,
-        y,
-        coefficient=terms[0],
-        source=source,
-        quantities={"integral": lambda u: u * ufl.dx},
+        [*k, h],
+        coefficient=post + sum(own * fin for own, fin in zip(k, fins, strict=True)),
+        facet_tags=mesh.meshtags(msh, 1, facets, np.where(at_root, root, cooled).astype(np.int32)),
+        neumann={root: 1.0},
+        robin={cooled: (h, 0.0)},
+        quantities={"root": lambda u: u * ufl.ds(root)},
     )
 
 
-def _check_count(n: int) -> None:
+def _problem(msh: mesh.Mesh, mean: float, modes: Sequence[Any], source: Any) -> Problem:
+    y = [Parameter(msh, f"y{n + 1}", (-1, 1)) for n in range(len(modes))]
+    a = _balanced_sum([mean, *(y_n * mode for y_n, mode in zip(y, modes, strict=True))])
+    return Problem(msh, y, coefficient=a, source=source, quantities=_INTEGRAL)
+
+
+def _balanced_sum(terms: list[Any]) -> Any:
+    """UFL recurses through a sum, so a long one must be a balanced tree."""
+    while len(terms) > 1:
+        terms = [sum(pair) for pair in itertools.batched(terms, 2)]
+    return terms[0]
+
+
+def _regions(msh: mesh.Mesh, number: Callable[[Floats], Floats], count: int) -> list[Any]:
+    """The indicators of the regions 0 to count - 1, given the region of each cell's midpoint."""
+    cells = np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32)
+    numbers = number(mesh.compute_midpoints(msh, 2, cells)[:, :2]).astype(np.int32)
+    tags = mesh.meshtags(msh, 2, cells, numbers)
+    return [indicator(msh, tags, tag) for tag in range(count)]
+
+
+def _check_count(n: int, what: str = "modes") -> None:
     if not isinstance(n, Integral) or n < 1:
-        raise InputError(f"n: found {n!r}; give a number of modes of 1 or more")
+        raise InputError(f"n: found {n!r}; give a number of {what} of 1 or more")
 
 
-def _l_shape(per_unit: int) -> mesh.Mesh:
-    size = 2 * per_unit + 1
-    x = np.indices((size, size)).reshape(2, -1).T / per_unit - 1
-    corners = np.flatnonzero((x < 1).all(axis=1) & (x >= 0).any(axis=1))
+def _squares(
+    origin: tuple[float, float], shape: tuple[int, int], side: float, kept: Callable[[Floats], Any]
+) -> mesh.Mesh:
+    """The halves of those squares of a grid whose midpoints are kept."""
+    size = shape[1] + 1
+    nodes = np.indices((shape[0] + 1, size)).reshape(2, -1).T
+    x = origin + side * nodes
+    corners = np.flatnonzero((nodes < shape).all(axis=1) & kept(x + side / 2))
     cells = (corners[:, None] + [0, size, size + 1, 0, 1, size + 1]).reshape(-1, 3)
     used, compact = np.unique(cells.astype(int), return_inverse=True)
     mine = slice(None) if MPI.COMM_WORLD.rank == 0 else slice(0)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from scfe_dolfinx.adapt.budget import Budget, BudgetError
 from scfe_dolfinx.adapt.margin import Margin
+from scfe_dolfinx.adapt.origin import CHEAP_POINTS, Origin
 from scfe_dolfinx.adapt.steering import Assessment, steering_for
 from scfe_dolfinx.collocation.spaces import Spaces
 from scfe_dolfinx.errors import InputError
@@ -18,11 +19,13 @@ from scfe_dolfinx.options.goal import relative_bound
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.point_meshes.spaces import PointMeshes
+from scfe_dolfinx.shared_mesh.reduced_spaces import ReducedSpaces
 from scfe_dolfinx.shared_mesh.spaces import SharedMesh
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.outputs import quantity
+from scfe_dolfinx.solution.outputs import outputs
 from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
+from scfe_dolfinx.sparse_grid.index_set import Index
 
 
 class State(NamedTuple):
@@ -45,21 +48,14 @@ class Run:
         settings: Settings,
         budget: Budget,
         comm: Comm,
-        start: SparseGrid | Result,
+        origin: Origin,
     ) -> None:
         self._model, self._settings, self._budget, self._comm = scheme.model, settings, budget, comm
-        earlier = start if isinstance(start, Result) else None
-        strategy = PointMeshes if settings.per_point else SharedMesh
-        origin = start.surrogate if isinstance(start, Result) else start
-        self._spaces: Spaces = strategy(scheme, settings, comm, origin)
-        self._margin = Margin(self._spaces, self._model, settings)
-        self._margin.widen()
-        calibration = (
-            earlier.calibration if earlier and earlier.settings.norm is settings.norm else {}
-        )
-        self._steering = steering_for(
-            self._spaces, self._margin, settings, self._model, calibration
-        )
+        earlier, shared = origin.earlier, SharedMesh if origin.interpolates else ReducedSpaces
+        kind = PointMeshes if settings.per_point else shared
+        same_norm = earlier and earlier.settings.norm is settings.norm
+        spaces = kind(scheme, settings, comm, origin.grid, earlier.surrogate if earlier else None)
+        self._steer(spaces, earlier.calibration if earlier and same_norm else {})
         self._history = list(earlier.history) if earlier else []
         self._before = self._history[-1] if earlier else Record(0, 0, "stop", 0, 0, 0.0, 0.0)
         self._steps = self._enrichments = 0
@@ -71,7 +67,7 @@ class Run:
         The paper nests Algorithm 2 as a loop of its own. Here each pass of it is one step, so that
         the stopping test follows every refinement too.
         """
-        spaces, margin, budget = self._spaces, self._margin, self._budget
+        budget = self._budget
         limit = None
         try:
             while True:
@@ -81,14 +77,17 @@ class Run:
                     break
                 if assessment.refine:  # Algorithm 2, line 4: eta_FE is above Tol.
                     yield self._state(assessment, "refine")
-                    spaces.refine(assessment.indicators, assessment.theta, budget.admit)
-                    margin.outdate()
-                else:  # Algorithm 3
-                    richer = self._enriched(assessment.bulk)
+                    self._spaces.refine(assessment.indicators, assessment.theta, budget.admit)
+                    self._margin.outdate()
+                elif richer := self._enriched(assessment.bulk):  # Algorithm 3
                     yield self._state(assessment, "enrich")
-                    spaces.add(richer)
-                    margin.widen()
+                    self._spaces.add(richer)
+                    self._margin.widen()
                     self._enrichments += 1
+                else:  # The polynomial has outgrown its use, and the reduced basis takes over.
+                    assert isinstance(self._spaces, SharedMesh)
+                    self._steer(ReducedSpaces.succeeding(self._spaces), assessment.calibration)
+                    continue
                 self._steps += 1
         except BudgetError as error:
             limit = error.reason
@@ -99,20 +98,18 @@ class Run:
     def result(self, state: State, complete: bool) -> Result:
         """The present state. A checkpoint is not complete: it leaves out what only informs."""
         spaces, settings, model = self._spaces, self._settings, self._model
-        margin = self._margin.report() if complete else MappingProxyType(dict(self._margin.zeta))
-        cheap = complete or settings.per_point
-        eta = spaces.point_estimators() if cheap else np.full(len(spaces.grid), np.nan)
         bound, indicators = state.assessment.bound, state.assessment.indicators
         if bound and bound.indicators is not None:
             indicators = bound.indicators
-        surrogate, accuracy = spaces.surrogate(indicators), settings.goal.quantity_accuracy
-        quantities = {
-            n: quantity(model, q, surrogate, accuracy) for n, q in model.functionals.items()
-        }
-        warnings = [
-            *(bound.warnings if bound else ()),
-            *(w for q in quantities.values() for w in q.warnings),
-        ]
+        surrogate, quantities, statistics = outputs(model, spaces.surrogate(indicators), settings)
+        margin: Mapping[Index, float] = MappingProxyType(self._margin.zeta.copy())
+        if statistics or complete:
+            margin = MappingProxyType(statistics.margin) if statistics else self._margin.report()
+        eta = np.full(len(surrogate.grid), np.nan)
+        if complete or settings.per_point:
+            eta = spaces.estimators_of(surrogate, indicators)
+        sources = bound, statistics, *quantities.values()
+        warnings = [sentence for source in sources if source for sentence in source.warnings]
         return Result(
             converged=state.reason == "tolerance",
             stop_reason=state.reason or "running",
@@ -136,13 +133,25 @@ class Run:
         """Free what PETSc holds. The run can go on afterwards."""
         self._spaces.close()
 
-    def _enriched(self, bulk: float) -> SparseGrid:
-        """The grid with the most profitable indices. A bulk step is cut short to fit the budget."""
+    def _steer(self, spaces: Spaces, calibration: Mapping[str, float]) -> None:
+        self._spaces, self._margin = spaces, Margin(spaces, self._model, self._settings)
+        self._margin.widen()
+        self._steering = steering_for(
+            spaces, self._margin, self._settings, self._model, calibration
+        )
+
+    def _enriched(self, bulk: float) -> SparseGrid | None:
+        """The grid with the most profitable indices, or none if a reduced surrogate is cheaper.
+
+        A bulk step is cut short to fit the budget.
+        """
         self._margin.update()
         grid, chosen = self._spaces.grid, self._comm.bcast(self._margin.most_profitable(bulk))
+        richer = grid.enriched(chosen)
+        if self._settings.surrogate == "auto" and (not chosen or len(richer) > CHEAP_POINTS):
+            return None
         if not chosen:
             raise BudgetError("max_level")
-        richer = grid.enriched(chosen)
         dofs, memory = self._spaces.growth(richer)
         for count, index in enumerate(chosen):
             points = richer.blocks[index].rows.stop

@@ -25,6 +25,7 @@ class Margin:
 
     Otherwise zeta only ranks the indices, and the bound covers all parameters anyway. Then the
     margin leaves out directions until they come to matter, and values may be rough until the end.
+    Spaces that do not interpolate have an empty margin.
 
     Attributes:
         directions: Those that the margin reaches into.
@@ -55,7 +56,7 @@ class Margin:
 
     def widen(self) -> None:
         """Let in the directions that are next in line. Collective."""
-        N = len(self._box)
+        N = len(self._box) * self._spaces.interpolates
         wanted = set(range(N))
         if not self._settings.published and N > _LEAST_DIRECTIONS:
             active = set(self._spaces.grid.active)
@@ -68,6 +69,8 @@ class Margin:
     def update(self) -> None:
         """Compute what has changed. While the meshes stand, that is the new indices' neighbours."""
         spaces, published = self._spaces, self._settings.published
+        if not spaces.interpolates:
+            return
         grid, mesh_size = spaces.grid, spaces.dofs / len(spaces.grid)
         if not self._current and (published or mesh_size > _OUTGROWN * self._mesh_size):
             self.zeta, self._known, self._mesh_size, self._current = {}, 0, mesh_size, True

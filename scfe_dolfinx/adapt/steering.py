@@ -138,6 +138,7 @@ class BoundSteering:
         self._published = None
         if settings.published:
             self._published = PublishedSteering(spaces, margin, settings, model.a_min)
+        self._bounded = False
         self._gain = _GAIN[model.initial.dim]
         self._goal = self._aim = settings.goal.ratio
         self._critical = np.empty((0, len(model.box)))
@@ -159,8 +160,10 @@ class BoundSteering:
         bound, reason = None, None
         near = math.hypot(spatial, parametric) <= self._aim * (1 if learnt.bounds else _FIRST_SLACK)
         grown = self._size() > _RECALIBRATE * learnt.size
+        # Until a bound has searched the box, a reduced surrogate does not know where to solve.
+        grown |= not (spaces.interpolates or self._bounded)
         if final or near or grown or self._stuck(spatial, parametric):
-            bound = spaces.bound(focus)
+            bound, self._bounded = spaces.bound(focus), True
             spatial, parametric, self._critical = bound.spatial, bound.parametric, bound.critical
             if bound.total > self._goal and not final:
                 focus = focus._replace(critical=bound.critical)

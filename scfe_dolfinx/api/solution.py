@@ -28,12 +28,17 @@ class Solution:
 
     def __init__(self, result: Result) -> None:
         self._result, self._surrogate = result, result.surrogate
-        box = result.surrogate.box
-        self._quantities = {name: Quantity(box, data) for name, data in result.quantities.items()}
+        box, system = result.surrogate.box, result.surrogate.system
+        self._quantities = {
+            name: Quantity(box, data, system) for name, data in result.quantities.items()
+        }
 
     def __repr__(self) -> str:
         bound = "" if self.error_bound is None else f", error bound {self.error_bound:.3g}"
-        size = f"{len(self._surrogate.grid)} points, {self.dofs} dofs"
+        count = f"{len(self._surrogate.grid)} points"
+        if self._surrogate.system:
+            count = f"{self._surrogate.basis.width} basis functions"
+        size = f"{count}, {self.dofs} dofs"
         return f"<Solution: {size}{bound}, stopped by {self.stop_reason}>"
 
     @property
@@ -55,13 +60,18 @@ class Solution:
         return self._result.error_bound
 
     @property
+    def surrogate(self) -> str:
+        """Its kind: "polynomial", the paper's interpolant, or "reduced", a Galerkin solution."""
+        return "reduced" if self._surrogate.system else "polynomial"
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """What a reader must know to trust the solution, as sentences."""
         return self._result.warnings
 
     @property
     def dofs(self) -> int:
-        """The degrees of freedom, summed over the points."""
+        """The degrees of freedom, summed over the points or over the reduced basis."""
         return self._result.dofs
 
     @property
@@ -142,7 +152,7 @@ class Solution:
         result = np.empty((len(rows), len(places), components))
         for some in chunks(len(places), width // 32):
             basis = surrogate.basis.sample(places[some], gradient)
-            for part in chunks(len(rows), len(surrogate.grid)):
+            for part in chunks(len(rows), max(len(surrogate.grid), width)):
                 result[part, some] = np.tensordot(surrogate.weights(rows[part]), basis, (1, 2))
         return result[0] if single else result
 

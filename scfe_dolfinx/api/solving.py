@@ -9,8 +9,8 @@ from typing import Any
 from mpi4py import MPI
 
 from scfe_dolfinx.adapt.budget import Budget
-from scfe_dolfinx.adapt.first_grid import first_grid
 from scfe_dolfinx.adapt.loop import Run
+from scfe_dolfinx.adapt.origin import origin_of
 from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.fem.scheme import Scheme
@@ -37,6 +37,7 @@ def solve(
     degree: int | None = None,
     norm: str | None = None,
     nodes: str | None = None,
+    surrogate: str | None = None,
     strategy: Strategy | None = None,
     max_points: int | None = None,
     max_dofs: float | None = None,
@@ -63,6 +64,8 @@ def solve(
         degree: The Lagrange degree: 1, 2 (default) or 3.
         norm: Over the parameters: "max" (default) or "l2".
         nodes: "clenshaw-curtis" (default) or "leja".
+        surrogate: "polynomial", the paper's interpolant; "reduced", the Galerkin solution in a
+            reduced basis; or "auto" (default), the first while it is the cheaper one.
         strategy: The algorithm's knobs.
         max_points: The most collocation points.
         max_dofs: The most degrees of freedom, summed over the points.
@@ -108,7 +111,7 @@ def _solutions(
         )
     if settings.goal.certified and start is None:
         model = model.in_logarithms(model.wide_directions)
-    origin = start or first_grid(model, settings.nodes, options["initial_indices"])
+    origin = origin_of(model, settings, options["initial_indices"], start)
     checkpoint = None if options["checkpoint"] is None else Checkpoint(options["checkpoint"], comm)
     with numerical_work(comm):
         petsc_options = {k.lstrip("-"): v for k, v in (options["petsc_options"] or {}).items()}

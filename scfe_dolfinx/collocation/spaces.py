@@ -81,8 +81,13 @@ class Bound(NamedTuple):
 
 
 class Spaces(Protocol):
-    """The finite element solutions at the points of a grid. All methods are collective."""
+    """The finite element solutions at the points of a grid. All methods are collective.
 
+    Attributes:
+        interpolates: Whether the surrogate is the grid's interpolant, so that the grid must grow.
+    """
+
+    interpolates: bool
     comm: Comm
     grid: SparseGrid
 
@@ -110,8 +115,8 @@ class Spaces(Protocol):
     def published_estimator(self) -> Estimator:
         """The paper's eta_FE."""
 
-    def point_estimators(self) -> Floats:
-        """eta_y for each point."""
+    def estimators_of(self, surrogate: Surrogate, indicators: Floats) -> Floats:
+        """eta_y for each point of the present surrogate, which was made with these indicators."""
 
     def gram(self, directions: list[int]) -> Gram:
         """What zeta_i needs, for indices in these directions."""

@@ -28,11 +28,11 @@ OVERSTATEMENT = 30
 
 
 class Residuals(NamedTuple):
-    """Residuals in a range of cells, scaled so that their squares sum to squared L2 norms.
+    """Residuals in some cells, scaled so that their squares sum to squared L2 norms.
 
     Attributes:
-        cells: The range.
-        geometry: Its geometry.
+        cells: The cells.
+        geometry: Their geometry.
         inside: The residual in each cell, (cells, q, K).
         jumps: On each face the flux's jump, or its miss of the inflow, (cells, d + 1, q, K).
         interior: Whether the face has a second side, (cells, d + 1).
@@ -40,7 +40,7 @@ class Residuals(NamedTuple):
         a_faces: The same for each face, by the stiffer of its two sides, (cells, d + 1, K).
     """
 
-    cells: slice
+    cells: Ints | slice
     geometry: simplex.Simplices
     inside: Floats
     jumps: Floats
@@ -67,9 +67,9 @@ class Residuals(NamedTuple):
 
 
 def residuals(
-    space: Space, load: Load, U: Floats, y: Columns, y_load: Columns
+    space: Space, load: Load, U: Floats, y: Columns, y_load: Columns, cells: Ints | None = None
 ) -> Iterator[Residuals]:
-    """The residuals in the owned cells, in parts that fit the cache.
+    """The residuals in the owned cells, or in some of them that ascend, in parts that fit the cache.
 
     Column k is that of the function U[:, k], with column k of `y` in the operator and of `y_load`
     in the load.
@@ -77,13 +77,14 @@ def residuals(
     scheme, faces, record = space.scheme, space.faces, space.record
     dim, model = scheme.dim, scheme.model
     width = space.dofmap.shape[1] * (dim + 1) * len(model.a.components) * max(U.shape[1], 8)
-    for part in chunks(space.mesh.owned, width // 2):
+    cells = np.arange(space.mesh.owned) if cells is None else cells
+    for own in (cells[part] for part in chunks(len(cells), width // 2)):
+        part = slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
         other_cell, other_face = np.divmod(faces.opposite[part], dim + 1)
-        own = np.arange(part.start, part.stop)
         outer = np.setdiff1d(other_cell, own)
         near, count = np.concatenate([own, outer]), len(own)
-        inner = (other_cell >= part.start) & (other_cell < part.stop)
-        other = np.where(inner, other_cell - part.start, count + np.searchsorted(outer, other_cell))
+        order = np.argsort(near)
+        other = order[np.searchsorted(near, other_cell, sorter=order)]
 
         around, nodal = record.geometry(near), U[space.dofmap[near]]
         a = scheme.project(model.a, record, near, y)

@@ -21,10 +21,12 @@ from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm, collective_errors
 from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.factors import Factors
 from scfe_dolfinx.problem.fingerprint import Fingerprint
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.quantity import QuantityData
+from scfe_dolfinx.solution.quantity import NOISE, LinearForm, Moments, QuantityData
+from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
@@ -34,6 +36,7 @@ from scfe_dolfinx.sparse_grid.nodes import FAMILIES
 
 FORMAT = "scfe_dolfinx solution"
 VERSION = 2
+_SYSTEM_FACTORS = "operator", "load", "liftings"
 
 
 def write(result: Result, path: str | os.PathLike[str]) -> None:
@@ -95,7 +98,7 @@ def _dtype(name: str, holders: dict[str, list[tuple[int, tuple[int, ...]]]]) -> 
 def _small_arrays(result: Result) -> Iterator[tuple[str, Array]]:
     surrogate = result.surrogate
     box, grid = surrogate.box, surrogate.grid
-    header = {
+    header: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
         "converged": result.converged,
@@ -110,12 +113,20 @@ def _small_arrays(result: Result) -> Iterator[tuple[str, Array]]:
                 box.names, box.bounds.tolist(), box.measures, box.logarithmic, strict=True
             )
         ],
-        "quantities": [{"name": n, "noise": q.noise} for n, q in result.quantities.items()],
+        "quantities": [_quantity_entry(name, data) for name, data in result.quantities.items()],
         "options": result.settings.as_dict(),
         "fingerprint": {name: sums.tolist() for name, sums in result.fingerprint.sums.items()},
         "steering": dict(result.calibration),
         "history": [asdict(record) for record in result.history],
     }
+    if system := surrogate.system:
+        factors = system.factors, system.load_factors, system.lifting_factors
+        header["reduced"] = dict(zip(_SYSTEM_FACTORS, map(list, factors), strict=True))
+        header["reduced"]["sampled"] = surrogate.sampled_expansion is not None
+        yield "reduced/matrices", system.matrices
+        yield "reduced/loads", system.loads
+        if surrogate.sampled_expansion is not None:
+            yield "reduced/expansion", surrogate.sampled_expansion
     yield "header", np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     yield "indices", _levels(grid.indices, len(box))
     yield "points", grid.points
@@ -134,6 +145,18 @@ def _small_arrays(result: Result) -> Iterator[tuple[str, Array]]:
         extra = quantity.grid.indices[len(grid.blocks) :]
         yield f"quantity{k}/indices", _levels(extra, len(box))
         yield f"quantity{k}/values", quantity.values
+        if quantity.form:
+            yield f"quantity{k}/slopes", quantity.form.slopes
+            yield f"quantity{k}/constants", quantity.form.constants
+        if quantity.sampled:
+            yield f"quantity{k}/moments", np.hstack(quantity.sampled)
+
+
+def _quantity_entry(name: str, data: QuantityData) -> dict[str, Any]:
+    entry = {"name": name, "noise": data.noise}
+    if data.form:
+        entry |= {"factors": list(data.form.factors), "sampled": data.sampled is not None}
+    return entry
 
 
 def _levels(indices: list[tuple[int, ...]], dimension: int) -> Array:
@@ -148,7 +171,14 @@ def read(path: str | os.PathLike[str], comm: Comm) -> Result:
         _check_links(result.surrogate.basis)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; name a file that save wrote") from error
-    except (DamagedError, LookupError, TypeError, ValueError, AttributeError) as error:
+    except (
+        DamagedError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RecursionError,
+    ) as error:
         if isinstance(error, _NewerError):
             raise
         cause = " ".join(str(error).split())[:200]
@@ -181,13 +211,6 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
     grid = SparseGrid(indices, settings.nodes)
     if not np.allclose(grid.points, points, rtol=0, atol=1e-12):
         raise DamagedError("its points are not those of its indices")
-    quantities = {}
-    for k, entry in enumerate(header["quantities"]):
-        values = reader.array(f"quantity{k}/values", "f", (None,))
-        count = len(values) - len(grid)
-        extra = _read_indices(reader, f"quantity{k}/indices", N, settings.nodes, count)
-        own = grid.enriched(extra) if extra else grid
-        quantities[entry["name"]] = QuantityData(own, values, float(entry["noise"]))
 
     shared, degree = not settings.per_point, settings.degree
     coefficients = reader.array("coefficients", "f", (len(grid), None)) if shared else None
@@ -198,6 +221,13 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
         width, mine = len(grid), range(comm.rank, len(grid), comm.size)
         functions = {k: _read_mesh(reader, k, degree, 1, MPI.COMM_SELF) for k in mine}
 
+    quantities = {
+        entry["name"]: _read_quantity(reader, k, entry, box, grid, width)
+        for k, entry in enumerate(header["quantities"])
+    }
+    reduced = (
+        _read_system(reader, header["reduced"], N, width) if "reduced" in header else (None, None)
+    )
     zeta = reader.array("margin/zeta", "f", (None,))
     margin = reader.array("margin/indices", "u", (len(zeta), N))
     errors = reader.array("error/values", "f", (None,))
@@ -213,7 +243,7 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
         header["solves"],
         MappingProxyType(dict(zip(map(tuple, margin.tolist()), zeta.tolist(), strict=True))),
         reader.array("eta", "f", (len(grid),)),
-        Surrogate(box, grid, SpatialBasis(comm, shared, functions, width), coefficients),
+        Surrogate(box, grid, SpatialBasis(comm, shared, functions, width), coefficients, *reduced),
         settings,
         Fingerprint(sums),
         header["steering"],
@@ -225,7 +255,49 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
 def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     """The header that version 2 has for the same result. The arrays are the same."""
     parameters = [entry | {"logarithmic": False} for entry in header["parameters"]]
-    return header | {"parameters": parameters, "warnings": [], "solves": None}
+    return header | {
+        "parameters": parameters,
+        "warnings": [],
+        "solves": None,
+        "options": header["options"] | {"surrogate": "polynomial"},
+    }
+
+
+def _read_quantity(
+    reader: Reader, k: int, entry: dict[str, Any], box: Box, grid: SparseGrid, width: int
+) -> QuantityData:
+    N, noise, values = (
+        len(box),
+        float(entry["noise"]),
+        reader.array(f"quantity{k}/values", "f", (None,)),
+    )
+    extra = _read_indices(
+        reader, f"quantity{k}/indices", N, grid.family.name, len(values) - len(grid)
+    )
+    form = moments = None
+    if "factors" in entry:
+        factors = Factors.from_json(entry["factors"], N)
+        slopes = reader.array(f"quantity{k}/slopes", "f", (len(factors), width))
+        constants = reader.array(f"quantity{k}/constants", "f", (len(factors),))
+        form = LinearForm(factors, slopes, constants, noise / NOISE)
+    if entry.get("sampled"):
+        stored = reader.array(f"quantity{k}/moments", "f", (2 + 2 * N,))
+        moments = Moments(stored[0], stored[1], stored[2 : 2 + N], stored[2 + N :])
+    return QuantityData(grid.enriched(extra) if extra else grid, values, noise, (), form, moments)
+
+
+def _read_system(
+    reader: Reader, entry: dict[str, Any], N: int, width: int
+) -> tuple[ReducedSystem | None, Array | None]:
+    operator, load, liftings = (Factors.from_json(entry[name], N) for name in _SYSTEM_FACTORS)
+    if len(liftings) > width:
+        raise DamagedError("it has more liftings than basis functions")
+    matrices = reader.array("reduced/matrices", "f", (len(operator), width, width))
+    loads = reader.array("reduced/loads", "f", (len(load), width))
+    expansion = (
+        reader.array("reduced/expansion", "f", (width + 1, width)) if entry["sampled"] else None
+    )
+    return ReducedSystem(operator, matrices, load, loads, liftings), expansion
 
 
 def _read_box(reader: Reader, parameters: list[dict[str, Any]]) -> Box:

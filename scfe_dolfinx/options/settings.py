@@ -20,7 +20,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {  # The first is the default.
 
 @dataclass(frozen=True)
 class Settings:
-    """The options that shape a result."""
+    """The options that shape a result. `surrogate` is "auto" only if both kinds are open."""
 
     goal: Goal
     meshes: str
@@ -28,6 +28,7 @@ class Settings:
     norm: Norm
     nodes: str
     strategy: Strategy
+    surrogate: str = "polynomial"
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], earlier: "Settings | None" = None) -> "Settings":
@@ -60,18 +61,24 @@ class Settings:
                 f"strategy: found {strategy!r}; give Strategy(...) or Strategy.paper()"
             )
         chosen["norm"] = NORMS[chosen["norm"]]
-        return cls(goal, strategy=_completed(strategy, goal, chosen["meshes"]), **chosen)
+        settings = cls(goal, strategy=_completed(strategy, goal, chosen["meshes"]), **chosen)
+        return replace(settings, surrogate=_surrogate(given, earlier, settings))
 
     @classmethod
     def from_dict(cls, options: Mapping[str, Any]) -> "Settings":
         """The inverse of `as_dict`."""
-        return cls.checked({**options, "strategy": Strategy(**options["strategy"])})
+        settings = cls.checked({**options, "strategy": Strategy(**options["strategy"])})
+        return replace(settings, surrogate=options["surrogate"])
 
     def as_dict(self) -> dict[str, Any]:
         """The settings by the names of their options, as files hold them."""
         goals = dict.fromkeys(kind.name for kind in GOALS) | {self.goal.name: self.goal.tolerance}
         method = {"meshes": self.meshes, "degree": self.degree, "norm": self.norm.name}
-        return goals | method | {"nodes": self.nodes, "strategy": asdict(self.strategy)}
+        return (
+            goals
+            | method
+            | {"nodes": self.nodes, "strategy": asdict(self.strategy), "surrogate": self.surrogate}
+        )
 
     @property
     def published(self) -> bool:
@@ -92,6 +99,32 @@ class Settings:
     def solver_tolerance(self) -> float:
         """The relative tolerance of iterative solves. The paper's steps need exact ones."""
         return (EstimateGoal if self.published else self.goal).solver_tolerance
+
+
+def _surrogate(given: Mapping[str, Any], earlier: Settings | None, settings: Settings) -> str:
+    """The kind that the run must take, or "auto" if it may choose."""
+    wanted = given["surrogate"]
+    if wanted is not None:
+        check_choice("surrogate", wanted, ("auto", "polynomial", "reduced"))
+    obstacles = {
+        "eps": not settings.goal.certified,
+        'meshes="per-point"': settings.per_point,
+        "the paper's steering": settings.published,
+        "initial_indices": given.get("initial_indices") is not None,
+    }
+    obstacle = next((name for name, present in obstacles.items() if present), None)
+    if wanted == "reduced":
+        if obstacle:
+            raise InputError(
+                "surrogate: 'reduced' needs a shared mesh and the error bound, and chooses its own "
+                f"grid, so it does not go with {obstacle}; leave one of the two out"
+            )
+        return wanted
+    inherited = earlier.surrogate if earlier else "auto"
+    about_grid = any(given.get(name) is not None for name in ("nodes", "strategy", "max_points"))
+    if obstacle or (about_grid and (wanted or inherited) == "auto"):
+        return "polynomial"
+    return wanted or inherited
 
 
 def _compatible(name: str, value: Any, earlier: Any) -> bool:

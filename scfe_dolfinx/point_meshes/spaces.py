@@ -66,18 +66,25 @@ class _GridFactors:
 class PointMeshes:
     """The `Spaces` of the strategy "per-point"."""
 
+    interpolates = True
+
     def __init__(
-        self, scheme: Scheme, settings: Settings, comm: Comm, start: SparseGrid | Surrogate
+        self,
+        scheme: Scheme,
+        settings: Settings,
+        comm: Comm,
+        grid: SparseGrid,
+        start: Surrogate | None,
     ) -> None:
         self.comm, self._scheme, self._settings, self._model = comm, scheme, settings, scheme.model
         self._solver, self._common = PointSolver(scheme, settings), CommonQuadrature(scheme, comm)
         self._states: dict[int, PointState] = {}
         self.solves = 0
         self._initial = MeshRecord.initial(scheme.model.initial)
-        self.grid = grid = start if isinstance(start, SparseGrid) else start.grid
+        self.grid = grid
         self._summary = np.zeros(len(grid), _SUMMARY)
         self._factors = _GridFactors(grid, scheme.model, settings)
-        if isinstance(start, SparseGrid):
+        if start is None:
             mine = list(range(comm.rank, len(grid), comm.size))
             self._keep(self._each(mine, lambda p, y: self._solver.first(y, self._initial)))
         else:
@@ -85,7 +92,7 @@ class PointMeshes:
             self._keep(
                 self._each(list(functions), lambda p, y: self._solver.resumed(y, functions[p]))
             )
-        self.solves *= isinstance(start, SparseGrid)  # Stored solutions were only estimated.
+        self.solves = 0 if start else len(grid)  # Stored solutions were only estimated.
         self._initial_dofs = int(self._summary["dofs"].min())
 
     @property
@@ -209,7 +216,7 @@ class PointMeshes:
         basis = SpatialBasis(self.comm, False, functions, len(self.grid))
         return Surrogate(self._model.box, self.grid, basis, None)
 
-    def point_estimators(self) -> Floats:
+    def estimators_of(self, surrogate: Surrogate, indicators: Floats) -> Floats:
         """See `Spaces`."""
         return self._summary["eta"].copy()
 

@@ -10,6 +10,7 @@ import itertools
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -92,6 +93,20 @@ class Factors:
     def affine(cls, dimension: int) -> "Factors":
         """1, y_1, ..., y_N."""
         return cls([ONE], ((n,) for n in range(dimension)))
+
+    @classmethod
+    def from_json(cls, listed: list[Any], dimension: int) -> "Factors":
+        """From `list(factors)` as JSON gives it back. Anything else raises an error."""
+
+        def part(value: Any) -> int | Formula:
+            if isinstance(value, list):
+                return formula.from_json(value, dimension)
+            return range(dimension).index(value)
+
+        read = [tuple(map(part, factor)) for factor in listed]
+        if list(factors := cls(read)) != read:
+            raise ValueError("the factors are out of order")
+        return factors
 
     def __len__(self) -> int:
         return len(self._factors)

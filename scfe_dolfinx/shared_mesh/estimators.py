@@ -12,6 +12,7 @@ from scfe_dolfinx.fem.majorant import boundary_oscillations, liftings
 from scfe_dolfinx.fem.residuals import OVERSTATEMENT, Residuals, residuals
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.factors import Columns, Terms
+from scfe_dolfinx.sampling import draw, mixture
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
@@ -21,6 +22,7 @@ _SAMPLES = 1024
 # Past this many cells, a pilot group in each batch picks the samples for its neighbours.
 _THOROUGH_CELLS = 4096
 _PILOT_CELLS = 64
+_SAMPLED_CELLS = 128  # They give an estimator to about a tenth.
 
 
 def energy_indicators(reduced: ReducedModel, y: Floats, c: Floats) -> Floats:
@@ -64,12 +66,18 @@ class PointResiduals:
         of_products = weights[:, used, None] * coefficients[:, None, :]
         self._to_points = np.hstack([of_products.reshape(len(grid), -1), load(grid.points)])
 
-    def point_estimators(self) -> Floats:
-        """eta_y for each point. Collective."""
-        gram = np.zeros((self._to_points.shape[1],) * 2)
-        for part in self._residuals():
-            rows = part.rows(part.point_weights()).reshape(-1, len(gram))
-            gram += rows.T @ rows
+    def point_estimators(self, importance: Floats | None = None) -> Floats:
+        """eta_y for each point. With the `importance` of each cell, from a sample. Collective."""
+        space, gram = self._space, np.zeros((self._to_points.shape[1],) * 2)
+        cells, weights = None, np.ones(space.mesh.owned)
+        if importance is not None and space.mesh.owned > _SAMPLED_CELLS:
+            probabilities = mixture(weights, importance)
+            drawn = draw(probabilities, _SAMPLED_CELLS, 0, seed=0)[0]
+            weights = np.bincount(drawn, minlength=len(weights)) / (_SAMPLED_CELLS * probabilities)
+            cells = np.unique(drawn)
+        for part in residuals(space, self._load, *self._columns, cells):
+            rows = part.rows(part.point_weights()) * np.sqrt(weights[part.cells])[:, None, None]
+            gram += rows.reshape(-1, len(gram)).T @ rows.reshape(-1, len(gram))
         squares = ((self._to_points @ allreduce(self._space.comm, gram)) * self._to_points).sum(
             axis=1
         )

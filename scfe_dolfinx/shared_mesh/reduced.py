@@ -17,6 +17,7 @@ from scfe_dolfinx.parallel import allreduce, spread
 from scfe_dolfinx.problem.factors import ONE, Factor, Factors, Terms, directions_of
 from scfe_dolfinx.problem.load import Load
 from scfe_dolfinx.problem.scale import Floor
+from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.solution.surrogate import Surrogate
 
 EXACT = 1e-8  # The tolerance where the paper asks for the finite element solutions themselves.
@@ -91,6 +92,12 @@ class ReducedModel:
         terms = level.factors(self._lifting_factors.terms) @ level.terms
         return np.pad(terms, (0, self.size - self._lifted))
 
+    @property
+    def system(self) -> ReducedSystem:
+        """The projected system as it stands."""
+        operator, load = (self._factors, self._matrices), (self.load.factors, self._reduced_loads)
+        return ReducedSystem(*operator, *load, self._lifting_factors)
+
     def functions(self, coefficients: Floats | None = None) -> Floats:
         """The vectors (dofs, K) with these coefficients (K, size); by default the basis."""
         return self._basis if coefficients is None else self._basis @ coefficients.T
@@ -104,20 +111,7 @@ class ReducedModel:
 
     def solve(self, y: Floats) -> Floats:
         """The coefficients (len(y), size) of the Galerkin solutions."""
-        loads, lifted = self._reduced_loads, self._lifted
-
-        def solve_rows(rows: Floats) -> Floats:
-            factors, load_factors = self._factors(rows), self.load.factors(rows)
-            c = np.empty((len(rows), self.size))
-            c[:, :lifted] = self._lifting_factors(rows)
-            for part in chunks(len(rows), 4 * self.size**2):
-                A = np.tensordot(factors[part], self._matrices[:, lifted:], 1)
-                rhs = load_factors[part] @ loads[:, lifted:]
-                rhs = rhs[:, :, None] - A[:, :, :lifted] @ c[part, :lifted, None]
-                c[part, lifted:] = np.linalg.solve(A[:, :, lifted:], rhs)[:, :, 0]
-            return c
-
-        return spread(self.comm, solve_rows, y)
+        return spread(self.comm, self.system.solve, y)
 
     def error_norms(self, y: Floats, c: Floats) -> Floats:
         """The energy norm at each y of the function with that row of coefficients."""

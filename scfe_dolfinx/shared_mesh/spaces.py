@@ -27,21 +27,29 @@ _FEW_POINTS = 24  # Up to here, solving at every point is cheaper than choosing 
 class SharedMesh:
     """The `Spaces` of the strategies "single", "uniform" and "fixed"."""
 
+    interpolates = True
+
     def __init__(
-        self, scheme: Scheme, settings: Settings, comm: Comm, start: SparseGrid | Surrogate
+        self,
+        scheme: Scheme,
+        settings: Settings,
+        comm: Comm,
+        grid: SparseGrid,
+        start: Surrogate | None,
     ) -> None:
         self.comm, self._scheme, self._settings = comm, scheme, settings
         self._model = model = scheme.model
         self._weights: PointWeights | None = None
         self._earlier_solves = 0
-        if isinstance(start, Surrogate):
-            self.grid, reduced = start.grid, ReducedModel.restored(scheme, start)[0]
+        self.grid = grid
+        if start:
+            reduced = ReducedModel.restored(scheme, start)[0]
         else:
             mesh = LiveMesh.build(comm, MeshRecord.initial(model.initial).block(comm))
-            self.grid, reduced = start, ReducedModel(Space(scheme, mesh), model.load)
+            reduced = ReducedModel(Space(scheme, mesh), model.load)
         self._state = MeshState(reduced, settings)
         reduced.include(self.grid.active)
-        if isinstance(start, SparseGrid):
+        if not start:
             self._solve_exactly(self.grid.points)
         elif settings.published:
             reduced.train(self.grid.points, EXACT)
@@ -49,7 +57,7 @@ class SharedMesh:
     @property
     def dofs(self) -> int:
         """See `Spaces`."""
-        return len(self.grid) * self._reduced.space.size
+        return self.points * self._reduced.space.size
 
     @property
     def points(self) -> int:
@@ -63,7 +71,8 @@ class SharedMesh:
 
     def refine(self, indicators: Floats, theta: float, admit: Admission) -> None:
         """See `Spaces`."""
-        old, comm, points = self._reduced, self.comm, len(self.grid)
+        again = self._snapshots_to_keep()
+        old, comm, points = self._reduced, self.comm, self.points
         marked, growth = None, 2.0**self._scheme.dim
         if self._settings.meshes != "uniform":
             marked = np.flatnonzero(indicators >= doerfler_threshold(comm, indicators, theta))
@@ -85,7 +94,7 @@ class SharedMesh:
 
         # The first points span the load's directions, even if the old mesh could not tell.
         first = self.grid.points[: 1 + 2 * len(self._model.load_factors.directions)]
-        reduced.add_solutions(np.vstack([first, *old.snapshots]), guess)
+        reduced.add_solutions(np.vstack([first, again]), guess)
         if self._settings.published:
             self._solve_exactly(self.grid.points)
 
@@ -110,7 +119,7 @@ class SharedMesh:
         value = self._weights.combine(residuals.point_estimators())
         return Estimator(value, residuals.weighted_squares(self._weights.weights))
 
-    def point_estimators(self) -> Floats:
+    def estimators_of(self, surrogate: Surrogate, indicators: Floats) -> Floats:
         """See `Spaces`."""
         return self._residuals().point_estimators()
 
@@ -144,11 +153,8 @@ class SharedMesh:
 
     def surrogate(self, indicators: Floats) -> Surrogate:
         """See `Spaces`."""
-        reduced = self._reduced
-        functions = reduced.space.data(reduced.functions(), indicators).plus(reduced.levels)
-        basis = SpatialBasis(self.comm, True, {0: functions}, reduced.size)
         coefficients = self._state.interpolant(self.grid).coefficients
-        return Surrogate(self._model.box, self.grid, basis, coefficients)
+        return Surrogate(self._model.box, self.grid, self._basis(indicators), coefficients)
 
     def close(self) -> None:
         """See `Spaces`."""
@@ -157,6 +163,16 @@ class SharedMesh:
     @property
     def _reduced(self) -> ReducedModel:
         return self._state.reduced
+
+    def _basis(self, indicators: Floats) -> SpatialBasis:
+        reduced = self._reduced
+        functions = reduced.space.data(reduced.functions(), indicators).plus(reduced.levels)
+        return SpatialBasis(self.comm, True, {0: functions}, reduced.size)
+
+    def _snapshots_to_keep(self) -> Floats:
+        """The parameter values to solve again on a finer mesh."""
+        snapshots = self._reduced.snapshots
+        return np.reshape(snapshots, (len(snapshots), len(self._model.box)))
 
     def _residuals(self) -> PointResiduals:
         coefficients = self._state.interpolant(self.grid).coefficients

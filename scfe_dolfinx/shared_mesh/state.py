@@ -66,7 +66,7 @@ class MeshState:
         self._interpolant: Interpolant | None = None
         self._gram: BasisGram | None = None
         self._strengths: Floats | None = None
-        self._spatial: tuple[Floats, Estimator] | None = None
+        self._spatial: tuple[Floats, Floats, Estimator] | None = None
 
     def pool(self, focus: Focus) -> Pool:
         """The samples, with the reduced solutions there once they are accurate enough."""
@@ -147,12 +147,24 @@ class MeshState:
             )
         return self._strengths
 
-    def spatial_estimator(self, focus: Focus) -> Estimator:
-        """See `Spaces`. It ignores the grid, so it stands until a bound moves the focus."""
-        pool = self.pool(focus)
+    def spatial_estimator(self, focus: Focus, trained: bool = True) -> Estimator:
+        """See `Spaces`. It ignores the grid, so it stands until a bound moves the focus.
+
+        Unless the basis is to be `trained` on the pool, it gets just the solutions that are judged.
+        """
+        pool = self.pool(focus).y if trained else self._typical_samples
         if self._spatial is None or not np.array_equal(self._spatial[0], focus.critical):
-            self._spatial = focus.critical, self._estimate_spatial(pool)
-        return self._spatial[1]
+            y, weights = self._settings.norm.few(
+                pool, _STEERING, lambda: self.suspects(focus.critical)
+            )
+            if not trained:
+                self.reduced.add_solutions(y)
+            self._spatial = focus.critical, y, self._estimate_spatial(y, weights)
+        return self._spatial[2]
+
+    def steering_samples(self) -> Floats:
+        """The parameter values at which the mesh was last judged."""
+        return np.empty((0, len(self._model.box))) if self._spatial is None else self._spatial[1]
 
     def suspects(self, critical: Floats) -> Floats:
         """A few parameter values at which the mesh is likely to be at its worst."""
@@ -176,9 +188,8 @@ class MeshState:
     def _typical_samples(self) -> Floats:
         return typical_samples(self._model.box.measures, _POOL)
 
-    def _estimate_spatial(self, pool: Pool) -> Estimator:
+    def _estimate_spatial(self, y: Floats, weights: Floats | float) -> Estimator:
         reduced, norm = self.reduced, self._settings.norm
-        y, weights = norm.few(pool.y, _STEERING, lambda: self.suspects(pool.critical))
         c = reduced.solve(y)
         squares, norms = energy_indicators(reduced, y, c), reduced.solution_norms(y, c)
         squares /= (

@@ -3,48 +3,108 @@
 Q(y, u_I(y)) is a richer polynomial than u_I when the form holds parameters or is not linear. To
 interpolate its values at the collocation points would be wrong: a flux k grad u . n varies with k
 even where u does not, and the grid then has no point in that direction. So each quantity gets a
-sparse grid of its own.
+sparse grid of its own. On a reduced surrogate, one that is linear in u needs none for its values.
 """
 
 import itertools
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.parallel import allreduce
+from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.factors import Factor, Factors
 from scfe_dolfinx.problem.integrals import Functional, Integral
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.separation import Separation
 from scfe_dolfinx.solution.integrator import Integrator
-from scfe_dolfinx.solution.quantity import LinearForm, QuantityData
+from scfe_dolfinx.solution.quantity import NOISE, LinearForm, Moments, QuantityData
+from scfe_dolfinx.solution.statistics import Statistics, statistics
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.adaptive import interpolate_adaptively
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import shifted
 from scfe_dolfinx.sparse_grid.search import extreme_samples, typical_samples
 
-_NOISE = 1e-9
 _EXTRA_POINTS = 4000
 _TESTS = 64  # Of each kind of sample, at which a quantity's own grid is judged.
 # The degrees that quadrature may add for weights that vary in cells, by dimension.
 _EXTRA_DEGREES = {2: (6, 12, 24, 48, 96), 3: (6, 12, 24)}
 
 
-def quantity(
+class Outputs(NamedTuple):
+    """A surrogate that has its statistics, its quantities, and for a reduced one their source."""
+
+    surrogate: Surrogate
+    quantities: dict[str, QuantityData]
+    statistics: Statistics | None
+
+
+class _Prepared(NamedTuple):
+    """A quantity with its quadrature, its closed form if it has one, and what went wrong so far."""
+
+    integrator: Integrator
+    linear: LinearForm | None
+    faults: list[str]
+
+
+def outputs(model: Model, surrogate: Surrogate, settings: Settings) -> Outputs:
+    """Compute a model's quantities and, for a reduced surrogate, the statistics. Collective."""
+    accuracy = settings.goal.quantity_accuracy
+    prepared = {n: _prepare(model, q, surrogate, accuracy) for n, q in model.functionals.items()}
+    found, sampled = None, {}
+    if system := surrogate.system:
+        forms = {name: own.linear for name, own in prepared.items() if own.linear}
+        arguments = system, model.box, list(forms.values()), settings.nodes, settings.goal.tolerance
+        comm = surrogate.basis.comm  # One rank decides, as rounding may differ between them.
+        with collective_errors(comm):
+            found = statistics(*arguments) if comm.rank == 0 else None
+        found = _broadcast(comm, found, settings.nodes)
+        surrogate = replace(
+            surrogate,
+            grid=found.grid,
+            coefficients=system.solve(found.grid.points),
+            sampled_expansion=found.expansion,
+        )
+        sampled = dict(zip(forms, found.moments or (), strict=False))
+    quantities = {
+        n: _quantity(own, surrogate, accuracy, sampled.get(n)) for n, own in prepared.items()
+    }
+    return Outputs(surrogate, quantities, found)
+
+
+def _broadcast(comm: Comm, found: Statistics | None, nodes: str) -> Statistics:
+    if found and comm.size == 1:
+        return found
+    indices, *rest = comm.bcast(found and (found.grid.indices, *found[1:]))
+    return Statistics(SparseGrid(indices, nodes), *rest)
+
+
+def _prepare(
     model: Model, functional: Functional, surrogate: Surrogate, accuracy: float
-) -> QuantityData:
-    """Compute a quantity, to a relative accuracy where it cannot be exact. Collective."""
-    grid, faults = surrogate.grid, list[str]()
+) -> _Prepared:
+    faults: list[str] = []
     integrator = _resolving(functional, surrogate, accuracy, faults)
     terms = functional.separated(Separation(model.parameters, model.box, functional.fields))
-    linear = None if terms is None else _linear(integrator, terms, surrogate)
-    if linear and not linear.factors.nonaffine:
-        wider = {shifted(index, n, 1) for index in grid.blocks for n in functional.directions}
+    return _Prepared(
+        integrator, None if terms is None else _linear(integrator, terms, surrogate), faults
+    )
+
+
+def _quantity(
+    prepared: _Prepared, surrogate: Surrogate, accuracy: float, sampled: Moments | None
+) -> QuantityData:
+    """A quantity, to a relative accuracy where it cannot be exact."""
+    (integrator, linear, faults), grid = prepared, surrogate.grid
+    functional = integrator.functional
+    if linear and (surrogate.system or not linear.factors.nonaffine):
+        directions = [] if surrogate.system else functional.directions
+        wider = {shifted(index, n, 1) for index in grid.blocks for n in directions}
         own = grid.enriched(sorted(wider)) if wider else grid
         at_points = linear.terms(surrogate.coefficients)
         further = grid.interpolate(at_points, own.points[len(grid) :])
@@ -59,7 +119,9 @@ def quantity(
     for fault in faults:
         warnings.warn(f"{functional.where} {fault}", RuntimeWarning, stacklevel=2)
     sentences = tuple(f"The quantity {functional.name!r} {fault}." for fault in faults)
-    return QuantityData(own, values, _NOISE * size, sentences)
+    return QuantityData(
+        own, values, NOISE * size, sentences, linear if surrogate.system else None, sampled
+    )
 
 
 def _resolving(
@@ -132,7 +194,7 @@ def _adaptive(
     """Enrich the grid until its interpolant matches the quantity at independent samples."""
     samples = np.vstack([extreme_samples(len(box), _TESTS), typical_samples(box.measures, _TESTS)])
     expected, sizes = direct(samples)
-    tolerance = max(accuracy * np.abs(expected).max(), _NOISE * sizes.max())
+    tolerance = max(accuracy * np.abs(expected).max(), NOISE * sizes.max())
 
     def error_of(grid: SparseGrid, values: Floats) -> float:
         return float(np.abs(grid.interpolate(values[:, 0], samples) - expected).max())

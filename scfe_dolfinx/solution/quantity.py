@@ -13,9 +13,13 @@ from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.factors import Factors
+from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.measure import transform
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
+
+# Variations below this share of a quantity's integrands are rounding or the solver's tolerance.
+NOISE = 1e-9
 
 
 class Sobol(NamedTuple):
@@ -53,38 +57,50 @@ class LinearForm(NamedTuple):
         return (self.factors(y) * self.terms(weights)).sum(axis=1)
 
 
+class Moments(NamedTuple):
+    """A quantity's mean and variance, and each parameter's first and total Sobol index."""
+
+    mean: float
+    variance: float
+    first: Floats
+    total: Floats
+
+
 class QuantityData(NamedTuple):
     """A quantity's values at the points of its own grid.
 
     Attributes:
-        noise: Variations below this size are rounding or the solver's tolerance.
+        noise: The size below which variations are noise.
         warnings: What went wrong in computing it, as sentences. A file keeps them in its result.
+        form: On a reduced surrogate, what gives its values at any y in place of the grid.
+        sampled: Its moments, if sampling gave them in place of the grid.
     """
 
     grid: SparseGrid
     values: Floats
     noise: float
     warnings: tuple[str, ...] = ()
+    form: LinearForm | None = None
+    sampled: Moments | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quantity:
-    """Q(y, u_I(y)) as a polynomial in y. Call it with one `y`, or with rows of them.
+    """A quantity of the surrogate as a function of y. Call it with one `y`, or with rows of them.
 
     Every rank has all of it, so nothing here is collective.
     """
 
     _box: Box
     _data: QuantityData
+    _system: ReducedSystem | None
 
     def __call__(self, y: npt.ArrayLike) -> Floats | float:
         """The values at parameters in the user's units: a float, or an array (n,)."""
         rows, single = self._box.rows(y)
         values = np.empty(len(rows))
-        for part in chunks(len(rows), 8 * len(self._box)):
-            values[part] = self._data.grid.expand(
-                self._surpluses, self._box.reference(rows[part])[0]
-            )
+        for part in chunks(len(rows), self._width):
+            values[part] = self._at(self._box.reference(rows[part])[0])
         return float(values[0]) if single else values
 
     def __repr__(self) -> str:
@@ -92,13 +108,13 @@ class Quantity:
 
     @property
     def mean(self) -> float:
-        """The mean under the parameters' distributions, without sampling."""
-        return float(self._expansion[0])
+        """The mean under the parameters' distributions."""
+        return float(self._moments.mean)
 
     @property
     def variance(self) -> float:
-        """The variance, likewise. It is a sum of squares."""
-        return float(np.sum(self._expansion[1:] ** 2))
+        """The variance, which is never negative."""
+        return float(self._moments.variance)
 
     @property
     def std(self) -> float:
@@ -109,8 +125,7 @@ class Quantity:
         """The first and total Sobol indices. All are 0 if the quantity varies only by rounding."""
         first = total = np.zeros(len(self._box))
         if self.std > self._data.noise:
-            shares, depends = self._expansion**2 / self.variance, self._data.grid.node_numbers > 0
-            first, total = (shares * (depends.sum(axis=1) == 1)) @ depends, shares @ depends
+            first, total = self._moments.first, self._moments.total
         names = self._box.names
         return Sobol(*(dict(zip(names, s.tolist(), strict=True)) for s in (first, total)))
 
@@ -119,11 +134,9 @@ class Quantity:
         if not isinstance(n, Integral) or n < 1:
             raise InputError(f"n: found {n!r}; give a whole number of samples, 1 or more")
         rng, values = np.random.default_rng(seed), np.empty(n)
-        for part in chunks(n, 8 * len(self._box)):
+        for part in chunks(n, self._width):
             draws = rng.random((part.stop - part.start, len(self._box)))
-            values[part] = self._data.grid.expand(
-                self._surpluses, transform(self._box.measures, draws)
-            )
+            values[part] = self._at(transform(self._box.measures, draws))
         return values
 
     def quantile(self, probability: float, n: int = 100_000, seed: int | None = 0) -> Estimate:
@@ -153,10 +166,27 @@ class Quantity:
         smoothed = (count + 1) / (n + 2)
         return Estimate(float(count / n), math.sqrt(smoothed * (1 - smoothed) / n))
 
+    @property
+    def _width(self) -> int:
+        """About how many numbers one value takes while it is computed."""
+        return 8 * len(self._box) + (self._system.loads.shape[1] if self._system else 0)
+
     @cached_property
     def _surpluses(self) -> Floats:
         return self._data.grid.surpluses(self._data.values)
 
     @cached_property
-    def _expansion(self) -> Floats:
-        return orthonormal_coefficients(self._data.grid, self._box.measures, self._data.values)
+    def _moments(self) -> Moments:
+        grid, values = self._data.grid, self._data.values
+        if self._data.sampled:
+            return self._data.sampled
+        expansion = orthonormal_coefficients(grid, self._box.measures, values)
+        variance, depends = np.sum(expansion[1:] ** 2), grid.node_numbers > 0
+        shares = np.append(0, expansion[1:] ** 2) / max(variance, np.finfo(float).tiny)
+        first = (shares * (depends.sum(axis=1) == 1)) @ depends
+        return Moments(expansion[0], variance, first, shares @ depends)
+
+    def _at(self, y: Floats) -> Floats:
+        if self._system and self._data.form:
+            return self._data.form(y, self._system.solve(y))
+        return self._data.grid.expand(self._surpluses, y)

@@ -1,4 +1,4 @@
-"""u_I(x, y) = sum_p L_p(y) U_p(x), with each U_p a combination of spatial functions."""
+"""u(x, y) as a combination of spatial functions, whose weights depend on y."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,25 +16,32 @@ from scfe_dolfinx.mesh.function_data import transferred
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.solution.basis import SpatialBasis
+from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """The interpolant, for y on the reference box.
+    """The interpolant sum_p L_p(y) U_p, or a reduced solution, for y on the reference box.
 
     Attributes:
         coefficients: U_p in the basis, (P, width); `None` if U_p is function p itself.
+        system: If given, it has the weights, and the grid serves only the statistics.
+        sampled_expansion: What stands for `expansion`, if sampling had to give the statistics.
     """
 
     box: Box
     grid: SparseGrid
     basis: SpatialBasis
     coefficients: Floats | None
+    system: ReducedSystem | None = None
+    sampled_expansion: Floats | None = None
 
     def weights(self, y: Floats) -> Floats:
         """u_I(y) in the basis, (len(y), width)."""
+        if self.system:
+            return self.system.solve(y)
         if self.coefficients is None:
             return self.grid.lagrange(y)
         return self.grid.expand(self._surpluses, y)
@@ -55,6 +62,8 @@ class Surrogate:
     @cached_property
     def expansion(self) -> Floats:
         """The coefficients of the orthonormal polynomials in the basis; row 0 is the mean."""
+        if self.sampled_expansion is not None:
+            return self.sampled_expansion
         return orthonormal_coefficients(self.grid, self.box.measures, self.at_points())
 
     @cached_property

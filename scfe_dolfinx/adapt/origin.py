@@ -1,18 +1,21 @@
-"""The sparse grid that a run starts from."""
+"""The kind of surrogate and the sparse grid that a run starts from."""
 
+import contextlib
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.problem.extremes import lattice
 from scfe_dolfinx.problem.factors import Factor, Factors, directions_of, is_monomial
 from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.sparse_grid.adaptive import interpolate_adaptively
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.index_set import closure
+from scfe_dolfinx.sparse_grid.index_set import closure, shifted
 from scfe_dolfinx.sparse_grid.nodes import FAMILIES
 
 # A factor of the load that is no polynomial counts as exact when it is interpolated this well.
@@ -20,13 +23,39 @@ _EXACT = 1e-8
 # One of the operator need only show zeta its shape, which could otherwise vanish on the margin.
 _ROUGH = 0.1
 _MAX_POINTS = 3000
+# Past this many points, a polynomial costs more than a reduced surrogate with its statistics.
+CHEAP_POINTS = 250
 
 
-class TooRoughError(InputError):
+class Origin(NamedTuple):
+    """What a run starts from: a grid, whether it interpolates on it, and an earlier result."""
+
+    grid: SparseGrid
+    interpolates: bool
+    earlier: Result | None
+
+
+class _TooRoughError(InputError):
     """No sparse grid of a useful size interpolates the load."""
 
 
-def first_grid(model: Model, nodes: str, indices: Any) -> SparseGrid:
+def origin_of(model: Model, settings: Settings, indices: Any, earlier: Result | None) -> Origin:
+    """Where a run with these settings starts."""
+    kind, was_reduced = settings.surrogate, bool(earlier and earlier.surrogate.system)
+    if earlier and not was_reduced and kind != "reduced":
+        return Origin(earlier.surrogate.grid, True, earlier)
+    if kind == "polynomial":
+        return Origin(_exact_grid(model, settings.nodes, indices), True, earlier)
+    if kind == "auto" and not was_reduced:
+        with contextlib.suppress(_TooRoughError):
+            if len(grid := _exact_grid(model, settings.nodes, indices)) <= CHEAP_POINTS:
+                return Origin(grid, True, earlier)
+    root = (1,) * len(model.box)
+    ends = (shifted(root, n, 1) for n in model.load_factors.directions)
+    return Origin(SparseGrid([root, *ends], settings.nodes), False, earlier)
+
+
+def _exact_grid(model: Model, nodes: str, indices: Any) -> SparseGrid:
     """The user's index set, and the indices that interpolate the load exactly.
 
     Both the closed form of zeta and the bound on per-point meshes rely on that.
@@ -36,7 +65,7 @@ def first_grid(model: Model, nodes: str, indices: Any) -> SparseGrid:
         own, resolved = _interpolating(factor, grid, _EXACT)
         if not resolved:
             names = ", ".join(model.box.names[n] for n in sorted(directions_of(factor)))
-            raise TooRoughError(
+            raise _TooRoughError(
                 f"surrogate: a polynomial cannot follow how the load depends on {names}; use "
                 'surrogate="reduced" on a shared mesh, or make that function a parameter of its own'
             )

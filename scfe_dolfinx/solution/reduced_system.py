@@ -1,0 +1,57 @@
+"""The Galerkin system in a reduced basis, as plain data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.problem.factors import Factors
+
+# From this size on, one call of Cholesky for each system beats NumPy's batched LU.
+_CHOLESKY_SIZE = 24
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedSystem:
+    """sum_q theta_q(y) A_q c = sum_q phi_q(y) b_q, for the coefficients c of r basis functions.
+
+    The first functions are liftings, whose coefficients are known functions of y. The rows of the
+    others are solved for the rest.
+
+    Attributes:
+        factors: The theta_q.
+        matrices: The A_q, (terms, r, r).
+        load_factors: The phi_q.
+        loads: The b_q, (terms, r).
+        lifting_factors: The coefficients of the liftings.
+    """
+
+    factors: Factors
+    matrices: Floats
+    load_factors: Factors
+    loads: Floats
+    lifting_factors: Factors
+
+    def solve(self, y: Floats) -> Floats:
+        """The coefficients (len(y), r) for rows of the reference box."""
+        lifted, size = len(self.lifting_factors), self.loads.shape[1]
+        c, free = np.empty((len(y), size)), size - lifted
+        inner = self.matrices[:, lifted:, lifted:].reshape(len(self.matrices), free * free)
+        coupling = self.matrices[:, lifted:, :lifted].reshape(len(self.matrices), free * lifted)
+        for part in chunks(len(y), 4 * size**2):
+            rows, theta = y[part], self.factors(y[part])
+            c[part, :lifted] = self.lifting_factors(rows)
+            lifting = (theta @ coupling).reshape(len(rows), free, lifted) @ c[part, :lifted, None]
+            rhs = self.load_factors(rows) @ self.loads[:, lifted:] - lifting[:, :, 0]
+            c[part, lifted:] = _solutions((theta @ inner).reshape(len(rows), free, free), rhs)
+        return c
+
+
+def _solutions(matrices: Floats, rhs: Floats) -> Floats:
+    if rhs.shape[1] >= _CHOLESKY_SIZE:
+        # The transposes are the same matrices in Fortran's order.
+        results = [lapack.dposv(A.T, b, lower=1)[1:] for A, b in zip(matrices, rhs, strict=True)]
+        if not any(failed for _, failed in results):
+            return np.array([x for x, _ in results])
+    return np.linalg.solve(matrices, rhs[:, :, None])[:, :, 0]
