@@ -1,6 +1,6 @@
 """The built-in problems, whose parameters are uniform.
 
-All but the thermal fin have u = 0 on the boundary, and the integral of u as the quantity "integral".
+All but the thermal fin have u = 0 on the boundary, and the quantity "integral", which is that of u.
 """
 
 import itertools

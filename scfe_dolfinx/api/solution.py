@@ -28,9 +28,8 @@ class Solution:
 
     def __init__(self, result: Result) -> None:
         self._result, self._surrogate = result, result.surrogate
-        box, system = result.surrogate.box, result.surrogate.system
         self._quantities = {
-            name: Quantity(box, data, system) for name, data in result.quantities.items()
+            name: Quantity(data, result.surrogate) for name, data in result.quantities.items()
         }
 
     def __repr__(self) -> str:

@@ -3,7 +3,8 @@
 The flux minimises the bound, with weights that do not depend on y, so that one matrix serves all
 y. It stays close to a(y) grad U in the norm of 1 / a(centre). It may leave the balance in a cell
 at the price 1 / c, and that on a Robin face at the price 1 / h, where c and h are their least
-values over the box. For a single y, the weights may be its own. Without a reaction, and on Neumann faces, the balance is a constraint.
+values over the box. For a single y, the weights may be its own. Without a reaction, and on
+Neumann faces, the balance is a constraint.
 
 The mixed system is hybridised: multipliers on the facets join the normal components, and
 eliminating the cells' unknowns leaves a positive definite system for them.

@@ -69,7 +69,7 @@ class Residuals(NamedTuple):
 def residuals(
     space: Space, load: Load, U: Floats, y: Columns, y_load: Columns, cells: Ints | None = None
 ) -> Iterator[Residuals]:
-    """The residuals in the owned cells, or in some of them that ascend, in parts that fit the cache.
+    """The residuals in the owned cells or in some that ascend, in parts that fit the cache.
 
     Column k is that of the function U[:, k], with column k of `y` in the operator and of `y_load`
     in the load.

@@ -1,7 +1,7 @@
 """The parameters as plain data, and the map between the user's units and [-1, 1]^N."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -29,8 +29,11 @@ class Box:
         return len(self.names)
 
     def physical(self, y: Floats) -> Floats:
-        """Map reference values to the user's units. The ends of a range are hit exactly."""
-        return to_physical(y, *self.bounds.T, np.array(self.logarithmic, dtype=bool))
+        """Map reference values to the user's units."""
+        values = np.empty(np.shape(y))
+        for n, (low, high) in enumerate(self.bounds.tolist()):
+            values[..., n] = to_physical(y[..., n], low, high, self.logarithmic[n])
+        return values
 
     def rows(self, y: npt.ArrayLike) -> tuple[Floats, bool]:
         """The user's values as rows of the right length, and whether it was a single one."""
@@ -58,24 +61,24 @@ class Box:
                 f"y: {self.names[n]} = {rows[row, n]:.12g} is outside its range "
                 f"[{low[n]:g}, {high[n]:g}]; stay inside, or solve again with a wider range"
             )
-        return to_reference(rows, low, high, np.array(self.logarithmic, dtype=bool)), single
+        y = np.empty(rows.shape)
+        for n, flag in enumerate(self.logarithmic):
+            y[:, n] = to_reference(rows[:, n], low[n], high[n], flag)
+        return y, single
 
 
-def to_physical(y: Floats, low: Any, high: Any, logarithmic: Any) -> Floats:
-    """Map [-1, 1] to ranges. The other arguments broadcast against `y`."""
-    values = low * (1 - y) / 2 + high * (1 + y) / 2
-    if np.any(logarithmic):
-        ratio = np.where(logarithmic, high, 1.0) / np.where(logarithmic, low, 1.0)
-        values = np.where(logarithmic & (y < 1), low * ratio ** ((1 + y) / 2), values)
-    return np.clip(values, low, high)
+def to_physical(y: Floats, low: float, high: float, logarithmic: bool) -> Floats:
+    """Map [-1, 1] to a range. Its ends are hit exactly."""
+    if logarithmic:
+        values = np.where(y < 1, low * np.exp((1 + y) * (math.log(high / low) / 2)), high)
+    else:
+        values = low * (1 - y) / 2 + high * (1 + y) / 2
+    return np.minimum(np.maximum(values, low), high)
 
 
-def to_reference(values: Floats, low: Any, high: Any, logarithmic: Any) -> Floats:
+def to_reference(values: Floats, low: float, high: float, logarithmic: bool) -> Floats:
     """The inverse map."""
     values = np.clip(values, low, high)
-    if np.any(logarithmic):
-        values, low, high = (
-            np.where(logarithmic, np.log(np.where(logarithmic, v, 1.0)), v)
-            for v in (values, low, high)
-        )
+    if logarithmic:
+        return np.clip(2 * np.log(values / low) / math.log(high / low) - 1, -1, 1)
     return np.clip((2 * values - low - high) / (high - low), -1, 1)

@@ -1,6 +1,5 @@
 """One datum of a problem: its values at (x, y), and its terms and factors."""
 
-import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -147,9 +146,10 @@ class StatedDatum(Datum):
         on_facets: bool,
     ) -> None:
         self._separation, self._trees = separation, trees
-        components = [
-            functools.reduce(added, (separation(tree, where) for tree in own), {}) for own in trees
-        ]
+        components: list[Expansion] = [{} for _ in trees]
+        for k, own in enumerate(trees):
+            for tree in own:
+                components[k] = added(components[k], separation(tree, where))
         super().__init__(where, separation.fields, components, shape, on_facets)
 
     @classmethod

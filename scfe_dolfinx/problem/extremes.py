@@ -90,7 +90,7 @@ class Extremes:
 
     def parameters(self, theta: Floats, matters: Floats) -> dict[int, float]:
         """The y_n, by direction, of one result of `least_eigenvalue`, for factors that matter."""
-        found = {}
+        found: dict[int, float] = {}
         for group in self._groups:
             if matters[group.columns].any():
                 y = group.y[np.abs(group.values - theta[group.columns]).sum(axis=1).argmin()]

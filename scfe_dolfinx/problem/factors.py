@@ -126,8 +126,9 @@ class Factors:
             weights = np.zeros((len(y), len(self) + 1))
             weights[np.arange(len(y)), [position.get(m, -1) for m in y.factors]] = 1  # type: ignore[arg-type]
             return weights[:, :-1]
-        weights = np.hstack([y, np.ones((len(y), 1))])[:, self._affine + [-1] * len(self.nonaffine)]
-        for q, factor in enumerate(self.nonaffine, len(self._affine)):
+        columns = np.vstack([y.T, np.ones(len(y))])
+        weights = columns[self._affine + [-1] * len(self.nonaffine)]
+        for row, factor in zip(weights[len(self._affine) :], self.nonaffine, strict=True):
             for part in factor:
-                weights[:, q] *= y[:, part] if isinstance(part, int) else formula.evaluate(part, y)
-        return weights
+                row *= columns[part] if isinstance(part, int) else formula.evaluate(part, columns.T)
+        return weights.T

@@ -82,7 +82,7 @@ class Functional:
         self.degree_in_u = max((_degree(t, lambda e: e is u) for t in trees), default=0)
 
     def separated(self, separation: Separation) -> dict[Factor, list[Integral]] | None:
-        """Integrals without parameters for each factor, if the form is separable and affine in u."""
+        """Each factor's integrals, which hold no parameter, if Q is separable and affine in u."""
         if self.degree_in_u > 1:
             return None
         terms: dict[Factor, list[Integral]] = {ONE: []}

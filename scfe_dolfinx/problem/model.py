@@ -52,7 +52,7 @@ class Model:
     def wide_directions(self) -> list[int]:
         """The positive parameters of the operator that span a decade or more.
 
-        u has poles near their lower ends, so a polynomial in their logarithms needs far fewer points.
+        u has poles near their lower ends, so it is far smoother in their logarithms.
         """
         bounds = self.box.bounds
         return [

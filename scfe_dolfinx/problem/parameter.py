@@ -64,7 +64,11 @@ def _reference_measure(parameter: Parameter, logarithmic: bool) -> Measure:
         return UNIFORM
     if name == "uniform":
         frozen = scipy.stats.uniform(low, high - low)
-    mapping = low, high, logarithmic
+    mapping, probes = (low, high, logarithmic), np.linspace(-1, 1, 9)
+    if name == "loguniform" and np.allclose(
+        frozen.cdf(to_physical(probes, *mapping)), (probes + 1) / 2, 0, 1e-12
+    ):
+        return UNIFORM
 
     def density(t: Floats) -> Floats:  # Up to a constant factor.
         values = to_physical(t, *mapping)

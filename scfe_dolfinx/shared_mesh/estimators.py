@@ -1,6 +1,5 @@
 """The finite element estimators on a shared mesh: the paper's, and that of the energy error."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 
@@ -81,8 +80,8 @@ class PointResiduals:
         squares = ((self._to_points @ allreduce(self._space.comm, gram)) * self._to_points).sum(
             axis=1
         )
-        for part, oscillations in self._oscillations():
-            squares[part] += allreduce(self._space.comm, oscillations.sum(axis=0))
+        for batch, oscillations in self._oscillations():
+            squares[batch] += allreduce(self._space.comm, oscillations.sum(axis=0))
         return np.sqrt(np.maximum(squares, 0))
 
     def weighted_squares(self, weights: Floats) -> Floats:
@@ -121,9 +120,8 @@ class PointResiduals:
         for part in self._residuals():
             squares[part.cells] = squared_norms(part.rows(part.geometry.diameter[:, None]))
         # The data are simple in y, so their largest oscillation at the points stands for all y.
-        squares += functools.reduce(
-            np.maximum, (own.max(axis=1) for _, own in self._oscillations()), 0
-        )
+        largest = [own.max(axis=1) for _, own in self._oscillations()]
+        squares += np.max(largest, axis=0, initial=0.0)
         return Estimator(float(np.sqrt(allreduce(self._space.comm, squares.sum()))), squares)
 
     def _oscillations(self) -> Iterator[tuple[slice, Floats]]:

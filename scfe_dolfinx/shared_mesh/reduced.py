@@ -153,7 +153,7 @@ class ReducedModel:
             self.snapshots += [rows[k] for k in self._extend(np.hstack(vectors))]
 
     def train(self, y: Floats, tolerance: float) -> tuple[Floats, Floats]:
-        """Add solutions until `errors` is below a tolerance at all rows; give `solve` and `errors`."""
+        """Add solutions until `errors` meets a tolerance at all rows; give `solve` and `errors`."""
         floors = Floor(self._model.scale, self.norms)(y)
         c, residuals = np.zeros((len(y), 0)), np.zeros((len(y), _PROBES))
         pending: Ints | slice = slice(None)
@@ -168,7 +168,7 @@ class ReducedModel:
             if not worst and isinstance(pending, slice):
                 return c, np.linalg.norm(residuals, axis=1)
             self.add_solutions(np.reshape(worst, (len(worst), y.shape[1])))
-            # A larger basis is no worse in energy, so rows that have passed wait for the last check.
+            # A larger basis is no worse in energy, so rows that passed wait for the last check.
             failing = np.flatnonzero(np.linalg.norm(residuals, axis=1) > tolerance)
             pending = self.comm.bcast(failing) if worst else slice(None)
             if worst:

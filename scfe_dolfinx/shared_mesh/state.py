@@ -100,7 +100,7 @@ class MeshState:
         return pool
 
     def search_basis_error(self, focus: Focus) -> None:
-        """Train the basis also where a search finds its error largest, between the pool's samples."""
+        """Train the basis on the pool, and for the worst case also between its samples."""
         self.pool(focus)
         if not isinstance(self._settings.norm, WorstCase):
             return

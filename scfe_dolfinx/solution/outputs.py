@@ -3,12 +3,11 @@
 Q(y, u_I(y)) is a richer polynomial than u_I when the form holds parameters or is not linear. To
 interpolate its values at the collocation points would be wrong: a flux k grad u . n varies with k
 even where u does not, and the grid then has no point in that direction. So each quantity gets a
-sparse grid of its own. On a reduced surrogate, one that is linear in u needs none for its values.
+sparse grid of its own. One that is separable and linear in u needs that only for its moments.
 """
 
 import itertools
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
-from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.factors import Factor, Factors
 from scfe_dolfinx.problem.integrals import Functional, Integral
 from scfe_dolfinx.problem.model import Model
@@ -29,9 +27,13 @@ from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.adaptive import interpolate_adaptively
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import shifted
+from scfe_dolfinx.sparse_grid.norms import root_mean_square
 from scfe_dolfinx.sparse_grid.search import extreme_samples, typical_samples
 
 _EXTRA_POINTS = 4000
+# Moments are wanted to this multiple of the accuracy of values, as a share of the spread. A miss
+# is worth a warning past the second share.
+_MOMENTS, _NOTEWORTHY = 30, 0.01
 _TESTS = 64  # Of each kind of sample, at which a quantity's own grid is judged.
 # The degrees that quadrature may add for weights that vary in cells, by dimension.
 _EXTRA_DEGREES = {2: (6, 12, 24, 48, 96), 3: (6, 12, 24)}
@@ -109,19 +111,23 @@ def _quantity(
         at_points = linear.terms(surrogate.coefficients)
         further = grid.interpolate(at_points, own.points[len(grid) :])
         values = (np.vstack([at_points, further]) * linear.factors(own.points)).sum(axis=1)
-        size = linear.size
+        size, form = linear.size, linear if surrogate.system else None
     else:
         first = [shifted(grid.indices[0], n, 1) for n in functional.directions]
-        direct = _direct(integrator, linear, surrogate)
-        own, values, size = _adaptive(direct, surrogate.box, grid.enriched(first), accuracy, faults)
+        form, wider_grid = linear, grid.enriched(first)
+        if linear:
+            own, values, size = (
+                *_for_moments(linear, surrogate, wider_grid, accuracy, faults),
+                linear.size,
+            )
+        else:
+            own, values, size = _for_values(integrator, surrogate, wider_grid, accuracy, faults)
     if not np.isfinite(values).all():
         faults.append("is NaN or infinite for some parameter values")
     for fault in faults:
         warnings.warn(f"{functional.where} {fault}", RuntimeWarning, stacklevel=2)
     sentences = tuple(f"The quantity {functional.name!r} {fault}." for fault in faults)
-    return QuantityData(
-        own, values, NOISE * size, sentences, linear if surrogate.system else None, sampled
-    )
+    return QuantityData(own, values, NOISE * size, sentences, form, sampled)
 
 
 def _resolving(
@@ -169,29 +175,47 @@ def _linear(
     return LinearForm(factors, slopes[0], constants[0], float(size))
 
 
-def _direct(
-    integrate: Integrator, linear: LinearForm | None, surrogate: Surrogate
-) -> Callable[[Floats], Floats]:
-    """The map from rows of y to the quantity's values and its integrands' sizes, (2, n)."""
+def _for_moments(
+    form: LinearForm, surrogate: Surrogate, grid: SparseGrid, accuracy: float, faults: list[str]
+) -> tuple[SparseGrid, Floats]:
+    """Enrich the grid until its interpolant matches a quantity in the mean square."""
 
-    def direct(y: Floats) -> Floats:
-        if linear:
-            return np.array([linear(y, surrogate.weights(y)), np.full(len(y), linear.size)])
-        data = surrogate.basis.common.local
-        parts = [integrate(data, y[k], surrogate.weights(y[k])) for k in chunks(len(y), 2048)]
-        return allreduce(surrogate.basis.comm, np.hstack(parts))
+    def function(y: Floats) -> Floats:
+        return form(y, surrogate.weights(y))[:, None]
 
-    return direct
+    samples = typical_samples(surrogate.box.measures, 4 * _TESTS)
+    expected = function(samples)
+
+    def error_of(grid: SparseGrid, values: Floats) -> float:
+        return root_mean_square(grid.interpolate(values, samples) - expected)
+
+    tolerance = max(_MOMENTS * accuracy * float(expected.std()), NOISE * form.size)
+    limit = 2 * len(grid) + _EXTRA_POINTS
+    grid, values, miss = interpolate_adaptively(
+        function, grid, grid.active, error_of, tolerance, limit
+    )
+    if miss > max(tolerance, _NOTEWORTHY * expected.std()):
+        faults.append(
+            f"has moments that may be off by {miss / expected.std():.0%} of its spread; "
+            'solve with surrogate="reduced", or take them from its samples'
+        )
+    return grid, values[:, 0]
 
 
-def _adaptive(
-    direct: Callable[[Floats], Floats],
-    box: Box,
+def _for_values(
+    integrate: Integrator,
+    surrogate: Surrogate,
     grid: SparseGrid,
     accuracy: float,
     faults: list[str],
 ) -> tuple[SparseGrid, Floats, float]:
-    """Enrich the grid until its interpolant matches the quantity at independent samples."""
+    """Enrich the grid until its interpolant matches a quantity at each of some samples."""
+    data, box = surrogate.basis.common.local, surrogate.box
+
+    def direct(y: Floats) -> Floats:
+        parts = [integrate(data, y[k], surrogate.weights(y[k])) for k in chunks(len(y), 2048)]
+        return allreduce(surrogate.basis.comm, np.hstack(parts))
+
     samples = np.vstack([extreme_samples(len(box), _TESTS), typical_samples(box.measures, _TESTS)])
     expected, sizes = direct(samples)
     tolerance = max(accuracy * np.abs(expected).max(), NOISE * sizes.max())
@@ -205,8 +229,8 @@ def _adaptive(
     )
     if miss > tolerance:
         faults.append(
-            f"is not smooth enough in the parameters, and is off by up to "
+            "is not smooth enough in the parameters, and is off by up to "
             f"{miss / np.abs(expected).max():.2%} of its largest value; state a smooth quantity, "
-            "best one that is linear in u, and apply limits to its samples",
+            "best one that is linear in u, and apply limits to its samples"
         )
     return grid, values[:, 0], float(sizes.max())

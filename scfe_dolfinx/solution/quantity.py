@@ -13,7 +13,7 @@ from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.factors import Factors
-from scfe_dolfinx.solution.reduced_system import ReducedSystem
+from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.measure import transform
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
@@ -72,7 +72,7 @@ class QuantityData(NamedTuple):
     Attributes:
         noise: The size below which variations are noise.
         warnings: What went wrong in computing it, as sentences. A file keeps them in its result.
-        form: On a reduced surrogate, what gives its values at any y in place of the grid.
+        form: What gives its values at any y, if the grid does not hold it exactly.
         sampled: Its moments, if sampling gave them in place of the grid.
     """
 
@@ -91,9 +91,8 @@ class Quantity:
     Every rank has all of it, so nothing here is collective.
     """
 
-    _box: Box
     _data: QuantityData
-    _system: ReducedSystem | None
+    _surrogate: Surrogate
 
     def __call__(self, y: npt.ArrayLike) -> Floats | float:
         """The values at parameters in the user's units: a float, or an array (n,)."""
@@ -167,9 +166,13 @@ class Quantity:
         return Estimate(float(count / n), math.sqrt(smoothed * (1 - smoothed) / n))
 
     @property
+    def _box(self) -> Box:
+        return self._surrogate.box
+
+    @property
     def _width(self) -> int:
         """About how many numbers one value takes while it is computed."""
-        return 8 * len(self._box) + (self._system.loads.shape[1] if self._system else 0)
+        return 8 * len(self._box) + (self._surrogate.basis.width if self._data.form else 0)
 
     @cached_property
     def _surpluses(self) -> Floats:
@@ -187,6 +190,6 @@ class Quantity:
         return Moments(expansion[0], variance, first, shares @ depends)
 
     def _at(self, y: Floats) -> Floats:
-        if self._system and self._data.form:
-            return self._data.form(y, self._system.solve(y))
+        if self._data.form:
+            return self._data.form(y, self._surrogate.weights(y))
         return self._data.grid.expand(self._surpluses, y)

@@ -38,13 +38,15 @@ class ReducedSystem:
         lifted, size = len(self.lifting_factors), self.loads.shape[1]
         c, free = np.empty((len(y), size)), size - lifted
         inner = self.matrices[:, lifted:, lifted:].reshape(len(self.matrices), free * free)
-        coupling = self.matrices[:, lifted:, :lifted].reshape(len(self.matrices), free * lifted)
-        for part in chunks(len(y), 4 * size**2):
-            rows, theta = y[part], self.factors(y[part])
-            c[part, :lifted] = self.lifting_factors(rows)
-            lifting = (theta @ coupling).reshape(len(rows), free, lifted) @ c[part, :lifted, None]
-            rhs = self.load_factors(rows) @ self.loads[:, lifted:] - lifting[:, :, 0]
-            c[part, lifted:] = _solutions((theta @ inner).reshape(len(rows), free, free), rhs)
+        for batch in chunks(len(y), 8 * (size + len(self.factors))):
+            theta, own = self.factors(y[batch]), c[batch]
+            own[:, :lifted] = self.lifting_factors(y[batch])
+            rhs = self.load_factors(y[batch]) @ self.loads[:, lifted:]
+            for k in range(lifted):
+                rhs -= own[:, k, None] * (theta @ self.matrices[:, lifted:, k])
+            for part in chunks(len(own), 4 * size**2):
+                A = (theta[part] @ inner).reshape(part.stop - part.start, free, free)
+                own[part, lifted:] = _solutions(A, rhs[part])
         return c
 
 

@@ -29,6 +29,7 @@ _MOST_POINTS = 20_000
 # fit into the accuracy. Each sequence starts with the first number of samples, up to the second.
 _SEQUENCES, _STANDARD_ERRORS = 4, 2
 _FIRST_SAMPLES, _MOST_SAMPLES = 2**8, 2**16
+_NO_VARIANCE = 1e-6  # In units of the noise, for a quantity that is constant.
 
 
 class Statistics(NamedTuple):
@@ -89,7 +90,7 @@ def statistics(
 
 
 def _scales(system: ReducedSystem, forms: Sequence[LinearForm], samples: Floats) -> Floats:
-    """What each output's error is relative to: for a quantity its spread, and for u all of theirs."""
+    """What each output's error is relative to: a quantity's own spread, or that of all of u."""
     width, lifted = system.loads.shape[1], len(system.lifting_factors)
     spreads = np.maximum(samples.std(axis=0), 1e-150)
     scales = np.maximum(spreads, NOISE * np.abs(samples).max(axis=0))
@@ -129,7 +130,7 @@ def _sampled(
         count += more
         means, variances = sums[:, 0] / count, sums[:, 1] / count - (sums[:, 0] / count) ** 2
         spreads = np.column_stack([variances[:, :width].sum(axis=1), variances[:, width:]])
-        shares = effects / count / np.maximum(variances[:, None, None, width:], 1.0e-6)
+        shares = effects / count / np.maximum(variances[:, None, None, width:], _NO_VARIANCE)
         figures = np.hstack(
             [means, np.sqrt(np.maximum(spreads, 0)), shares.reshape(_SEQUENCES, -1)]
         )

@@ -37,14 +37,14 @@ def valley_samples(
     dimension: int,
     directions: list[int],
     count: int,
-    floor: float,
+    lowest: float,
 ) -> Floats:
     """Samples (count, N) where a squared norm that is quadratic in some directions is smallest.
 
     A ratio with that norm below it can have a peak there that is too narrow for any search. Half
     the samples lie where the norm is near its least value, and half where it is a few times that.
     The other directions are as in `extreme_samples`. The least value counts as at least the share
-    `floor` of the norm's size.
+    `lowest` of the norm's size.
     """
     k, unit = len(directions), np.eye(dimension)[directions]
     i, j = np.triu_indices(k, 1)
@@ -55,7 +55,7 @@ def valley_samples(
     eigenvalues, vectors = np.linalg.eigh(form / max(form.trace(), 1e-300), UPLO="U")
     root = (vectors * np.sqrt(np.maximum(eigenvalues, 0))).T
     fit = lsq_linear(root[:, 1:], -root[:, 0], bounds=(-1, 1), method="bvls")
-    least = max(float(np.linalg.norm(fit.fun)), floor)
+    least = max(float(np.linalg.norm(fit.fun)), lowest)
     y, half = extreme_samples(dimension, count), count // 2
     y[0] = 0
     # The norm holds each sample on the valley's floor, and a pull spreads them along it. The
