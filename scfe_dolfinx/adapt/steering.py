@@ -31,6 +31,8 @@ _RECALIBRATE = 16  # The growth in size after which a bound pays, whatever the f
 # refined. A forecast that was too hopeful will be again, and their bound is costly, so each one
 # that fails lowers the aim by this factor, at most twice.
 _CAUTION = 0.8
+# For the reduced surrogate a refinement is cheap beside a bound, so it aims lower from the start.
+_REDUCED_AIM = 0.85
 # A fixed mesh is given up when its error is this near the goal, and the grid's this much smaller.
 _OUT_OF_REACH, _GRID_SPENT = 0.98, 0.1
 
@@ -140,7 +142,8 @@ class BoundSteering:
             self._published = PublishedSteering(spaces, margin, settings, model.a_min)
         self._bounded = False
         self._gain = _GAIN[model.initial.dim]
-        self._goal = self._aim = settings.goal.ratio
+        self._goal = settings.goal.ratio
+        self._aim = self._goal * (1 if spaces.interpolates else _REDUCED_AIM)
         self._critical = np.empty((0, len(model.box)))
         first = _Calibration(_FIRST_RATIO[settings.degree], 1.0, _COARSE / 2, self._size(), 0.0)
         self._learnt = replace(first, **calibration)

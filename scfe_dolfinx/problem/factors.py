@@ -128,7 +128,9 @@ class Factors:
             return weights[:, :-1]
         columns = np.vstack([y.T, np.ones(len(y))])
         weights = columns[self._affine + [-1] * len(self.nonaffine)]
-        for row, factor in zip(weights[len(self._affine) :], self.nonaffine, strict=True):
+        for q, factor in enumerate(self.nonaffine, len(self._affine)):
             for part in factor:
-                row *= columns[part] if isinstance(part, int) else formula.evaluate(part, columns.T)
+                weights[q] *= (
+                    columns[part] if isinstance(part, int) else formula.evaluate(part, columns.T)
+                )
         return weights.T

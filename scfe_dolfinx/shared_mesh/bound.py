@@ -43,7 +43,9 @@ _FLUXES, _ALL_CORNERS, _MORE_FLUXES = 8, 32, 32
 _SEARCH_MARGIN = 1.02
 # Fluxes get their own weights at up to this many of the worst values, while that gains this much.
 _OWN_WEIGHTS, _WORTH_OWN_WEIGHTS = 24, 1.1
-_CRITICAL = 6  # The worst values of S, which steer the next refinements.
+# So many of the worst values of S steer the next refinements, and they differ by more than this.
+# The reduced surrogate has no other solves to steer by.
+_CRITICAL, _CRITICAL_REDUCED, _APART = 6, 12, 0.6
 
 
 def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, Floats]:
@@ -113,7 +115,10 @@ class SharedBound:
                 search.widen()
                 unseen = found.exhaust(search)
             spatial = _SEARCH_MARGIN * max(found.sharpened(), unseen)
-        parametric, critical = float(heights[0]), np.vstack([found.worst(), summits[:3]])
+        parametric, critical = (
+            float(heights[0]),
+            np.vstack([found.worst(search), summits[: 3 * (self._grid is not None)]]),
+        )
         # The reduced basis' own error is not smooth in y, so the fluxes may have missed its peaks.
         total = np.linalg.norm([spatial, parametric, state.pool(self._focus).error])
         shown = np.vstack([summits, samples[: _PICTURE_SAMPLES - len(summits)]])
@@ -155,6 +160,11 @@ class SharedBound:
         """The relative S, from B itself."""
         squares = np.maximum(bounds**2 - self.interpolation_errors(y)[0] ** 2, 0)
         return np.sqrt(squares) / self._floor.under(y, norms)
+
+    @property
+    def critical_count(self) -> int:
+        """How many of the worst parameter values the next estimates should watch."""
+        return _CRITICAL_REDUCED if self._grid is None else _CRITICAL
 
     @property
     def needs_own_weights(self) -> bool:
@@ -218,9 +228,15 @@ class _SpatialBounds:
             )
             self.shares = self.shares + shares
 
-    def worst(self) -> Floats:
-        rows = sorted(self._values, key=lambda row: -self._values[row])[:_CRITICAL]
-        return np.array(rows).reshape(len(rows), -1)
+    def worst(self, search: SpatialSearch) -> Floats:
+        """The worst values by S and then by the estimator, leaving out any near an earlier one."""
+        rows = sorted(self._values, key=lambda row: -self._values[row])[:_FLUXES]
+        pending = np.vstack([np.array(rows).reshape(len(rows), -1), search.ranked()[0]])
+        chosen = pending[:0]
+        while len(pending) and len(chosen) < self._bound.critical_count:
+            chosen = np.vstack([chosen, pending[0]])
+            pending = pending[np.abs(pending - pending[0]).max(axis=1, initial=0.0) > _APART]
+        return chosen
 
     def sharpened(self) -> float:
         """The largest value, after the largest ones have had fluxes with their own weights."""

@@ -20,7 +20,6 @@ from scfe_dolfinx.sparse_grid.search import extreme_samples, maximise, typical_s
 
 _POOL = 1024  # Parameter values on which the reduced basis is trained and the grid is judged.
 _STEERING = 12  # Parameter values whose indicators mark the mesh.
-_CRITICAL = 6  # Up to this many of them are the last bound's worst values.
 _LEADING = 32  # The first points' solutions stand for all in the strengths of the directions.
 _REDUCED_SHARE = 0.15  # The reduced basis may cost this share of the error that is aimed at.
 # The search for the basis' largest error: its further samples, its starts, its trials along each
@@ -169,7 +168,7 @@ class MeshState:
     def suspects(self, critical: Floats) -> Floats:
         """A few parameter values at which the mesh is likely to be at its worst."""
         first = (
-            critical[:_CRITICAL],
+            critical,
             extreme_samples(len(self._model.box), 2),
             self.floor.valley[1:3],
         )

@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.problem.factors import Factors
 
-# From this size on, one call of Cholesky for each system beats NumPy's batched LU.
-_CHOLESKY_SIZE = 24
+# Up to this size, eliminating in all systems at once beats a call of LAPACK for each.
+_TINY = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +45,26 @@ class ReducedSystem:
             for k in range(lifted):
                 rhs -= own[:, k, None] * (theta @ self.matrices[:, lifted:, k])
             for part in chunks(len(own), 4 * size**2):
-                A = (theta[part] @ inner).reshape(part.stop - part.start, free, free)
-                own[part, lifted:] = _solutions(A, rhs[part])
+                own[part, lifted:] = _solutions(inner, theta[part], rhs[part])
         return c
 
 
-def _solutions(matrices: Floats, rhs: Floats) -> Floats:
-    if rhs.shape[1] >= _CHOLESKY_SIZE:
-        # The transposes are the same matrices in Fortran's order.
-        results = [lapack.dposv(A.T, b, lower=1)[1:] for A, b in zip(matrices, rhs, strict=True)]
-        if not any(failed for _, failed in results):
-            return np.array([x for x, _ in results])
-    return np.linalg.solve(matrices, rhs[:, :, None])[:, :, 0]
+def _solutions(terms: Floats, theta: Floats, rhs: Floats) -> Floats:
+    """Solve a positive definite system, the sum of some flat terms, for each row."""
+    count, size = rhs.shape
+    if size <= _TINY:
+        A, x = (terms.T @ theta.T).reshape(size, size, count), rhs.T.copy()
+        for k in range(size):
+            multipliers = A[k + 1 :, k] / A[k, k]
+            A[k + 1 :, k + 1 :] -= multipliers[:, None] * A[k, k + 1 :]
+            x[k + 1 :] -= multipliers * x[k]
+        for k in reversed(range(size)):
+            x[k] /= A[k, k]
+            x[:k] -= A[:k, k] * x[k]
+        return x.T
+    matrices = (theta @ terms).reshape(count, size, size)
+    # The transposes are the same matrices in Fortran's order.
+    results = [lapack.dposv(A.T, b, lower=1)[1:] for A, b in zip(matrices, rhs, strict=True)]
+    if any(failed for _, failed in results):  # Rounding has spoilt an extreme contrast.
+        return np.linalg.solve(matrices, rhs[:, :, None])[:, :, 0]
+    return np.array([x for x, _ in results])

@@ -27,8 +27,8 @@ _POINTS = 12
 _MOST_POINTS = 20_000
 # The spread of this many independent sequences gives the standard errors, of which this many must
 # fit into the accuracy. Each sequence starts with the first number of samples, up to the second.
-_SEQUENCES, _STANDARD_ERRORS = 4, 2
-_FIRST_SAMPLES, _MOST_SAMPLES = 2**8, 2**16
+_SEQUENCES, _STANDARD_ERRORS = 8, 2
+_FIRST_SAMPLES, _MOST_SAMPLES = 2**7, 2**15
 _NO_VARIANCE = 1e-6  # In units of the noise, for a quantity that is constant.
 
 
