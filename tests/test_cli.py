@@ -10,6 +10,7 @@ import pytest
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.cli import main
+from scfe_dolfinx.cli.problems import find_problem
 from scfe_dolfinx.plot import rendering
 
 # u = head x + x (1 - x) / (2 k), which quadratic elements hold exactly.
@@ -95,6 +96,11 @@ def test_the_folder_holds_the_results(run):
         ("run dam.py --overwrite --max-point 3", ["did you mean '--max-points'"]),
         ("run dam.py --overwrite --strategy thta=1", ["did you mean 'theta'"]),
         ("run dam.py --overwrite --strategy lazy=no", ["true or false"]),
+        ("run dam.py --overwrite --surrogate reduce", ["--surrogate", "'reduced'"]),
+        ("run dam.py --overwrite --surrogate reduced --eps 1", ["--surrogate", "with --eps"]),
+        ("run dam.py --overwrite --surrogate reduced --meshes per-point", ["--meshes per-point"]),
+        ("run dam.py --overwrite --rtol 0.1 --eps 1", ["--rtol and --eps"]),
+        ("run thermal-fim", ["did you mean 'thermal-fin'"]),
         ("run dam.py --overwrite --resume", ["not allowed"]),
         ("run dam.py --out dam.py/inside", ["dam.py/inside", "cannot write"]),
         ("run kl2 --out dam-run --resume", ["solution.npz", "different problem"]),
@@ -204,3 +210,42 @@ def test_doctor_passes_what_works_and_mends_what_does_not(capsys, monkeypatch):
     lines = capsys.readouterr().out.splitlines()
     assert [line.split()[0] for line in lines] == ["ok", "ok", "FAILED", "to", "ok", "ok"]
     assert "apt-get install gcc" in lines[3]
+
+
+@pytest.mark.parametrize("kind", ["polynomial", "reduced"])
+def test_the_output_says_what_is_stored_and_what_to_beware_of(run, capsys, kind):
+    run.with_name("off.py").write_text(SCRIPT.replace("source=1.0", "source=0.0"), "utf-8")
+    assert main(["run", "off.py", "--surrogate", kind, *QUIET]) == 0
+    folder, output = run.with_name("off-run"), capsys.readouterr().out
+    found, solution = summary(folder), scfe.load(folder / "solution.npz")
+    (warning,) = found["warnings"]
+    assert "switched off" in warning
+    assert (found["surrogate"], found["points"]) == (kind, len(solution.points))
+    with np.load(folder / "solution.npz") as arrays:
+        dofs, functions = arrays["mesh0/values"].shape
+    assert found["stored_functions"] == functions
+    assert f"The surrogate is {kind}" in output
+    assert f"It stores {functions} function" in output
+    assert f"on one mesh with {dofs} dofs" in output
+    assert f"took {found['full_solves']} full solve" in output
+    assert warning in output
+    for line in ("eval off-run --centre", "verify off-run"):
+        assert command(line) == 0
+        printed = capsys.readouterr()
+        assert warning in printed.err
+        assert warning not in printed.out
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("thermal-block", 4), ("thermal_block3", 9), ("thermal-block1", 1), ("thermal_fin", 5)],
+)
+def test_the_thermal_problems_have_names(name, count):
+    assert len(find_problem(name).parameters) == count
+
+
+def test_the_progress_says_when_the_reduced_basis_takes_over(run, capsys):
+    assert main(["run", "thermal-fin", "--rtol", "0.03", *QUIET]) == 0
+    output = capsys.readouterr().out
+    assert output.count("The reduced basis takes over") == 1
+    assert summary(run.with_name("thermal-fin-run"))["surrogate"] == "reduced"

@@ -210,3 +210,19 @@ def test_without_opengl_the_process_lives_and_learns_what_to_install(inclusion, 
     monkeypatch.setenv("__EGL_VENDOR_LIBRARY_FILENAMES", "none")
     with pytest.raises(plot.RenderError, match="libegl1"):
         plot.gallery(inclusion[1][0])
+
+
+@pytest.mark.parametrize("kind", ["auto", "reduced"])
+def test_a_reduced_solution_with_wide_ranges_has_every_picture(kind):
+    solution = scfe.solve(scfe.examples.thermal_fin(), rtol=0.03, surrogate=kind)
+    assert solution.surrogate == "reduced"
+    for draw in CHARTS + FIELDS * (kind == "auto"):
+        FigureCanvasAgg(draw(solution)).draw()
+    left, right, _ = plot.error_over_parameters(solution).axes
+    assert (left.get_xscale(), left.get_yscale()) == ("log", "log")
+    assert "lack points" not in right.get_title()
+    (ax,) = plot.convergence(solution).axes
+    assert ("took over" in ax.get_title()) == (kind == "auto")
+    assert all(np.all(np.diff(line.get_xdata()) >= 0) for line in ax.lines)
+    (ax,) = plot.dofs_per_point(solution).axes
+    assert ax.lines[-1].get_xdata()[-1] == result_of(solution).surrogate.basis.width

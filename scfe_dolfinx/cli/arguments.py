@@ -8,7 +8,10 @@ from typing import Any, NoReturn
 import scfe_dolfinx
 from scfe_dolfinx.errors import InputError, unknown_name
 
-BUILT_IN = "inclusion, klN, fourierN or fourierN-l-shape, for N modes"
+BUILT_IN = (
+    "inclusion, thermal-fin, thermal-blockN (N by N blocks), or klN, fourierN or "
+    "fourierN-l-shape (N modes)"
+)
 _STATUSES = (
     "exit status: 0 tolerance reached, 3 stopped early with results written, 2 bad input, "
     "1 anything else"
@@ -76,6 +79,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--norm", help="over the parameters: max (default) or l2")
 
     add = parser.add_argument_group("method").add_argument
+    add("--surrogate", help="auto (default), polynomial or reduced")
     add("--meshes", help="single (default), per-point, uniform or fixed")
     add("--degree", type=_count, help="of the finite elements: 1, 2 (default) or 3")
     add("--nodes", help="clenshaw-curtis (default) or leja")
@@ -86,8 +90,8 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--initial-indices", type=_indices, metavar="LIST", help='such as "1,1 2,1 1,2"')
 
     add = parser.add_argument_group("budgets").add_argument
-    add("--max-points", type=_count, metavar="N", help="collocation points")
-    add("--max-dofs", type=_count, metavar="N", help="degrees of freedom, summed over the points")
+    add("--max-points", type=_count, metavar="N", help="collocation points of a polynomial")
+    add("--max-dofs", type=_count, metavar="N", help="summed over the points or reduced basis")
     add("--max-steps", type=_count, metavar="N", help="refinements and enrichments")
     add("--max-seconds", type=_number, metavar="S", help="wall time of the solve")
     add("--max-memory", type=_number, metavar="GB", help="memory of all ranks together")

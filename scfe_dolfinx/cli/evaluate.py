@@ -35,8 +35,7 @@ def main(args: argparse.Namespace) -> int:
     columns += _at_places(solution, y, args.at, args.gradient) if args.at else []
     if table and table.ignored:
         warn(f"{args.csv}: ignored the columns {', '.join(map(repr, table.ignored))}")
-    if not solution.converged:
-        warn(f"the tolerance was not reached: {outcome.why_unfinished(solution)}")
+    outcome.caution(solution)
     with collective_errors(comm):
         if comm.rank == 0:
             header = spreadsheet.header_line([name for name, _ in columns])

@@ -92,11 +92,15 @@ def finish(folder: Path, source: str, solution: Solution) -> None:
         first, total = quantity.sobol()
         moments = {"mean": quantity.mean, "std": quantity.std}
         quantities[name] = moments | {"sobol_first": first, "sobol_total": total}
-    last = solution.history[-1]
+    last, result = solution.history[-1], result_of(solution)
     summary = {
         "problem": source,
         "converged": solution.converged,
         "stop_reason": solution.stop_reason,
+        "surrogate": solution.surrogate,
+        "warnings": solution.warnings,
+        "full_solves": result.solves,
+        "stored_functions": result.surrogate.basis.width,
         "points": len(solution.points),
         "dofs": solution.dofs,
         "error_bound": solution.error_bound,
@@ -104,7 +108,7 @@ def finish(folder: Path, source: str, solution: Solution) -> None:
         "seconds": last.seconds,
         "ranks": MPI.COMM_WORLD.size,
         "version": scfe_dolfinx.__version__,
-        "options": result_of(solution).settings.as_dict(),
+        "options": result.settings.as_dict(),
         "parameters": solution.parameters,
         "quantities": quantities,
     }

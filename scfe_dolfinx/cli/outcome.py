@@ -1,15 +1,17 @@
 """What the terminal says at the end of a run."""
 
 import math
+import re
 
 from scfe_dolfinx.api.solution import Solution, result_of
-from scfe_dolfinx.cli.terminal import counted, say, table
+from scfe_dolfinx.cli.terminal import counted, say, table, warn
 
 _REASONS = {
     "max_memory": "the memory budget is used up; ask for less accuracy, or go on with --resume "
     "and a higher --max-memory",
-    "max_level": "a parameter needs more nodes than their family has; ask for less accuracy, or "
-    "narrow the range over which the coefficient comes near zero",
+    "max_level": "a parameter needs more nodes than their family has; ask for less accuracy, "
+    "narrow the range over which the coefficient comes near zero, or use --surrogate reduced on "
+    "a shared mesh",
     "fixed mesh": "the initial mesh is too coarse for this tolerance; let it be refined with "
     "--meshes single, or raise --degree",
     "interrupted": "the run was interrupted; go on with --resume",
@@ -25,6 +27,19 @@ def why_unfinished(solution: Solution) -> str:
         flag = "--" + reason.replace("_", "-")
         return f"{flag} was reached; go on with --resume and a higher one, or none"
     return _REASONS.get(reason, reason)
+
+
+def in_flags(sentence: str) -> str:
+    """Write the options that a sentence of the library recommends as flags."""
+    return re.sub(r'\b(surrogate|meshes|norm|nodes)="([\w-]+)"', r"--\1 \2", sentence)
+
+
+def caution(solution: Solution) -> None:
+    """Print on standard error what the user of a saved result must know."""
+    if not solution.converged:
+        warn(f"the tolerance was not reached: {why_unfinished(solution)}")
+    for sentence in solution.warnings:
+        warn(in_flags(sentence))
 
 
 def describe(solution: Solution) -> None:
@@ -45,7 +60,7 @@ def describe(solution: Solution) -> None:
         say(f"The bound on the relative energy error is {bound}.")
     else:
         say("There is no bound on the error yet.")
-    say(f"{counted(last.points, 'point')}, {counted(solution.dofs, 'dof')}, {last.seconds:.1f} s.")
+    _cost(solution)
     rows = [["quantity", "mean", "std", "largest total Sobol indices"]]
     for name, quantity in solution.quantities.items():
         shares = sorted(quantity.sobol().total.items(), key=lambda item: -item[1])[:3]
@@ -55,3 +70,25 @@ def describe(solution: Solution) -> None:
         say()
         table(rows, "<>><")
     say()
+    for sentence in solution.warnings:
+        say(f"Warning: {in_flags(sentence)}")
+    if solution.warnings:
+        say()
+
+
+def _cost(solution: Solution) -> None:
+    """Print the kind of surrogate, what it stores and what it took. Collective."""
+    result, dofs = result_of(solution), counted(solution.dofs, "dof")
+    basis, points = result.surrogate.basis, counted(len(solution.points), "point")
+    if solution.surrogate == "reduced":
+        say(f"The surrogate is reduced: a Galerkin solution in a small basis, {dofs} in all.")
+    else:
+        say(f"The surrogate is polynomial: {points}, {dofs} summed over them.")
+    if basis.shared:
+        size = counted(basis.comm.allreduce(len(basis.functions[0].values)), "dof")
+        say(f"It stores {counted(basis.width, 'function')} on one mesh with {size}.")
+    else:
+        meshes = "1 mesh" if basis.width == 1 else f"{basis.width:,} meshes"
+        say(f"It stores {meshes}, with one function on each.")
+    solves = "" if result.solves is None else f"{counted(result.solves, 'full solve')} and "
+    say(f"The run took {solves}{solution.history[-1].seconds:.1f} s.")

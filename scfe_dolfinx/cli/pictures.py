@@ -25,8 +25,7 @@ _RENDERED = (plot.gallery, plot.mean, plot.std, plot.error_in_space)
 def main(args: argparse.Namespace) -> int:
     """Draw everything, one page of the gallery, or a window."""
     solution, out = folder.open_solution(args.folder), folder.folder_of(args.folder)
-    if not solution.converged:
-        warn(f"the tolerance was not reached: {outcome.why_unfinished(solution)}")
+    outcome.caution(solution)
     if args.show:
         return 0 if make([partial(plot.show, solution)], bool, None) else FAILED
     with collective_errors(MPI.COMM_WORLD):

@@ -27,13 +27,19 @@ def find_problem(name: str) -> Problem:
         from scfe_dolfinx.io.problem_file import read_problem  # Its mesh readers are slow to load.
 
         return read_problem(name)
-    if name == "inclusion":
+    spelt = name.replace("_", "-")
+    if spelt == "inclusion":
         return examples.inclusion()
-    if match := re.fullmatch(r"kl0*([1-9][0-9]*)", name):
+    if spelt == "thermal-fin":
+        return examples.thermal_fin()
+    if match := re.fullmatch(r"thermal-block(?:0*([1-9][0-9]*))?", spelt):
+        return examples.thermal_block(int(match[1] or 2))
+    if match := re.fullmatch(r"kl0*([1-9][0-9]*)", spelt):
         return examples.karhunen_loeve(int(match[1]))
-    if match := re.fullmatch(r"fourier0*([1-9][0-9]*)(-l-shape)?", name):
+    if match := re.fullmatch(r"fourier0*([1-9][0-9]*)(-l-shape)?", spelt):
         return examples.fourier(int(match[1]), "l-shape" if match[2] else "square")
     known = ["inclusion", "kl5", "kl11", "fourier20", "fourier20-l-shape"]
+    known += ["thermal-block2", "thermal-block3", "thermal-fin"]
     known += [name + suffix for suffix in _SUFFIXES if Path(name + suffix).is_file()]
     complaint = unknown_name("problem", name, known).rpartition("; choose")[0]
     raise InputError(f"{complaint}; give a .toml file, a .py file, or {BUILT_IN}")

@@ -17,7 +17,7 @@ from scfe_dolfinx.solution.history import Record
 
 # A log gets a line after this many seconds, or this share of the time so far if that is longer.
 _PAUSE, _SHARE = 0.25, 0.02
-_HEADINGS = "{:>6}{:>9}{:>8}{:>13}{:>12}{:>12}{:>12}  {}"
+_HEADINGS = "{:>6}{:>9}{:>14}{:>13}{:>12}{:>12}{:>12}  {}"
 
 
 @contextlib.contextmanager
@@ -44,11 +44,18 @@ def progress() -> Iterator[Callable[[Record], None]]:
 class _Log:
     def __init__(self) -> None:
         self._last = -math.inf
+        self._zeta = 0.0
 
     def __call__(self, record: Record, pause: float = _PAUSE) -> None:
         if self._last < 0:
-            say(_HEADINGS.format("step", "seconds", "points", "dofs", *_figures(record), "next"))
+            # A reduced surrogate has no zeta, and counts its basis functions in place of points.
+            size = "points" if record.spatial is None else "points/basis"
+            say(_HEADINGS.format("step", "seconds", size, "dofs", *_figures(record), "next"))
         due = self._last + max(pause, _SHARE * record.seconds)
+        if self._zeta and not record.zeta and record.parametric == 0:
+            say("The reduced basis takes over; from here on its functions are counted, not points.")
+            due = 0.0
+        self._zeta = record.zeta
         if record.seconds >= due or record.error_bound is not None or record.action == "stop":
             self._last = record.seconds
             say(_line(record))

@@ -23,7 +23,7 @@ from scfe_dolfinx.solution.history import Record
 
 _OPTIONS = (
     *("rtol", "eps", "meshes", "degree", "norm", "nodes", "initial_indices", "petsc_options"),
-    *("max_points", "max_dofs", "max_seconds", "max_steps", "max_memory"),
+    *("max_points", "max_dofs", "max_seconds", "max_steps", "max_memory", "surrogate"),
 )
 
 
@@ -130,4 +130,8 @@ def _in_flags(message: str, earlier: object) -> str:
     if message.startswith("start:"):
         return f"{earlier}{message.removeprefix('start')}"
     names = "|".join(_OPTIONS)
-    return re.sub(rf"^({names})\b", lambda match: "--" + match[1].replace("_", "-"), message)
+    message = message.replace("the paper's steering", "the paper's steering (--paper)")
+    message = outcome.in_flags(message)
+    # Further in, a word such as "degree" is a name only where the sentence says so.
+    name = rf"(?:^|(?<=go with )|(?<=^rtol and ))({names})\b"
+    return re.sub(name, lambda match: "--" + match[1].replace("_", "-"), message)

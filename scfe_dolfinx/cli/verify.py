@@ -16,8 +16,7 @@ def main(args: argparse.Namespace) -> int:
     reference = folder.open_solution(args.reference) if args.reference else None
     source = args.problem or folder.problem_source(folder.folder_of(args.folder))
     problem = problems.find_problem(source)
-    if not solution.converged:
-        warn(f"the tolerance was not reached: {outcome.why_unfinished(solution)}")
+    outcome.caution(solution)
     check, settings = verify(problem, solution, reference=reference), result_of(solution).settings
     worst_case = isinstance(settings.norm, WorstCase)
     against = args.reference or "finer solves"

@@ -22,6 +22,7 @@ type Checks = Iterable[tuple[Solution | Record, Verification]]
 type Every = Literal["evaluation", "iteration"]
 
 _DOFS = "degrees of freedom, summed over the points"
+_REDUCED_DOFS = f"{_DOFS} or basis functions"
 _MARKERS = "osD^vP"
 _PAPER_PARTS = {"estimate": "total estimator", "zeta": "parametric, ζ", "eta": "finite element, η"}
 _BOUND_PARTS = {
@@ -41,6 +42,8 @@ def convergence(
 ) -> Figure:
     """The estimators against the dofs: the total and its parts, or the totals of several runs.
 
+    A reduced solution alone shows against the dofs of its mesh, as its basis is built anew on each.
+
     Args:
         runs: A solution, or solutions by label.
         path: Where to write the picture.
@@ -51,21 +54,30 @@ def convergence(
     labelled, comm = _labelled(runs)
     ax, first = _axes(ax), next(iter(labelled.values()))
     relative = [result_of(run).settings.goal.certified for run in labelled.values()]
+    xlabel = _REDUCED_DOFS if _any_reduced(labelled) else _DOFS
     if isinstance(runs, Solution):
         records = _records(first, every)
+        sizes = [r.dofs for r in records]
+        if reduced := _reduced_records(first):
+            records, sizes = reduced, [r.dofs // r.points for r in reduced]
+            xlabel = "degrees of freedom of the mesh"
+            if len(reduced) < len(first.history):
+                ax.set_title(f"From step {reduced[0].step}, where the reduced basis took over")
         for k, (field, label) in enumerate((_BOUND_PARTS if relative[0] else _PAPER_PARTS).items()):
-            _line(ax, [(r.dofs, getattr(r, field)) for r in records], label, k)
+            values = [getattr(r, field) for r in records]
+            _line(ax, list(zip(sizes, values, strict=True)), label, k)
         goal = result_of(first).settings.goal
         level = goal.tolerance
         if ax.lines and level > ax.dataLim.ymin / 10:  # A distant one would squash the curves.
             ax.axhline(level, color="0.4", lw=1, ls=":", label=f"{goal.name} = {level:g}")
     else:
         for k, (label, run) in enumerate(labelled.items()):
-            _line(ax, [(r.dofs, _total(r, relative[k])) for r in _records(run, every)], label, k)
+            records = _trained(run) or _records(run, every)
+            _line(ax, [(r.dofs, _total(r, relative[k])) for r in records], label, k)
     if slope == "optimal":
         slope = -result_of(first).settings.degree / result_of(first).surrogate.basis.extent.shape[1]
     _reference(ax, slope)
-    _frame(ax, _DOFS, "relative energy error" if all(relative) else "estimator")
+    _frame(ax, xlabel, "relative energy error" if all(relative) else "estimator")
     return canvas.finished(ax, path, comm)
 
 
@@ -115,16 +127,30 @@ def zeta(runs: Runs, path: Target = None, *, ax: Axes | None = None) -> Figure:
     (labelled, comm), ax = _labelled(runs), _axes(ax)
     for k, (label, run) in enumerate(labelled.items()):
         _line(ax, [(r.points, r.zeta) for r in _records(run, "iteration")], label, k)
+    if _any_reduced(labelled):
+        ax.set_title("Until the reduced basis took over, which has no ζ")
     _frame(ax, "collocation points", "parametric estimator ζ")
     return canvas.finished(ax, path, comm)
 
 
 def dofs_per_point(runs: Runs, path: Target = None, *, ax: Axes | None = None) -> Figure:
-    """The mean size of a mesh at each iteration, against the number of points."""
+    """The mean size of a mesh at each iteration, against the number of points.
+
+    A reduced surrogate shows wherever it was bounded, against the size of its basis.
+    """
     (labelled, comm), ax = _labelled(runs), _axes(ax)
     for k, (label, run) in enumerate(labelled.items()):
-        _line(ax, [(r.points, r.dofs / r.points) for r in _records(run, "iteration")], label, k)
-    _frame(ax, "collocation points", "degrees of freedom per point")
+        reduced = _reduced_records(run)
+        records = [r for r in _records(run, "iteration") if r not in reduced]
+        name = label or ("sparse grid" if reduced else "")
+        _line(ax, [(r.points, r.dofs / r.points) for r in records], name, k)
+        name = f"{label}: reduced basis" if label else "reduced basis"
+        sizes = [(r.points, r.dofs / r.points) for r in _trained(run)]
+        _line(ax, sizes, name, k, ls="--", markerfacecolor="white")
+    if _any_reduced(labelled):
+        _frame(ax, "collocation points, or basis functions", "degrees of freedom of a mesh")
+    else:
+        _frame(ax, "collocation points", "degrees of freedom per point")
     return canvas.finished(ax, path, comm)
 
 
@@ -140,8 +166,26 @@ def _records(solution: Solution, every: Every) -> Sequence[Record]:
         return solution.history
     if every != "iteration":
         raise InputError(f"every: {unknown_name('value', every, ['evaluation', 'iteration'])}")
-    groups = itertools.groupby(solution.history, lambda record: record.iteration)
-    return [list(records)[-1] for _, records in groups]
+    reduced = _reduced_records(solution)  # They follow no enrichment, so each one counts.
+    before = solution.history[: len(solution.history) - len(reduced)]
+    groups = itertools.groupby(before, lambda record: record.iteration)
+    return [*(list(records)[-1] for _, records in groups), *reduced]
+
+
+def _reduced_records(solution: Solution) -> list[Record]:
+    """The last records of a reduced solution, from when it had no sparse grid and so no zeta."""
+    if solution.surrogate != "reduced":
+        return []
+    return [*itertools.takewhile(lambda record: not record.zeta, solution.history[::-1])][::-1]
+
+
+def _trained(solution: Solution) -> list[Record]:
+    """Those of them with a bound. Between bounds the basis is too small to serve the whole box."""
+    return [record for record in _reduced_records(solution) if record.error_bound is not None]
+
+
+def _any_reduced(runs: Mapping[str, Solution]) -> bool:
+    return any(run.surrogate == "reduced" for run in runs.values())
 
 
 def _total(record: Record, relative: bool) -> float | None:

@@ -239,4 +239,5 @@ def _caption(solution: Solution, point: int, width: int = _CAPTION_WIDTH) -> str
             lines.append(item)
     if len(lines) > _CAPTION_LINES:
         lines[_CAPTION_LINES - 1 :] = [lines[_CAPTION_LINES - 1] + ", …"]
-    return canvas.literal("\n".join(lines)) or "y at the centre"
+    centre = "y at the centre" + " (log scale)" * any(box.logarithmic)
+    return canvas.literal("\n".join(lines)) or centre

@@ -48,7 +48,8 @@ def index_set(
     columns = 2 if len(chosen) == 4 else min(len(chosen), 3)
     rows = math.ceil(len(chosen) / columns)
     figure = canvas.new_figure(2.7 * columns + 0.5, 2.7 * rows + 0.3)
-    figure.suptitle(f"Levels of the {len(indices):,} indices")
+    purpose = "\nof the grid for the statistics" if solution.surrogate == "reduced" else ""
+    figure.suptitle(f"Levels of the {len(indices):,} indices{purpose}")
     limits = (0.4, indices[:, np.ravel(chosen)].max() + 0.6)
     for k, (a, b) in enumerate(chosen):
         ax = figure.add_subplot(rows, columns, k + 1, aspect="equal", xlim=limits, ylim=limits)
@@ -65,7 +66,8 @@ def error_over_parameters(solution: Solution, path: Target = None) -> Figure:
 
     The left shows the estimated error at the run's samples, over the two parameters that explain
     most of it; an `eps` run has no samples, and shows eta_y at the collocation points. The right
-    shows the share of zeta that involves each parameter.
+    shows the share of zeta that involves each parameter. A reduced surrogate lacks no points, so
+    there it shows the same for the surpluses on the margin of the grid for its statistics.
     """
     comm, result = canvas.comm_of(solution), result_of(solution)
     names = [canvas.literal(name) for name in solution.parameters]
@@ -83,18 +85,27 @@ def error_over_parameters(solution: Solution, path: Target = None) -> Figure:
         )
     order = np.argsort(errors)[: np.count_nonzero(np.isfinite(errors))]  # The worst go on top.
     y, errors = y[order], errors[order]
-    physical = result_of(solution).surrogate.box.physical(y)
+    box, shown = result.surrogate.box, []
+    physical = box.physical(y)
     if not errors.any():
         canvas.note(left, "no error is left, or none was estimated")
     elif len(names) == 1:
         left.plot(physical[:, 0], errors, "o", ms=4)
         left.set(xlabel=names[0], ylabel=label, ylim=(0, 1.1 * errors.max()))
+        shown = [0]
     else:
         a, b = np.argsort(-_explained(y, errors), kind="stable")[:2]
         dots = left.scatter(physical[:, a], physical[:, b], c=errors, s=36, cmap="magma_r", vmin=0)
         figure.colorbar(dots, label=label)
         left.set(xlabel=names[a], ylabel=names[b])
+        shown = [a, b]
     left.locator_params(nbins=5)
+    for n, axis, set_scale in zip(
+        shown, (left.xaxis, left.yaxis), (left.set_xscale, left.set_yscale), strict=False
+    ):
+        if box.logarithmic[n]:
+            set_scale("log")
+            canvas.label_logarithmic(axis)
     left.set_title("Where the error is largest")
     _zeta_shares(right, solution, names)
     return canvas.finished(figure, path, comm)
@@ -119,15 +130,18 @@ def _explained(y: Floats, errors: Floats) -> Floats:
 
 
 def _zeta_shares(ax: Axes, solution: Solution, names: list[str]) -> None:
-    ax.set_title("Which parameters lack points")
+    reduced = solution.surrogate == "reduced"
+    ax.set_title(
+        "Where the statistics' grid is coarsest" if reduced else "Which parameters lack points"
+    )
     zeta = np.fromiter(solution.margin.values(), float)
     if not zeta.any():
-        canvas.note(ax, "ζ is zero")
+        canvas.note(ax, "its surpluses are zero" if reduced else "ζ is zero")
         return
     levels = np.fromiter(itertools.chain.from_iterable(solution.margin), np.int16)
     shares = zeta @ (levels.reshape(len(zeta), -1) > 1) / zeta.sum()
     order = np.argsort(-shares, kind="stable")[:_BARS]
     ax.barh(range(len(order)), shares[order], tick_label=[names[n] for n in order])
     ax.invert_yaxis()
-    ax.set_xlabel("share of ζ that involves the parameter")
+    ax.set_xlabel(f"share of {'its error' if reduced else 'ζ'} that involves the parameter")
     ax.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
