@@ -381,7 +381,7 @@ def test_python_and_toml_agree_on_one_and_on_two_ranks(read):
 
     (read.folder / "twin.toml").write_text(TWIN)
     # One mistake for each stage: the text, its syntax, the mesh, a group, and the problem.
-    bad = ["", "[", edited(("41", "0")), edited(("steel", "tin")), value('"exp(k)"'), value("-1")]
+    bad = ["", "[", edited(("41", "0")), edited(("steel", "tin")), value('"exp(k*x)"'), value("-1")]
     messages = []
     for i, content in enumerate(bad):
         (path := read.folder / f"bad-{i}.toml").write_text(content, "utf-8")

@@ -13,13 +13,14 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.spaces import Bound, Focus
 from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.parallel import allreduce, spread
+from scfe_dolfinx.parallel import spread
 from scfe_dolfinx.problem.extremes import lattice
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.sampling import representatives, upper_mean
 from scfe_dolfinx.shared_mesh.estimators import energy_indicators
-from scfe_dolfinx.shared_mesh.fluxes import Fluxes
+from scfe_dolfinx.shared_mesh.fluxes import Fluxes, PointwiseBounds, by_region
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
+from scfe_dolfinx.shared_mesh.spatial_bounds import BATCH, MARGIN, SpatialBounds
 from scfe_dolfinx.shared_mesh.spatial_search import SpatialSearch
 from scfe_dolfinx.shared_mesh.state import MeshState
 from scfe_dolfinx.solution.surrogate import Surrogate
@@ -36,16 +37,9 @@ _LEFT_OUT = 0.75
 # The search for E climbs from this many samples. A decisive one takes as many more, up to the
 # second number, as one sweep of the third number of trials allows.
 _STARTS, _MOST_STARTS, _TRIALS = 8, 64, 6000
-# A decisive search for S gives a flux to every corner of the strong directions if they are this
-# few, and goes on down the estimator's ranking for at most this many more.
-_FLUXES, _ALL_CORNERS, _MORE_FLUXES = 8, 32, 32
-# What the searches for S and E may miss between the values that they try.
-_SEARCH_MARGIN = 1.02
-# Fluxes get their own weights at up to this many of the worst values, while that gains this much.
-_OWN_WEIGHTS, _WORTH_OWN_WEIGHTS = 24, 1.1
-# So many of the worst values of S steer the next refinements, and they differ by more than this.
-# The reduced surrogate has no other solves to steer by.
-_CRITICAL, _CRITICAL_REDUCED, _APART = 6, 12, 0.6
+# So many of the worst values of S steer the next refinements. The reduced surrogate takes more, as
+# it has no other solves to steer by.
+_CRITICAL, _CRITICAL_REDUCED = 6, 12
 
 
 def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, Floats]:
@@ -53,7 +47,7 @@ def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, 
     reduced, basis = ReducedModel.restored(scheme, surrogate)
     reduced.include(list(range(len(scheme.model.box))))
     with contextlib.closing(Fluxes(reduced, lambda rows: basis @ surrogate.weights(rows).T)) as own:
-        bounds, norms, _ = own.common(y)
+        bounds, norms, *_ = own.common(y)
         if scheme.operator.is_wide:
             bounds = np.minimum(bounds, [own.own(row[None]).bounds[0] for row in y])
     return bounds, Floor(scheme.model.scale, reduced.norms).under(y, norms)
@@ -107,18 +101,22 @@ class SharedBound:
         if self._grid is None:  # Nothing else tells its few solves where the mesh is poor.
             search.widen()
         with contextlib.closing(self._fluxes()) as fluxes:
-            found = _SpatialBounds(self, fluxes)
-            found.add(np.vstack([search.ranked()[0][:_FLUXES], summits[:3]]))
-            unseen = 0.0
-            if np.hypot(found.sharpened(), heights[0]) <= self._focus.decisive:
+            found = SpatialBounds(fluxes, self._spatial_part, self._scheme.operator.is_wide)
+            found.add(np.vstack([search.ranked()[0][:BATCH], summits[:3]]))
+            spatial, decisive = found.largest(), self._focus.decisive
+            if np.hypot(MARGIN * spatial, heights[0]) <= decisive:
                 summits, heights = self._summits(samples, errors, thorough=True)
                 search.widen()
-                unseen = found.exhaust(search)
-            spatial = _SEARCH_MARGIN * max(found.sharpened(), unseen)
-        parametric, critical = (
-            float(heights[0]),
-            np.vstack([found.worst(search), summits[: 3 * (self._grid is not None)]]),
-        )
+                room = np.sqrt(max(decisive**2 - heights[0] ** 2, 0))
+                spatial = found.exhaust(search, hopeless=room / MARGIN)
+            elif self._grid is None:
+                found.add(search.peaks(_CRITICAL_REDUCED))
+                spatial = found.largest()
+        spatial, parametric = MARGIN * spatial, float(heights[0])
+        if self._grid is None:
+            critical = found.worst(search, _CRITICAL_REDUCED)
+        else:
+            critical = np.vstack([found.worst(search, _CRITICAL), summits[:3]])
         # The reduced basis' own error is not smooth in y, so the fluxes may have missed its peaks.
         total = np.linalg.norm([spatial, parametric, state.pool(self._focus).error])
         shown = np.vstack([summits, samples[: _PICTURE_SAMPLES - len(summits)]])
@@ -127,7 +125,7 @@ class SharedBound:
             shown, estimates = search.ranked()
             picture = estimates * (spatial / max(estimates[0], 1e-300))
         sizes = float(total), spatial, parametric
-        return Bound(*sizes, shown, picture, critical, warnings, found.shares)
+        return Bound(*sizes, shown, picture, critical, warnings, found.indicators)
 
     def root_mean_square(self) -> Bound:
         """By sampling, with three standard errors added.
@@ -141,7 +139,7 @@ class SharedBound:
         parametric = upper_mean((errors / norm) ** 2)
         few, weights = representatives(samples, _MEAN_FLUXES)
         with contextlib.closing(self._fluxes()) as fluxes:
-            bounds, _, shares = fluxes.common(few)
+            bounds, *_, shares = fluxes.common(few)
         squares = np.maximum(bounds**2 - self.interpolation_errors(few)[0] ** 2, 0)
         rest = upper_mean(weights * squares / norm**2)
         tail = 0.0 if self._grid is None else self._state.tail(self._grid)
@@ -156,20 +154,10 @@ class SharedBound:
         )
         return Bound(*sizes, samples[shown], picture[shown], self._focus.critical, warnings, shares)
 
-    def spatial_part(self, y: Floats, bounds: Floats, norms: Floats) -> Floats:
+    def _spatial_part(self, y: Floats, found: PointwiseBounds) -> Floats:
         """The relative S, from B itself."""
-        squares = np.maximum(bounds**2 - self.interpolation_errors(y)[0] ** 2, 0)
-        return np.sqrt(squares) / self._floor.under(y, norms)
-
-    @property
-    def critical_count(self) -> int:
-        """How many of the worst parameter values the next estimates should watch."""
-        return _CRITICAL_REDUCED if self._grid is None else _CRITICAL
-
-    @property
-    def needs_own_weights(self) -> bool:
-        """Whether the weights of the centre may leave a flux far from the best."""
-        return self._scheme.operator.is_wide
+        squares = np.maximum(found.bounds**2 - self.interpolation_errors(y)[0] ** 2, 0)
+        return np.sqrt(squares) / self._floor.under(y, found.norms)
 
     def _coefficients(self, y: Floats) -> Floats:
         """The surrogate in the reduced basis."""
@@ -185,12 +173,8 @@ class SharedBound:
 
     def _estimator(self, y: Floats) -> Floats:
         reduced, c = self._reduced, self._reduced.solve(y)
-        squares = [
-            energy_indicators(reduced, y[k : k + _MOST_STARTS], c[k : k + _MOST_STARTS]).sum(axis=0)
-            for k in range(0, len(y), _MOST_STARTS)
-        ]
-        sizes = np.sqrt(allreduce(reduced.comm, np.concatenate(squares)))
-        return sizes / self._floor.under(y, reduced.solution_norms(y, c))
+        squares = by_region(reduced.space, energy_indicators(reduced, y, c))
+        return squares / self._floor.under(y, reduced.solution_norms(y, c))[:, None] ** 2
 
     def _summits(self, samples: Floats, errors: Floats, thorough: bool) -> tuple[Floats, Floats]:
         """Where the relative E is largest, and its values there."""
@@ -206,69 +190,3 @@ class SharedBound:
             starts = np.clip(_TRIALS // max(sum(lines.values()), 1), _STARTS, _MOST_STARTS)
             samples, errors = maximise(relative, samples, errors, lines, int(starts), sweeps=2)
         return maximise(relative, samples, errors, lines, _STARTS, sweeps=5 if thorough else 2)
-
-
-class _SpatialBounds:
-    """The relative S at the parameter values that have been given a flux."""
-
-    def __init__(self, bound: SharedBound, fluxes: Fluxes) -> None:
-        self._bound, self._fluxes = bound, fluxes
-        self._values: dict[tuple[float, ...], float] = {}
-        self._sharp: set[tuple[float, ...]] = set()
-        self._sharpening = bound.needs_own_weights
-        self.shares = np.zeros(1)
-
-    def add(self, y: Floats) -> None:
-        rows = [row for row in dict.fromkeys(map(tuple, y.tolist())) if row not in self._values]
-        if rows:
-            new = np.array(rows).reshape(len(rows), y.shape[1])
-            bounds, norms, shares = self._fluxes.common(new)
-            self._values |= zip(
-                rows, self._bound.spatial_part(new, bounds, norms).tolist(), strict=True
-            )
-            self.shares = self.shares + shares
-
-    def worst(self, search: SpatialSearch) -> Floats:
-        """The worst values by S and then by the estimator, leaving out any near an earlier one."""
-        rows = sorted(self._values, key=lambda row: -self._values[row])[:_FLUXES]
-        pending = np.vstack([np.array(rows).reshape(len(rows), -1), search.ranked()[0]])
-        chosen = pending[:0]
-        while len(pending) and len(chosen) < self._bound.critical_count:
-            chosen = np.vstack([chosen, pending[0]])
-            pending = pending[np.abs(pending - pending[0]).max(axis=1, initial=0.0) > _APART]
-        return chosen
-
-    def sharpened(self) -> float:
-        """The largest value, after the largest ones have had fluxes with their own weights."""
-        while (
-            self._sharpening
-            and (row := max(self._values, key=self._values.__getitem__)) not in self._sharp
-        ):
-            y, before = np.array([row]), self._values[row]
-            self._sharp.add(row)
-            self._values[row] = min(
-                before, self._bound.spatial_part(y, *self._fluxes.own(y)[:2])[0]
-            )
-            gained = before > _WORTH_OWN_WEIGHTS * self._values[row]
-            self._sharpening = gained and len(self._sharp) < _OWN_WEIGHTS
-        return float(max(self._values.values()))
-
-    def exhaust(self, search: SpatialSearch) -> float:
-        """Go down the estimator's ranking while the rest may hold the maximum; bound that rest.
-
-        The rest is taken to have at most the largest ratio of S to the estimator seen so far.
-        """
-        if len(corners := search.corners()) <= _ALL_CORNERS:
-            self.add(corners)
-        y, estimates = search.ranked()
-        rows, limit = list(map(tuple, y.tolist())), len(self._values) + _MORE_FLUXES
-        while True:
-            largest = self.sharpened()
-            seen = np.array([row in self._values for row in rows])
-            # Far below the top, the ratio may be that of rounding, or of weights that do not fit.
-            telling = seen & (estimates >= estimates[0] / 2) & (estimates > 0)
-            ratios = [self._values[rows[k]] / estimates[k] for k in np.flatnonzero(telling)]
-            rest = max(ratios, default=0.0) * estimates[~seen].max(initial=0.0)
-            if rest <= _SEARCH_MARGIN * largest or len(self._values) >= limit:
-                return float(rest)
-            self.add(y[~seen][:_FLUXES])

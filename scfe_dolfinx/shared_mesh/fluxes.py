@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.fem.flux import Equilibration
 from scfe_dolfinx.fem.linear import Numbering
 from scfe_dolfinx.fem.majorant import Majorant
+from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
 
@@ -17,14 +19,30 @@ type Functions = Callable[[Floats], Floats]
 """Gives the vectors (dofs, K) of the surrogate for rows of y."""
 
 _BATCH = 8
+_REGIONS = 2048
 
 
 class PointwiseBounds(NamedTuple):
-    """B and the norm of the surrogate at some y, and each owned cell's part of the relative B^2."""
+    """B and the norm of the surrogate at K values of y.
+
+    Attributes:
+        regions: The parts of B^2 by region, (K, regions).
+        indicators: Each owned cell's part of the relative B^2, summed over the values.
+    """
 
     bounds: Floats
     norms: Floats
-    shares: Floats
+    regions: Floats
+    indicators: Floats
+
+
+def by_region(space: Space, squares: Floats) -> Floats:
+    """Sum values (owned cells, K) over regions made of initial cells: (K, regions). Collective."""
+    cells, owned = len(space.faces.initial.cells), space.mesh.owned
+    count = min(cells, _REGIONS)
+    region = space.record.ancestor[:owned].astype(np.int64) * count // cells
+    members = scipy.sparse.csr_array((np.ones(owned), (region, np.arange(owned))), (count, owned))
+    return allreduce(space.comm, (members @ squares).T)
 
 
 class Fluxes:
@@ -48,10 +66,9 @@ class Fluxes:
         """With the weights of the centre, so that one factorisation serves all rows."""
         self._common = self._common or self._equilibration(None)
         parts = [self._bounds(self._common, y[k : k + _BATCH]) for k in range(0, len(y), _BATCH)]
-        bounds, norms, shares = zip(*parts, strict=True)
-        return PointwiseBounds(
-            np.concatenate(bounds), np.concatenate(norms), np.sum(shares, axis=0)
-        )
+        bounds, norms, regions, indicators = zip(*parts, strict=True)
+        joined = np.concatenate(bounds), np.concatenate(norms), np.vstack(regions)
+        return PointwiseBounds(*joined, np.sum(indicators, axis=0))
 
     def own(self, y: Floats) -> PointwiseBounds:
         """For one row (1, N) with its own weights: sharp far from the centre, but costly."""
@@ -73,4 +90,5 @@ class Fluxes:
         squares = majorant.squares()
         sums = allreduce(space.comm, [squares.sum(axis=0), majorant.energy.sum(axis=0)])
         bounds, norms = np.sqrt(sums)
-        return PointwiseBounds(bounds, norms, squares @ (1 / np.maximum(sums[1], 1e-150)))
+        indicators = squares @ (1 / np.maximum(sums[1], 1e-150))
+        return PointwiseBounds(bounds, norms, by_region(space, squares), indicators)

@@ -1,10 +1,11 @@
 """Where in the box the mesh is at its worst, judged by the residual estimator.
 
-A flux costs too much to try everywhere. The estimator follows the bound closely enough to say which
-few parameter values deserve one.
+A flux costs too much to try everywhere. The estimator is cheap enough for hundreds of parameter
+values, and says which of them deserve one.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,17 +16,30 @@ from scfe_dolfinx.sparse_grid.search import extreme_samples
 # All corners of the strong directions are tried up to this many, and past it a sample of them.
 _CORNERS = 512
 _INNER_SAMPLES = 24
+_BATCH = 64
 _CLIMBS = 4
 _WORTH_A_CLIMB = 1.005
 # The values that a climb tries for a strong direction. A ratio of norms can peak between the ends.
 _LINE = np.linspace(-1, 1, 5)
+
+type Row = tuple[float, ...]
+
+
+def as_rows(y: Floats) -> list[Row]:
+    """Rows of parameter values as keys."""
+    return list(map(tuple, y.tolist()))
+
+
+def as_array(rows: Sequence[Row]) -> Floats:
+    """One or more such keys as an array."""
+    return np.array(rows, dtype=float).reshape(len(rows), len(rows[0]))
 
 
 class SpatialSearch:
     """Remembers the estimator at all values that were tried. All methods are collective.
 
     Args:
-        estimator: Maps rows of y to the relative residual estimator.
+        estimator: Maps rows of y to the squared relative estimator by region, (K, regions).
         starts: The first values to try, (n, N).
         strong: The directions that can move the error from one place to another. The others only
             scale it, so one climb settles them.
@@ -33,14 +47,25 @@ class SpatialSearch:
 
     def __init__(self, estimator: Callable[[Floats], Floats], starts: Floats, strong: list[int]):
         self._estimator, self._strong = estimator, strong
-        self._known: dict[tuple[float, ...], float] = {}
+        self._known: dict[Row, float] = {}
+        self._regions: list[Floats] = []
         self._at(starts)
         self._climb(self.ranked()[0][0], inner=False)
 
     def ranked(self) -> tuple[Floats, Floats]:
         """All values that were tried and the estimator there, the largest first."""
         rows = sorted(self._known, key=lambda row: -self._known[row])
-        return np.array(rows).reshape(len(rows), -1), np.array([self._known[row] for row in rows])
+        return as_array(rows), np.array([self._known[row] for row in rows])
+
+    def by_region(self) -> tuple[Floats, Floats]:
+        """All values that were tried, and the squared estimator by region there."""
+        return as_array(list(self._known)), np.vstack(self._regions)
+
+    def peaks(self, count: int) -> Floats:
+        """A few values, at each of which one of the worst regions has its largest estimator."""
+        y, regions = self.by_region()
+        rows = regions.argmax(axis=0)[np.argsort(-regions.max(axis=0), kind="stable")]
+        return y[list(dict.fromkeys(rows.tolist()))[:count]]
 
     def corners(self) -> Floats:
         """Those of the strong directions, with the others at their worst so far."""
@@ -59,11 +84,11 @@ class SpatialSearch:
             self._climb(rows[self._at(rows).argmax()], inner=True)
 
     def _at(self, y: Floats) -> Floats:
-        rows = [tuple(row) for row in y.tolist()]
+        rows = as_rows(y)
         new = list(dict.fromkeys(row for row in rows if row not in self._known))
-        if new:
-            values = self._estimator(np.array(new).reshape(len(new), y.shape[1]))
-            self._known |= zip(new, values.tolist(), strict=True)
+        for batch in itertools.batched(new, _BATCH):
+            self._regions.append(self._estimator(as_array(batch)))
+            self._known |= zip(batch, np.sqrt(self._regions[-1].sum(axis=1)).tolist(), strict=True)
         return np.array([self._known[row] for row in rows])
 
     def _climb(self, best: Floats, inner: bool) -> None:

@@ -36,6 +36,8 @@ def all_terms(seed, dim, axisymmetric=False):
 CASES = {
     "terms single": (lambda: all_terms(4, 2, axisymmetric=True), {"rtol": 0.05}),
     "terms per-point": (lambda: all_terms(16, 2), {"meshes": "per-point", "rtol": 0.15}),
+    "block reduced": (lambda: scfe.examples.thermal_block(2, (0.1, 10)), {"rtol": 0.2}),
+    "tiny reduced": (tiny, {"rtol": 0.1, "surrogate": "reduced"}),
     "terms paper": (lambda: all_terms(9, 2), {"eps": 1.0}),
     "cube terms": (lambda: all_terms(1, 3), {"rtol": 0.3}),
     "paper per-point": (scfe.examples.inclusion, {"meshes": "per-point", "eps": 11, "degree": 2}),
@@ -87,7 +89,7 @@ def load(folder):
     for name, (build, options) in CASES.items():
         solution = scfe.load(folder / f"{name}.npz")
         results[name] = observed(solution)[0]
-        if name in ("mixed per-point", "mixed single", "terms single"):
+        if name in ("mixed per-point", "mixed single", "terms single", "block reduced"):
             assert scfe.solve(build(), start=solution, rtol=0.8 * options["rtol"]).converged
     return results
 

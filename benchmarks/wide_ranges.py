@@ -1,0 +1,122 @@
+"""Default runs on conductivities that span decades, with their statistics, against `inclusion`.
+
+The 2 x 2 block is also timed with release 0.1, which git exports into a temporary folder.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+RELEASE = "4da1d6d"
+ROOT = Path(__file__).resolve().parent.parent
+# The tolerance of each case.
+CASES = {
+    "inclusion": 0.01,
+    "block 2 x 2": 0.05,
+    "block 3 x 3": 0.05,
+    "six layers": 0.01,
+    "fin": 0.01,
+}
+
+
+def build(name):
+    """A case by its name. Those that release 0.1 runs too use only what it had."""
+    from mpi4py import MPI
+
+    import numpy as np
+    import scipy.stats
+    import ufl
+    from dolfinx import mesh
+
+    import scfe_dolfinx as scfe
+
+    if name in ("inclusion", "fin"):
+        return scfe.examples.inclusion() if name == "inclusion" else scfe.examples.thermal_fin()
+    if name == "block 3 x 3":
+        return scfe.examples.thermal_block(3)
+    count = {"six layers": 6, "one layer": 1}.get(name)
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, *[count + 1 if count else 8] * 2)
+    x = ufl.SpatialCoordinate(msh)
+    if not count:
+        k = [scfe.Parameter(msh, f"k{n + 1}", (0.1, 10)) for n in range(4)]
+        lower, upper = (ufl.conditional(x[0] < 0.5, *pair) for pair in (k[:2], k[2:]))
+        data = {"source": 1, "quantities": {"integral": lambda u: u * ufl.dx}}
+        return scfe.Problem(msh, k, coefficient=ufl.conditional(x[1] < 0.5, lower, upper), **data)
+    k, a = [scfe.Parameter(msh, f"k{n}", scipy.stats.loguniform(1e-3, 1)) for n in range(count)], 1
+    for n, own in enumerate(k):
+        a = ufl.conditional(x[0] > (n + 1) / (count + 1), own, a)
+    ends = mesh.locate_entities_boundary(msh, 1, lambda p: np.isclose(p[0] * (1 - p[0]), 0))
+    data = {"facet_tags": mesh.meshtags(msh, 1, ends, 1), "dirichlet": {1: x[0]}}
+    flux = {"flux": lambda u: a * u.dx(0) * ufl.dx}
+    return scfe.Problem(msh, k, coefficient=a, quantities=flux, **data)
+
+
+def measure(name, options):
+    """Time one case in this process, after a short run that compiles its forms."""
+    import numpy as np
+
+    import scfe_dolfinx as scfe
+
+    scfe.solve(build(name), **options | {"max_steps": 0})
+    started = time.process_time()
+    solution = scfe.solve(build(name), **options)
+    (quantity,) = solution.quantities.values()
+    statistics = quantity.mean, quantity.std, quantity.sobol()
+    seconds = time.process_time() - started
+    assert solution.converged, (name, solution.stop_reason, statistics)
+    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    low, high = np.transpose(list(solution.parameters.values()))
+    y = np.random.default_rng(0).uniform(
+        low, high, (100_000 if name == "block 3 x 3" else 1, len(low))
+    )
+    started = time.process_time()
+    quantity(y)
+    values = time.process_time() - started
+    figures = {"seconds": seconds, "gigabytes": gigabytes, "values": values}
+    return figures | {"solution": repr(solution), "points": len(solution.points)}
+
+
+def run(name, package=ROOT, **options):
+    """`measure` in a process of its own, with the package of some folder."""
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(package)}
+    command = [sys.executable, __file__, name, json.dumps(options)]
+    output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def main():
+    """Print the table, and the comparisons with release 0.1."""
+    runs = {name: run(name, rtol=rtol) for name, rtol in CASES.items()}
+    print("| Case | Result | Seconds | Over inclusion | GB |\n|---|---|---|---|---|")
+    for name, own in runs.items():
+        ratio = own["seconds"] / runs["inclusion"]["seconds"]
+        figures = f"{own['seconds']:.2f} | {ratio:.2f} | {own['gigabytes']:.2f}"
+        print(f"| {name} | {own['solution']} | {figures} |", flush=True)
+    block = runs["block 3 x 3"]
+    print(f"100,000 values on the 3 x 3 block: {block['values'] / block['seconds']:.2f} of its run")
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "scfe_dolfinx"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        before = run("block 2 x 2", folder, rtol=CASES["block 2 x 2"])
+        gain = before["seconds"] / runs["block 2 x 2"]["seconds"]
+        print(
+            f"Release 0.1 on the 2 x 2 block: {before['seconds']:.1f} s, {gain:.0f} times as long"
+        )
+        points = [
+            run("one layer", package, meshes="per-point")["points"] for package in (ROOT, folder)
+        ]
+        print(
+            "One conductivity over three decades, per point: {} points, against {}".format(*points)
+        )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        print(json.dumps(measure(sys.argv[1], json.loads(sys.argv[2]))))
+    else:
+        main()

@@ -1,0 +1,124 @@
+"""The largest spatial part S of the bound, from the fluxes at few parameter values."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.shared_mesh.fluxes import Fluxes, PointwiseBounds
+from scfe_dolfinx.shared_mesh.spatial_search import Row, SpatialSearch, as_array, as_rows
+
+BATCH = 8
+# What a search may miss between the values that it tries.
+MARGIN = 1.02
+# Every corner of the strong directions gets a flux, if they are no more than this.
+_ALL_CORNERS = 256
+# So do the values at which the worst regions peak, and up to this many more that a forecast names.
+_PEAKS, _FORECAST = 16, 48
+# Fluxes get their own weights at up to this many of the worst values, while that gains this much.
+_OWN_WEIGHTS, _WORTH_OWN_WEIGHTS = 32, 1.1
+_APART = 0.6  # Worst cases that differ by less than this in every direction count as one.
+
+
+class _Known(NamedTuple):
+    """The relative S at one y, and the shares of its square by region."""
+
+    size: float
+    shares: Floats
+
+
+class SpatialBounds:
+    """The relative S at the parameter values that have had a flux. All methods are collective.
+
+    Args:
+        fluxes: Gives the bounds.
+        spatial_part: Turns those at rows of y into the relative S.
+        wide: Whether the weights of the centre may leave a flux far from the best.
+
+    Attributes:
+        indicators: Each owned cell's part of the squared bounds so far.
+    """
+
+    def __init__(
+        self, fluxes: Fluxes, spatial_part: Callable[[Floats, PointwiseBounds], Floats], wide: bool
+    ) -> None:
+        self._fluxes, self._spatial_part, self._sharpening = fluxes, spatial_part, wide
+        self._known: dict[Row, _Known] = {}
+        self._sharp: set[Row] = set()
+        self._gained = False
+        self.indicators = np.zeros(1)
+
+    def add(self, y: Floats) -> None:
+        """Give fluxes to further values."""
+        if rows := [row for row in dict.fromkeys(as_rows(y)) if row not in self._known]:
+            found = self._fluxes.common(as_array(rows))
+            self._known |= zip(rows, self._split(as_array(rows), found), strict=True)
+            self.indicators = self.indicators + found.indicators
+
+    def largest(self) -> float:
+        """The largest value, after the largest ones have had fluxes with their own weights."""
+        while self._sharpening and (row := self._ranked()[0]) not in self._sharp:
+            y, before = as_array([row]), self._known[row]
+            (own,) = self._split(y, self._fluxes.own(y))
+            self._known[row] = own if own.size < before.size else before
+            self._sharp.add(row)
+            self._gained |= before.size > _WORTH_OWN_WEIGHTS * own.size
+            self._sharpening = self._gained and len(self._sharp) < _OWN_WEIGHTS
+        return self._known[self._ranked()[0]].size
+
+    def worst(self, search: SpatialSearch, count: int) -> Floats:
+        """The worst values by S and then by the estimator, leaving out any near an earlier one."""
+        pending = np.vstack([as_array(self._ranked()[:count]), search.ranked()[0]])
+        chosen = pending[:0]
+        while len(pending) and len(chosen) < count:
+            chosen = np.vstack([chosen, pending[0]])
+            pending = pending[np.abs(pending - pending[0]).max(axis=1, initial=0.0) > _APART]
+        return chosen
+
+    def exhaust(self, search: SpatialSearch, hopeless: float) -> float:
+        """The largest S over all values that a search has tried, or once it is past `hopeless`.
+
+        The estimator alone would mislead: where materials meet crosswise it is several times too
+        small. So each region's indicators are scaled by what the fluxes have shown there, and
+        the values of the largest such forecast get a flux, until the rest cannot hold the maximum.
+        """
+        self.add(search.peaks(_PEAKS))
+        y, regions = search.by_region()
+        limit = len(self._known) + _FORECAST
+        while True:
+            largest, (rest, order) = self.largest(), self._forecast(y, regions)
+            if rest <= MARGIN * largest or len(self._known) >= limit or largest > hopeless:
+                break
+            self.add(y[order[:BATCH]])
+        if largest <= hopeless and len(corners := search.corners()) <= _ALL_CORNERS:
+            self.add(corners)
+            largest, rest = self.largest(), self._forecast(y, regions)[0]
+        return max(largest, rest)
+
+    def _forecast(self, y: Floats, regions: Floats) -> tuple[float, Ints]:
+        """The largest S to expect among the rows without a flux, and those rows, worst first."""
+        rows = as_rows(y)
+        seen = np.array([row in self._known for row in rows])
+        # Once own weights have paid, only they tell what S is.
+        telling = [k for k in np.flatnonzero(seen) if not self._gained or rows[k] in self._sharp]
+        if seen.all() or not regions[telling].any():
+            return 0.0, np.flatnonzero(~seen)
+        sizes, shares = map(np.array, zip(*(self._known[rows[k]] for k in telling), strict=True))
+        found, expected = sizes**2 @ shares, regions[telling].sum(axis=0)
+        # A region that these values hardly load takes the overall ratio.
+        prior = expected.mean() / BATCH
+        forecast = np.sqrt(
+            regions @ ((found + prior * found.sum() / expected.sum()) / (expected + prior))
+        )
+        near_top = forecast[telling] >= forecast[telling].max() / 2
+        ratio = np.max(sizes[near_top] / np.maximum(forecast[telling][near_top], 1e-300))
+        order = np.flatnonzero(~seen)[np.argsort(-forecast[~seen], kind="stable")]
+        return float(ratio * forecast[order[0]]), order
+
+    def _split(self, y: Floats, found: PointwiseBounds) -> list[_Known]:
+        shares = found.regions / np.maximum(found.regions.sum(axis=1, keepdims=True), 1e-300)
+        return list(map(_Known, self._spatial_part(y, found).tolist(), shares))
+
+    def _ranked(self) -> list[Row]:
+        return sorted(self._known, key=lambda row: -self._known[row].size)
