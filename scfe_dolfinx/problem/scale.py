@@ -13,7 +13,7 @@ from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.extremes import lattice
 from scfe_dolfinx.problem.factors import Factors
 from scfe_dolfinx.problem.load import Level, Load
-from scfe_dolfinx.sparse_grid.search import valley_samples
+from scfe_dolfinx.sparse_grid.search import valley_bottoms, valley_samples
 
 type Norms = Callable[[Floats], Floats]
 """Gives the norm of u, or of an approximation, for rows of y."""
@@ -102,6 +102,15 @@ class Floor:
             return np.empty((0, dimension))
         arguments = dimension, self._directions, _VALLEY_SAMPLES, _SWITCHED_OFF / 2
         return valley_samples(lambda y: self._norms(y) ** 2, *arguments)
+
+    def bottoms(self, y: Floats) -> Floats:
+        """For the first distinct operators among rows of y, the loads that cancel most nearly."""
+        if not self._directions:
+            return y[:0]
+        operators = y.copy()
+        operators[:, self._directions] = 0
+        first = np.sort(np.unique(operators, axis=0, return_index=True)[1])[:_VALLEY_SAMPLES]
+        return valley_bottoms(lambda y: self._norms(y) ** 2, y[first], self._directions)
 
     def warnings(self, y: Floats, norms: Floats) -> tuple[str, ...]:
         """What a reader must know if the floor applies at some of these samples."""

@@ -40,6 +40,9 @@ _STARTS, _MOST_STARTS, _TRIALS = 8, 64, 6000
 # So many of the worst values of S steer the next refinements. The reduced surrogate takes more, as
 # it has no other solves to steer by.
 _CRITICAL, _CRITICAL_REDUCED = 6, 12
+# Where the mesh is exact, B equals the error, and rounding at a contrast of 1e4 can reach this. It
+# is added, but takes at most a tenth of the tolerance.
+_ROUNDING = 1e-10
 
 
 def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, Floats]:
@@ -99,14 +102,14 @@ class SharedBound:
         starts = np.vstack([suspects, samples[references.argmin()], samples[2:10], valley[::8]])
         search = SpatialSearch(self._estimator, starts, self._scheme.operator.strong_directions)
         if self._grid is None:  # Nothing else tells its few solves where the mesh is poor.
-            search.widen()
+            search.widen(self._floor.bottoms)
         with contextlib.closing(self._fluxes()) as fluxes:
             found = SpatialBounds(fluxes, self._spatial_part, self._scheme.operator.is_wide)
             found.add(np.vstack([search.ranked()[0][:BATCH], summits[:3]]))
             spatial, decisive = found.largest(), self._focus.decisive
             if np.hypot(MARGIN * spatial, heights[0]) <= decisive:
                 summits, heights = self._summits(samples, errors, thorough=True)
-                search.widen()
+                search.widen(self._floor.bottoms)
                 room = np.sqrt(max(decisive**2 - heights[0] ** 2, 0))
                 spatial = found.exhaust(search, hopeless=room / MARGIN)
             elif self._grid is None:
@@ -119,6 +122,7 @@ class SharedBound:
             critical = np.vstack([found.worst(search, _CRITICAL), summits[:3]])
         # The reduced basis' own error is not smooth in y, so the fluxes may have missed its peaks.
         total = np.linalg.norm([spatial, parametric, state.pool(self._focus).error])
+        total += min(_ROUNDING, self._focus.decisive / 10)
         shown = np.vstack([summits, samples[: _PICTURE_SAMPLES - len(summits)]])
         picture = np.hypot(np.concatenate([heights, errors])[: len(shown)], spatial)
         if self._grid is None:

@@ -4,6 +4,7 @@ A flux costs too much to try everywhere. The estimator is cheap enough for hundr
 values, and says which of them deserve one.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -20,7 +21,9 @@ _BATCH = 64
 _CLIMBS = 4
 _WORTH_A_CLIMB = 1.005
 # The values that a climb tries for a strong direction. A ratio of norms can peak between the ends.
-_LINE = np.linspace(-1, 1, 5)
+_LINE, _ENDS = np.linspace(-1, 1, 5), np.array([-1.0, 1.0])
+# The steps of the last climbs. Where loads cancel to a hundredth, a peak is about that narrow.
+_STEPS = 0.25, 0.06, 0.015, 0.004
 
 type Row = tuple[float, ...]
 
@@ -50,7 +53,7 @@ class SpatialSearch:
         self._known: dict[Row, float] = {}
         self._regions: list[Floats] = []
         self._at(starts)
-        self._climb(self.ranked()[0][0], inner=False)
+        self._climb(self.ranked()[0][0], lambda *_: _ENDS)
 
     def ranked(self) -> tuple[Floats, Floats]:
         """All values that were tried and the estimator there, the largest first."""
@@ -75,13 +78,28 @@ class SpatialSearch:
             own = np.sign(own[:_CORNERS])
         return np.where(np.isin(np.arange(len(best)), self._strong), own, best)
 
-    def widen(self) -> None:
-        """Try the corners and some inner values, and climb from the best of each."""
+    def widen(self, bottoms: Callable[[Floats], Floats]) -> None:
+        """Try corners, inner values and their `bottoms`, and climb from the best of each.
+
+        Args:
+            bottoms: Moves rows of y to where their loads cancel. That depends on the operator.
+        """
         corners = self.corners()
         inner = np.tile(corners[0], (2 * _INNER_SAMPLES, 1))
         inner[:, self._strong] = extreme_samples(len(self._strong), len(inner))
         for rows in (corners, inner[1::2]):
-            self._climb(rows[self._at(rows).argmax()], inner=True)
+            self._climb(rows[self._at(rows).argmax()], self._lines)
+        if len(rows := bottoms(self.ranked()[0])):
+            self._climb(rows[self._at(rows).argmax()], self._lines)
+        for step in _STEPS:
+            self._climb(self.ranked()[0][0], functools.partial(self._beside, step))
+
+    def _lines(self, n: int, value: float) -> Floats:
+        return _LINE if n in self._strong else _ENDS
+
+    def _beside(self, step: float, n: int, value: float) -> Floats:
+        worth_it = n in self._strong and (abs(value) < 1 or step == _STEPS[0])
+        return np.clip([value - step, value + step] if worth_it else [value], -1, 1)
 
     def _at(self, y: Floats) -> Floats:
         rows = as_rows(y)
@@ -91,17 +109,11 @@ class SpatialSearch:
             self._known |= zip(batch, np.sqrt(self._regions[-1].sum(axis=1)).tolist(), strict=True)
         return np.array([self._known[row] for row in rows])
 
-    def _climb(self, best: Floats, inner: bool) -> None:
-        """Change one direction at a time, and then all those together that gained."""
-        moves = [
-            (n, value)
-            for n in range(len(best))
-            for value in (_LINE if inner and n in self._strong else _LINE[[0, -1]])
-        ]
-        if not moves:
-            return
-        moved, values = (np.array(column) for column in zip(*moves, strict=True))
-        for _ in range(_CLIMBS):
+    def _climb(self, best: Floats, tries: Callable[[int, float], Floats]) -> None:
+        """Change one direction at a time to the values that it `tries`, then all that gained."""
+        for _ in range(_CLIMBS if len(best) else 0):
+            moves = [(n, value) for n, own in enumerate(best) for value in tries(n, own)]
+            moved, values = (np.array(column) for column in zip(*moves, strict=True))
             height, trials = self._at(best[None])[0], np.tile(best, (len(moves), 1))
             trials[np.arange(len(moves)), moved] = values
             heights = self._at(trials)

@@ -32,6 +32,34 @@ def extreme_samples(dimension: int, count: int) -> Floats:
     return y
 
 
+def _roots(square: Callable[[Floats], Floats], y: Floats, directions: list[int]) -> list[Floats]:
+    """For each row of y, R with |R (1, z)|^2 proportional to `square`, for z in the directions."""
+    k, unit = len(directions), np.eye(len(directions))
+    i, j = np.triu_indices(k, 1)
+    stencil = np.vstack([np.zeros(k), unit, -unit, unit[i] + unit[j]])
+    trials = np.repeat(y, len(stencil), axis=0)
+    trials[:, directions] = np.tile(stencil, (len(y), 1))
+    roots = []
+    for values in square(trials).reshape(len(y), -1):
+        centre, plus, minus, pairs = np.split(values, [1, k + 1, 2 * k + 1])
+        form = np.diag(np.append(centre, (plus + minus) / 2 - centre))
+        form[0, 1:] = (plus - minus) / 4
+        form[i + 1, j + 1] = (pairs - plus[i] - plus[j] + centre) / 2
+        eigenvalues, vectors = np.linalg.eigh(form / max(form.trace(), 1e-300), UPLO="U")
+        roots.append((vectors * np.sqrt(np.maximum(eigenvalues, 0))).T)
+    return roots
+
+
+def valley_bottoms(square: Callable[[Floats], Floats], y: Floats, directions: list[int]) -> Floats:
+    """The rows of y, moved to the least of a squared norm that is quadratic in `directions`."""
+    bottoms = y.copy()
+    bottoms[:, directions] = [
+        lsq_linear(root[:, 1:], -root[:, 0], bounds=(-1, 1), method="bvls").x
+        for root in _roots(square, y, directions)
+    ]
+    return bottoms
+
+
 def valley_samples(
     square: Callable[[Floats], Floats],
     dimension: int,
@@ -46,14 +74,7 @@ def valley_samples(
     The other directions are as in `extreme_samples`. The least value counts as at least the share
     `lowest` of the norm's size.
     """
-    k, unit = len(directions), np.eye(dimension)[directions]
-    i, j = np.triu_indices(k, 1)
-    values = square(np.vstack([np.zeros(dimension), unit, -unit, unit[i] + unit[j]]))
-    centre, plus, minus, pairs = np.split(values, [1, k + 1, 2 * k + 1])
-    form = np.diag(np.append(centre, (plus + minus) / 2 - centre))
-    form[0, 1:], form[i + 1, j + 1] = (plus - minus) / 4, (pairs - plus[i] - plus[j] + centre) / 2
-    eigenvalues, vectors = np.linalg.eigh(form / max(form.trace(), 1e-300), UPLO="U")
-    root = (vectors * np.sqrt(np.maximum(eigenvalues, 0))).T
+    k, (root,) = len(directions), _roots(square, np.zeros((1, dimension)), directions)
     fit = lsq_linear(root[:, 1:], -root[:, 0], bounds=(-1, 1), method="bvls")
     least = max(float(np.linalg.norm(fit.fun)), lowest)
     y, half = extreme_samples(dimension, count), count // 2
