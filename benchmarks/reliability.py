@@ -1,8 +1,9 @@
 """Whether `error_bound` is ever below a true error, or below `certify` at a corner of the box.
 
-Give "layers" or "corners" to run one half. The exit status is 1 if a check fails.
+Give "layers", "heated" or "corners" to run one part. The exit status is 1 if a check fails.
 """
 
+import itertools
 import sys
 import time
 from pathlib import Path
@@ -14,7 +15,7 @@ import scfe_dolfinx as scfe
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from layered import ROUNDING, patchwork, seeded_layers, worst_corner, worst_error
 
-MAX_POINTS = 300
+MAX_POINTS, HEATED = 300, 30
 # The shape, the number of parameters, their range, the surrogate and rtol.
 PATCHWORKS = [
     ("checkerboard", 2, (0.1, 10), "polynomial", 0.2),
@@ -44,6 +45,14 @@ def layers():
             yield f"seed {seed}, {surrogate}", solution, excused, *worst_error(stack, solution)
 
 
+def heated():
+    """Layers with sources, at degree 1. Most others are exact in the reduced basis."""
+    stacks = ((seed, seeded_layers(seed)[0]) for seed in itertools.count(100))
+    for seed, stack in itertools.islice((pair for pair in stacks if pair[1].sources), HEATED):
+        solution = scfe.solve(stack.problem(), surrogate="reduced", degree=1, rtol=0.25)
+        yield f"seed {seed}, heated", solution, False, *worst_error(stack, solution)
+
+
 def corners():
     """Meshes on which u is singular."""
     for shape, count, bounds, surrogate, rtol in PATCHWORKS:
@@ -68,7 +77,7 @@ def failures(runs):
             f"stopped by {solution.stop_reason}{'' if passed else failure}",
             flush=True,
         )
-    for surrogate, found in ratios.items():
+    for surrogate, found in filter(lambda pair: pair[1], ratios.items()):
         least, median, largest = np.quantile(found, [0, 0.5, 1])
         print(
             f"{runs.__name__}, {surrogate}: in {len(found)} converged runs above rounding, the "
@@ -78,5 +87,5 @@ def failures(runs):
     return failed
 
 
-HALVES = {"layers": layers, "corners": corners}
-sys.exit(1 if sum(failures(HALVES[name]) for name in sys.argv[1:] or HALVES) else 0)
+PARTS = {"layers": layers, "heated": heated, "corners": corners}
+sys.exit(1 if sum(failures(PARTS[name]) for name in sys.argv[1:] or PARTS) else 0)

@@ -10,7 +10,10 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from pathlib import Path
+
+import numpy as np
 
 RELEASE = "4da1d6d"
 ROOT = Path(__file__).resolve().parent.parent
@@ -28,7 +31,6 @@ def build(name):
     """A case by its name. Those that release 0.1 runs too use only what it had."""
     from mpi4py import MPI
 
-    import numpy as np
     import scipy.stats
     import ufl
     from dolfinx import mesh
@@ -39,7 +41,7 @@ def build(name):
         return scfe.examples.inclusion() if name == "inclusion" else scfe.examples.thermal_fin()
     if name == "block 3 x 3":
         return scfe.examples.thermal_block(3)
-    count = {"six layers": 6, "one layer": 1}.get(name)
+    count = {"six layers": 6, "one layer": 1, "one heated layer": 1}.get(name)
     msh = mesh.create_unit_square(MPI.COMM_WORLD, *[count + 1 if count else 8] * 2)
     x = ufl.SpatialCoordinate(msh)
     if not count:
@@ -52,14 +54,28 @@ def build(name):
         a = ufl.conditional(x[0] > (n + 1) / (count + 1), own, a)
     ends = mesh.locate_entities_boundary(msh, 1, lambda p: np.isclose(p[0] * (1 - p[0]), 0))
     data = {"facet_tags": mesh.meshtags(msh, 1, ends, 1), "dirichlet": {1: x[0]}}
+    if name == "one heated layer":
+        data |= {"dirichlet": {1: 0}, "source": 1}
     flux = {"flux": lambda u: a * u.dx(0) * ufl.dx}
     return scfe.Problem(msh, k, coefficient=a, quantities=flux, **data)
 
 
+def cost_of_values(quantity, low, high):
+    """The seconds for 100,000 values, and the megabytes beside the result for a third and all."""
+    y = np.random.default_rng(0).uniform(low, high, (100_000, len(low)))
+    started = time.process_time()
+    quantity(y)
+    seconds, megabytes = time.process_time() - started, []
+    for rows in (y[: len(y) // 3], y):
+        tracemalloc.start()
+        result = quantity(rows)
+        megabytes.append(round((tracemalloc.get_traced_memory()[1] - result.nbytes) / 1e6, 1))
+        tracemalloc.stop()
+    return {"values": seconds, "megabytes": megabytes}
+
+
 def measure(name, options):
     """Time one case in this process, after a short run that compiles its forms."""
-    import numpy as np
-
     import scfe_dolfinx as scfe
 
     scfe.solve(build(name), **options | {"max_steps": 0})
@@ -70,14 +86,9 @@ def measure(name, options):
     seconds = time.process_time() - started
     assert solution.converged, (name, solution.stop_reason, statistics)
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    low, high = np.transpose(list(solution.parameters.values()))
-    y = np.random.default_rng(0).uniform(
-        low, high, (100_000 if name == "block 3 x 3" else 1, len(low))
-    )
-    started = time.process_time()
-    quantity(y)
-    values = time.process_time() - started
-    figures = {"seconds": seconds, "gigabytes": gigabytes, "values": values}
+    figures = {"seconds": seconds, "gigabytes": gigabytes}
+    if name == "block 3 x 3":
+        figures |= cost_of_values(quantity, *np.transpose(list(solution.parameters.values())))
     return figures | {"solution": repr(solution), "points": len(solution.points)}
 
 
@@ -99,6 +110,7 @@ def main():
         print(f"| {name} | {own['solution']} | {figures} |", flush=True)
     block = runs["block 3 x 3"]
     print(f"100,000 values on the 3 x 3 block: {block['values'] / block['seconds']:.2f} of its run")
+    print(f"Megabytes for a third of them and for all: {block['megabytes']}")
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "scfe_dolfinx"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
@@ -107,12 +119,9 @@ def main():
         print(
             f"Release 0.1 on the 2 x 2 block: {before['seconds']:.1f} s, {gain:.0f} times as long"
         )
-        points = [
-            run("one layer", package, meshes="per-point")["points"] for package in (ROOT, folder)
-        ]
-        print(
-            "One conductivity over three decades, per point: {} points, against {}".format(*points)
-        )
+        for name in ("one heated layer", "one layer"):
+            now, then = (run(name, own, meshes="per-point")["points"] for own in (ROOT, folder))
+            print(f"Per-point meshes, {name}: {now} points, against {then} with release 0.1")
 
 
 if __name__ == "__main__":
