@@ -11,12 +11,14 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 
 RELEASE = "4da1d6d"
 ROOT = Path(__file__).resolve().parent.parent
+ROUNDS = 3  # Runs of a second or two vary by a third, so the fastest counts.
 # The tolerance of each case.
 CASES = {
     "inclusion": 0.01,
@@ -102,7 +104,8 @@ def run(name, package=ROOT, **options):
 
 def main():
     """Print the table, and the comparisons with release 0.1."""
-    runs = {name: run(name, rtol=rtol) for name, rtol in CASES.items()}
+    rounds = [{name: run(name, rtol=rtol) for name, rtol in CASES.items()} for _ in range(ROUNDS)]
+    runs = {name: min((own[name] for own in rounds), key=itemgetter("seconds")) for name in CASES}
     print("| Case | Result | Seconds | Over inclusion | GB |\n|---|---|---|---|---|")
     for name, own in runs.items():
         ratio = own["seconds"] / runs["inclusion"]["seconds"]
