@@ -11,6 +11,8 @@ from scfe_dolfinx.fem.operator import Operator, Term
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.factors import Factors, Terms
 
+LEADING = 32  # The first points' solutions stand for all in the strengths of the directions.
+
 
 class FluxSample:
     """K_n D v for each term n of the operator, as vectors whose dot products are integrals.

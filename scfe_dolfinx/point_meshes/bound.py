@@ -122,7 +122,8 @@ class PointBound:
 
         samples = np.vstack([extreme_samples(grid.dimension, _SAMPLES), floor.valley])
         bounds, norms = self._rough(samples)
-        errors, warnings = bounds / floor.under(samples, norms), floor.warnings(samples, norms)
+        references = floor.under(samples, norms)
+        errors, warnings = bounds / references, floor.warnings(norms, references)
         lines, y = (
             line_sizes(grid, range(grid.dimension)),
             samples[np.argsort(-errors)[:_RUNNERS_UP]],

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.collocation.flux_sample import strengths
+from scfe_dolfinx.collocation.flux_sample import LEADING, strengths
 from scfe_dolfinx.collocation.memory import POINT_BYTES, working_bytes
 from scfe_dolfinx.collocation.point_weights import PointWeights
 from scfe_dolfinx.collocation.spaces import Admission, Bound, Estimator, Focus, Gram
@@ -39,7 +39,6 @@ _SAMPLES = 1024
 _WORTH_A_SOLVE = 0.25
 # Before its first cell, a solve and a flux cost as much as this many cells do.
 _SOLVE_OVERHEAD, _FLUX_OVERHEAD = 500, 2000
-_LEADING = 32  # The first points' solutions stand for all in the strengths of the directions.
 
 
 @dataclass(frozen=True)
@@ -176,7 +175,7 @@ class PointMeshes:
     def strengths(self) -> Floats:
         """See `Spaces`."""
         sampled = self._sample()
-        return strengths(self._scheme.operator, sampled.fluxes.squares(sampled.vectors[:_LEADING]))
+        return strengths(self._scheme.operator, sampled.fluxes.squares(sampled.vectors[:LEADING]))
 
     def spatial_estimator(self, focus: Focus) -> Estimator:
         """See `Spaces`. The points' errors are taken as independent: sum_p L_p(y)^2 eta_p^2."""

@@ -112,9 +112,9 @@ class Floor:
         first = np.sort(np.unique(operators, axis=0, return_index=True)[1])[:_VALLEY_SAMPLES]
         return valley_bottoms(lambda y: self._norms(y) ** 2, y[first], self._directions)
 
-    def warnings(self, y: Floats, norms: Floats) -> tuple[str, ...]:
-        """What a reader must know if the floor applies at some of these samples."""
-        if (constant := self._scale.warnings(norms)) or not np.any(norms < self(y)):
+    def warnings(self, norms: Floats, references: Floats) -> tuple[str, ...]:
+        """What a reader must know if `under` has raised some of these norms to the floor."""
+        if (constant := self._scale.warnings(norms)) or not np.any(norms < references):
             return constant
         names = ", ".join(self._scale.box.names[n] for n in self._directions) or "the parameters"
         sentence = (

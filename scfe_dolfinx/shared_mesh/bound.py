@@ -93,10 +93,8 @@ class SharedBound:
             [extreme_samples(dimension, _SEARCH_SAMPLES), suspects, valley, corners]
         )
         errors, norms = self.interpolation_errors(samples)
-        warnings, references = (
-            self._floor.warnings(samples, norms),
-            self._floor.under(samples, norms),
-        )
+        references = self._floor.under(samples, norms)
+        warnings = self._floor.warnings(norms, references)
         errors /= references
         summits, heights = self._summits(samples, errors, thorough=False)
         starts = np.vstack([suspects, samples[references.argmin()], samples[2:10], valley[::8]])

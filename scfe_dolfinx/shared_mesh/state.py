@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.collocation.flux_sample import strengths
+from scfe_dolfinx.collocation.flux_sample import LEADING, strengths
 from scfe_dolfinx.collocation.spaces import Estimator, Focus
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import allreduce
@@ -20,7 +20,6 @@ from scfe_dolfinx.sparse_grid.search import extreme_samples, maximise, typical_s
 
 _POOL = 1024  # Parameter values on which the reduced basis is trained and the grid is judged.
 _STEERING = 12  # Parameter values whose indicators mark the mesh.
-_LEADING = 32  # The first points' solutions stand for all in the strengths of the directions.
 _REDUCED_SHARE = 0.15  # The reduced basis may cost this share of the error that is aimed at.
 # The search for the basis' largest error: its further samples, its starts, its trials along each
 # direction, its most rounds, and by how much the error may pass the tolerance.
@@ -133,14 +132,14 @@ class MeshState:
     def gram(self, grid: SparseGrid) -> BasisGram:
         """The Gram matrices of the basis."""
         if self._gram is None or self._gram.size != self.reduced.size:
-            leading = self.interpolant(grid).coefficients[:_LEADING]
+            leading = self.interpolant(grid).coefficients[:LEADING]
             self._gram = BasisGram(self.reduced, leading, exact=self._settings.published)
         return self._gram
 
     def strengths(self, grid: SparseGrid) -> Floats:
         """See `Spaces`. They hardly depend on the grid, so the first one serves."""
         if self._strengths is None:
-            leading = self.interpolant(grid).coefficients[:_LEADING]
+            leading = self.interpolant(grid).coefficients[:LEADING]
             self._strengths = strengths(
                 self.reduced.space.scheme.operator, self.gram(grid).flux_squares(leading)
             )

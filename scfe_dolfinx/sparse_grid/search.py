@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 from scipy.stats import qmc
 
-from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.measure import Measure, transform
 
@@ -53,10 +53,11 @@ def _roots(square: Callable[[Floats], Floats], y: Floats, directions: list[int])
 def valley_bottoms(square: Callable[[Floats], Floats], y: Floats, directions: list[int]) -> Floats:
     """The rows of y, moved to the least of a squared norm that is quadratic in `directions`."""
     bottoms = y.copy()
-    bottoms[:, directions] = [
-        lsq_linear(root[:, 1:], -root[:, 0], bounds=(-1, 1), method="bvls").x
-        for root in _roots(square, y, directions)
-    ]
+    for part in chunks(len(y), len(directions) ** 2 * y.shape[1]):
+        bottoms[part, directions] = [
+            lsq_linear(root[:, 1:], -root[:, 0], bounds=(-1, 1), method="bvls").x
+            for root in _roots(square, y[part], directions)
+        ]
     return bottoms
 
 
