@@ -17,13 +17,17 @@ if TYPE_CHECKING:
     from scfe_dolfinx.options.strategy import Strategy
     from scfe_dolfinx.problem.parameter import Parameter
     from scfe_dolfinx.problem.problem import Problem
+    from scfe_dolfinx.problem.quantities import Flux, PointValue
     from scfe_dolfinx.problem.regions import indicator
+    from scfe_dolfinx.problem.wells import well
     from scfe_dolfinx.solution.history import Record
     from scfe_dolfinx.solution.verification import Verification
 
 __all__ = [
+    "Flux",
     "InputError",
     "Parameter",
+    "PointValue",
     "Problem",
     "Record",
     "Solution",
@@ -40,11 +44,14 @@ __all__ = [
     "solve",
     "sparse_grid",
     "verify",
+    "well",
 ]
 
 _HOMES = {
+    "Flux": "problem.quantities",
     "InputError": "errors",
     "Parameter": "problem.parameter",
+    "PointValue": "problem.quantities",
     "Problem": "problem.problem",
     "Record": "solution.history",
     "Solution": "api.solution",
@@ -58,6 +65,7 @@ _HOMES = {
     "read_problem": "io.problem_file",
     "solve": "api.solving",
     "verify": "api.checking",
+    "well": "problem.wells",
 }
 
 

@@ -19,14 +19,14 @@ def draw(probabilities: Floats, count: int, dim: int, seed: int) -> tuple[Ints, 
     return cells, rng.dirichlet(np.ones(dim + 1), count)[:, 1:]
 
 
-def representatives(samples: Floats, count: int) -> tuple[Floats, Floats]:
+def representatives(samples: Floats, count: int, *importance: Floats) -> tuple[Floats, Floats]:
     """A few of the samples (n, N), and weights that make their mean estimate that of all.
 
     Samples far out are taken more often, as the tail of a skewed distribution can hold most of a
-    mean square.
+    mean square. So are those of a large `importance`.
     """
     scores = (samples - samples.mean(axis=0)) ** 2 / np.maximum(samples.var(axis=0), 1e-300)
-    probabilities = mixture(np.ones(len(samples)), scores.max(axis=1, initial=0.0))
+    probabilities = mixture(np.ones(len(samples)), scores.max(axis=1, initial=0.0), *importance)
     order = np.argsort(probabilities, kind="stable")
     chosen = order[draw(probabilities[order], count, 0, seed=0)[0]]
     weights = 1 / probabilities[chosen]

@@ -11,6 +11,7 @@ import numpy as np
 from scfe_dolfinx.adapt.budget import Budget, BudgetError
 from scfe_dolfinx.adapt.margin import Margin
 from scfe_dolfinx.adapt.origin import CHEAP_POINTS, Origin
+from scfe_dolfinx.adapt.quantities import QuantityControl, without_error_bars
 from scfe_dolfinx.adapt.steering import Assessment, steering_for
 from scfe_dolfinx.collocation.spaces import Spaces
 from scfe_dolfinx.errors import InputError
@@ -19,11 +20,15 @@ from scfe_dolfinx.options.goal import relative_bound
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.point_meshes.spaces import PointMeshes
+from scfe_dolfinx.problem.dual import Duals
 from scfe_dolfinx.shared_mesh.reduced_spaces import ReducedSpaces
 from scfe_dolfinx.shared_mesh.spaces import SharedMesh
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.outputs import outputs
+from scfe_dolfinx.solution.outputs import at_surrogate
+from scfe_dolfinx.solution.quantity_data import QuantityData
 from scfe_dolfinx.solution.result import Result
+from scfe_dolfinx.solution.statistics import with_statistics
+from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import Index
 
@@ -49,7 +54,10 @@ class Run:
         budget: Budget,
         comm: Comm,
         origin: Origin,
+        duals: Duals | None,
     ) -> None:
+        self._scheme = scheme
+        self._control = QuantityControl(scheme, duals, settings) if duals else None
         self._model, self._settings, self._budget, self._comm = scheme.model, settings, budget, comm
         earlier, shared = origin.earlier, SharedMesh if origin.interpolates else ReducedSpaces
         kind = PointMeshes if settings.per_point else shared
@@ -77,8 +85,7 @@ class Run:
                     break
                 if assessment.refine:  # Algorithm 2, line 4: eta_FE is above Tol.
                     yield self._state(assessment, "refine")
-                    self._spaces.refine(assessment.indicators, assessment.theta, budget.admit)
-                    self._margin.outdate()
+                    self._refine(assessment)
                 elif richer := self._enriched(assessment.bulk):  # Algorithm 3
                     yield self._state(assessment, "enrich")
                     self._spaces.add(richer)
@@ -97,18 +104,22 @@ class Run:
 
     def result(self, state: State, complete: bool) -> Result:
         """The present state. A checkpoint is not complete: it leaves out what only informs."""
-        spaces, settings, model = self._spaces, self._settings, self._model
+        spaces, settings, model, control = self._spaces, self._settings, self._model, self._control
         bound, indicators = state.assessment.bound, state.assessment.indicators
         if bound and bound.indicators is not None:
             indicators = bound.indicators
-        surrogate, quantities, statistics = outputs(model, spaces.surrogate(indicators), settings)
+        surrogate, statistics = spaces.surrogate(indicators), None
+        quantities = control.found if control and control.found else self._quantities(surrogate)
+        if surrogate.system:
+            surrogate, statistics = with_statistics(surrogate, settings)
         margin: Mapping[Index, float] = MappingProxyType(self._margin.zeta.copy())
         if statistics or complete:
             margin = MappingProxyType(statistics.margin) if statistics else self._margin.report()
         eta = np.full(len(surrogate.grid), np.nan)
         if complete or settings.per_point:
             eta = spaces.estimators_of(surrogate, indicators)
-        sources = bound, statistics, *quantities.values()
+        sources = bound, statistics, *quantities.values(), control
+        solves = spaces.solves + (control.solves if control else 0)
         warnings = [sentence for source in sources if source for sentence in source.warnings]
         return Result(
             converged=state.reason == "tolerance",
@@ -118,7 +129,7 @@ class Run:
             history=tuple(self._history),
             quantities=quantities,
             warnings=tuple(warnings),
-            solves=None if self._earlier_solves is None else self._earlier_solves + spaces.solves,
+            solves=None if self._earlier_solves is None else self._earlier_solves + solves,
             margin=margin,
             eta=eta,
             surrogate=surrogate,
@@ -137,8 +148,27 @@ class Run:
         self._spaces, self._margin = spaces, Margin(spaces, self._model, self._settings)
         self._margin.widen()
         self._steering = steering_for(
-            spaces, self._margin, self._settings, self._model, calibration
+            spaces, self._margin, self._settings, self._model, calibration, self._control
         )
+
+    def _refine(self, assessment: Assessment) -> None:
+        step = assessment.theta, self._budget.admit
+        if self._control and assessment.for_quantities is not None:
+            self._control.refine(self._spaces, assessment.for_quantities, *step)
+        else:
+            self._spaces.refine(assessment.indicators, *step)
+        self._margin.outdate()
+
+    def _quantities(self, surrogate: Surrogate) -> dict[str, QuantityData]:
+        """Those of a state without bounds: their forms at the interpolant, where they have one."""
+        model, settings = self._model, self._settings
+        functionals, accuracy = model.functionals, settings.goal.quantity_accuracy
+        names = [n for n, own in functionals.items() if surrogate.system or own.through is not None]
+        found = without_error_bars(self._scheme, settings, self._spaces, names) if names else {}
+        return {
+            name: found.get(name) or at_surrogate(model, own, surrogate, accuracy)
+            for name, own in functionals.items()
+        }
 
     def _enriched(self, bulk: float) -> SparseGrid | None:
         """The grid with the most profitable indices, or none if a reduced surrogate is cheaper.

@@ -46,13 +46,17 @@ def origin_of(model: Model, settings: Settings, indices: Any, earlier: Result | 
         return Origin(earlier.surrogate.grid, True, earlier)
     if kind == "polynomial":
         return Origin(_exact_grid(model, settings.nodes, indices), True, earlier)
-    if kind == "auto" and not was_reduced:
+    if kind == "auto" and not was_reduced and settings.goal.drives_energy:
         with contextlib.suppress(_TooRoughError):
             if len(grid := _exact_grid(model, settings.nodes, indices)) <= CHEAP_POINTS:
                 return Origin(grid, True, earlier)
+    return Origin(first_solves(model, settings.nodes), False, earlier)
+
+
+def first_solves(model: Model, nodes: str) -> SparseGrid:
+    """The points that start a reduced basis: they span the directions of the load."""
     root = (1,) * len(model.box)
-    ends = (shifted(root, n, 1) for n in model.load_factors.directions)
-    return Origin(SparseGrid([root, *ends], settings.nodes), False, earlier)
+    return SparseGrid([root, *(shifted(root, n, 1) for n in model.load_factors.directions)], nodes)
 
 
 def _exact_grid(model: Model, nodes: str, indices: Any) -> SparseGrid:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from scfe_dolfinx.adapt.margin import Margin
+from scfe_dolfinx.adapt.quantities import AIM, QuantityControl
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.spaces import Bound, Focus, Spaces
 from scfe_dolfinx.options.goal import BoundGoal, relative_bound
@@ -50,6 +51,7 @@ class Assessment:
         figures: The fields of the history record.
         bound: The bound, if it was computed.
         calibration: What a resumed run takes over.
+        for_quantities: What to mark by instead, if the quantities ask for the refinement.
     """
 
     reason: str | None
@@ -60,6 +62,7 @@ class Assessment:
     figures: dict[str, Any]
     bound: Bound | None = None
     calibration: Mapping[str, float] = field(default_factory=dict)
+    for_quantities: Floats | None = None
 
 
 class PublishedSteering:
@@ -141,7 +144,7 @@ class BoundSteering:
         if settings.published:
             self._published = PublishedSteering(spaces, margin, settings, model.a_min)
         self._bounded = False
-        self._gain = _GAIN[model.initial.dim]
+        self._dim = model.initial.dim
         self._goal = settings.goal.ratio
         self._aim = self._goal * (1 if spaces.interpolates else _REDUCED_AIM)
         self._critical = np.empty((0, len(model.box)))
@@ -218,9 +221,81 @@ class BoundSteering:
         own, other = (spatial, parametric) if refine else (parametric, spatial)
         wanted = math.sqrt(max(goal**2 - other**2, goal**2 / 2))
         excess = 1 - wanted / max(own, wanted)
-        theta = min(strategy.theta, max(_LEAST_THETA, (1 - (1 - excess) ** 2) / self._gain))
+        theta = _theta((1 - excess) ** 2, strategy.theta, self._dim)
         bulk = min(strategy.bulk or 0.0, max(_LEAST_BULK, excess))
         return Assessment(None, refine, indicators, theta, bulk, {})
+
+
+class QuantitySteering:
+    """Pursues the tolerances of u and of the quantities in turn, until both are met.
+
+    With `rtol` u goes first, since that is often enough for the quantities, whose duals are then
+    bounded only once. With `qtol` alone they go first, and u only gets its bound. An interpolant
+    still gets the points, and per-point meshes the cells, for the accuracy that `qtol` implies.
+    """
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        margin: Margin,
+        settings: Settings,
+        model: Model,
+        calibration: Mapping[str, float],
+        control: QuantityControl,
+    ) -> None:
+        self._spaces, self._margin, self._settings, self._control = (
+            spaces,
+            margin,
+            settings,
+            control,
+        )
+        self._dim, self._calibration = model.initial.dim, calibration
+        self._driven = self._leading = settings.goal.drives_energy or settings.per_point
+        own = settings if self._driven else replace(settings, meshes="fixed")
+        self._field = BoundSteering(spaces, margin, own, model, calibration)
+        self._settled: Assessment | None = None  # The last one of u, while its meshes stand.
+        self._critical, self._ratio = np.empty((0, len(model.box))), 0.0
+
+    def assess(self, final: bool) -> Assessment:
+        """Those estimators that the next step needs. Collective."""
+        control = self._control
+        if self._leading:
+            step = self._field.assess(final)
+            if not (step.reason or final):
+                return step
+            assert step.bound
+            self._leading, self._settled, self._calibration = False, step, step.calibration
+            self._critical = step.bound.critical
+        if control.found is None:
+            last = final or self._settings.fixed_mesh
+            self._ratio, indicators = control.assess(self._spaces, self._critical, last)
+            if indicators is not None:
+                return self._refinement(indicators)
+        only_reported = not (self._driven or self._spaces.interpolates)
+        step = self._settled or self._field.assess(final or only_reported)
+        reason = step.reason
+        if not self._driven and (reason or final or only_reported):
+            reason = "tolerance"
+        if reason and not control.met:
+            reason = None if final else "fixed mesh"
+        figures = step.figures | {"quantity_error": self._ratio or None}
+        return replace(step, reason=reason, figures=figures)
+
+    def _refinement(self, indicators: Floats) -> Assessment:
+        theta = _theta(AIM / self._ratio, self._settings.strategy.theta, self._dim)
+        figures = {"zeta": self._margin.total, "quantity_error": self._ratio}
+        step = Assessment(None, True, indicators, theta, 0.0, figures, None, self._calibration)
+        if self._settled and self._settings.per_point:
+            settled = self._settled
+            step = replace(step, indicators=settled.indicators, figures=settled.figures | figures)
+        else:
+            self._settled = None
+        return replace(step, for_quantities=indicators)
+
+
+def _theta(share: float, most: float, dim: int) -> float:
+    """Dörfler's share for a step that should leave this share of a squared error."""
+    return min(most, max(_LEAST_THETA, (1 - share) / _GAIN[dim]))
 
 
 def steering_for(
@@ -229,8 +304,11 @@ def steering_for(
     settings: Settings,
     model: Model,
     calibration: Mapping[str, float],
-) -> PublishedSteering | BoundSteering:
+    control: QuantityControl | None,
+) -> PublishedSteering | BoundSteering | QuantitySteering:
     """The steering that reaches the settings' goal."""
+    if control:
+        return QuantitySteering(spaces, margin, settings, model, calibration, control)
     if settings.goal.certified:
         return BoundSteering(spaces, margin, settings, model, calibration)
     return PublishedSteering(spaces, margin, settings, model.a_min)

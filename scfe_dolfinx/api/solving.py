@@ -12,12 +12,13 @@ from scfe_dolfinx.adapt.budget import Budget
 from scfe_dolfinx.adapt.loop import Run
 from scfe_dolfinx.adapt.origin import origin_of
 from scfe_dolfinx.api.solution import Solution, result_of
-from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.io.checkpoint import Checkpoint
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.options.strategy import Strategy
 from scfe_dolfinx.parallel import Comm, collective_errors, numerical_work, persistent
+from scfe_dolfinx.problem.dual import Duals
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.problem import Problem, model_of
 from scfe_dolfinx.solution.history import Record
@@ -32,6 +33,7 @@ def solve(
     problem: Problem,
     *,
     rtol: float | None = None,
+    qtol: float | Mapping[str, float] | None = None,
     eps: float | None = None,
     meshes: str | None = None,
     degree: int | None = None,
@@ -58,8 +60,11 @@ def solve(
 
     Args:
         problem: What to solve.
-        rtol: Stop when the bound on the relative energy error is below it. Default 0.01.
-        eps: In its place, the paper's rule: stop when (zeta + C eta) / a_min < eps.
+        rtol: Stop when the bound on the relative energy error is below it.
+        qtol: Stop when each quantity's error bound is below this share of its root mean square,
+            or below its absolute tolerance in a mapping by name. With neither `rtol`, `qtol` nor
+            `eps`, the first two are both 0.01.
+        eps: In place of those, the paper's rule: stop when (zeta + C eta) / a_min < eps.
         meshes: "single" (default), "per-point", "uniform" or "fixed".
         degree: The Lagrange degree: 1, 2 (default) or 3.
         norm: Over the parameters: "max" (default) or "l2".
@@ -104,6 +109,7 @@ def _solutions(
     limits = {name: options[name] for name in _BUDGETS}
     budget = Budget.checked(comm, settings.goal.certified, **limits)
     _check_rest(options, settings, model.a_min)
+    _check_qtol(options, list(model.functionals))
     if not settings.goal.certified and model_of(problem).operator_factors.nonaffine:
         raise InputError(
             "eps: the paper's estimate needs a coefficient, a reaction and an h that are affine in "
@@ -115,8 +121,10 @@ def _solutions(
     checkpoint = None if options["checkpoint"] is None else Checkpoint(options["checkpoint"], comm)
     with numerical_work(comm):
         petsc_options = {k.lstrip("-"): v for k, v in (options["petsc_options"] or {}).items()}
-        scheme = Scheme(model, settings.degree, comm, settings.solver_tolerance, petsc_options)
-        run = Run(scheme, settings, budget, comm, origin)
+        duals = Duals(model) if settings.goal.certified and model.functionals else None
+        solver = settings.solver_tolerance, petsc_options
+        scheme = Scheme(model, settings.degree, comm, *solver, duals.distinct[1:] if duals else ())
+        run = Run(scheme, settings, budget, comm, origin, duals)
         for state in run.states():
             interrupted = _interrupts(comm, options["callback"], state.record)
             if state.reason or interrupted:
@@ -154,6 +162,15 @@ def _communicator(model: Model, comm: Any, start: Result | None) -> Comm:
     if comm is not None and persistent(comm) != own:
         raise InputError("comm: start lives on other ranks; save it, and load it with this comm")
     return own
+
+
+def _check_qtol(options: Mapping[str, Any], names: list[str]) -> None:
+    qtol = options["qtol"]
+    if qtol is not None and options["rtol"] is None and not names:
+        raise InputError("qtol: the problem has no quantities; add one, or give rtol")
+    for name in qtol if isinstance(qtol, Mapping) else ():
+        if name not in names:
+            raise InputError(f"qtol: {unknown_name('quantity', name, names)}")
 
 
 def _check_rest(options: Mapping[str, Any], settings: Settings, a_min: float) -> None:

@@ -74,8 +74,18 @@ def _run(parser: argparse.ArgumentParser) -> None:
         help=f"a .toml file, a .py file that defines `problem`, or {BUILT_IN}",
     )
     add = parser.add_argument_group("accuracy").add_argument
-    add("--rtol", type=_number, help="bound on the relative energy error (default 0.01)")
-    add("--eps", type=_number, help="the paper's absolute tolerance, in place of --rtol")
+    add(
+        "--qtol",
+        type=_qtol,
+        action="append",
+        metavar="SHARE|NAME=VALUE",
+        help="bound on each quantity's error, as a share of its size; or an absolute one for a "
+        "named quantity, which may be repeated",
+    )
+    add(
+        "--rtol", type=_number, help="bound on the relative energy error (by default both are 0.01)"
+    )
+    add("--eps", type=_number, help="the paper's absolute tolerance, in place of those")
     add("--norm", help="over the parameters: max (default) or l2")
 
     add = parser.add_argument_group("method").add_argument
@@ -121,6 +131,7 @@ def _eval(parser: argparse.ArgumentParser) -> None:
     add("--centre", action="store_true", help="put the remaining parameters at mid-range")
     add("--at", type=_place, action="append", metavar="X,Y[,Z]", help="also u here; repeatable")
     add("--gradient", action="store_true", help="also the gradient of u at those places")
+    add("--error-bars", action="store_true", help="also the low and high end of each quantity")
     add("--out", metavar="FILE", help="write to this file, not to the terminal")
     add("--overwrite", action="store_true", help="replace that file if it exists")
 
@@ -141,6 +152,11 @@ def _number(text: str) -> float:
         return float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"found {text!r}; give a number such as 0.05") from None
+
+
+def _qtol(text: str) -> tuple[str | None, float]:
+    name, equals, value = text.rpartition("=")
+    return name if equals else None, _number(value)
 
 
 def _count(text: str) -> int:

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -33,6 +34,7 @@ def main(args: argparse.Namespace) -> int:
     columns = [*zip(solution.parameters, y.T, strict=True)]
     columns += [(name, quantity(y)) for name, quantity in solution.quantities.items()]
     columns += _at_places(solution, y, args.at, args.gradient) if args.at else []
+    columns += _error_bars(solution, y, bool(args.at)) if args.error_bars else []
     if table and table.ignored:
         warn(f"{args.csv}: ignored the columns {', '.join(map(repr, table.ignored))}")
     outcome.caution(solution)
@@ -102,6 +104,21 @@ def _first_outside(solution: Solution, y: Floats, table: Table) -> int:
         except InputError:
             bad = middle
     return table.lines[good]
+
+
+def _error_bars(solution: Solution, y: Floats, places: bool) -> Iterator[tuple[str, Any]]:
+    if not solution.quantities:
+        raise InputError("--error-bars: the problem has no quantities; state what you need as one")
+    for name, quantity in solution.quantities.items():
+        try:
+            low, high = quantity.interval(y)
+        except InputError as error:
+            message = str(error).removeprefix("interval").replace("as start", "with --start")
+            raise InputError(f"--error-bars{outcome.in_flags(message)}") from None
+        yield f"{name} low", low
+        yield f"{name} high", high
+    if places:
+        warn('the columns of --at have no error bars; for one, state a quantity { value = "u" }')
 
 
 def _at_places(

@@ -18,6 +18,7 @@ from scfe_dolfinx.api.solution import Solution, load, result_of
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.parallel import collective_errors
 from scfe_dolfinx.solution.history import Record
+from scfe_dolfinx.solution.quantity import Quantity, share_is_resolved, share_range, std_is_resolved
 
 SOLUTION, SUMMARY, HISTORY = "solution.npz", "summary.json", "history.csv"
 # What is made from a solution, and so is out of date once there is a new one.
@@ -87,11 +88,7 @@ def finish(folder: Path, source: str, solution: Solution) -> None:
     writer.writerow(field.name for field in dataclasses.fields(Record))
     writer.writerows(map(dataclasses.astuple, solution.history))
     _write(folder / HISTORY, table.getvalue())
-    quantities = {}
-    for name, quantity in solution.quantities.items():
-        first, total = quantity.sobol()
-        moments = {"mean": quantity.mean, "std": quantity.std}
-        quantities[name] = moments | {"sobol_first": first, "sobol_total": total}
+    quantities = {name: _figures(quantity) for name, quantity in solution.quantities.items()}
     last, result = solution.history[-1], result_of(solution)
     summary = {
         "problem": source,
@@ -122,6 +119,24 @@ def problem_source(folder: Path) -> str:
     raise InputError(f"{folder / SUMMARY}: it is missing or names no problem; give --problem")
 
 
+def _figures(quantity: Quantity) -> dict[str, Any]:
+    first, total = quantity.sobol()
+    bounded = quantity.error_bound is not None
+    ranges = {name: share_range(quantity, share) for name, share in total.items()}
+    unresolved = [name for name, share in total.items() if not share_is_resolved(quantity, share)]
+    return {
+        "mean": quantity.mean,
+        "std": quantity.std,
+        "error_bound": quantity.error_bound,
+        "guaranteed": quantity.guaranteed,
+        "std_resolved": std_is_resolved(quantity) if bounded else None,
+        "sobol_first": first,
+        "sobol_total": total,
+        "sobol_total_range": ranges if bounded else None,
+        "sobol_unresolved": unresolved if bounded else None,
+    }
+
+
 def _derived(folder: Path) -> list[Path]:
     return [path for path in folder.iterdir() if _DERIVED.fullmatch(path.name) and path.is_file()]
 
@@ -134,6 +149,8 @@ def _finite(value: Any) -> Any:
     """JSON has no infinity and no NaN."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -2,9 +2,11 @@
 
 import math
 import re
+from collections.abc import Mapping
 
 from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.cli.terminal import counted, say, table, warn
+from scfe_dolfinx.solution.quantity import rounded_up, share_is_resolved, std_is_resolved
 
 _REASONS = {
     "max_memory": "the memory budget is used up; ask for less accuracy, or go on with --resume "
@@ -45,7 +47,7 @@ def caution(solution: Solution) -> None:
 def describe(solution: Solution) -> None:
     """Print the accuracy, the cost and a table of the quantities."""
     last, settings = solution.history[-1], result_of(solution).settings
-    goal = f"({settings.goal.name} {settings.goal.tolerance:g})"
+    goal = _tolerance(settings.goal.options, "rtol" if settings.goal.certified else "eps")
     say()
     say(
         "Tolerance reached."
@@ -54,26 +56,61 @@ def describe(solution: Solution) -> None:
     )
     if not settings.goal.certified:
         if last.estimate is not None:
-            say(f"The paper's error estimate is {last.estimate:.3g} {goal}.")
+            say(f"The paper's error estimate is {last.estimate:.3g}{goal}.")
     elif solution.error_bound is not None and math.isfinite(solution.error_bound):
-        bound = f"{solution.error_bound:.3g} in the {settings.norm.words} {goal}"
+        bound = f"{solution.error_bound:.3g} in the {settings.norm.words}{goal}"
         say(f"The bound on the relative energy error is {bound}.")
     else:
         say("There is no bound on the error yet.")
     _cost(solution)
-    rows = [["quantity", "mean", "std", "largest total Sobol indices"]]
-    for name, quantity in solution.quantities.items():
-        shares = sorted(quantity.sobol().total.items(), key=lambda item: -item[1])[:3]
-        leading = ", ".join(f"{key} {share:.0%}" for key, share in shares if share >= 0.005)
-        rows.append([name, f"{quantity.mean:.6g}", f"{quantity.std:.4g}", leading or "none"])
     if solution.quantities:
         say()
-        table(rows, "<>><")
+        _quantities(solution)
     say()
     for sentence in solution.warnings:
         say(f"Warning: {in_flags(sentence)}")
     if solution.warnings:
         say()
+
+
+def _tolerance(options: Mapping[str, object], name: str) -> str:
+    """Such as " (rtol 0.01)", or nothing."""
+    if isinstance(value := options[name], Mapping):
+        return f" ({name} {', '.join(f'{key}={own:g}' for key, own in value.items())})"
+    return "" if value is None else f" ({name} {value:g})"
+
+
+def _quantities(solution: Solution) -> None:
+    """Print the table, and what its error bars and its marks mean."""
+    rows, doubtful = (
+        [["quantity", "mean", "std", "error bar", "largest total Sobol indices"]],
+        False,
+    )
+    for name, quantity in solution.quantities.items():
+        shares = sorted(quantity.sobol().total.items(), key=lambda item: -item[1])[:3]
+        leading = [
+            f"{key} {share:.0%}{'' if share_is_resolved(quantity, share) else '?'}"
+            for key, share in shares
+            if share >= 0.005
+        ]
+        std = f"{quantity.std:.4g}{'' if std_is_resolved(quantity) else '?'}"
+        doubtful |= any(figure.endswith("?") for figure in (std, *leading))
+        bar = "none"
+        if quantity.error_bound is not None:
+            kind = "guaranteed" if quantity.guaranteed else "estimated"
+            bar = f"+-{rounded_up(quantity.error_bound)} {kind}"
+        # The digits that are shown must not add to the error.
+        ratio = abs(quantity.mean) / (quantity.error_bound or math.inf)
+        digits = min(max(6, math.ceil(math.log10(ratio)) + 2), 10) if 1 < ratio < math.inf else 6
+        rows.append([name, f"{quantity.mean:.{digits}g}", std, bar, ", ".join(leading) or "none"])
+    table(rows, "<>>><")
+    settings = result_of(solution).settings
+    if any(quantity.error_bound is not None for quantity in solution.quantities.values()):
+        values = "every value" if settings.norm.pointwise else "the values in the root mean square"
+        goal = _tolerance(settings.goal.options, "qtol")
+        say(f"An error bar holds for the mean, the std and {values}{goal}.")
+    if doubtful:
+        say("A figure with ? is not resolved by its error bar; a smaller --qtol may resolve it.")
 
 
 def _cost(solution: Solution) -> None:

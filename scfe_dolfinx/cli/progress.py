@@ -49,7 +49,7 @@ class _Log:
     def __call__(self, record: Record, pause: float = _PAUSE) -> None:
         if self._last < 0:
             # A reduced surrogate has no zeta, and counts its basis functions in place of points.
-            size = "points" if record.spatial is None else "points/basis"
+            size = "points" if _is_papers(record) else "points/basis"
             say(_HEADINGS.format("step", "seconds", size, "dofs", *_figures(record), "next"))
         due = self._last + max(pause, _SHARE * record.seconds)
         if self._zeta and not record.zeta and record.parametric == 0:
@@ -61,8 +61,12 @@ class _Log:
             say(_line(record))
 
 
+def _is_papers(record: Record) -> bool:
+    return record.spatial is None and record.eta is not None
+
+
 def _figures(record: Record) -> dict[str, float | None]:
-    if record.spatial is None:
+    if _is_papers(record):
         return {"eta": record.eta, "zeta": record.zeta, "estimate": record.estimate}
     return {"spatial": record.spatial, "parametric": record.parametric, "bound": record.error_bound}
 
@@ -70,4 +74,7 @@ def _figures(record: Record) -> dict[str, float | None]:
 def _line(record: Record) -> str:
     figures = ("" if value is None else f"{value:.2e}" for value in _figures(record).values())
     size = f"{record.points:,}", f"{record.dofs:,}"
-    return _HEADINGS.format(record.step, f"{record.seconds:.1f}", *size, *figures, record.action)
+    action = record.action
+    if record.quantity_error and action == "refine":
+        action += f" (a quantity is at {record.quantity_error:.3g} times its tolerance)"
+    return _HEADINGS.format(record.step, f"{record.seconds:.1f}", *size, *figures, action)

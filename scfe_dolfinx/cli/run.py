@@ -22,7 +22,17 @@ from scfe_dolfinx.plot import rendering
 from scfe_dolfinx.solution.history import Record
 
 _OPTIONS = (
-    *("rtol", "eps", "meshes", "degree", "norm", "nodes", "initial_indices", "petsc_options"),
+    *(
+        "rtol",
+        "qtol",
+        "eps",
+        "meshes",
+        "degree",
+        "norm",
+        "nodes",
+        "initial_indices",
+        "petsc_options",
+    ),
     *("max_points", "max_dofs", "max_seconds", "max_steps", "max_memory", "surrogate"),
 )
 
@@ -100,6 +110,11 @@ def _solve(args: argparse.Namespace, out: Path, source: str, interrupts: Interru
 def _options(args: argparse.Namespace, start: Solution | None) -> dict[str, Any]:
     """Only what the user gave, so that a resumed run keeps the rest."""
     options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
+    if args.qtol:
+        named = dict(args.qtol)
+        if None in named and len(named) > 1:
+            raise InputError("--qtol: give one share for all quantities, or only NAME=VALUE pairs")
+        options["qtol"] = named.get(None, named)
     if args.petsc_options:
         options["petsc_options"] = dict(args.petsc_options)
     if args.paper:
@@ -133,5 +148,5 @@ def _in_flags(message: str, earlier: object) -> str:
     message = message.replace("the paper's steering", "the paper's steering (--paper)")
     message = outcome.in_flags(message)
     # Further in, a word such as "degree" is a name only where the sentence says so.
-    name = rf"(?:^|(?<=go with )|(?<=^rtol and ))({names})\b"
+    name = rf"(?:^|(?<=go with )|(?<=^[qr]tol and ))({names})\b"
     return re.sub(name, lambda match: "--" + match[1].replace("_", "-"), message)

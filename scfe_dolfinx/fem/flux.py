@@ -39,10 +39,16 @@ def cell_rule_degree(scheme: Scheme, load: Load) -> int:
     return exact if balances_plainly(scheme) else exact + 4
 
 
-def face_rule(scheme: Scheme, faces: Faces, owned: int) -> Quadrature:
-    """The same rule for the Neumann and Robin faces."""
+def face_rule(scheme: Scheme, faces: Faces, owned: int, inner: Ints | None = None) -> Quadrature:
+    """The same rule for the Neumann and Robin faces, and for some inner facets with an inflow."""
     degree = 2 * scheme.flux_degree + FACE_DATA_DEGREE
-    return faces.quadrature((NEUMANN, ROBIN), slice(owned), degree)[1]
+    return faces.quadrature((NEUMANN, ROBIN), slice(owned), degree, inner)[1]
+
+
+def carried(scheme: Scheme, rule: Quadrature, inflow: Floats) -> Floats:
+    """The part of an inflow on faces, (rows, q, K), that a flux's normal component holds."""
+    tests, projection = _face_projection(scheme, rule)[:2]
+    return tests @ (projection @ inflow)
 
 
 def balances_plainly(scheme: Scheme) -> bool:
@@ -86,13 +92,13 @@ class Equilibration:
         for part in chunks(owned, size * size):
             moments = self._moments(part)[:, :, : cells.free]
             entries[part] = moments @ cells.response(part, moments.transpose(0, 2, 1))
-        self._rule = rule = face_rule(scheme, faces, owned)
+        self._least, rule = least, face_rule(scheme, faces, owned)
         assert rule.sides is not None
-        self._to_moments, compliance = _face_problems(scheme, rule, least)
+        to_moments, compliance = _face_problems(scheme, rule, least)
+        self._boundary = rule, to_moments
         block = rule.sides[:, None] * per_facet + own
         face_cells = np.asarray(rule.cells)[:, None]
         entries[face_cells[:, :, None], block[:, :, None], block[:, None, :]] += compliance
-        self._face_unknowns = self._unknowns[face_cells, block]
         numbers = (facets.numbers[:, None] * per_facet + own).ravel()
         fixed = (faces.facets[faces.kind == DIRICHLET][:, None] * per_facet + own).ravel()
         self._count = len(numbers)
@@ -116,7 +122,7 @@ class Equilibration:
 
         Where the balance is a constraint, it holds against polynomials of one degree less.
         """
-        cells, rule = self._cells, self._rule
+        cells = self._cells
         sigma = np.empty((self._owned, self._reference.change.shape[1], len(y)))
         jumps = np.zeros((self._count, len(y)))
         for part in chunks(self._owned, cells.points * self._scheme.dim * max(len(y), 8)):
@@ -126,8 +132,13 @@ class Equilibration:
                 moments.transpose(1, 0, 2), self._unknowns[part].T, strict=True
             ):
                 np.add.at(jumps, rows, column)
+        rule, to_moments = self._boundary
+        if len(inner := load.inflow.inner_facets):
+            rule = face_rule(self._scheme, self._faces, self._owned, inner)
+            to_moments = _face_problems(self._scheme, rule, self._least)[0]
         inflow = net_supply(self._scheme, load, y, rule, U[dofmap[rule.cells]])
-        jumps[self._face_unknowns] -= self._to_moments @ inflow
+        by_face = self._unknowns.reshape(self._owned, self._scheme.dim + 1, to_moments.shape[1])
+        np.subtract.at(jumps, by_face[rule.cells, rule.sides], to_moments @ inflow)
         multipliers = self._solver.solve(jumps)
         for part in chunks(self._owned, sigma.shape[1] * max(len(y), 16)):
             moments = self._moments(part)[:, :, : cells.free].transpose(0, 2, 1)
@@ -140,10 +151,10 @@ class Equilibration:
         return moments.reshape(len(moments), -1, moments.shape[-1])
 
 
-def _face_problems(scheme: Scheme, rule: Quadrature, least: Columns) -> tuple[Floats, Floats]:
-    """For boundary faces, the map from an inflow to the flux's moments, and the Robin term.
+def _face_projection(scheme: Scheme, rule: Quadrature) -> tuple[Floats, Floats, Floats, Floats]:
+    """The polynomials on a face, the projection on them, and their plain and weighted mass.
 
-    The inflow is projected with the weight of the revolution, so that the totals agree.
+    The projection has the weight of the revolution, so that the totals agree.
     """
     degree = 2 * scheme.flux_degree + FACE_DATA_DEGREE
     tests = simplex.shape_values(
@@ -153,11 +164,16 @@ def _face_problems(scheme: Scheme, rule: Quadrature, least: Columns) -> tuple[Fl
     on_axis = rule.initial.on_axis[rule.points.facet][:, None, None]  # Nothing flows in there.
     weighted_tests = np.where(on_axis, 0, tests.T * rule.measure[:, None])
     weighted = np.where(on_axis, plain, weighted_tests @ tests)
-    unweighting = plain @ np.linalg.inv(weighted)
+    return tests, np.linalg.solve(weighted, weighted_tests), plain, weighted
+
+
+def _face_problems(scheme: Scheme, rule: Quadrature, least: Columns) -> tuple[Floats, Floats]:
+    """For faces with an inflow, the map from that to the flux's moments, and the Robin term."""
+    _, projection, plain, weighted = _face_projection(scheme, rule)
     h = np.zeros(len(rule))
     if robin := scheme.operator.robin:
         h = (robin.at(rule.points, least)[:, :, 0] * rule.weights).sum(axis=1)
-    return unweighting @ weighted_tests, h[:, None, None] * (unweighting @ plain)
+    return plain @ projection, h[:, None, None] * (plain @ np.linalg.solve(weighted, plain))
 
 
 class _CellProblems:
@@ -218,6 +234,9 @@ class _CellProblems:
             simplex.projection(scheme.dim, scheme.flux_degree - 1, degree) @ supply
         )
         target = volume * self._target(cells, rule.geometry, y, nodal)
+        if load.imposed_flux:
+            imposed = load.imposed_flux.at(faces.mesh.places(cells, self._X), y)
+            target -= volume * self._tested(cells, rule.geometry, imposed)
         if not self._plain:
             return self._inverse[cells] @ target + self._lift[cells] @ divergence
         target -= self._mass(cells, rule.geometry)[:, :, free:] @ divergence
@@ -232,17 +251,24 @@ class _CellProblems:
         a = diffusion.at(self._faces.mesh.places(cells, X if varies else X[:1]), y)
         if tensors.is_matrix(a):
             flux = tensors.times(a, geometry.gradients(self._scheme.degree, X, nodal))
-            flux = (geometry.edges @ self._shape_inverse[cells])[:, None] @ flux
-            return self._tests @ flux.reshape(len(nodal), X.size, len(y))
+            return self._tested(cells, geometry, flux)
         if varies:
             return self._tests @ ((self._slopes @ nodal) * np.repeat(a, X.shape[1], axis=1))
         return a * (self._tests @ self._slopes @ nodal)
 
+    def _tested(self, cells: slice, geometry: simplex.Simplices, flux: Floats) -> Floats:
+        """The same for any flux at the points, (cells, q, d, K)."""
+        pulled_back = self._weighted_edges(cells, geometry)[:, None] @ flux
+        return self._tests @ pulled_back.reshape(len(flux), self._X.size, flux.shape[3])
+
+    def _weighted_edges(self, cells: slice, geometry: simplex.Simplices) -> Floats:
+        edges = geometry.edges
+        return edges @ self._shape_inverse[cells] if len(self._shape_inverse) else edges
+
     def _mass(self, cells: slice, geometry: simplex.Simplices) -> Floats:
         """The products of the free fields with all, weighted by the anisotropy of 1 / a."""
-        edges = geometry.edges
-        weighted = edges @ self._shape_inverse[cells] if len(self._shape_inverse) else edges
-        metric = (weighted @ edges.transpose(0, 2, 1)).reshape(-1, geometry.dim**2)
+        weighted = self._weighted_edges(cells, geometry)
+        metric = (weighted @ geometry.edges.transpose(0, 2, 1)).reshape(-1, geometry.dim**2)
         return (metric @ self._mass_table).reshape(len(metric), self.free, -1)
 
     def _constrain(self, cells: slice, a: Floats, least: Columns) -> None:

@@ -75,6 +75,7 @@ class LinearSolver:
         chosen = self._options.get("pc_type")
         self._direct = chosen in ("lu", "cholesky") if chosen else direct
         self._configured = False
+        self._entries: Floats | None = None
 
     def close(self) -> None:
         """Free the PETSc objects. Garbage collection would not, as it is not collective."""
@@ -82,7 +83,10 @@ class LinearSolver:
             item.destroy()
 
     def set_matrix(self, entries: Floats) -> None:
-        """Give new values to the entries."""
+        """Give new values to the entries. The same array again keeps the factorisation."""
+        if entries is self._entries:
+            return
+        self._entries = entries
         self._matrix.setValuesCOO(entries)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self._matrix)

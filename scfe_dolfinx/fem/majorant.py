@@ -6,8 +6,8 @@ import numpy as np
 
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.fem.flux import balances_plainly, cell_rule_degree, face_rule, net_supply
-from scfe_dolfinx.fem.operator import Term, accumulate
+from scfe_dolfinx.fem.flux import balances_plainly, carried, cell_rule_degree, face_rule, net_supply
+from scfe_dolfinx.fem.operator import DATA_DEGREE, Term, accumulate
 from scfe_dolfinx.fem.raviart_thomas import FluxField
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
@@ -93,7 +93,7 @@ class Majorant:
                 self._balance_cells(Quadrature.in_cells(faces.initial, faces.mesh, part, degree))
         in_cells = self.oscillation.copy()
         if load.inflow.varies_in_cells or scheme.operator.robin:
-            self._balance_faces(face_rule(scheme, faces, owned))
+            self._balance_faces(face_rule(scheme, faces, owned, load.inflow.inner_facets))
         self.face_oscillation = self.oscillation - in_cells
         largest: Columns = Extreme.LARGEST if for_all_y else y
         self.lifting = liftings(scheme, faces, load, y, dofmap, U, largest)[:owned]
@@ -128,18 +128,21 @@ class Majorant:
 
     def _measure_defect(self) -> None:
         scheme, faces, y = self._scheme, self._faces, self._y
-        operator, p = scheme.operator, scheme.degree
+        operator, p, imposed = scheme.operator, scheme.degree, self._load.imposed_flux
+        extra = DATA_DEGREE // 2 if imposed and imposed.varies_in_cells else 0
         size = simplex.quadrature(scheme.dim, 2 * scheme.flux_degree + 2)[0].size
         for part in chunks(len(self.defect), 2 * size * max(len(y), 4)):
             nodal = self._U[self._dofmap[part]]
             for term in operator.terms:
                 # The fluxes have one degree more than the gradients.
-                degree = scheme.flux_degree + 1 if term.of_gradient else p
+                degree = scheme.flux_degree + 1 + extra if term.of_gradient else p
                 rows, rule = term.quadrature(faces, part, degree)
                 field = term.field(rule, p, nodal[rows])
                 if term.of_gradient:
                     a = term.at(rule.points, y)
                     misfit = self._sigma.values(rule) - tensors.times(a, field)
+                    if imposed:
+                        misfit += imposed.at(rule.points, y)
                     self.defect[part] = rule.integral(term.misfit_density(a, misfit))
                     density = tensors.quadratic(a, field)
                 else:
@@ -152,14 +155,18 @@ class Majorant:
         supply = net_supply(self._scheme, self._load, self._y, rule, nodal)
         if rule.sides is None:
             return supply + self._sigma.divergence(rule)
-        return supply - self._sigma.outward(rule)
+        outward = self._sigma.outward(rule)
+        if len(self._load.inflow.inner_facets):  # There the two sides carry their sum together.
+            inner = ~rule.initial.on_boundary[rule.points.facet]
+            outward[inner] = carried(self._scheme, rule, supply)[inner]
+        return supply - outward
 
     def _balance_cells(self, rule: Quadrature) -> None:
         reaction, least = self._scheme.operator.reaction, None
         if reaction:
             least = _least(reaction, rule.mesh, rule.cells, self._least)[:, 0]
         constant = diameters(self._scheme, rule.mesh, rule.cells, self._least) / np.pi
-        split = self._balance(rule, slice(None), reaction, constant, least)
+        split = self._balance(rule, self._residual(rule), slice(None), reaction, constant, least)
         self._in_cells.level[rule.cells], self._in_cells.share[rule.cells] = split
 
     def _balance_faces(self, rule: Quadrature) -> None:
@@ -170,9 +177,10 @@ class Majorant:
             self._scheme, rule.mesh, rule.cells, self._least
         )
         least = robin.at(rule.points, self._least).min(axis=1) if robin else None
+        residual = self._residual(rule)
         for side in range(dim + 1):  # One at a time, as a cell's faces share its defect.
             rows = np.flatnonzero(rule.sides == side)
-            split = self._balance(rule, rows, robin, trace, least)
+            split = self._balance(rule, residual, rows, robin, trace, least)
             if robin:
                 at = np.asarray(rule.cells)[rows], side
                 self._on_faces.level[at], self._on_faces.share[at] = split
@@ -180,6 +188,7 @@ class Majorant:
     def _balance(
         self,
         rule: Quadrature,
+        residual: Floats,
         rows: Ints | slice,
         term: Term | None,
         constant: Floats,
@@ -190,7 +199,6 @@ class Majorant:
         `constant` is that of Poincaré's inequality, and `least` the least value of the term's K.
         """
         cells = rule.cells if isinstance(rule.cells, slice) else rule.cells[rows]
-        residual = self._residual(rule)
         level = np.zeros((len(rule), len(self._y)))
         if term:
             K = term.at(rule.points, self._least)

@@ -6,8 +6,9 @@ before it takes a norm. A form could give only their norms.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -90,17 +91,26 @@ def residuals(
         a = scheme.project(model.a, record, near, y)
         c = scheme.project(model.c, record, near, y) if model.c else None
         traces = normal_fluxes(space, near, around, a, nodal)
+        outflow: Any = 0.0
+        if load.imposed_flux:
+            imposed = scheme.project(load.imposed_flux, record, near, y_load)
+            normal, outflow = _imposed(space, near, around, imposed)
+            traces, outflow = traces - normal, outflow[:count]
         kind = faces.kind[part]
         jumps = traces[:count] + traces[other, other_face]
         jumps[kind == DIRICHLET] = 0
         rows, rule = faces.quadrature((NEUMANN, ROBIN), part, scheme.residual_degrees[1])
         inflow, transfer = boundary_inflow(scheme, load, rule, nodal[rows], y, y_load)
         jumps[rows, rule.sides] = traces[rows, rule.sides] - inflow
+        if len(inner := load.inflow.inner_facets):
+            lined, line = faces.quadrature((), part, scheme.residual_degrees[1], inner)
+            opposite = record.ancestor[other_cell[lined, line.sides]]
+            jumps[lined, line.sides] -= _inner_inflow(load, line, y_load, opposite)
 
         geometry = record.geometry(part)
         X, weights = simplex.quadrature(dim, scheme.residual_degrees[0])
         inside = scheme.values(scheme.project(load.source, record, part, y_load), X)
-        inside = inside + _divergence(scheme, geometry, a[:count], nodal[:count])
+        inside = inside + _divergence(scheme, geometry, a[:count], nodal[:count]) - outflow
         if c is not None:
             inside -= scheme.values(c[:count], X) * (
                 simplex.shape_values(scheme.degree, X) @ nodal[:count]
@@ -187,6 +197,27 @@ def normal_fluxes(
     fluxes = tensors.times(a, geometry.inverse.transpose(0, 2, 1)[:, None] @ slopes)
     fluxes = fluxes.reshape(*by_face, scheme.dim, columns)
     return np.einsum("cfqik,cfi->cfqk", fluxes, geometry.normals)
+
+
+def _imposed(
+    space: Space, cells: Ints, geometry: simplex.Simplices, F: Floats
+) -> tuple[Floats, Floats]:
+    """F . n on the faces, as in `normal_fluxes`, and div F, for a projected imposed flux."""
+    scheme, (count, basis, dim, columns) = space.scheme, F.shape
+    X = face_points(dim, scheme.residual_degrees[1])[0]
+    table = simplex.shape_values(scheme.data_degree, X)[space.faces.arrangement[cells]]
+    on_faces = table @ np.einsum("cfi,cbik->cfbk", geometry.normals, F)
+    X = simplex.quadrature(dim, scheme.residual_degrees[0])[0]
+    slopes = geometry.gradients(scheme.data_degree, X, F.reshape(count, basis, dim * columns))
+    return on_faces, np.einsum("cqiik->cqk", slopes.reshape(count, len(X), dim, dim, columns))
+
+
+def _inner_inflow(load: Load, rule: Quadrature, y: Columns, opposite: Ints) -> Floats:
+    """The inflow of both sides of inner faces, given the initial cell on the other side."""
+    own = rule.points
+    assert own.normal is not None
+    sides = own, replace(own, ancestor=opposite, normal=-own.normal)
+    return rule.initial.revolution(own.x)[:, :, None] * sum(load.inflow.at(p, y) for p in sides)
 
 
 def _divergence(scheme: Scheme, geometry: simplex.Simplices, a: Floats, nodal: Floats) -> Floats:

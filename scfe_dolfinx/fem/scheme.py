@@ -1,6 +1,7 @@
 """What all meshes of a run share: the operator, the degrees, and the compiled forms."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.problem import samples
 from scfe_dolfinx.problem.datum import Datum
 from scfe_dolfinx.problem.factors import Columns
+from scfe_dolfinx.problem.forcing import Forcing
 from scfe_dolfinx.problem.model import Model
 
 # What a flux cannot balance is bounded by way of a cell's longest side, though the error lives on
@@ -31,6 +33,7 @@ class Scheme:
     is to them a plane one whose data hold the factor 2 pi r.
 
     Attributes:
+        duals: The problems that are solved beside the model's own.
         tolerance: The relative tolerance of iterative solves.
         data_degree: The degree of those polynomials.
         residual_degrees: The degrees of the rules for the squared residual in cells and on faces.
@@ -44,14 +47,17 @@ class Scheme:
         comm: Comm,
         tolerance: float = 1e-10,
         petsc_options: dict[str, Any] | None = None,
+        duals: Sequence[Forcing] = (),
     ) -> None:
+        self.duals = duals
         self.model, self.degree, self.dim = model, degree, model.initial.dim
         self.tolerance, self.petsc_options = tolerance, petsc_options or {}
         self.operator = operator = Operator(model)
         p, radial = degree, int(model.initial.axisymmetric)
+        data = [d for dual in duals for d in (dual.load.source, dual.load.imposed_flux) if d]
         if model.c.varies_in_cells:
             k, rule = 2 * p, 2 * p + max(2 * p, DATA_DEGREE) + radial
-        elif model.a.varies_in_cells or model.f.varies_in_cells:
+        elif any(datum.varies_in_cells for datum in (model.a, model.f, *data)):
             k, rule = max(2 * p - 2, 2), max(4 * p - 4, 2 * p + 2) + radial
         else:
             k, rule = radial, 2 * radial
@@ -63,7 +69,7 @@ class Scheme:
         self.forms = compiled_forms(operator, comm, self.dim, p, k, self.residual_degrees)
 
     def project(self, datum: Datum, mesh: MeshRecord, cells: Ints | slice, y: Columns) -> Floats:
-        """A datum's projection as nodal values, (cells, basis, K) or (cells, basis, d, d, K)."""
+        """A datum's projection as nodal values, (cells, basis, *shape, K)."""
         points = mesh.places(cells, simplex.quadrature(self.dim, self._rule_degree)[0])
         values = datum.at(points, y)
         if not self.data_degree:

@@ -14,7 +14,7 @@ from dolfinx import fem
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.forms import element
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
-from scfe_dolfinx.fem.operator import FACE_DATA_DEGREE
+from scfe_dolfinx.fem.operator import DATA_DEGREE, FACE_DATA_DEGREE
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import NEUMANN, ROBIN, Faces
@@ -22,6 +22,7 @@ from scfe_dolfinx.mesh.function_data import FunctionData, transferred
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.datum import Datum, FacetDatum
 from scfe_dolfinx.problem.factors import Columns
 from scfe_dolfinx.problem.load import Load
@@ -158,13 +159,21 @@ class Space:
         for k in range(len(y)):
             assign(self._scalar, f[..., k])
             loads[:, k] += fem.assemble_vector(self._load).array
+        if load.imposed_flux:
+            scheme, width = self.scheme, 16 * self.dofmap.shape[1] * max(len(y), 4)
+            degree = scheme.degree + DATA_DEGREE * load.imposed_flux.varies_in_cells
+            for part in chunks(self.mesh.owned, width):
+                rule = Quadrature.in_cells(self.faces.initial, self.record, part, degree)
+                flux = load.imposed_flux.at(rule.points, y) * rule.measure[:, :, None, None]
+                local = scheme.operator.diffusion.against_basis(rule, scheme.degree, flux)
+                np.add.at(loads, self.dofmap[part], local)
         return loads
 
     def face_loads(self, datum: FacetDatum, y: Columns) -> Floats:
-        """The integrals (dofs, K) of a datum on Neumann and Robin faces against the basis."""
+        """The integrals (dofs, K) of a datum on faces with no Dirichlet value against the basis."""
         loads = np.zeros((len(self.numbering.numbers), len(y)))
         if datum:
-            rule = self._face_rule(NEUMANN, ROBIN)
+            rule = self._face_rule(NEUMANN, ROBIN, inner=datum.inner_facets)
             tests = simplex.shape_values(self.scheme.degree, rule.X) * rule.measure[:, :, None]
             local = tests.transpose(0, 2, 1) @ datum.at(rule.points, y)
             np.add.at(loads, self.dofmap[rule.cells], local)
@@ -178,9 +187,12 @@ class Space:
             vectors[self.dofmap[cells, nodes]] = load.dirichlet.at(points, y)[:, 0]
         return vectors
 
-    def solve(self, load: Load, y: Columns, guess: Floats | None = None) -> Floats:
-        """The finite element solution, (dofs, 1), for a single column."""
-        (entries,), lifting = self.stiffness(y), self.boundary_values(load, y)
+    def solve(
+        self, load: Load, y: Columns, guess: Floats | None = None, entries: Floats | None = None
+    ) -> Floats:
+        """The finite element solution, (dofs, 1), for a single column with any known `entries`."""
+        entries = self.stiffness(y)[0] if entries is None else entries
+        lifting = self.boundary_values(load, y)
         self.solver.set_matrix(entries)
         rhs = self.loads(load, y) - self.matrix(entries) @ lifting
         return lifting + self.solver.solve(rhs, None if guess is None else guess - lifting)
@@ -192,6 +204,12 @@ class Space:
         parts = dofmap, values[:owned], error
         return FunctionData(self.mesh.block(), self.scheme.degree, *parts, self.comm)
 
+    def local(self, values: Floats) -> FunctionData:
+        """Vectors (dofs, K) on this rank's own cells alone. It is not collective."""
+        record, own = self.record, slice(self.mesh.owned)
+        mesh = MeshRecord(record.x, record.cells[own], record.ancestor[own], record.masks[own])
+        return FunctionData(mesh, self.scheme.degree, self.dofmap[own], values, np.zeros(len(mesh)))
+
     def inherited(self, data: FunctionData) -> Floats:
         """The functions on the mesh that this one was built or refined from. Collective."""
         return transferred(data, self.mesh, self.scheme.degree, self.dofmap)
@@ -200,9 +218,9 @@ class Space:
     def _dirichlet_nodes(self) -> tuple[Ints, Ints, QuadraturePoints]:
         return self.scheme.model.boundary.dirichlet_nodes(self.record, self.scheme.degree)
 
-    def _face_rule(self, *kinds: int) -> Quadrature:
+    def _face_rule(self, *kinds: int, inner: Ints | None = None) -> Quadrature:
         degree = 2 * self.scheme.degree + FACE_DATA_DEGREE
-        return self.faces.quadrature(kinds, slice(self.mesh.owned), degree)[1]
+        return self.faces.quadrature(kinds, slice(self.mesh.owned), degree, inner)[1]
 
     def _add_face_mass(self, h: FacetDatum, y: Columns, matrices: list[Floats]) -> None:
         """Add the Robin term. A form would need h in cells, and a cell's faces may differ in it."""

@@ -15,28 +15,31 @@ import numpy as np
 
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader, write_array, writing
+from scfe_dolfinx.io.saved_quantities import (
+    Arrays,
+    levels,
+    read_levels,
+    read_quantities,
+    read_system,
+    stored_quantities,
+    stored_system,
+)
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm, collective_errors
 from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.factors import Factors
 from scfe_dolfinx.problem.fingerprint import Fingerprint
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.quantity import NOISE, LinearForm, Moments, QuantityData
-from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.index_set import work
 from scfe_dolfinx.sparse_grid.measure import UNIFORM, Measure
-from scfe_dolfinx.sparse_grid.nodes import FAMILIES
 
 FORMAT = "scfe_dolfinx solution"
-VERSION = 2
-_SYSTEM_FACTORS = "operator", "load", "liftings"
+VERSION = 3
 
 
 def write(result: Result, path: str | os.PathLike[str]) -> None:
@@ -98,6 +101,7 @@ def _dtype(name: str, holders: dict[str, list[tuple[int, tuple[int, ...]]]]) -> 
 def _small_arrays(result: Result) -> Iterator[tuple[str, Array]]:
     surrogate = result.surrogate
     box, grid = surrogate.box, surrogate.grid
+    arrays: Arrays = {}
     header: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
@@ -113,25 +117,22 @@ def _small_arrays(result: Result) -> Iterator[tuple[str, Array]]:
                 box.names, box.bounds.tolist(), box.measures, box.logarithmic, strict=True
             )
         ],
-        "quantities": [_quantity_entry(name, data) for name, data in result.quantities.items()],
+        **stored_quantities(result.quantities, len(box), arrays),
         "options": result.settings.as_dict(),
         "fingerprint": {name: sums.tolist() for name, sums in result.fingerprint.sums.items()},
         "steering": dict(result.calibration),
         "history": [asdict(record) for record in result.history],
     }
     if system := surrogate.system:
-        factors = system.factors, system.load_factors, system.lifting_factors
-        header["reduced"] = dict(zip(_SYSTEM_FACTORS, map(list, factors), strict=True))
+        header["reduced"] = stored_system(system, "reduced", arrays)
         header["reduced"]["sampled"] = surrogate.sampled_expansion is not None
-        yield "reduced/matrices", system.matrices
-        yield "reduced/loads", system.loads
         if surrogate.sampled_expansion is not None:
             yield "reduced/expansion", surrogate.sampled_expansion
     yield "header", np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-    yield "indices", _levels(grid.indices, len(box))
+    yield "indices", levels(grid.indices, len(box))
     yield "points", grid.points
     yield "eta", result.eta
-    yield "margin/indices", _levels(list(result.margin), len(box))
+    yield "margin/indices", levels(list(result.margin), len(box))
     yield "margin/zeta", np.array(list(result.margin.values()), dtype=float)
     yield "error/samples", result.samples
     yield "error/values", result.errors
@@ -141,26 +142,7 @@ def _small_arrays(result: Result) -> Iterator[tuple[str, Array]]:
         if measure is not UNIFORM:
             yield f"parameter{n}/edges", measure.edges
             yield f"parameter{n}/weights", measure.weights
-    for k, quantity in enumerate(result.quantities.values()):
-        extra = quantity.grid.indices[len(grid.blocks) :]
-        yield f"quantity{k}/indices", _levels(extra, len(box))
-        yield f"quantity{k}/values", quantity.values
-        if quantity.form:
-            yield f"quantity{k}/slopes", quantity.form.slopes
-            yield f"quantity{k}/constants", quantity.form.constants
-        if quantity.sampled:
-            yield f"quantity{k}/moments", np.hstack(quantity.sampled)
-
-
-def _quantity_entry(name: str, data: QuantityData) -> dict[str, Any]:
-    entry = {"name": name, "noise": data.noise}
-    if data.form:
-        entry |= {"factors": list(data.form.factors), "sampled": data.sampled is not None}
-    return entry
-
-
-def _levels(indices: list[tuple[int, ...]], dimension: int) -> Array:
-    return np.array(indices, dtype=np.uint8).reshape(len(indices), dimension)
+    yield from arrays.items()
 
 
 def read(path: str | os.PathLike[str], comm: Comm) -> Result:
@@ -204,10 +186,12 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
         )
     if header["version"] == 1:
         header = _from_version_1(header)
+    if header["version"] <= 2:
+        header = _from_version_2(header)
     settings, box = Settings.from_dict(header["options"]), _read_box(reader, header["parameters"])
     N = len(box)
     points = reader.array("points", "f", (None, N))
-    indices = _read_indices(reader, "indices", N, settings.nodes, len(points))
+    indices = read_levels(reader, "indices", N, settings.nodes, len(points))
     grid = SparseGrid(indices, settings.nodes)
     if not np.allclose(grid.points, points, rtol=0, atol=1e-12):
         raise DamagedError("its points are not those of its indices")
@@ -221,13 +205,13 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
         width, mine = len(grid), range(comm.rank, len(grid), comm.size)
         functions = {k: _read_mesh(reader, k, degree, 1, MPI.COMM_SELF) for k in mine}
 
-    quantities = {
-        entry["name"]: _read_quantity(reader, k, entry, box, grid, width)
-        for k, entry in enumerate(header["quantities"])
-    }
-    reduced = (
-        _read_system(reader, header["reduced"], N, width) if "reduced" in header else (None, None)
-    )
+    system = expansion = None
+    if reduced := header.get("reduced"):
+        system = read_system(reader, reduced, "reduced", N, width)
+        if reduced["sampled"]:
+            expansion = reader.array("reduced/expansion", "f", (width + 1, width))
+    basis = SpatialBasis(comm, shared, functions, width)
+    surrogate = Surrogate(box, grid, basis, coefficients, system, expansion)
     zeta = reader.array("margin/zeta", "f", (None,))
     margin = reader.array("margin/indices", "u", (len(zeta), N))
     errors = reader.array("error/values", "f", (None,))
@@ -238,12 +222,12 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
         header["error_bound"],
         header["dofs"],
         tuple(Record(**record) for record in header["history"]),
-        MappingProxyType(quantities),
+        MappingProxyType(dict(read_quantities(reader, header, surrogate))),
         tuple(map(str, header["warnings"])),
         header["solves"],
         MappingProxyType(dict(zip(map(tuple, margin.tolist()), zeta.tolist(), strict=True))),
         reader.array("eta", "f", (len(grid),)),
-        Surrogate(box, grid, SpatialBasis(comm, shared, functions, width), coefficients, *reduced),
+        surrogate,
         settings,
         Fingerprint(sums),
         header["steering"],
@@ -263,41 +247,13 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _read_quantity(
-    reader: Reader, k: int, entry: dict[str, Any], box: Box, grid: SparseGrid, width: int
-) -> QuantityData:
-    N, noise, values = (
-        len(box),
-        float(entry["noise"]),
-        reader.array(f"quantity{k}/values", "f", (None,)),
-    )
-    extra = _read_indices(
-        reader, f"quantity{k}/indices", N, grid.family.name, len(values) - len(grid)
-    )
-    form = moments = None
-    if "factors" in entry:
-        factors = Factors.from_json(entry["factors"], N)
-        slopes = reader.array(f"quantity{k}/slopes", "f", (len(factors), width))
-        constants = reader.array(f"quantity{k}/constants", "f", (len(factors),))
-        form = LinearForm(factors, slopes, constants, noise / NOISE)
-    if entry.get("sampled"):
-        stored = reader.array(f"quantity{k}/moments", "f", (2 + 2 * N,))
-        moments = Moments(stored[0], stored[1], stored[2 : 2 + N], stored[2 + N :])
-    return QuantityData(grid.enriched(extra) if extra else grid, values, noise, (), form, moments)
-
-
-def _read_system(
-    reader: Reader, entry: dict[str, Any], N: int, width: int
-) -> tuple[ReducedSystem | None, Array | None]:
-    operator, load, liftings = (Factors.from_json(entry[name], N) for name in _SYSTEM_FACTORS)
-    if len(liftings) > width:
-        raise DamagedError("it has more liftings than basis functions")
-    matrices = reader.array("reduced/matrices", "f", (len(operator), width, width))
-    loads = reader.array("reduced/loads", "f", (len(load), width))
-    expansion = (
-        reader.array("reduced/expansion", "f", (width + 1, width)) if entry["sampled"] else None
-    )
-    return ReducedSystem(operator, matrices, load, loads, liftings), expansion
+def _from_version_2(header: dict[str, Any]) -> dict[str, Any]:
+    """Likewise for version 3. Its quantities' grids no longer need to extend the surrogate's."""
+    return header | {
+        "quantities": [entry | {"own_grid": False} for entry in header["quantities"]],
+        "systems": [],
+        "options": header["options"] | {"qtol": None},
+    }
 
 
 def _read_box(reader: Reader, parameters: list[dict[str, Any]]) -> Box:
@@ -312,13 +268,6 @@ def _read_box(reader: Reader, parameters: list[dict[str, Any]]) -> Box:
     bounds = np.array([p["range"] for p in parameters], dtype=float).reshape(len(parameters), 2)
     logarithmic = tuple(bool(p["logarithmic"]) for p in parameters)
     return Box(tuple(p["name"] for p in parameters), bounds, tuple(measures), logarithmic)
-
-
-def _read_indices(reader: Reader, name: str, N: int, nodes: str, points: int) -> list[Any]:
-    levels = reader.array(name, "u", (None, N))
-    if len(levels) > points or sum(work(i, FAMILIES[nodes]) for i in levels.tolist()) != points:
-        raise DamagedError(f"{name} do not fit the number of points")
-    return levels.tolist()
 
 
 def _read_mesh(reader: Reader, k: int, degree: int, width: int, comm: Comm) -> FunctionData:

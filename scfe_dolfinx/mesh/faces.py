@@ -77,10 +77,17 @@ class Faces:
         return table[by_order]
 
     def quadrature(
-        self, kinds: tuple[int, ...], cells: Ints | slice, degree: int
+        self, kinds: tuple[int, ...], cells: Ints | slice, degree: int, inner: Ints | None = None
     ) -> tuple[Ints, Quadrature]:
-        """A rule on the faces of some kinds, and the position in `cells` of each one's cell."""
-        rows, sides = np.nonzero(np.any([self.kind[cells] == kind for kind in kinds], axis=0))
+        """A rule on the faces of some kinds, and the position in `cells` of each one's cell.
+
+        It also covers both sides of those `inner` facets of the initial mesh that are `INTERIOR`.
+        """
+        own_kinds = self.kind[cells]
+        chosen = np.array([kind in kinds for kind in range(ROBIN + 1)])[own_kinds]
+        if inner is not None and len(inner):
+            chosen |= (own_kinds == INTERIOR) & np.isin(self.initial_facet[cells], inner)
+        rows, sides = np.nonzero(chosen)
         own = rows + (cells.start or 0) if isinstance(cells, slice) else cells[rows]
         X, weights = face_points(self.mesh.dim, degree)
         X = X[self.arrangement[own, sides] if len(rows) else rows]

@@ -4,11 +4,50 @@ import itertools
 from functools import cached_property
 
 import numpy as np
+import numpy.typing as npt
 from scipy.spatial import KDTree
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.record import MeshRecord
+
+
+def rounding_of(x: Floats) -> float:
+    """A distance that is lost in rounding, in a domain that has these points as its extremes."""
+    return float(1e-11 * np.ptp(x, axis=0).max() + 16 * np.spacing(np.abs(x).max()))
+
+
+def reach_of(x: Floats) -> float:
+    """How far outside such a domain a point may lie, and still count as on its boundary."""
+    return 1000 * rounding_of(x)
+
+
+def as_place(x: npt.ArrayLike, where: str, dim: int | None = None) -> Floats:
+    """The coordinates of one point, as a user gave them."""
+    try:
+        place = np.asarray(x, dtype=float)
+    except (TypeError, ValueError):
+        place = np.empty(0)
+    if dim and place.shape == (3,) and not place[dim:].any():
+        place = place[:dim]  # DOLFINx pads points in the plane with a zero.
+    if place.shape not in ([(dim,)] if dim else [(2,), (3,)]) or not np.isfinite(place).all():
+        found = place.tolist() if place.size else x
+        raise InputError(f"{where}: found {found!r}; give {dim or '2 or 3'} coordinates")
+    return place
+
+
+def check_inside(initial: InitialMesh, x: Floats, where: str) -> Floats:
+    """`as_place`, unless the point is outside the domain."""
+    place, reach = as_place(x, where, initial.dim), reach_of(initial.x)
+    if Locator(MeshRecord.initial(initial)).find(place[None], reach)[1][0] > reach / 2:
+        raise InputError(
+            f"{where}: {describe_place(place)} is outside the domain; give a point in the mesh, "
+            "whose boundary is straight between its vertices"
+        )
+    return place
 
 
 class Locator:

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.options.goal import DEFAULT_GOAL, GOALS, EstimateGoal, Goal
-from scfe_dolfinx.options.strategy import Strategy, check_choice, positive
+from scfe_dolfinx.options.goal import EstimateGoal, Goal, goal_of
+from scfe_dolfinx.options.strategy import Strategy, check_choice
 from scfe_dolfinx.sparse_grid.nodes import FAMILIES
 from scfe_dolfinx.sparse_grid.norms import NORMS, Norm
 
@@ -33,14 +33,7 @@ class Settings:
     @classmethod
     def checked(cls, given: Mapping[str, Any], earlier: "Settings | None" = None) -> "Settings":
         """From the user's options, where `None` is the earlier run's value or the default."""
-        goals = [kind for kind in GOALS if given[kind.name] is not None]
-        if len(goals) > 1:
-            raise InputError(
-                "rtol and eps: both are given; keep one, as they are two rules to stop"
-            )
-        goal = earlier.goal if earlier else DEFAULT_GOAL
-        for kind in goals:
-            goal = kind(positive(kind.name, given[kind.name]))
+        goal = goal_of(given, earlier.goal if earlier else None)
         before, chosen = earlier.as_dict() if earlier else {}, {}
         for name, choices in _CHOICES.items():
             value = before.get(name, choices[0]) if given[name] is None else given[name]
@@ -53,9 +46,8 @@ class Settings:
                 )
         strategy = given["strategy"]
         if strategy is None:
-            strategy = (
-                earlier.strategy if earlier and earlier.goal.name == goal.name else Strategy()
-            )
+            alike = earlier and earlier.goal.certified == goal.certified
+            strategy = earlier.strategy if earlier and alike else Strategy()
         if not isinstance(strategy, Strategy):
             raise InputError(
                 f"strategy: found {strategy!r}; give Strategy(...) or Strategy.paper()"
@@ -72,10 +64,9 @@ class Settings:
 
     def as_dict(self) -> dict[str, Any]:
         """The settings by the names of their options, as files hold them."""
-        goals = dict.fromkeys(kind.name for kind in GOALS) | {self.goal.name: self.goal.tolerance}
         method = {"meshes": self.meshes, "degree": self.degree, "norm": self.norm.name}
         return (
-            goals
+            self.goal.options
             | method
             | {"nodes": self.nodes, "strategy": asdict(self.strategy), "surrogate": self.surrogate}
         )

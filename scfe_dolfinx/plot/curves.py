@@ -25,6 +25,7 @@ _DOFS = "degrees of freedom, summed over the points"
 _REDUCED_DOFS = f"{_DOFS} or basis functions"
 _MARKERS = "osD^vP"
 _PAPER_PARTS = {"estimate": "total estimator", "zeta": "parametric, ζ", "eta": "finite element, η"}
+_QUANTITY_PARTS = {"quantity_error": "the quantity that is farthest from its tolerance"}
 _BOUND_PARTS = {
     "error_bound": "error bound",
     "parametric": "from the sparse grid",
@@ -43,6 +44,7 @@ def convergence(
     """The estimators against the dofs: the total and its parts, or the totals of several runs.
 
     A reduced solution alone shows against the dofs of its mesh, as its basis is built anew on each.
+    A run with `qtol` alone shows the error bars of its quantities.
 
     Args:
         runs: A solution, or solutions by label.
@@ -55,6 +57,7 @@ def convergence(
     ax, first = _axes(ax), next(iter(labelled.values()))
     relative = [result_of(run).settings.goal.certified for run in labelled.values()]
     xlabel = _REDUCED_DOFS if _any_reduced(labelled) else _DOFS
+    ylabel = "relative energy error" if all(relative) else "estimator"
     if isinstance(runs, Solution):
         records = _records(first, every)
         sizes = [r.dofs for r in records]
@@ -63,13 +66,17 @@ def convergence(
             xlabel = "degrees of freedom of the mesh"
             if len(reduced) < len(first.history):
                 ax.set_title(f"From step {reduced[0].step}, where the reduced basis took over")
-        for k, (field, label) in enumerate((_BOUND_PARTS if relative[0] else _PAPER_PARTS).items()):
+        goal = result_of(first).settings.goal
+        parts, level = _BOUND_PARTS if relative[0] else _PAPER_PARTS, goal.tolerance
+        name = f"{'rtol' if goal.certified else 'eps'} = {level:g}"
+        if not goal.drives_energy:
+            parts, level, name, ylabel = _QUANTITY_PARTS, 1.0, "qtol", "error bar / tolerance"
+            slope = None if slope == "optimal" else slope
+        for k, (field, label) in enumerate(parts.items()):
             values = [getattr(r, field) for r in records]
             _line(ax, list(zip(sizes, values, strict=True)), label, k)
-        goal = result_of(first).settings.goal
-        level = goal.tolerance
         if ax.lines and level > ax.dataLim.ymin / 10:  # A distant one would squash the curves.
-            ax.axhline(level, color="0.4", lw=1, ls=":", label=f"{goal.name} = {level:g}")
+            ax.axhline(level, color="0.4", lw=1, ls=":", label=name)
     else:
         for k, (label, run) in enumerate(labelled.items()):
             records = _trained(run) or _records(run, every)
@@ -77,7 +84,7 @@ def convergence(
     if slope == "optimal":
         slope = -result_of(first).settings.degree / result_of(first).surrogate.basis.extent.shape[1]
     _reference(ax, slope)
-    _frame(ax, xlabel, "relative energy error" if all(relative) else "estimator")
+    _frame(ax, xlabel, ylabel)
     return canvas.finished(ax, path, comm)
 
 

@@ -4,11 +4,17 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from scfe_dolfinx.api.solution import Solution, result_of
+from scfe_dolfinx.api.solution import Solution
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.plot import canvas
 from scfe_dolfinx.plot.canvas import Target
-from scfe_dolfinx.solution.quantity import Quantity
+from scfe_dolfinx.solution.quantity import (
+    Quantity,
+    rounded_up,
+    share_is_resolved,
+    share_range,
+    std_is_resolved,
+)
 
 _BARS = 15
 
@@ -16,6 +22,7 @@ _BARS = 15
 def sobol(solution: Solution, path: Target = None, *, quantity: str | None = None) -> Figure:
     """Bars of the first and total Sobol indices of a quantity, for the 15 leading parameters.
 
+    Whiskers show what the error bound allows, and a question mark that it allows too much.
     `quantity` is its name, which may be left out if there is only one.
     """
     comm = canvas.comm_of(solution)
@@ -26,14 +33,28 @@ def sobol(solution: Solution, path: Target = None, *, quantity: str | None = Non
     left_out = f", {len(names)} of {len(total)} parameters" if len(names) < len(total) else ""
     ax.set_title(f"Sobol indices of {canvas.literal(name)}{left_out}")
     if not any(total.values()):
-        canvas.note(ax, "it does not depend on the parameters")
+        seen = "" if std_is_resolved(chosen) else f", {_error_bar(chosen)}"
+        canvas.note(ax, f"it does not depend on the parameters{seen}")
         return canvas.finished(ax, path, comm)
     rows = np.arange(len(names))
-    ax.barh(rows - 0.2, [first[n] for n in names], 0.4, label="first: alone")
-    bars = ax.barh(rows + 0.2, [total[n] for n in names], 0.4, label="total: with interactions")
-    ax.bar_label(bars, fmt="{:.1%}", padding=3, fontsize=8)
+    for shares, offset, label in (
+        (first, -0.2, "first: alone"),
+        (total, 0.2, "total: with interactions"),
+    ):
+        values = np.array([shares[n] for n in names])
+        ranges = np.transpose([share_range(chosen, value) for value in values])
+        whiskers = np.abs(ranges - values) if chosen.error_bound else None
+        style = {"elinewidth": 0.8, "ecolor": "0.2"}
+        bars = ax.barh(rows + offset, values, 0.4, label=label, xerr=whiskers, error_kw=style)
+    marks = ["" if share_is_resolved(chosen, value) else " ?" for value in values]
+    ax.bar_label(
+        bars, [f"{v:.1%}{m}" for v, m in zip(values, marks, strict=True)], padding=3, fontsize=8
+    )
+    remark = "; whiskers from the error bar" * bool(chosen.error_bound) + ", ?: not resolved" * any(
+        marks
+    )
     ax.set_yticks(rows, [canvas.literal(n) for n in names])
-    ax.set(xlabel="share of the variance", xlim=(0, 1.14 * total[names[0]]))
+    ax.set(xlabel=f"share of the variance{remark}", xlim=(0, 1.16 * ranges.max()))
     ax.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
     ax.invert_yaxis()
     ax.figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
@@ -52,15 +73,20 @@ def histogram(
     ax = canvas.new_figure(height=4).subplots()
     ax.set_xlabel(canvas.literal(name))
     values = chosen.sample(samples)
-    noise = result_of(solution).quantities[name].noise
-    if chosen.std <= noise or np.ptp(values) <= 1e-13 * abs(chosen.mean):
-        canvas.note(ax, f"it is {chosen.mean:.6g} for all parameter values")
+    if not chosen.std or np.ptp(values) <= 1e-13 * abs(chosen.mean):
+        canvas.note(
+            ax, f"it is {chosen.mean:.6g} for all parameter values\n{_error_bar(chosen)}".strip()
+        )
         return canvas.finished(ax, path, comm)
     counts, edges = np.histogram(values, bins=50)
     ax.stairs(counts / samples, edges, fill=True)
     low, high = np.quantile(values, [0.05, 0.95])
     mean, *ends = (canvas.value_in(v, edges[0], edges[-1]) for v in (chosen.mean, low, high))
-    ax.axvline(chosen.mean, color="k", label=f"mean {mean}, standard deviation {chosen.std:.3g}")
+    std = f"{chosen.std:.3g}" + ("" if std_is_resolved(chosen) else " (not resolved)")
+    ax.axvline(chosen.mean, color="k", label=f"mean {mean}, standard deviation {std}")
+    if error := chosen.error_bound:
+        band = chosen.mean - error, chosen.mean + error
+        ax.axvspan(*band, color="C1", alpha=0.4, lw=0, label=f"each figure is {_error_bar(chosen)}")
     ax.axvline(low, color="k", ls=":", label=f"90% lie between {ends[0]} and {ends[1]}")
     ax.axvline(high, color="k", ls=":")
     ax.set_ylabel(f"share of {samples:,} samples")
@@ -68,6 +94,13 @@ def histogram(
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     ax.figure.legend(loc="outside upper center", frameon=False, fontsize=9)
     return canvas.finished(ax, path, comm)
+
+
+def _error_bar(quantity: Quantity) -> str:
+    if quantity.error_bound is None:
+        return ""
+    kind = "guaranteed" if quantity.guaranteed else "estimated"
+    return f"within \N{PLUS-MINUS SIGN}{rounded_up(quantity.error_bound)} ({kind})"
 
 
 def _chosen(solution: Solution, name: str | None) -> tuple[str, Quantity]:

@@ -13,6 +13,7 @@ from scfe_dolfinx.collocation.memory import POINT_BYTES, working_bytes
 from scfe_dolfinx.collocation.point_weights import PointWeights
 from scfe_dolfinx.collocation.spaces import Admission, Bound, Estimator, Focus, Gram
 from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.mesh.covering import covering
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.live import NEW_CELLS
 from scfe_dolfinx.mesh.marking import doerfler_threshold
@@ -35,6 +36,7 @@ _SUMMARY = np.dtype(
     + [(name, np.float64) for name in ("eta", "estimator", "norm")]
 )
 _SAMPLES = 1024
+_COVERING_GROWTH = 3  # One mesh for all points may have this many times the cells of the largest.
 # A point waits if its marked cells hold less of its squared error: a solve would gain too little.
 _WORTH_A_SOLVE = 0.25
 # Before its first cell, a solve and a flux cost as much as this many cells do.
@@ -79,7 +81,7 @@ class PointMeshes:
         self._solver, self._common = PointSolver(scheme, settings), CommonQuadrature(scheme, comm)
         self._states: dict[int, PointState] = {}
         self.solves = 0
-        self._initial = MeshRecord.initial(scheme.model.initial)
+        self._initial = scheme.model.first_mesh
         self.grid = grid
         self._summary = np.zeros(len(grid), _SUMMARY)
         self._factors = _GridFactors(grid, scheme.model, settings)
@@ -218,6 +220,13 @@ class PointMeshes:
     def estimators_of(self, surrogate: Surrogate, indicators: Floats) -> Floats:
         """See `Spaces`."""
         return self._summary["eta"].copy()
+
+    def covering_mesh(self) -> MeshRecord:
+        """The largest mesh, refined where others are finer, as far as that is cheap. Collective."""
+        largest = int(self._summary["cells"].argmax())
+        own, meshes = self._states.get(largest), (data.mesh for data in self._functions().values())
+        mesh = self.comm.bcast(own and own.solution.mesh, root=int(self._summary["owner"][largest]))
+        return covering(self.comm, mesh, meshes, _COVERING_GROWTH * len(mesh))
 
     def close(self) -> None:
         """See `Spaces`. No solver outlives its step."""

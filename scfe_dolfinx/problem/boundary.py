@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -18,7 +18,9 @@ from scfe_dolfinx.mesh.initial import UNTAGGED
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.datum import FacetDatum, StatedDatum
+from scfe_dolfinx.problem.datum import Datum, FacetDatum, StatedDatum
+from scfe_dolfinx.problem.evaluation import Expr
+from scfe_dolfinx.problem.integrals import Mask
 from scfe_dolfinx.problem.separation import LOAD_DEGREE, Separation
 
 _KINDS = {"dirichlet": DIRICHLET, "neumann": NEUMANN, "robin": ROBIN}
@@ -83,6 +85,48 @@ class Boundary:
         }
         other.dirichlet, other.neumann, other.h, other.ambient = other._by_role()
         return other
+
+    def reloaded(
+        self, values: Sequence[tuple[Mask, Datum]], inflows: Sequence[tuple[Mask, Datum]]
+    ) -> "Boundary":
+        """The same kinds of condition with other data, each the sum of some on sets of facets.
+
+        Args:
+            values: The Dirichlet and ambient values.
+            inflows: What flows in besides, on facets of any kind.
+        """
+        sets: list[Ints] = [
+            self._owner,
+            self.kind[:-1],
+            *(facets for facets, _ in (*values, *inflows)),
+        ]
+        used = np.flatnonzero(np.any(sets[1:], axis=0))
+        _, first, alike = np.unique(
+            np.transpose(sets)[used], axis=0, return_index=True, return_inverse=True
+        )
+        owner, zero = np.full_like(self._owner, -1), Datum("", self._separation.fields, [{}])
+        owner[used] = alike.ravel()
+        dirichlet, neumann, h, ambient = roles = [dict[int, Datum]() for _ in range(4)]
+        for key, facet in enumerate(used[first].tolist()):
+            value = sum((datum for facets, datum in values if facets[facet]), zero)
+            if own := [datum for facets, datum in inflows if facets[facet]]:
+                neumann[key] = sum(own[1:], own[0])
+            if self.kind[facet] == DIRICHLET:
+                dirichlet[key] = value
+            elif self.kind[facet] == ROBIN:
+                h[key], ambient[key] = self.h.parts[self._owner[facet]], value
+        other = copy.copy(self)
+        data = (FacetDatum(self.initial, owner, parts) for parts in roles)
+        other.dirichlet, other.neumann, other.h, other.ambient = data
+        return other
+
+    def inflows(self, u: Expr) -> Iterator[tuple[Mask, Expr]]:
+        """The facets of each Neumann and Robin condition, and what it says flows in there."""
+        parts = self._parts
+        for key, g in parts["neumann"].items():
+            yield self._owner == key, g.expression
+        for key, h in parts["h"].items():
+            yield self._owner == key, h.expression * (parts["ambient"][key].expression - u)
 
     def facets(self, kind: int) -> Ints:
         """The initial facets with one kind of condition."""

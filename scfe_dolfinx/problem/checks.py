@@ -11,12 +11,14 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem import extremes, formula
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.datum import Datum, FacetDatum
 from scfe_dolfinx.problem.evaluation import Evaluation, Expr, conditions, leaf, nodes
-from scfe_dolfinx.problem.integrals import Functional
+from scfe_dolfinx.problem.functional import Functional
+from scfe_dolfinx.problem.wells import near_wells
 
 # Lattices keep this share of a cell away from its faces, where rounding decides a condition.
 _INSET = 1e-4
@@ -120,8 +122,9 @@ def warn_of_hidden_features(datum: Datum) -> None:
         seen, spread = (np.ptp(v, axis=1).max(axis=1) for v in (values[:, : len(rule)], values))
         hidden.append(np.where(spread > 20 * seen, spread, 0))
         largest = max(largest, np.abs(values).max())
-    cell = np.concatenate(hidden).argmax()
-    if np.concatenate(hidden)[cell] > 0.1 * largest:
+    spreads = np.concatenate(hidden)
+    spreads[near_wells(datum.fields, MeshRecord.initial(initial))] = 0  # These will be resolved.
+    if spreads[cell := spreads.argmax()] > 0.1 * largest:
         place = describe_place(initial.x[initial.cells[cell]].mean(axis=0))
         warnings.warn(
             f"{datum.where}: near {place} it has a feature much narrower than the cells, which "

@@ -21,6 +21,8 @@ from scfe_dolfinx.problem.evaluation import (
     Fields,
     as_expression,
     conditions,
+    leaf,
+    nodes,
     summands,
 )
 from scfe_dolfinx.problem.extremes import Extremes
@@ -34,12 +36,12 @@ _INSIDE_FACET = 1e-9
 
 
 class Datum:
-    """A scalar or a matrix g(x, y) = sum_q theta_q(y) g_q(x), for y in the reference box.
+    """A scalar, vector or matrix g(x, y) = sum_q theta_q(y) g_q(x), for y in the reference box.
 
     Attributes:
         where: The argument that it came from.
         components: The terms g_q by factor, for each entry in C order.
-        shape: () or (d, d).
+        shape: (), (d,) or (d, d).
         on_facets: Whether it is boundary data, which may hold the normal.
         factors: The theta_q.
     """
@@ -68,6 +70,9 @@ class Datum:
     def __mul__(self, other: "Datum") -> "Datum":
         return self._scalar(multiplied(self.components[0], other.components[0], self.where))
 
+    def __add__(self, other: "Datum") -> "Datum":
+        return self._scalar(added(self.components[0], other.components[0]))
+
     def __sub__(self, other: "Datum") -> "Datum":
         negative = {m: -g for m, g in other.components[0].items()}
         return self._scalar(added(self.components[0], negative))
@@ -76,6 +81,11 @@ class Datum:
     def conditions(self) -> list[Expr]:
         """The conditions of the datum's conditionals."""
         return list({c: None for term in self._expressions() for c in conditions(term)})
+
+    @property
+    def terminals(self) -> set[Expr]:
+        """The functions, constants and coordinates in its terms."""
+        return {leaf(current)[0] for term in self._expressions() for current in nodes(term)}
 
     @cached_property
     def varies_in_cells(self) -> bool:
@@ -88,7 +98,7 @@ class Datum:
         return Extremes(self.factors)
 
     def at(self, points: QuadraturePoints, y: Columns) -> Floats:
-        """The values, (rows, q, K) or (rows, q, d, d, K). The array may be read-only."""
+        """The values, (rows, q, *shape, K). The array may be read-only."""
         if isinstance(y, Extreme):
             values = self.extremes.bound(self._terms(points, list(self.factors)), y.value)
         elif isinstance(y, Terms):
@@ -173,6 +183,11 @@ class StatedDatum(Datum):
             separation.fields.capture(tree, where, on_facets)
         return cls(where, separation, trees, expr.ufl_shape, on_facets)
 
+    @property
+    def expression(self) -> Expr:
+        """A scalar datum as one tree, with its parameters."""
+        return sum(self._trees[0], ufl.zero())
+
     def on(self, box: Box) -> "StatedDatum":
         """The same datum as a function on another reference box."""
         separation = replace(self._separation, box=box)
@@ -180,7 +195,7 @@ class StatedDatum(Datum):
 
 
 class FacetDatum:
-    """A scalar on the boundary, made of one `Datum` for each of some tags, and zero elsewhere.
+    """A scalar on facets, made of one `Datum` for each of some tags, and zero elsewhere.
 
     Attributes:
         owner: For each initial facet, the key in `parts` of its datum.
@@ -198,6 +213,10 @@ class FacetDatum:
     def __mul__(self, other: "FacetDatum") -> "FacetDatum":
         return self.with_parts({k: part * other.parts[k] for k, part in self.parts.items()})
 
+    def __add__(self, other: "FacetDatum") -> "FacetDatum":
+        sums = {k: part + other.parts[k] for k, part in self.parts.items() if k in other.parts}
+        return self.with_parts({**self.parts, **other.parts, **sums})
+
     def __sub__(self, other: Datum) -> "FacetDatum":
         return self.with_parts({k: part - other for k, part in self.parts.items()})
 
@@ -209,6 +228,11 @@ class FacetDatum:
     def facets(self) -> Ints:
         """The initial facets on which it is given."""
         return np.flatnonzero(np.isin(self.owner, list(self.parts)))
+
+    @cached_property
+    def inner_facets(self) -> Ints:
+        """Those of them inside the domain, where each side has a value of its own."""
+        return self.facets[~self.initial.on_boundary[self.facets]]
 
     @cached_property
     def varies_in_cells(self) -> bool:
@@ -226,7 +250,9 @@ class FacetDatum:
                 if part.conditions:
                     centres = initial.x[initial.facet_vertices(facets)].mean(axis=1)
                     x += _INSIDE_FACET * (centres[:, None] - x)
-                values[rows] = part.at(initial.on_facets(facets, x), y)
+                sided = points.normal is not None
+                own = replace(points[rows], x=x) if sided else initial.on_facets(facets, x)
+                values[rows] = part.at(own, y)
         return values
 
 

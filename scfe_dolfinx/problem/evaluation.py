@@ -11,7 +11,9 @@ from typing import Any
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
+import basix.ufl
 import numpy as np
+import numpy.typing as npt
 import scipy.special
 import ufl
 from dolfinx import fem
@@ -182,6 +184,16 @@ class Fields:
                     "coordinates, parameters, Constants, Functions and their gradients, "
                     "and on the boundary the FacetNormal"
                 )
+
+    def restricted(self, expr: Expr, cells: npt.NDArray[np.bool_]) -> Expr:
+        """A tree on some initial cells, and zero on the others, where it may be NaN."""
+        if cells.all():
+            return expr
+        domain = self.initial.source.ufl_domain()
+        element = basix.ufl.element("DG", simplex.CELL_TYPES[self.initial.dim], 0)
+        indicator = ufl.Coefficient(ufl.FunctionSpace(domain, element))
+        self.functions[indicator] = CellPolynomials(0, cells[:, None, None].astype(float))
+        return ufl.conditional(ufl.gt(indicator, 0.5), expr, 0.0)
 
     def varies_in_cells(self, expr: Expr) -> bool:
         """Whether an expression can take several values in one initial cell."""

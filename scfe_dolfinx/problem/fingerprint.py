@@ -7,11 +7,15 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN
+from scfe_dolfinx.mesh.locate import Locator, reach_of
+from scfe_dolfinx.mesh.points import QuadraturePoints
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem import samples
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.datum import Datum
 from scfe_dolfinx.problem.factors import Factors
+from scfe_dolfinx.problem.wells import wells_in
 
 # Sums agree if they differ by this share of their term's size, or of the datum's largest term.
 _OF_TERM, _OF_DATUM = 1e-11, 1e-14
@@ -47,6 +51,11 @@ class Fingerprint:
             parts[name] = samples.in_cells(
                 datum, probes if datum.factors.nonaffine else affine.terms
             )
+            if wells := wells_in(datum.fields, datum.terminals):  # Those samples may miss them.
+                x = np.array(wells)[:, :-2]
+                cells = Locator(MeshRecord.initial(initial)).find(x, reach_of(initial.x))[0]
+                peaks = datum.at(QuadraturePoints(cells, x[:, None]), probes)
+                parts[f"well in the {name}"] = np.hstack([wells, peaks.reshape(len(x), -1)])
         on_facets = {
             "Dirichlet value": (boundary.dirichlet, DIRICHLET),
             "Neumann value": (boundary.neumann, NEUMANN),
@@ -71,7 +80,7 @@ class Fingerprint:
             if own is None or theirs is None or own.shape != theirs.shape:
                 return name
             # A term of a datum may be rounding beside the others. Each range stands for itself.
-            largest = 0.0 if "parameter" in name else own[1].max(initial=0.0)
+            largest = 0.0 if "parameter" in name or "well" in name else own[1].max(initial=0.0)
             if not np.all(np.abs(own - theirs) <= _OF_TERM * own[1] + _OF_DATUM * largest):
                 return name
         return None

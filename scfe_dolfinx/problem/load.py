@@ -66,12 +66,15 @@ class Load:
         inflow: What would flow in if u were zero: g on Neumann facets, and h times the ambient
             value on Robin facets.
         ambient: The ambient value, from which the norm of u counts on Robin facets.
+        imposed_flux: A vector F that adds the integral of F . grad v. The flux that balances the
+            load is then a grad u - F. Only a dual problem has one, or an inflow on inner facets.
     """
 
     source: Datum
     dirichlet: FacetDatum
     inflow: FacetDatum
     ambient: FacetDatum
+    imposed_flux: Datum | None = None
 
     @classmethod
     def beyond(cls, level: Level, boundary: Boundary, c: Datum, f: Datum) -> "Load":
@@ -83,7 +86,7 @@ class Load:
         terms = dict(zip(level.factors, level.terms.tolist(), strict=True))
         offset = Datum.uniform("the level", f.fields, terms)
         ambient = boundary.ambient - offset
-        inflow = ambient.with_parts({**boundary.neumann.parts, **(boundary.h * ambient).parts})
+        inflow = boundary.neumann + boundary.h * ambient
         return cls(f - c * offset, boundary.dirichlet - offset, inflow, ambient)
 
     def of_source(self, source: Datum) -> "Load":
@@ -93,5 +96,6 @@ class Load:
 
     @cached_property
     def factors(self) -> Factors:
-        """Those of the source and the inflow, which make up the load vector."""
-        return Factors([ONE], self.source.factors, self.inflow.factors)
+        """Those of the data that make up the load vector."""
+        data = self.source, self.inflow, self.imposed_flux
+        return Factors([ONE], *(datum.factors for datum in data if datum))

@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.datum import FacetDatum, StatedDatum
+from scfe_dolfinx.problem.datum import Datum, FacetDatum, StatedDatum
 from scfe_dolfinx.problem.factors import Factors
 from scfe_dolfinx.problem.fingerprint import Fingerprint
-from scfe_dolfinx.problem.integrals import Functional
+from scfe_dolfinx.problem.forcing import Forcing
+from scfe_dolfinx.problem.functional import Functional
 from scfe_dolfinx.problem.load import Level, Load
 from scfe_dolfinx.problem.parameter import Parameter, box_of
 from scfe_dolfinx.problem.scale import Scale
@@ -23,6 +25,9 @@ class Model:
     """-div(a grad u) + c u = f with its boundary conditions, the same on every rank.
 
     Parameter values are on the reference box [-1, 1]^N here and in all layers that build on it.
+
+    Attributes:
+        first_mesh: The initial mesh, refined around any wells.
     """
 
     parameters: Sequence[Parameter]
@@ -33,6 +38,7 @@ class Model:
     boundary: Boundary
     functionals: Mapping[str, Functional]
     a_min: float
+    first_mesh: MeshRecord
     _stated: "Model | None" = None
 
     def in_logarithms(self, directions: Collection[int]) -> "Model":
@@ -69,15 +75,27 @@ class Model:
         """The heat transfer coefficient of the Robin faces."""
         return self.boundary.h
 
-    @cached_property
-    def level(self) -> Level:
-        """What u is measured from."""
-        return Level.of(self.boundary, self.c, self.f, len(self.box))
+    def forced_by(self, boundary: Boundary, f: Datum, imposed_flux: Datum | None = None) -> Forcing:
+        """The forcing of this operator by some boundary data and a source."""
+        level = Level.of(boundary, self.c, f, len(self.box))
+        load = replace(Load.beyond(level, boundary, self.c, f), imposed_flux=imposed_flux)
+        scale = Scale(self.box, boundary, self.operator_factors, level, load, self.a_min)
+        return Forcing(level, load, scale)
 
     @cached_property
+    def forcing(self) -> Forcing:
+        """That of the problem itself."""
+        return self.forced_by(self.boundary, self.f)
+
+    @property
+    def level(self) -> Level:
+        """What u is measured from."""
+        return self.forcing.level
+
+    @property
     def load(self) -> Load:
         """The load of u minus its level."""
-        return Load.beyond(self.level, self.boundary, self.c, self.f)
+        return self.forcing.load
 
     @cached_property
     def load_factors(self) -> Factors:
@@ -88,12 +106,10 @@ class Model:
         data = self.load, self.load.dirichlet, self.level, self.c, self.h
         return Factors(*(datum.factors for datum in data))
 
-    @cached_property
+    @property
     def scale(self) -> Scale:
         """What errors are relative to."""
-        return Scale(
-            self.box, self.boundary, self.operator_factors, self.level, self.load, self.a_min
-        )
+        return self.forcing.scale
 
     @cached_property
     def fingerprint(self) -> Fingerprint:

@@ -16,10 +16,12 @@ from scfe_dolfinx.problem import checks, ellipticity
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.datum import StatedDatum
 from scfe_dolfinx.problem.evaluation import Fields
-from scfe_dolfinx.problem.integrals import Functional
+from scfe_dolfinx.problem.functional import Functional
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.parameter import Parameter, box_of
+from scfe_dolfinx.problem.quantities import Flux, PointValue, functional_of
 from scfe_dolfinx.problem.separation import LOAD_DEGREE, Separation
+from scfe_dolfinx.problem.wells import resolve_wells
 
 _CONDITIONS = ("dirichlet", "neumann", "robin")
 
@@ -48,7 +50,7 @@ class Problem:
             not named have no flux.
         axisymmetric: Whether the mesh is the section in (r, z) of a solid of revolution. The axis
             needs no condition, and `dx` and `ds` in quantities are those of the solid.
-        quantities: By name, functions from u to a scalar UFL form.
+        quantities: By name, a `Flux`, a `PointValue`, or a function from u to a scalar UFL form.
     """
 
     msh: mesh.Mesh
@@ -62,7 +64,7 @@ class Problem:
     neumann: Mapping[int, Any] | None = None
     robin: Mapping[int, tuple[Any, Any]] | None = None
     axisymmetric: bool = False
-    quantities: Mapping[str, Callable[[Any], Any]] | None = None
+    quantities: Mapping[str, Flux | PointValue | Callable[[Any], Any]] | None = None
     _model: Model = field(init=False)
 
     def __post_init__(self) -> None:
@@ -83,10 +85,10 @@ class Problem:
         checks.check_boundary(boundary, box)
         ellipticity.check_transfer(boundary.h, box)
         ellipticity.check_level_fixed(boundary, a, c)
-        functionals = self._functionals(parameters, fields)
+        functionals = self._functionals(parameters, boundary, fields)
         for functional in functionals.values():
             checks.check_functional(functional)
-        model = Model(parameters, box, a, c, f, boundary, functionals, a_min)
+        model = Model(parameters, box, a, c, f, boundary, functionals, a_min, resolve_wells(fields))
         model.load  # noqa: B018  (multiplying the data out may refuse them)
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "parameters", parameters)
@@ -112,7 +114,7 @@ class Problem:
         return datum
 
     def _functionals(
-        self, parameters: Sequence[Parameter], fields: Fields
+        self, parameters: Sequence[Parameter], boundary: Boundary, fields: Fields
     ) -> dict[str, Functional]:
         quantities = {} if self.quantities is None else self.quantities
         if not isinstance(quantities, Mapping) or not all(isinstance(k, str) for k in quantities):
@@ -121,8 +123,8 @@ class Problem:
             return {}
         u = fem.Function(fem.functionspace(self.msh, ("Lagrange", 1)), name="u")
         return {
-            name: Functional(name, function, u, parameters, fields, self.facet_tags)
-            for name, function in quantities.items()
+            name: functional_of(name, quantity, u, parameters, boundary, fields, self.facet_tags)
+            for name, quantity in quantities.items()
         }
 
 

@@ -7,6 +7,7 @@ reduced surrogate, which is u_R itself, E is zero.
 """
 
 import contextlib
+import functools
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from scfe_dolfinx.problem.extremes import lattice
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.sampling import representatives, upper_mean
 from scfe_dolfinx.shared_mesh.estimators import energy_indicators
-from scfe_dolfinx.shared_mesh.fluxes import Fluxes, PointwiseBounds, by_region
+from scfe_dolfinx.shared_mesh.fluxes import Fluxes, by_region
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
 from scfe_dolfinx.shared_mesh.spatial_bounds import BATCH, MARGIN, SpatialBounds
 from scfe_dolfinx.shared_mesh.spatial_search import SpatialSearch
@@ -50,9 +51,9 @@ def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, 
     reduced, basis = ReducedModel.restored(scheme, surrogate)
     reduced.include(list(range(len(scheme.model.box))))
     with contextlib.closing(Fluxes(reduced, lambda rows: basis @ surrogate.weights(rows).T)) as own:
-        bounds, norms, *_ = own.common(y)
+        bounds, norms, *_ = own.bounds(y, own=False)
         if scheme.operator.is_wide:
-            bounds = np.minimum(bounds, [own.own(row[None]).bounds[0] for row in y])
+            bounds = np.minimum(bounds, own.bounds(y, own=True).bounds)
     return bounds, Floor(scheme.model.scale, reduced.norms).under(y, norms)
 
 
@@ -102,7 +103,9 @@ class SharedBound:
         if self._grid is None:  # Nothing else tells its few solves where the mesh is poor.
             search.widen(self._floor.bottoms)
         with contextlib.closing(self._fluxes()) as fluxes:
-            found = SpatialBounds(fluxes, self._spatial_part, self._scheme.operator.is_wide)
+            indicators = np.zeros(self._reduced.space.mesh.owned)
+            sizes_of = functools.partial(self._spatial_part, fluxes, indicators)
+            found = SpatialBounds(sizes_of, self._scheme.operator.is_wide)
             found.add(np.vstack([search.ranked()[0][:BATCH], summits[:3]]))
             spatial, decisive = found.largest(), self._focus.decisive
             if np.hypot(MARGIN * spatial, heights[0]) <= decisive:
@@ -127,7 +130,7 @@ class SharedBound:
             shown, estimates = search.ranked()
             picture = estimates * (spatial / max(estimates[0], 1e-300))
         sizes = float(total), spatial, parametric
-        return Bound(*sizes, shown, picture, critical, warnings, found.indicators)
+        return Bound(*sizes, shown, picture, critical, warnings, indicators)
 
     def root_mean_square(self) -> Bound:
         """By sampling, with three standard errors added.
@@ -141,7 +144,7 @@ class SharedBound:
         parametric = upper_mean((errors / norm) ** 2)
         few, weights = representatives(samples, _MEAN_FLUXES)
         with contextlib.closing(self._fluxes()) as fluxes:
-            bounds, *_, shares = fluxes.common(few)
+            bounds, *_, shares = fluxes.bounds(few, own=False)
         squares = np.maximum(bounds**2 - self.interpolation_errors(few)[0] ** 2, 0)
         rest = upper_mean(weights * squares / norm**2)
         tail = 0.0 if self._grid is None else self._state.tail(self._grid)
@@ -156,10 +159,14 @@ class SharedBound:
         )
         return Bound(*sizes, samples[shown], picture[shown], self._focus.critical, warnings, shares)
 
-    def _spatial_part(self, y: Floats, found: PointwiseBounds) -> Floats:
-        """The relative S, from B itself."""
+    def _spatial_part(
+        self, fluxes: Fluxes, indicators: Floats, y: Floats, own: bool
+    ) -> tuple[Floats, Floats]:
+        """`Sizes` for the relative S, from B itself. It adds each cell's part to `indicators`."""
+        found = fluxes.bounds(y, own)
+        indicators += 0 if own else found.indicators
         squares = np.maximum(found.bounds**2 - self.interpolation_errors(y)[0] ** 2, 0)
-        return np.sqrt(squares) / self._floor.under(y, found.norms)
+        return np.sqrt(squares) / self._floor.under(y, found.norms), found.regions
 
     def _coefficients(self, y: Floats) -> Floats:
         """The surrogate in the reduced basis."""

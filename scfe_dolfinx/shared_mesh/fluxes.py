@@ -1,7 +1,6 @@
 """The bound at given parameter values on a shared mesh, from equilibrated fluxes."""
 
-import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -45,42 +44,59 @@ def by_region(space: Space, squares: Floats) -> Floats:
     return allreduce(space.comm, (members @ squares).T)
 
 
-class Fluxes:
-    """Bounds the error of a surrogate by the fluxes of the reduced solutions. Close it after use.
+class Equilibrations:
+    """The factorisations for the fluxes on a mesh, of which one is held at a time. Collective.
 
-    All methods are collective.
+    Close it after use.
     """
 
-    def __init__(self, reduced: ReducedModel, functions: Functions) -> None:
-        self._reduced, self._functions, self._space = reduced, functions, reduced.space
-        self._common: Equilibration | None = None
-        reduced.space.close()  # Two factorisations at once would double the peak of memory.
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._held: tuple[bytes | None, Equilibration] | None = None
 
     def close(self) -> None:
         """Free the factorisation."""
-        if self._common:
-            self._common.close()
-        self._common = None
+        if self._held:
+            self._held[1].close()
+        self._held = None
 
-    def common(self, y: Floats) -> PointwiseBounds:
-        """With the weights of the centre, so that one factorisation serves all rows."""
-        self._common = self._common or self._equilibration(None)
-        parts = [self._bounds(self._common, y[k : k + _BATCH]) for k in range(0, len(y), _BATCH)]
+    def batches(self, y: Floats, own: bool) -> Iterator[tuple[Equilibration, Floats]]:
+        """Rows of y, with the weights of the centre, or else one at a time with its `own`.
+
+        Own weights are sharp far from the centre, but cost a factorisation each.
+        """
+        size = 1 if own else _BATCH
+        for rows in (y[k : k + size] for k in range(0, len(y), size)):
+            yield self._with_weights(rows if own else None), rows
+
+    def common(self) -> Equilibration:
+        """That with the weights of the centre."""
+        return self._with_weights(None)
+
+    def _with_weights(self, y: Floats | None) -> Equilibration:
+        space, key = self._space, None if y is None else y.tobytes()
+        if self._held is None or self._held[0] != key:
+            self.close()
+            space.close()  # Two factorisations at once would double the peak of memory.
+            faces, topology = space.faces, space.mesh.msh.topology
+            facets = Numbering.of(space.comm, topology.index_map(space.scheme.dim - 1))
+            self._held = key, Equilibration(space.scheme, faces, space.mesh.owned, facets, y)
+        return self._held[1]
+
+
+class Fluxes(Equilibrations):
+    """Bounds the error of a surrogate by the fluxes of the reduced solutions."""
+
+    def __init__(self, reduced: ReducedModel, functions: Functions) -> None:
+        super().__init__(reduced.space)
+        self._reduced, self._functions = reduced, functions
+
+    def bounds(self, y: Floats, own: bool) -> PointwiseBounds:
+        """Those at rows of y, with the weights that `batches` gives."""
+        parts = [self._bounds(*batch) for batch in self.batches(y, own)]
         bounds, norms, regions, indicators = zip(*parts, strict=True)
         joined = np.concatenate(bounds), np.concatenate(norms), np.vstack(regions)
         return PointwiseBounds(*joined, np.sum(indicators, axis=0))
-
-    def own(self, y: Floats) -> PointwiseBounds:
-        """For one row (1, N) with its own weights: sharp far from the centre, but costly."""
-        self.close()
-        with contextlib.closing(self._equilibration(y)) as equilibration:
-            return self._bounds(equilibration, y)
-
-    def _equilibration(self, y: Floats | None) -> Equilibration:
-        space = self._space
-        faces = space.faces
-        facets = Numbering.of(space.comm, space.mesh.msh.topology.index_map(space.scheme.dim - 1))
-        return Equilibration(space.scheme, faces, space.mesh.owned, facets, y)
 
     def _bounds(self, equilibration: Equilibration, y: Floats) -> PointwiseBounds:
         reduced, space = self._reduced, self._space

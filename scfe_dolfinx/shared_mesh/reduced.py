@@ -1,28 +1,25 @@
 """A reduced basis on a shared mesh, which replaces most solves by small dense ones."""
 
-import itertools
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
-from scfe_dolfinx import tensors
-from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
-from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.parallel import allreduce, spread
-from scfe_dolfinx.problem.factors import ONE, Factor, Factors, Terms, directions_of
-from scfe_dolfinx.problem.load import Load
+from scfe_dolfinx.problem.factors import Factors
 from scfe_dolfinx.problem.scale import Floor
+from scfe_dolfinx.shared_mesh.assembled import PROBES, AssembledLoad, AssembledOperator
+from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.solution.surrogate import Surrogate
 
 EXACT = 1e-8  # The tolerance where the paper asks for the finite element solutions themselves.
-_PROBES = 12  # Random functionals that estimate the residual's norm.
-_ASSEMBLY_BATCH = 8  # Terms whose projected coefficients are held at once.
 _DEPENDENT = 1e-22  # A vector that keeps less of its energy beside the basis adds only rounding.
 
 
@@ -34,45 +31,64 @@ class ReducedModel:
     in the energy of A_0, the operator at the centre. All points share the projection, so its error
     is smooth in y and interpolation does not amplify it. All methods are collective.
 
+    Args:
+        operator: The operator.
+        own: The load.
+        riders: Further loads, which are solved for whenever the operator has been factorised.
+
     Attributes:
         solves: How many full solves were made.
         snapshots: The parameter values of the full solves that added to the basis.
-        directions: Those that are included. The others are affine in the operator, and count there
-            as y_n = 0.
     """
 
-    def __init__(self, space: Space, load: Load) -> None:
-        self.space, self.load, self.comm = space, load, space.comm
-        self._model, self._operator = space.scheme.model, space.scheme.operator
+    def __init__(
+        self, operator: AssembledOperator, own: AssembledLoad, riders: Sequence[AssembledLoad] = ()
+    ) -> None:
+        self.operator, self.own, self.riders = operator, own, riders
+        self.space, self.comm = operator.space, operator.space.comm
+        self.forcing, self.load = own.forcing, own.forcing.load
         self.snapshots: list[Floats] = []
-        self.directions: list[int] = []
         self.solves = 0
-        self._solved: set[bytes] = set()
-        self._loads = space.loads(load, load.factors.terms)
         self._factors = Factors()
-        self._entries: list[Floats] = []
-        self._basis = np.zeros((len(self._loads), 0))
+        self._basis = np.zeros((len(own.vectors), 0))
         self._matrices = np.zeros((0, 0, 0))
-        self._assemble([ONE, *self._operator.factors.nonaffine])
-        self.include(Factors(self._operator.factors.nonaffine).directions)
-        self._centre = self._entries_at(self._operator.centre)
-        self._lifting_factors = Factors(self._model.level.factors, load.dirichlet.factors)
-        self._lifted = len(self._lifting_factors)
-        liftings = space.boundary_values(load, self._lifting_factors.terms)
-        if liftings.size:
-            space.solver.set_matrix(self._centre)
-            liftings -= space.solver.solve(space.matrix(self._centre) @ liftings)
-        self._append(liftings)
+        self._lifted = len(own.lifting_factors)
+        self.include([])
+        self._append(own.liftings)
+
+    @classmethod
+    def on(cls, space: Space) -> "ReducedModel":
+        """That of the problem itself. Its duals ride along if a factorisation makes them cheap."""
+        operator, scheme = AssembledOperator(space), space.scheme
+        riders = [AssembledLoad(operator, dual) for dual in scheme.duals if space.direct]
+        return cls(operator, AssembledLoad(operator, scheme.model.forcing), riders)
 
     @classmethod
     def restored(cls, scheme: Scheme, surrogate: Surrogate) -> tuple["ReducedModel", Floats]:
         """The model on an earlier result's mesh and basis, and that basis without the level."""
         stored = surrogate.basis.common
         space = Space(scheme, LiveMesh.build(stored.comm, stored.mesh))
-        reduced, basis = cls(space, scheme.model.load), space.inherited(stored)
+        reduced, basis = cls.on(space), space.inherited(stored)
         basis[:, : reduced._lifted] -= reduced.levels
         reduced._extend(basis[:, reduced._lifted :])
         return reduced, basis
+
+    def fork(self) -> "ReducedModel":
+        """A copy that can grow while this one stands. Arrays are shared, as none is changed."""
+        other = copy.copy(self)
+        other.operator, other.snapshots = copy.copy(self.operator), list(self.snapshots)
+        other.own, *other.riders = map(copy.copy, (self.own, *self.riders))
+        return other
+
+    @property
+    def directions(self) -> list[int]:
+        """See `AssembledOperator`."""
+        return self.operator.directions
+
+    @property
+    def includes_all(self) -> bool:
+        """Whether no direction of the operator is left out."""
+        return set(self.space.scheme.operator.factors.directions) <= set(self.directions)
 
     @property
     def size(self) -> int:
@@ -82,32 +98,44 @@ class ReducedModel:
     @property
     def stored_numbers(self) -> float:
         """How many numbers the basis and the terms take for each dof."""
-        entries = self.comm.allreduce(len(self._centre)) / self.space.size
-        return 2 * (self.size + _PROBES) + len(self._factors) * entries
+        entries = self.comm.allreduce(len(self.operator.centre)) / self.space.size
+        bases = 1 + len(self.space.scheme.duals)
+        return 2 * (bases * self.size + PROBES) + len(self._factors) * entries
 
     @property
     def levels(self) -> Floats:
         """The constant that each basis function needs so that the solutions include the level."""
-        level = self._model.level
-        terms = level.factors(self._lifting_factors.terms) @ level.terms
-        return np.pad(terms, (0, self.size - self._lifted))
+        return np.pad(self.own.levels, (0, self.size - self._lifted))
 
     @property
     def system(self) -> ReducedSystem:
         """The projected system as it stands."""
         operator, load = (self._factors, self._matrices), (self.load.factors, self._reduced_loads)
-        return ReducedSystem(*operator, *load, self._lifting_factors)
+        return ReducedSystem(*operator, *load, self.own.lifting_factors)
 
     def functions(self, coefficients: Floats | None = None) -> Floats:
         """The vectors (dofs, K) with these coefficients (K, size); by default the basis."""
         return self._basis if coefficients is None else self._basis @ coefficients.T
 
+    def basis(self, indicators: Floats) -> SpatialBasis:
+        """The functions with their levels as plain data, and a number for each owned cell."""
+        functions = self.space.data(self._basis, indicators).plus(self.levels)
+        return SpatialBasis(self.comm, True, {0: functions}, self.size)
+
     def include(self, directions: list[int]) -> None:
-        """Assemble the terms of further directions."""
-        included = {*self.directions, *directions}
-        if len(included) > len(self.directions):
-            self.directions = sorted(included)
-            self._assemble([m for m in self._operator.factors if directions_of(m) <= included])
+        """Assemble and project the terms of further directions."""
+        operator = self.operator
+        operator.include(directions)
+        if self._factors is not operator.factors:
+            known = dict(zip(self._factors, self._matrices, strict=True))
+            terms = zip(operator.factors, operator.entries, strict=True)
+            new = {
+                m: self._products(entries, self._basis) for m, entries in terms if m not in known
+            }
+            known |= zip(new, allreduce(self.comm, list(new.values())), strict=True)
+            self._factors = operator.factors
+            self._matrices = np.array([known[factor] for factor in self._factors])
+            self._residuals = np.zeros((len(self._factors), 0, PROBES))
 
     def solve(self, y: Floats) -> Floats:
         """The coefficients (len(y), size) of the Galerkin solutions."""
@@ -135,36 +163,30 @@ class ReducedModel:
 
         `guess` maps one row, (1, N), to a first guess (dofs, 1) for an iterative solve.
         """
-        space, vectors, rows = self.space, [], []
         for row in y[:, None]:
-            if row.tobytes() in self._solved:
-                continue
-            self._solved.add(row.tobytes())
-            entries = self._entries_at(row)
-            lifting = self._basis[:, : self._lifted] @ self._lifting_factors(row).T
-            rhs = self._loads @ self.load.factors(row).T
-            if self._lifted:
-                rhs -= space.matrix(entries) @ lifting
-            space.solver.set_matrix(entries)
-            vectors.append(space.solver.solve(rhs, guess(row) - lifting if guess else None))
-            rows.append(row[0])
-            self.solves += 1
-        if vectors:
+            if row.tobytes() not in self.own.solved:
+                entries = self.operator.at(row)
+                self.own.solve(row, entries, guess(row) if guess else None)
+                for rider in self.riders:
+                    rider.solve(row, entries)
+                self.solves += 1
+        if waiting := self.own.take():
+            rows, vectors = zip(*waiting, strict=True)
             self.snapshots += [rows[k] for k in self._extend(np.hstack(vectors))]
 
     def train(self, y: Floats, tolerance: float) -> tuple[Floats, Floats]:
         """Add solutions until `errors` meets a tolerance at all rows; give `solve` and `errors`."""
-        floors = Floor(self._model.scale, self.norms)(y)
-        c, residuals = np.zeros((len(y), 0)), np.zeros((len(y), _PROBES))
+        floors = Floor(self.forcing.scale, self.norms)(y)
+        c, residuals = np.zeros((len(y), 0)), np.zeros((len(y), PROBES))
         pending: Ints | slice = slice(None)
         while True:
             if isinstance(pending, slice):
                 c = self.solve(y)
             residuals[pending] = self._relative_residuals(y[pending], c, floors[pending])
             R, order = scipy.linalg.qr(residuals.T, mode="r", pivoting=True)
-            sizes = np.abs(np.diag(R))[: _PROBES - 2]
+            sizes = np.abs(np.diag(R))[: PROBES - 2]
             worst = y[order[: len(sizes)][sizes > tolerance]]
-            worst = self.comm.bcast([row for row in worst if row.tobytes() not in self._solved])
+            worst = self.comm.bcast([row for row in worst if row.tobytes() not in self.own.solved])
             if not worst and isinstance(pending, slice):
                 return c, np.linalg.norm(residuals, axis=1)
             self.add_solutions(np.reshape(worst, (len(worst), y.shape[1])))
@@ -192,38 +214,13 @@ class ReducedModel:
         )
         return residuals / norms[:, None]
 
-    def _assemble(self, factors: list[Factor]) -> None:
-        """Hold the matrices of these factors, in their order, and assemble those that are new."""
-        known = dict(
-            zip(self._factors, zip(self._entries, self._matrices, strict=True), strict=True)
-        )
-        new = [factor for factor in factors if factor not in known]
-        if not new:
-            return
-        for batch in itertools.batched(new, _ASSEMBLY_BATCH):
-            entries = self.space.stiffness(Terms(batch))
-            products = allreduce(self.comm, [self._products(e, self._basis) for e in entries])
-            known |= zip(batch, zip(entries, products, strict=True), strict=True)
-        self._factors = Factors(known)
-        self._entries = [known[factor][0] for factor in self._factors]
-        self._matrices = np.array([known[factor][1] for factor in self._factors])
-        self._residuals = np.zeros((len(self._factors), 0, _PROBES))
-
-    def _entries_at(self, y: Floats) -> Floats:
-        """The entries of A(y) for one row."""
-        entries = np.zeros_like(self._entries[0])
-        for factor, term in zip(self._factors(y)[0], self._entries, strict=True):
-            if factor:
-                entries += factor * term
-        return entries
-
     def _energies(self, y: Floats, c: Floats) -> Floats:
         return (np.einsum("tmr,mr->mt", c @ self._matrices, c) * self._factors(y)).sum(axis=1)
 
     @cached_property
     def _ambient(self) -> tuple[Factors, Floats, Factors, Floats]:
         """H ambient and h ambient^2: the first's factors and vectors, the second's integrals."""
-        linear = self._model.h * self.load.ambient
+        linear = self.forcing.scale.boundary.h * self.load.ambient
         square = linear * self.load.ambient
         vectors, squares = (self.space.face_loads(d, d.factors.terms) for d in (linear, square))
         return linear.factors, vectors, square.factors, allreduce(self.comm, squares.sum(axis=0))
@@ -233,7 +230,7 @@ class ReducedModel:
 
     def _extend(self, vectors: Floats) -> list[int]:
         """Orthonormalise by Gram-Schmidt, twice over; return the columns that held something."""
-        A, comm = self.space.matrix(self._centre), self.comm
+        A, comm = self.space.matrix(self.operator.centre), self.comm
         old = self._basis[:, self._lifted :]
         kept: list[int] = []
         vectors = vectors.copy()
@@ -257,43 +254,22 @@ class ReducedModel:
         known = self.size
         self._basis = np.hstack([self._basis, vectors])
         columns = allreduce(
-            self.comm, [self._products(entries, vectors) for entries in self._entries]
+            self.comm, [self._products(entries, vectors) for entries in self.operator.entries]
         )
         matrices = np.empty((len(self._factors), self.size, self.size))
         matrices[:, :known, :known] = self._matrices
         matrices[:, :, known:] = columns
         matrices[:, known:, :] = columns.transpose(0, 2, 1)
         self._matrices = matrices
-        self._reduced_loads = allreduce(self.comm, self._loads.T @ self._basis)
+        self._reduced_loads = allreduce(self.comm, self.own.vectors.T @ self._basis)
         if self.load.ambient:
             self._reduced_ambient = allreduce(self.comm, self._ambient[1].T @ self._basis)
 
     def _sketched(self) -> tuple[Floats, Floats]:
         """The random functionals of the loads' terms, and of A_n v for each basis function v."""
-        probes, images = self._probes, self._residuals
+        probes, images, terms = self.operator.probes, self._residuals, self.operator.entries
         if images.shape[1] < self.size:
             new = np.ascontiguousarray(self._basis[:, images.shape[1] :])
-            parts = [(self.space.matrix(entries) @ new).T @ probes for entries in self._entries]
+            parts = [(self.space.matrix(entries) @ new).T @ probes for entries in terms]
             self._residuals = np.concatenate([images, allreduce(self.comm, parts)], axis=1)
-        return allreduce(self.comm, self._loads.T @ probes), self._residuals
-
-    @cached_property
-    def _probes(self) -> Floats:
-        """Random vectors w with covariance A_0^-1: the sum of (w . r)^2 estimates r . A_0^-1 r."""
-        space, degree = self.space, self.space.scheme.degree
-        rng, centre = np.random.default_rng(self.comm.rank), self._operator.centre
-        loads = np.zeros((len(self._basis), _PROBES))
-        size = simplex.quadrature(space.scheme.dim, 2 * degree)[0].size
-        for term, part in itertools.product(
-            self._operator.terms, chunks(space.mesh.owned, size * _PROBES)
-        ):
-            rule = term.quadrature(space.faces, part, degree, extra=0)[1]
-            shape = *rule.measure.shape, space.scheme.dim if term.of_gradient else 1, _PROBES
-            noise = (
-                rng.uniform(-(3**0.5), 3**0.5, shape)
-                * np.sqrt(rule.measure / _PROBES)[..., None, None]
-            )
-            flux = tensors.times(tensors.root(term.at(rule.points, centre)), noise)
-            np.add.at(loads, space.dofmap[rule.cells], term.against_basis(rule, degree, flux))
-        space.solver.set_matrix(self._centre)
-        return space.solver.solve(loads, rough=True)
+        return allreduce(self.comm, self.own.vectors.T @ probes), self._residuals

@@ -5,6 +5,7 @@ from scfe_dolfinx.collocation.spaces import Bound, Estimator, Focus
 from scfe_dolfinx.shared_mesh.bound import SharedBound
 from scfe_dolfinx.shared_mesh.estimators import PointResiduals
 from scfe_dolfinx.shared_mesh.spaces import SharedMesh
+from scfe_dolfinx.shared_mesh.state import MeshState
 from scfe_dolfinx.solution.surrogate import Surrogate
 
 
@@ -46,7 +47,7 @@ class ReducedSpaces(SharedMesh):
 
     def surrogate(self, indicators: Floats) -> Surrogate:
         """See `Spaces`. It has the grid of the first solves, until its statistics bring another."""
-        basis, system = self._basis(indicators), self._reduced.system
+        basis, system = self._reduced.basis(indicators), self._reduced.system
         return Surrogate(self._model.box, self.grid, basis, system.solve(self.grid.points), system)
 
     def estimators_of(self, surrogate: Surrogate, indicators: Floats) -> Floats:
@@ -54,6 +55,10 @@ class ReducedSpaces(SharedMesh):
         assert surrogate.coefficients is not None
         residuals = PointResiduals(self._reduced, surrogate.grid, surrogate.coefficients)
         return residuals.point_estimators(importance=indicators)
+
+    def state_for_quantities(self) -> MeshState:
+        """The surrogate's own, as a larger basis only lowers the error of a Galerkin solution."""
+        return self._state
 
     def _snapshots_to_keep(self) -> Floats:
         return self._state.steering_samples()

@@ -17,7 +17,6 @@ from scfe_dolfinx.shared_mesh.bound import SharedBound
 from scfe_dolfinx.shared_mesh.estimators import PointResiduals
 from scfe_dolfinx.shared_mesh.reduced import EXACT, ReducedModel
 from scfe_dolfinx.shared_mesh.state import MeshState
-from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
@@ -35,21 +34,22 @@ class SharedMesh:
         settings: Settings,
         comm: Comm,
         grid: SparseGrid,
-        start: Surrogate | None,
+        start: Surrogate | MeshRecord | None,
     ) -> None:
+        """`start` is an earlier result, or a mesh that every rank has whole."""
         self.comm, self._scheme, self._settings = comm, scheme, settings
         self._model = model = scheme.model
         self._weights: PointWeights | None = None
         self._earlier_solves = 0
         self.grid = grid
-        if start:
+        if isinstance(start, Surrogate):
             reduced = ReducedModel.restored(scheme, start)[0]
         else:
-            mesh = LiveMesh.build(comm, MeshRecord.initial(model.initial).block(comm))
-            reduced = ReducedModel(Space(scheme, mesh), model.load)
+            mesh = LiveMesh.build(comm, (start or model.first_mesh).block(comm))
+            reduced = ReducedModel.on(Space(scheme, mesh))
         self._state = MeshState(reduced, settings)
         reduced.include(self.grid.active)
-        if not start:
+        if not isinstance(start, Surrogate):
             self._solve_exactly(self.grid.points)
         elif settings.published:
             reduced.train(self.grid.points, EXACT)
@@ -82,7 +82,7 @@ class SharedMesh:
         space = Space(self._scheme, old.space.mesh.refined(marked))
         memory = self._memory(space.size / old.space.size) + points * POINT_BYTES
         admit(0, points * space.size, memory)
-        reduced = ReducedModel(space, self._model.load)
+        reduced = ReducedModel.on(space)
         self._state, self._earlier_solves = MeshState(reduced, self._settings), self.solves
         reduced.include(old.directions)
         guess = None
@@ -154,20 +154,19 @@ class SharedMesh:
     def surrogate(self, indicators: Floats) -> Surrogate:
         """See `Spaces`."""
         coefficients = self._state.interpolant(self.grid).coefficients
-        return Surrogate(self._model.box, self.grid, self._basis(indicators), coefficients)
+        return Surrogate(self._model.box, self.grid, self._reduced.basis(indicators), coefficients)
 
     def close(self) -> None:
         """See `Spaces`."""
         self._reduced.space.close()
 
+    def state_for_quantities(self) -> MeshState:
+        """The mesh with a basis that may grow. The interpolant's own must stay as it is."""
+        return self._state.fork()
+
     @property
     def _reduced(self) -> ReducedModel:
         return self._state.reduced
-
-    def _basis(self, indicators: Floats) -> SpatialBasis:
-        reduced = self._reduced
-        functions = reduced.space.data(reduced.functions(), indicators).plus(reduced.levels)
-        return SpatialBasis(self.comm, True, {0: functions}, reduced.size)
 
     def _snapshots_to_keep(self) -> Floats:
         """The parameter values to solve again on a finer mesh."""

@@ -1,4 +1,4 @@
-"""The largest spatial part S of the bound, from the fluxes at few parameter values."""
+"""The largest value S of a bound over the box, from the fluxes at few parameter values."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.shared_mesh.fluxes import Fluxes, PointwiseBounds
 from scfe_dolfinx.shared_mesh.spatial_search import Row, SpatialSearch, as_array, as_rows
 
 BATCH = 8
@@ -21,46 +20,42 @@ _OWN_WEIGHTS, _WORTH_OWN_WEIGHTS = 32, 1.1
 _APART = 0.6  # Worst cases that differ by less than this in every direction count as one.
 
 
+type Sizes = Callable[[Floats, bool], tuple[Floats, Floats]]
+"""For rows of y, and whether each gets its own weights: S, and its square's parts by region."""
+
+
 class _Known(NamedTuple):
-    """The relative S at one y, and the shares of its square by region."""
+    """S at one y, and the shares of its square by region."""
 
     size: float
     shares: Floats
 
 
 class SpatialBounds:
-    """The relative S at the parameter values that have had a flux. All methods are collective.
+    """S at the parameter values that have had a flux. All methods are collective.
+
+    S is the relative spatial part of the energy's bound, or the bound of a quantity.
 
     Args:
-        fluxes: Gives the bounds.
-        spatial_part: Turns those at rows of y into the relative S.
+        sizes: Gives it.
         wide: Whether the weights of the centre may leave a flux far from the best.
-
-    Attributes:
-        indicators: Each owned cell's part of the squared bounds so far.
     """
 
-    def __init__(
-        self, fluxes: Fluxes, spatial_part: Callable[[Floats, PointwiseBounds], Floats], wide: bool
-    ) -> None:
-        self._fluxes, self._spatial_part, self._sharpening = fluxes, spatial_part, wide
+    def __init__(self, sizes: Sizes, wide: bool) -> None:
+        self._sizes, self._sharpening = sizes, wide
         self._known: dict[Row, _Known] = {}
         self._sharp: set[Row] = set()
         self._gained = False
-        self.indicators = np.zeros(1)
 
     def add(self, y: Floats) -> None:
         """Give fluxes to further values."""
         if rows := [row for row in dict.fromkeys(as_rows(y)) if row not in self._known]:
-            found = self._fluxes.common(as_array(rows))
-            self._known |= zip(rows, self._split(as_array(rows), found), strict=True)
-            self.indicators = self.indicators + found.indicators
+            self._known |= zip(rows, self._at(rows, own=False), strict=True)
 
     def largest(self) -> float:
         """The largest value, after the largest ones have had fluxes with their own weights."""
         while self._sharpening and (row := self._ranked()[0]) not in self._sharp:
-            y, before = as_array([row]), self._known[row]
-            (own,) = self._split(y, self._fluxes.own(y))
+            before, (own,) = self._known[row], self._at([row], own=True)
             self._known[row] = own if own.size < before.size else before
             self._sharp.add(row)
             self._gained |= before.size > _WORTH_OWN_WEIGHTS * own.size
@@ -116,9 +111,10 @@ class SpatialBounds:
         order = np.flatnonzero(~seen)[np.argsort(-forecast[~seen], kind="stable")]
         return float(ratio * forecast[order[0]]), order
 
-    def _split(self, y: Floats, found: PointwiseBounds) -> list[_Known]:
-        shares = found.regions / np.maximum(found.regions.sum(axis=1, keepdims=True), 1e-300)
-        return list(map(_Known, self._spatial_part(y, found).tolist(), shares))
+    def _at(self, rows: list[Row], own: bool) -> list[_Known]:
+        sizes, regions = self._sizes(as_array(rows), own)
+        shares = regions / np.maximum(regions.sum(axis=1, keepdims=True), 1e-300)
+        return list(map(_Known, sizes.tolist(), shares))
 
     def _ranked(self) -> list[Row]:
         return sorted(self._known, key=lambda row: -self._known[row].size)

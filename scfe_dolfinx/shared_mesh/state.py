@@ -1,5 +1,7 @@
 """What is derived on one shared mesh, and goes when that mesh is refined."""
 
+import copy
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +26,7 @@ _REDUCED_SHARE = 0.15  # The reduced basis may cost this share of the error that
 # The search for the basis' largest error: its further samples, its starts, its trials along each
 # direction, its most rounds, and by how much the error may pass the tolerance.
 _SEARCH, _STARTS, _LINE, _ROUNDS, _OVERSHOOT = 1024, 12, 7, 4, 1.5
+_LENIENT = 2  # For a quantity, whose bound holds its square, the basis may err this much more.
 _TIGHTER = 0.9  # Training again pays once the tolerance has fallen by this factor.
 
 
@@ -59,12 +62,31 @@ class MeshState:
     def __init__(self, reduced: ReducedModel, settings: Settings) -> None:
         self.reduced, self._settings = reduced, settings
         self._model = reduced.space.scheme.model
-        self.floor = Floor(self._model.scale, reduced.norms)
+        self.floor = Floor(reduced.forcing.scale, reduced.norms)
         self._pool: Pool | None = None
+        self._searched = math.inf, math.inf  # The accuracy and the result of the last search.
         self._interpolant: Interpolant | None = None
         self._gram: BasisGram | None = None
         self._strengths: Floats | None = None
         self._spatial: tuple[Floats, Floats, Estimator] | None = None
+
+    def fork(self) -> "MeshState":
+        """A copy whose basis can grow while this one's stands."""
+        other = copy.copy(self)
+        other.reduced = self.reduced.fork()
+        other.floor = Floor(self.reduced.forcing.scale, other.reduced.norms)
+        return other
+
+    def basis_error(self, accuracy: float) -> float:
+        """The largest relative error of the basis, after training it in all directions.
+
+        An earlier search stands if it was for about this accuracy.
+        """
+        dimension = len(self._model.box)
+        if self._searched[0] > _LENIENT * accuracy:
+            everywhere = list(range(dimension)), _LENIENT * accuracy, np.empty((0, dimension)), 0.0
+            self.search_basis_error(Focus(*everywhere))
+        return self._searched[1]
 
     def pool(self, focus: Focus) -> Pool:
         """The samples, with the reduced solutions there once they are accurate enough."""
@@ -100,8 +122,12 @@ class MeshState:
     def search_basis_error(self, focus: Focus) -> None:
         """Train the basis on the pool, and for the worst case also between its samples."""
         self.pool(focus)
-        if not isinstance(self._settings.norm, WorstCase):
-            return
+        if isinstance(self._settings.norm, WorstCase):
+            self._train_at_peaks(focus)
+        if self.reduced.includes_all:
+            self._searched = focus.accuracy, self.pool(focus).error
+
+    def _train_at_peaks(self, focus: Focus) -> None:
         reduced, dimension = self.reduced, len(self._model.box)
         lines = dict.fromkeys(range(dimension), _LINE)
         samples = extreme_samples(dimension, _SEARCH + _POOL)[_POOL:]

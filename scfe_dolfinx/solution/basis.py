@@ -16,7 +16,7 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.covering import covering
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.live import LiveMesh
-from scfe_dolfinx.mesh.locate import Locator
+from scfe_dolfinx.mesh.locate import Locator, reach_of, rounding_of
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.parallel import Comm, allreduce, local_range
 
@@ -62,8 +62,7 @@ class SpatialBasis:
         A point on a facet gets the gradient of the same side on any number of ranks.
         """
         comm, dim = self.comm, x.shape[1]
-        step = 1e-11 * np.ptp(self.extent, axis=0).max() + 16 * np.spacing(abs(self.extent).max())
-        reach = 1000 * step
+        step, reach = rounding_of(self.extent), reach_of(self.extent)
         result = np.zeros((len(x), dim if gradient else 1, self.width))
         lost = np.zeros(len(x))
         for first, data in self.functions.items():

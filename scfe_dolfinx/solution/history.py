@@ -20,6 +20,7 @@ class Record:
         spatial: The estimated relative energy error that comes from the meshes, at most 1.
         parametric: The same from the sparse grid.
         error_bound: The bound on the relative energy error, where it was worth computing.
+        quantity_error: The largest ratio of a quantity's error to its tolerance, likewise.
     """
 
     step: int
@@ -34,3 +35,4 @@ class Record:
     spatial: float | None = None
     parametric: float | None = None
     error_bound: float | None = None
+    quantity_error: float | None = None

@@ -1,28 +1,25 @@
-"""The quantities of a problem, computed from a surrogate.
+"""A quantity as its form at a surrogate, Q(y, u_I(y)), with no correction and no error bar.
 
-Q(y, u_I(y)) is a richer polynomial than u_I when the form holds parameters or is not linear. To
-interpolate its values at the collocation points would be wrong: a flux k grad u . n varies with k
-even where u does not, and the grid then has no point in that direction. So each quantity gets a
-sparse grid of its own. One that is separable and linear in u needs that only for its moments.
+That is a richer polynomial than u_I when the form holds parameters or is not linear. To interpolate
+its values at the collocation points would be wrong: k u varies with k even where u does not, and
+the grid then has no point in that direction. So each quantity gets a sparse grid of its own. One
+that is separable and linear in u needs that only for its moments.
 """
 
-import itertools
 import warnings
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
-from scfe_dolfinx.problem.factors import Factor, Factors
-from scfe_dolfinx.problem.integrals import Functional, Integral
+from scfe_dolfinx.parallel import allreduce
+from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.problem.factors import ONE, Factors
+from scfe_dolfinx.problem.functional import Functional
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.separation import Separation
 from scfe_dolfinx.solution.integrator import Integrator
-from scfe_dolfinx.solution.quantity import NOISE, LinearForm, Moments, QuantityData
-from scfe_dolfinx.solution.statistics import Statistics, statistics
+from scfe_dolfinx.solution.quantity_data import NOISE, LinearForm, QuantityData
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.adaptive import interpolate_adaptively
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
@@ -35,144 +32,122 @@ _EXTRA_POINTS = 4000
 # is worth a warning past the second share.
 _MOMENTS, _NOTEWORTHY = 30, 0.01
 _TESTS = 64  # Of each kind of sample, at which a quantity's own grid is judged.
-# The degrees that quadrature may add for weights that vary in cells, by dimension.
-_EXTRA_DEGREES = {2: (6, 12, 24, 48, 96), 3: (6, 12, 24)}
+_TRIALS = 4  # The extreme values of y at which the rule for a nonlinear form is tried.
+
+UNRESOLVED = "has an integrand that the mesh does not resolve; refine the mesh there"
 
 
-class Outputs(NamedTuple):
-    """A surrogate that has its statistics, its quantities, and for a reduced one their source."""
-
-    surrogate: Surrogate
-    quantities: dict[str, QuantityData]
-    statistics: Statistics | None
-
-
-class _Prepared(NamedTuple):
-    """A quantity with its quadrature, its closed form if it has one, and what went wrong so far."""
-
-    integrator: Integrator
-    linear: LinearForm | None
-    faults: list[str]
-
-
-def outputs(model: Model, surrogate: Surrogate, settings: Settings) -> Outputs:
-    """Compute a model's quantities and, for a reduced surrogate, the statistics. Collective."""
-    accuracy = settings.goal.quantity_accuracy
-    prepared = {n: _prepare(model, q, surrogate, accuracy) for n, q in model.functionals.items()}
-    found, sampled = None, {}
-    if system := surrogate.system:
-        forms = {name: own.linear for name, own in prepared.items() if own.linear}
-        arguments = system, model.box, list(forms.values()), settings.nodes, settings.goal.tolerance
-        comm = surrogate.basis.comm  # One rank decides, as rounding may differ between them.
-        with collective_errors(comm):
-            found = statistics(*arguments) if comm.rank == 0 else None
-        found = _broadcast(comm, found, settings.nodes)
-        surrogate = replace(
-            surrogate,
-            grid=found.grid,
-            coefficients=system.solve(found.grid.points),
-            sampled_expansion=found.expansion,
-        )
-        sampled = dict(zip(forms, found.moments or (), strict=False))
-    quantities = {
-        n: _quantity(own, surrogate, accuracy, sampled.get(n)) for n, own in prepared.items()
-    }
-    return Outputs(surrogate, quantities, found)
-
-
-def _broadcast(comm: Comm, found: Statistics | None, nodes: str) -> Statistics:
-    if found and comm.size == 1:
-        return found
-    indices, *rest = comm.bcast(found and (found.grid.indices, *found[1:]))
-    return Statistics(SparseGrid(indices, nodes), *rest)
-
-
-def _prepare(
+def at_surrogate(
     model: Model, functional: Functional, surrogate: Surrogate, accuracy: float
-) -> _Prepared:
-    faults: list[str] = []
-    integrator = _resolving(functional, surrogate, accuracy, faults)
-    terms = functional.separated(Separation(model.parameters, model.box, functional.fields))
-    return _Prepared(
-        integrator, None if terms is None else _linear(integrator, terms, surrogate), faults
-    )
-
-
-def _quantity(
-    prepared: _Prepared, surrogate: Surrogate, accuracy: float, sampled: Moments | None
 ) -> QuantityData:
-    """A quantity, to a relative accuracy where it cannot be exact."""
-    (integrator, linear, faults), grid = prepared, surrogate.grid
-    functional = integrator.functional
-    if linear and (surrogate.system or not linear.factors.nonaffine):
-        directions = [] if surrogate.system else functional.directions
-        wider = {shifted(index, n, 1) for index in grid.blocks for n in directions}
-        own = grid.enriched(sorted(wider)) if wider else grid
-        at_points = linear.terms(surrogate.coefficients)
-        further = grid.interpolate(at_points, own.points[len(grid) :])
-        values = (np.vstack([at_points, further]) * linear.factors(own.points)).sum(axis=1)
-        size, form = linear.size, linear if surrogate.system else None
+    """A form or a point value, to a relative accuracy where it cannot be exact. Collective."""
+    basis, grid, box = surrogate.basis, surrogate.grid, surrogate.box
+    terms = functional.separated(Separation(model.parameters, box, functional.fields))
+    functions = {first: data.local for first, data in basis.functions.items()}
+    if terms is None:
+        functions, y = {0: basis.common.local}, trial_rows(len(box))
+        weights = surrogate.weights(y)
+    else:  # The first point is the centre, and with per-point meshes its function is all of u.
+        y = np.zeros((1, len(box)))
+        weights = surrogate.weights(y)[:, : None if basis.shared else 1]
+    trial = (functions[0], y, weights) if 0 in functions else None
+    integrator, resolved = Integrator.resolving(functional, box, basis.comm, trial, accuracy)
+    faults, form = [UNRESOLVED] * (not resolved), None
+    wider = grid.enriched([shifted(grid.indices[0], n, 1) for n in functional.directions])
+    if terms is None:
+
+        def direct(y: Floats) -> Floats:
+            return allreduce(basis.comm, integrator(functions[0], y, surrogate.weights(y)))
+
+        own, values, size, _ = interpolated(direct, box, wider, accuracy, faults)
     else:
-        first = [shifted(grid.indices[0], n, 1) for n in functional.directions]
-        form, wider_grid = linear, grid.enriched(first)
-        if linear:
-            own, values, size = (
-                *_for_moments(linear, surrogate, wider_grid, accuracy, faults),
-                linear.size,
-            )
+        if functional.point is None:
+            linear = integrator.linear_form(terms, basis.comm, functions, surrogate.at_points())
         else:
-            own, values, size = _for_values(integrator, surrogate, wider_grid, accuracy, faults)
+            slopes = basis.sample(functional.point[None], gradient=False)[0]
+            linear = point_form(slopes[0], surrogate.at_points())
+        if linear.factors.nonaffine:
+            own, values = _for_moments(linear, surrogate, wider, accuracy, faults)
+            form = linear
+        else:
+            own, values = _exactly(linear, surrogate, functional.directions)
+        size = linear.size
+    return QuantityData(own, values, NOISE * size, reported(functional, values, faults), form)
+
+
+def trial_rows(dimension: int) -> Floats:
+    """The centre of the box and a few extreme values."""
+    return np.vstack([np.zeros(dimension), extreme_samples(dimension, _TRIALS)])
+
+
+def point_form(values: Floats, weights: Floats) -> LinearForm:
+    """That of a point at which a basis has these values, given some solutions in that basis."""
+    size = float((np.abs(weights) @ np.abs(values)).max())
+    return LinearForm(Factors([ONE]), values[None], np.zeros(1), size)
+
+
+def reported(functional: Functional, values: Floats, faults: Sequence[str]) -> tuple[str, ...]:
+    """Warn of what went wrong with a quantity, and give it as sentences."""
     if not np.isfinite(values).all():
-        faults.append("is NaN or infinite for some parameter values")
+        faults = [*faults, "is NaN or infinite for some parameter values"]
     for fault in faults:
         warnings.warn(f"{functional.where} {fault}", RuntimeWarning, stacklevel=2)
-    sentences = tuple(f"The quantity {functional.name!r} {fault}." for fault in faults)
-    return QuantityData(own, values, NOISE * size, sentences, form, sampled)
+    return tuple(f"The quantity {functional.name!r} {fault}." for fault in faults)
 
 
-def _resolving(
-    functional: Functional, surrogate: Surrogate, accuracy: float, faults: list[str]
-) -> Integrator:
-    """The first rule that the next one confirms, tried on the first point's solution."""
-    basis, box = surrogate.basis, surrogate.box
-    degrees = _EXTRA_DEGREES[functional.fields.initial.dim]
-    rules = [Integrator(functional, functional.integrals, box, degree) for degree in degrees]
-    if not any(functional.fields.varies_in_cells(i.integrand) for i in functional.integrals):
-        return rules[0]
-    centre = np.zeros((1, len(box)))
-    weights = surrogate.weights(centre)[:, : None if basis.shared else 1]
+def interpolated(
+    direct: Callable[[Floats], Floats],
+    box: Box,
+    grid: SparseGrid,
+    accuracy: float,
+    faults: list[str],
+) -> tuple[SparseGrid, Floats, float, float]:
+    """Enrich a grid until its interpolant matches a quantity at each of some samples.
 
-    def trial(rule: Integrator) -> Floats:
-        own = basis.functions.get(0)
-        return allreduce(basis.comm, rule(own.local, centre, weights)[:, 0] if own else np.zeros(2))
+    Args:
+        direct: Gives the quantity and the size of its integrands, (2, n), for rows of y.
+        box: The parameters.
+        grid: The grid to start from, which varies all that matter.
+        accuracy: The error to reach, over the largest value.
+        faults: Gets a remark if that fails.
 
-    value = trial(rules[0])[0]
-    for rule, richer in itertools.pairwise(rules):
-        coarse, (value, size) = value, trial(richer)
-        if not abs(value - coarse) > accuracy * size:
-            return rule
-    faults.append("has a weight that the mesh does not resolve; refine the mesh there")
-    return rules[-1]
+    Returns:
+        The grid, the values at its points, the size of the integrands, and the largest miss.
+    """
+
+    def batched(y: Floats) -> Floats:
+        return np.hstack([direct(y[part]) for part in chunks(len(y), 2048)])
+
+    samples = np.vstack([extreme_samples(len(box), _TESTS), typical_samples(box.measures, _TESTS)])
+    expected, sizes = batched(samples)
+    tolerance = max(accuracy * np.abs(expected).max(), NOISE * sizes.max())
+
+    def error_of(grid: SparseGrid, values: Floats) -> float:
+        return float(np.abs(grid.interpolate(values[:, 0], samples) - expected).max())
+
+    limit = 2 * len(grid) + _EXTRA_POINTS
+    grid, values, miss = interpolate_adaptively(
+        lambda y: batched(y)[0][:, None], grid, grid.active, error_of, tolerance, limit
+    )
+    if miss > tolerance:
+        faults.append(
+            "is not smooth enough in the parameters, and is off by up to "
+            f"{miss / np.abs(expected).max():.2%} of its largest value; state a smooth quantity, "
+            "best one that is linear in u, and apply limits to its samples"
+        )
+    return grid, values[:, 0], float(sizes.max()), miss
 
 
-def _linear(
-    integrator: Integrator, terms: dict[Factor, list[Integral]], surrogate: Surrogate
-) -> LinearForm:
-    """Apply each term to each basis function, on that function's own mesh."""
-    basis, factors, centre = surrogate.basis, Factors(terms), np.zeros((1, len(surrogate.box)))
-    slopes, constants = np.zeros((2, len(factors), basis.width)), np.zeros((2, len(factors)))
-    for first, whole in basis.functions.items():
-        data, width = whole.local, whole.values.shape[1]
-        for q, factor in enumerate(factors):
-            integrate = replace(integrator, integrals=terms[factor])
-            sums = integrate(data, centre, np.eye(width + 1, width, -1))
-            slopes[:, q, first : first + width] = sums[0, 1:] - sums[0, 0], sums[1, 1:]
-            constants[:, q] += sums[:, 0] * (first == 0)
-    slopes, constants = allreduce(basis.comm, slopes), allreduce(basis.comm, constants)
-    coefficients = surrogate.coefficients
-    sizes = slopes[1].T if coefficients is None else np.abs(coefficients) @ slopes[1].T
-    size = np.abs(factors(centre)[0]) @ (sizes.max(axis=0) + constants[1])
-    return LinearForm(factors, slopes[0], constants[0], float(size))
+def _exactly(
+    form: LinearForm, surrogate: Surrogate, directions: list[int]
+) -> tuple[SparseGrid, Floats]:
+    """The grid that holds a form which is affine in some directions, and the values there."""
+    grid = surrogate.grid
+    wider = {shifted(index, n, 1) for index in grid.blocks for n in directions}
+    own = grid.enriched(sorted(wider)) if wider else grid
+    at_points = form.terms(surrogate.coefficients)
+    further = grid.interpolate(at_points, own.points[len(grid) :])
+    return own, (np.vstack([at_points, further]) * form.factors(own.points)).sum(axis=1)
 
 
 def _for_moments(
@@ -197,40 +172,6 @@ def _for_moments(
     if miss > max(tolerance, _NOTEWORTHY * expected.std()):
         faults.append(
             f"has moments that may be off by {miss / expected.std():.0%} of its spread; "
-            'solve with surrogate="reduced", or take them from its samples'
+            "solve with qtol, or take them from its samples"
         )
     return grid, values[:, 0]
-
-
-def _for_values(
-    integrate: Integrator,
-    surrogate: Surrogate,
-    grid: SparseGrid,
-    accuracy: float,
-    faults: list[str],
-) -> tuple[SparseGrid, Floats, float]:
-    """Enrich the grid until its interpolant matches a quantity at each of some samples."""
-    data, box = surrogate.basis.common.local, surrogate.box
-
-    def direct(y: Floats) -> Floats:
-        parts = [integrate(data, y[k], surrogate.weights(y[k])) for k in chunks(len(y), 2048)]
-        return allreduce(surrogate.basis.comm, np.hstack(parts))
-
-    samples = np.vstack([extreme_samples(len(box), _TESTS), typical_samples(box.measures, _TESTS)])
-    expected, sizes = direct(samples)
-    tolerance = max(accuracy * np.abs(expected).max(), NOISE * sizes.max())
-
-    def error_of(grid: SparseGrid, values: Floats) -> float:
-        return float(np.abs(grid.interpolate(values[:, 0], samples) - expected).max())
-
-    limit = 2 * len(grid) + _EXTRA_POINTS
-    grid, values, miss = interpolate_adaptively(
-        lambda y: direct(y)[0][:, None], grid, grid.active, error_of, tolerance, limit
-    )
-    if miss > tolerance:
-        faults.append(
-            "is not smooth enough in the parameters, and is off by up to "
-            f"{miss / np.abs(expected).max():.2%} of its largest value; state a smooth quantity, "
-            "best one that is linear in u, and apply limits to its samples"
-        )
-    return grid, values[:, 0], float(sizes.max())

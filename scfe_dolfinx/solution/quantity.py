@@ -1,6 +1,7 @@
-"""A scalar output as a function of the parameters, and its statistics."""
+"""A scalar output as a function of the parameters, with its statistics and its error bar."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
@@ -12,14 +13,15 @@ import numpy.typing as npt
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.factors import Factors
+from scfe_dolfinx.solution.quantity_data import Moments, Output, QuantityData
 from scfe_dolfinx.solution.surrogate import Surrogate
-from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.measure import transform
-from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
 
-# Variations below this share of a quantity's integrands are rounding or the solver's tolerance.
-NOISE = 1e-9
+_STANDARD_ERRORS = 3  # So many of the sampling are inside the range of an estimate.
+# The probabilities that Chebyshev's inequality may set aside, of which the best one counts.
+_SET_ASIDE = np.geomspace(1e-8, 0.5, 60)
+_NEAR_NOISE = 10  # An error bound within this multiple of the noise is itself rounding.
+_WIDEST_SHARES = 0.2  # A Sobol index with a wider range does not rank its parameter.
 
 
 class Sobol(NamedTuple):
@@ -29,64 +31,35 @@ class Sobol(NamedTuple):
     total: dict[str, float]
 
 
-class Estimate(NamedTuple):
-    """A figure from sampling, and its standard error. The surrogate's error is not in it."""
-
+class _Sampled(NamedTuple):
     value: float
     standard_error: float
 
 
-class LinearForm(NamedTuple):
-    """Q = sum_q theta_q(y) (constants_q + slopes_q . w) for the function with the basis weights w.
+class Estimate(_Sampled):
+    """A figure from sampling, which unpacks into its value and its standard error.
 
     Attributes:
-        size: That of the integrands, which tells rounding from variation.
+        low: The least that the true figure can be, given the quantity's error bound and three
+            standard errors. `None` if the quantity has no error bound.
+        high: Likewise the most.
     """
 
-    factors: Factors
-    slopes: Floats
-    constants: Floats
-    size: float
+    low: float | None = None
+    high: float | None = None
 
-    def terms(self, weights: Floats | None) -> Floats:
-        """The brackets, (n, terms), for rows of weights; `None` stands for each function alone."""
-        return (self.slopes.T if weights is None else weights @ self.slopes.T) + self.constants
+    def _within(self, low: float, high: float) -> "Estimate":
+        self.low, self.high = float(low), float(high)
+        return self
 
-    def __call__(self, y: Floats, weights: Floats) -> Floats:
-        """Q for rows of y and of weights."""
-        return (self.factors(y) * self.terms(weights)).sum(axis=1)
-
-
-class Moments(NamedTuple):
-    """A quantity's mean and variance, and each parameter's first and total Sobol index."""
-
-    mean: float
-    variance: float
-    first: Floats
-    total: Floats
-
-
-class QuantityData(NamedTuple):
-    """A quantity's values at the points of its own grid.
-
-    Attributes:
-        noise: The size below which variations are noise.
-        warnings: What went wrong in computing it, as sentences. A file keeps them in its result.
-        form: What gives its values at any y, if the grid does not hold it exactly.
-        sampled: Its moments, if sampling gave them in place of the grid.
-    """
-
-    grid: SparseGrid
-    values: Floats
-    noise: float
-    warnings: tuple[str, ...] = ()
-    form: LinearForm | None = None
-    sampled: Moments | None = None
+    def __repr__(self) -> str:
+        ends = "" if self.low is None else f", low={self.low!r}, high={self.high!r}"
+        return f"Estimate(value={self.value!r}, standard_error={self.standard_error!r}{ends})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quantity:
-    """A quantity of the surrogate as a function of y. Call it with one `y`, or with rows of them.
+    """A quantity as a function of y. Call it with one `y`, or with rows of them.
 
     Every rank has all of it, so nothing here is collective.
     """
@@ -103,7 +76,12 @@ class Quantity:
         return float(values[0]) if single else values
 
     def __repr__(self) -> str:
-        return f"<Quantity with mean {self.mean:.6g} and standard deviation {self.std:.3g}>"
+        moments = f"mean {self.mean:.6g} and standard deviation {self.std:.3g}"
+        moments += "" if std_is_resolved(self) else " (not resolved)"
+        if self.error_bound is None:
+            return f"<Quantity with {moments}>"
+        kind = "at most" if self.guaranteed else "about"
+        return f"<Quantity with {moments}, off by {kind} {rounded_up(self.error_bound)}>"
 
     @property
     def mean(self) -> float:
@@ -112,18 +90,47 @@ class Quantity:
 
     @property
     def variance(self) -> float:
-        """The variance, which is never negative."""
-        return float(self._moments.variance)
+        """The variance, which is never negative. It is 0 if the quantity varies by rounding."""
+        variance = float(self._moments.variance)
+        return 0.0 if variance <= self._data.noise**2 else variance
 
     @property
     def std(self) -> float:
         """The standard deviation."""
         return math.sqrt(self.variance)
 
+    @property
+    def error_bound(self) -> float | None:
+        """The absolute error in the run's norm over the parameters, and that of `mean` and `std`.
+
+        It is `None` in an `eps` run, in a state between two bounds, and in an old file.
+        """
+        return self._data.error_bar.size if self._data.error_bar else None
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether `error_bound` is a bound, and not only an estimate."""
+        return bool(self._data.error_bar and self._data.error_bar.guaranteed)
+
+    def interval(self, y: npt.ArrayLike) -> tuple[Floats, Floats] | tuple[float, float]:
+        """`(low, high)` around the true value at one `y`, or two arrays for rows of them."""
+        if (bar := self._data.error_bar) is None:
+            raise InputError(
+                "interval: this solution has no error bounds for its quantities; solve with qtol "
+                "or rtol, going on from it as start"
+            )
+        if not bar.pointwise:
+            raise InputError(
+                'interval: with norm="l2" the bound holds in the mean, and not at a single y; '
+                'solve with norm="max", going on from this solution as start'
+            )
+        values = self(y)
+        return values - bar.size, values + bar.size  # type: ignore[return-value]
+
     def sobol(self) -> Sobol:
         """The first and total Sobol indices. All are 0 if the quantity varies only by rounding."""
         first = total = np.zeros(len(self._box))
-        if self.std > self._data.noise:
+        if self.std > 0:
             first, total = self._moments.first, self._moments.total
         names = self._box.names
         return Sobol(*(dict(zip(names, s.tolist(), strict=True)) for s in (first, total)))
@@ -146,13 +153,24 @@ class Quantity:
         """
         if not isinstance(probability, Real) or not 0 < probability < 1:
             raise InputError(f"probability: found {probability!r}; give a number between 0 and 1")
-        samples = self.sample(n, seed)
+        samples = np.sort(self.sample(n, seed))
         spread = math.sqrt(probability * (1 - probability) / n)
         levels = probability + spread * np.array([-1, 0, 1])
         if not 0 < levels[0] < levels[2] < 1:
             raise InputError(f"n: {n} samples do not reach the probability {probability}; raise n")
         low, value, high = np.quantile(samples, levels)
-        return Estimate(float(value), float(high - low) / 2)
+        estimate = Estimate(float(value), float(high - low) / 2)
+        if not self._data.error_bar:
+            return estimate
+
+        def at(level: float) -> float:
+            return np.interp(level * (n - 1), np.arange(n), samples, -np.inf, np.inf)
+
+        reach = [(shift, _STANDARD_ERRORS * spread + aside) for shift, aside in self._deviations()]
+        return estimate._within(
+            max(at(probability - step) - shift for shift, step in reach),
+            min(at(probability + step) + shift for shift, step in reach),
+        )
 
     def exceedance(self, limit: float, n: int = 100_000, seed: int | None = 0) -> Estimate:
         """The probability of a value above a limit, from n samples.
@@ -161,9 +179,30 @@ class Quantity:
         """
         if not isinstance(limit, Real) or math.isnan(limit):
             raise InputError(f"limit: found {limit!r}; give a number")
-        count = np.count_nonzero(self.sample(n, seed) > limit)
-        smoothed = (count + 1) / (n + 2)
-        return Estimate(float(count / n), math.sqrt(smoothed * (1 - smoothed) / n))
+        samples = self.sample(n, seed)
+
+        def above(limit: float) -> Estimate:
+            count = np.count_nonzero(samples > limit)
+            smoothed = (count + 1) / (n + 2)
+            return Estimate(float(count / n), math.sqrt(smoothed * (1 - smoothed) / n))
+
+        if not self._data.error_bar:
+            return above(limit)
+        low, high = 0.0, 1.0
+        for shift, aside in self._deviations():
+            fewest, most = above(limit + shift), above(limit - shift)
+            low = max(low, fewest.value - _STANDARD_ERRORS * fewest.standard_error - aside)
+            high = min(high, most.value + _STANDARD_ERRORS * most.standard_error + aside)
+        return above(limit)._within(low, high)
+
+    def _deviations(self) -> Iterator[tuple[float, float]]:
+        """Distances from the truth, each with the most probability that it is passed."""
+        bar = self._data.error_bar
+        assert bar
+        if bar.pointwise:
+            yield bar.size, 0.0
+        else:
+            yield from zip(bar.size / np.sqrt(_SET_ASIDE), _SET_ASIDE, strict=True)
 
     @property
     def _box(self) -> Box:
@@ -172,7 +211,9 @@ class Quantity:
     @property
     def _width(self) -> int:
         """About how many numbers one value takes while it is computed."""
-        return 8 * len(self._box) + (self._surrogate.basis.width if self._data.form else 0)
+        form = self._data.form
+        own = form.width if isinstance(form, Output) else bool(form) * self._surrogate.basis.width
+        return 8 * len(self._box) + own
 
     @cached_property
     def _surpluses(self) -> Floats:
@@ -180,16 +221,46 @@ class Quantity:
 
     @cached_property
     def _moments(self) -> Moments:
-        grid, values = self._data.grid, self._data.values
-        if self._data.sampled:
-            return self._data.sampled
-        expansion = orthonormal_coefficients(grid, self._box.measures, values)
-        variance, depends = np.sum(expansion[1:] ** 2), grid.node_numbers > 0
-        shares = np.append(0, expansion[1:] ** 2) / max(variance, np.finfo(float).tiny)
-        first = (shares * (depends.sum(axis=1) == 1)) @ depends
-        return Moments(expansion[0], variance, first, shares @ depends)
+        data = self._data
+        return data.sampled or Moments.of(data.grid, self._box.measures, data.values)
 
     def _at(self, y: Floats) -> Floats:
-        if self._data.form:
-            return self._data.form(y, self._surrogate.weights(y))
-        return self._data.grid.expand(self._surpluses, y)
+        form = self._data.form
+        if form is None:
+            return self._data.grid.expand(self._surpluses, y)
+        return form(y) if isinstance(form, Output) else form(y, self._surrogate.weights(y))
+
+
+def std_is_resolved(quantity: Quantity) -> bool:
+    """Whether the error bound tells if the quantity varies: it is below the spread, or rounding."""
+    error = quantity.error_bound or 0.0
+    constant = error <= _NEAR_NOISE * quantity._data.noise or not len(quantity._box)
+    return quantity.std > error or (constant and not quantity.std)
+
+
+def share_is_resolved(quantity: Quantity, share: float) -> bool:
+    """Whether the error bound tells a Sobol index from zero, and leaves it a narrow range."""
+    low, high = share_range(quantity, share)
+    return not high or (low > 0 and high - low <= _WIDEST_SHARES)
+
+
+def share_range(quantity: Quantity, share: float) -> tuple[float, float]:
+    """The least and the most that a Sobol index can be, given the error bound.
+
+    The index splits the centred quantity into two orthogonal parts, and the bound holds for the
+    norm of their errors. So the angle between the quantity and a part is off by asin(error / std)
+    at most.
+    """
+    error, std = quantity.error_bound or 0.0, quantity.std
+    if error >= std:
+        return (0.0, 0.0) if std_is_resolved(quantity) else (0.0, 1.0)
+    angle, slack = math.asin(math.sqrt(min(share, 1))), math.asin(error / std)
+    return math.sin(max(angle - slack, 0)) ** 2, math.sin(min(angle + slack, math.pi / 2)) ** 2
+
+
+def rounded_up(error: float) -> str:
+    """An error bar with two digits, which is never less than the number."""
+    if not 0 < error < math.inf:
+        return f"{error:g}"
+    unit = 10.0 ** (math.floor(math.log10(error)) - 1)
+    return f"{math.ceil(error / unit) * unit:.2g}"

@@ -11,7 +11,7 @@ from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.problem.fingerprint import Fingerprint
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.quantity import QuantityData
+from scfe_dolfinx.solution.quantity_data import QuantityData
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.index_set import Index
 

@@ -58,6 +58,16 @@ class Measure:
         cumulative = np.concatenate([[0.0], np.cumsum(self.weights.sum(axis=1))])
         return np.interp(probability, cumulative, self.edges)
 
+    def defensive_quantile(self, probability: Floats, even: float) -> tuple[Floats, Floats]:
+        """`quantile` of a mixture with a share of the uniform measure, and weights that undo it."""
+        if not (even and len(self.weights)):
+            return self.quantile(probability), np.ones(len(probability))
+        masses = self.weights.sum(axis=1)
+        mixed = (1 - even) * masses + even * np.diff(self.edges) / 2
+        cumulative = np.concatenate([[0.0], np.cumsum(mixed)])
+        panels = np.searchsorted(cumulative, probability, side="right").clip(1, len(mixed)) - 1
+        return np.interp(probability, cumulative, self.edges), (masses / mixed)[panels]
+
     def rule(self, degree: int) -> tuple[Floats, Floats]:
         """Points and weights that integrate the product of two polynomials of a degree."""
         if len(self.weights):

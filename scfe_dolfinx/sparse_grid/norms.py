@@ -44,10 +44,12 @@ class Norm(abc.ABC):
     Attributes:
         name: The value of the option `norm`.
         words: How a sentence calls it.
+        pointwise: Whether a bound in it holds at each single y.
     """
 
     name: str
     words: str
+    pointwise: bool
 
     @abc.abstractmethod
     def take[T](self, function: OverBox[T]) -> T:
@@ -105,7 +107,7 @@ class Norm(abc.ABC):
 class WorstCase(Norm):
     """The maximum over the box, which is found by search."""
 
-    name, words = "max", "worst case"
+    name, words, pointwise = "max", "worst case", True
 
     def take[T](self, function: OverBox[T]) -> T:
         """The maximum."""
@@ -177,7 +179,7 @@ class WorstCase(Norm):
 class RootMeanSquare(Norm):
     """The L2 norm under the parameters' distributions."""
 
-    name, words = "l2", "root mean square"
+    name, words, pointwise = "l2", "root mean square", False
 
     def take[T](self, function: OverBox[T]) -> T:
         """The root mean square."""

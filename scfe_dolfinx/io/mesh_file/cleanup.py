@@ -1,6 +1,7 @@
 """From the elements that a file lists to a checked mesh with its regions and boundaries."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -59,7 +60,11 @@ def clean(elements: Elements) -> GroupedMesh:
         found = stop > start
         members = order[np.concatenate([start[found], stop[found] - 1])]
         boundaries.append(_group(label, members, strays=int((~found).sum())))
-    return GroupedMesh(points, axes, cells, exterior, regions, boundaries)
+    nodes, point_rows = _stacked(elements, 0)
+    coordinates = elements.points[:, ["xyz".index(axis) for axis in axes]]
+    groups = (_group(label, nodes[rows, 0]) for label, rows in point_rows.items())
+    places = [replace(group, members=coordinates[group.members]) for group in groups]
+    return GroupedMesh(points, axes, cells, exterior, regions, boundaries, places)
 
 
 def _stacked(elements: Elements, dim: int) -> tuple[Ints, dict[Label, Ints]]:

@@ -16,13 +16,14 @@ from scfe_dolfinx.mesh.initial import AXIS_TOLERANCE
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """A region or a boundary. Groups may overlap.
+    """A region, a boundary or a set of points. Groups may overlap.
 
     Attributes:
         number: Its number in the file.
         name: Its name in the file, if it has one.
-        members: The cells of a region, or the sides of a boundary. Side `(tdim + 1) * c + i` is
-            the facet of cell `c` opposite its vertex `i`, so an inner facet has two sides.
+        members: The cells of a region, the sides of a boundary, or the coordinates of points. Side
+            `(tdim + 1) * c + i` is the facet of cell `c` opposite its vertex `i`, so an inner facet
+            has two sides.
         strays: How many of its elements are not facets of any cell.
     """
 
@@ -48,6 +49,7 @@ class GroupedMesh:
         exterior: Whether each side (see `Group`) lies on the boundary of the domain.
         regions: Groups of cells.
         boundaries: Groups of facets, which may lie inside the domain.
+        places: Groups of points, which need not be vertices.
     """
 
     points: Floats
@@ -56,19 +58,21 @@ class GroupedMesh:
     exterior: NDArray[np.bool_]
     regions: Sequence[Group]
     boundaries: Sequence[Group]
+    places: Sequence[Group]
 
     def groups(self, kind: str) -> Sequence[Group]:
-        """The groups of the kind "region" or "boundary"."""
-        return self.regions if kind == "region" else self.boundaries
+        """The groups of the kind "region", "boundary" or "point"."""
+        return {"region": self.regions, "boundary": self.boundaries, "point": self.places}[kind]
 
     def find(self, key: str, kind: str, remark: str = "") -> Group:
         """The one usable group of a kind that is called `key`. `remark` is added if none is."""
         groups = self.groups(kind)
         found = matching(groups, key)
         if not found:
-            other = "boundary" if kind == "region" else "region"
-            if matching(self.groups(other), key):
-                remark = f" ({key!r} is a {other}, and a {kind} is needed here)"
+            if others := [
+                k for k in ("region", "boundary", "point") if matching(self.groups(k), key)
+            ]:
+                remark = f" ({key!r} is a {others[0]}, and a {kind} is needed here)"
             elif not groups:
                 remark = f", so define physical groups in the mesh{remark}"
             raise InputError(unknown_name(kind, key, (group.key for group in groups)) + remark)

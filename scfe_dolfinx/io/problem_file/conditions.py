@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from dolfinx import mesh
-from numpy.typing import NDArray
 
 from scfe_dolfinx.io.blame import blame, dotted
 from scfe_dolfinx.io.mesh_file.domain import Domain
@@ -22,7 +21,6 @@ class Conditions:
     """Boundary conditions as `Problem` takes them.
 
     Attributes:
-        side_tags: The facet tag of each side of each cell, or 0.
         keys: The key in the file of each facet tag.
     """
 
@@ -30,7 +28,6 @@ class Conditions:
     dirichlet: dict[int, Value]
     neumann: dict[int, Value]
     robin: dict[int, tuple[Value, Value]]
-    side_tags: NDArray[np.int32]
     keys: dict[int, str]
 
 
@@ -62,7 +59,6 @@ def conditions(statement: Statement, domain: Domain, names: Mapping[str, Value])
     return Conditions(
         domain.facet_tags(side_tags) if entries else None,
         **by_kind,
-        side_tags=side_tags,
         keys={tag: entry.where for tag, entry in zip(tags, entries, strict=True)},
     )
 

@@ -7,9 +7,11 @@ from typing import Any
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import blame, dotted, excerpt
 from scfe_dolfinx.io.problem_file import document
+from scfe_dolfinx.io.problem_file.expression import translate
 from scfe_dolfinx.io.problem_file.syntax import Tree
 
 ROBIN_KEYS = ("h", "ambient")
+_WELL_KEYS = ("rate", "radius")
 _ROBIN_EXAMPLE = "{ h = 10, ambient = 20 }"
 
 
@@ -34,6 +36,14 @@ class Convection:
 
     h: Tree
     ambient: Tree
+
+
+@dataclass(frozen=True)
+class Well:
+    """The formula of what a point adds in all, and the radius that it is spread over."""
+
+    rate: Tree
+    radius: float | None = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,11 @@ class Matrix:
 def scalar_entries(given: Any, table: str) -> list[Entry[Tree]]:
     """The entries of a table whose values are numbers or formulas."""
     return _entries(given, table, document.formula)
+
+
+def source_entries(given: Any) -> list[Entry[Tree | Well]]:
+    """The entries of the source, which may be wells too."""
+    return _entries(given, "source", _scalar_or_well)
 
 
 def coefficient_entries(given: Any) -> list[Entry[Tree | Matrix]]:
@@ -97,6 +112,25 @@ def _entries[T](given: Any, table: str, read: Callable[[Any], T]) -> list[Entry[
         with blame(where + document.misplaced(key)):
             entries.append(Entry(where, key, read(value)))
     return entries
+
+
+def _scalar_or_well(value: Any) -> Tree | Well:
+    if not isinstance(value, dict) or not set(value) & set(_WELL_KEYS):
+        return document.formula(value)
+    radius = document.table(value, _WELL_KEYS).get("radius")
+    if "rate" not in value:
+        raise InputError("rate is missing; write a well as in { rate = -0.01, radius = 0.1 }")
+    with blame("radius"):
+        radius = None if radius is None else constant(radius)
+        if radius is not None and radius <= 0:
+            raise InputError(f"found {radius:g}; give a positive number")
+    with blame("rate"):
+        return Well(document.formula(value["rate"]), radius)
+
+
+def constant(value: Any) -> float:
+    """A number, or a formula that names nothing."""
+    return float(translate(document.formula(value), {}))
 
 
 def _scalar_or_matrix(value: Any) -> Tree | Matrix:

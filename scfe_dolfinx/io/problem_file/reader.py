@@ -1,5 +1,6 @@
 """From a problem file to a `Problem`."""
 
+import operator
 import os
 import unicodedata
 from collections.abc import Callable
@@ -15,10 +16,11 @@ from scfe_dolfinx.io.blame import blame, dotted
 from scfe_dolfinx.io.mesh_file.domain import Domain, read_mesh
 from scfe_dolfinx.io.problem_file import document, messages
 from scfe_dolfinx.io.problem_file.conditions import conditions
-from scfe_dolfinx.io.problem_file.expression import Value
+from scfe_dolfinx.io.problem_file.expression import Value, balanced
 from scfe_dolfinx.io.problem_file.piecewise import Piecewise
-from scfe_dolfinx.io.problem_file.quantities import quantity_form
+from scfe_dolfinx.io.problem_file.quantities import stated_quantity
 from scfe_dolfinx.io.problem_file.schema import Statement, read_statement
+from scfe_dolfinx.io.problem_file.wells import split_source
 from scfe_dolfinx.io.text import read_text
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.problem.parameter import Parameter
@@ -82,17 +84,19 @@ def _problem(statement: Statement, domain: Domain) -> Problem:
     names = _coordinates(domain) | parameters
     listed = list(parameters.values())
 
+    sources, wells = split_source(statement.source, domain, names)
     by_region = {
         "coefficient": Piecewise(statement.coefficient, domain, names, everywhere=True),
         "reaction": Piecewise(statement.reaction, domain, names),
-        "source": Piecewise(statement.source, domain, names),
+        "source": Piecewise(sources, domain, names),
     }
     data = {name: datum.whole() for name, datum in by_region.items()}
+    data["source"] = balanced(operator.add, [data["source"], *wells])
     boundary = conditions(statement, domain, names)
     quantities = {}
     for name, quantity in statement.quantities.items():
         with blame(dotted("quantities", name)):
-            quantities[name] = quantity_form(quantity, domain, names, data["coefficient"], boundary)
+            quantities[name] = stated_quantity(quantity, domain, names)
     try:
         return Problem(
             domain.msh,

@@ -12,13 +12,17 @@ from scfe_dolfinx.io.problem_file.entries import (
     Convection,
     Entry,
     Matrix,
+    Well,
     coefficient_entries,
+    constant,
     robin_entries,
     scalar_entries,
+    source_entries,
 )
 from scfe_dolfinx.io.problem_file.expression import CONSTANTS, FUNCTIONS
 from scfe_dolfinx.io.problem_file.syntax import NAME, Tree
 
+_VALUE_EXAMPLE = '{ value = "u", at = [1.5, 2] }'
 _RESERVED = {
     **dict.fromkeys(FUNCTIONS, "a function"),
     **dict.fromkeys(CONSTANTS, "a constant"),
@@ -32,16 +36,18 @@ class Quantity:
     """A quantity of interest.
 
     Attributes:
-        kind: "integral", "average" or "flux".
-        formula: The integrand, which a flux does not have.
+        kind: "integral", "average", "flux" or "value".
+        formula: The integrand, which a flux and a value do not have.
         group: The name or number of the group that it is taken over, or None for the domain.
         group_kind: "region" or "boundary", or None if the file leaves that to the name.
+        place: The coordinates of a value that names no point.
     """
 
     kind: str
     formula: Tree | None
     group: str | None
     group_kind: str | None
+    place: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ class Statement:
     parameters: dict[str, Any]
     coefficient: list[Entry[Tree | Matrix]]
     reaction: list[Entry[Tree]]
-    source: list[Entry[Tree]]
+    source: list[Entry[Tree | Well]]
     dirichlet: list[Entry[Tree]]
     neumann: list[Entry[Tree]]
     robin: list[Entry[Convection]]
@@ -79,7 +85,7 @@ def read_statement(text: str) -> Statement:
         parameters=_parameters(_section(top, "parameters")),
         coefficient=coefficient_entries(top["coefficient"]),
         reaction=scalar_entries(top.get("reaction", {}), "reaction"),
-        source=scalar_entries(top.get("source", {}), "source"),
+        source=source_entries(top.get("source", {})),
         dirichlet=scalar_entries(top.get("dirichlet", {}), "dirichlet"),
         neumann=scalar_entries(top.get("neumann", {}), "neumann"),
         robin=robin_entries(top.get("robin", {})),
@@ -134,15 +140,20 @@ def _quantities(table: dict[str, Any]) -> dict[str, Quantity]:
 
 
 def _quantity(value: Any) -> Quantity:
-    kinds = ("integral", "average", "flux")
-    given = document.table(value, (*kinds, "over")) if isinstance(value, dict) else {}
+    kinds = ("integral", "average", "flux", "value")
+    given = document.table(value, (*kinds, "over", "at")) if isinstance(value, dict) else {}
     stated = [kind for kind in kinds if kind in given]
     if len(stated) != 1:
         raise InputError(
-            f"expected one of integral, average and flux, found {excerpt(value)}; write for "
-            'example { integral = "u" }, { average = "u", over = "core" } or { flux = "rim" }'
+            f"expected one of integral, average, flux and value, found {excerpt(value)}; write for "
+            'example { integral = "u" }, { average = "u", over = "core" }, { flux = "rim" } or '
+            + _VALUE_EXAMPLE
         )
     (kind,) = stated
+    if kind == "value":
+        return _point_value(given)
+    if "at" in given:
+        raise InputError(f"only a value takes `at`, as in {_VALUE_EXAMPLE}")
     if kind == "flux":
         if "over" in given:
             raise InputError('a flux takes no `over`; name its boundary as in { flux = "rim" }')
@@ -152,6 +163,19 @@ def _quantity(value: Any) -> Quantity:
         ((group_kind, key),) = document.table(over, ("region", "boundary")).items()
         return Quantity(kind, formula, _group_key(key), group_kind)
     return Quantity(kind, formula, None if over is None else _group_key(over), None)
+
+
+def _point_value(given: dict[str, Any]) -> Quantity:
+    if "over" in given or "at" not in given:
+        raise InputError(f"a value takes `at` and no `over`, as in {_VALUE_EXAMPLE}")
+    if document.formula(given["value"]) != "u":
+        raise InputError(
+            f"found {excerpt(given['value'])}; only u has a value, as in {_VALUE_EXAMPLE}"
+        )
+    with blame("at"):
+        if not isinstance(at := given["at"], list):
+            return Quantity("value", None, _group_key(at), "point")
+        return Quantity("value", None, None, None, tuple(map(constant, at)))
 
 
 def _group_key(value: Any) -> str:

@@ -4,14 +4,14 @@ import math
 
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import dotted
-from scfe_dolfinx.io.problem_file.entries import Entry
+from scfe_dolfinx.io.problem_file.entries import Entry, Well
 from scfe_dolfinx.io.problem_file.expression import translate
 from scfe_dolfinx.io.problem_file.syntax import Operation, Tree
 
 
-def check_source(entry: Entry[Tree]) -> None:
+def check_source(entry: Entry[Tree | Well]) -> None:
     """Refuse a source that holds u."""
-    if _holds_u(entry.value):
+    if _holds_u(entry.value.rate if isinstance(entry.value, Well) else entry.value):
         raise InputError(
             f"{entry.where}: a source cannot hold the solution u; the equation is "
             "-div(a grad u) + c u = f, so for a source f - c * u keep f here, and give c under "

@@ -1,0 +1,70 @@
+"""What error bars on quantities cost, as ratios of times from this one run.
+
+Each time is the least of a few, after a first run has compiled the forms.
+"""
+
+import dataclasses
+import time
+from pathlib import Path
+
+import numpy as np
+import ufl
+
+import scfe_dolfinx as scfe
+
+DEMOS = Path(__file__).parents[1] / "demos"
+REPEATS = 1
+
+
+def timed(runs):
+    """The least time and the solution of each (problem, options), taken in turns."""
+    times, solutions = np.empty((REPEATS + 1, len(runs))), {}
+    for repeat in range(REPEATS + 1):
+        for k, (problem, options) in enumerate(runs):
+            started = time.perf_counter()
+            solutions[k] = scfe.solve(problem, **options)
+            times[repeat, k] = time.perf_counter() - started
+            assert solutions[k].converged
+    return times[1:].min(axis=0), solutions
+
+
+def with_quantities(problem, quantities):
+    """The same problem with others."""
+    return dataclasses.replace(problem, quantities=quantities)
+
+
+def three(problem):
+    """The problem's own quantities, and moments of u until there are three."""
+    x = ufl.SpatialCoordinate(problem.msh)
+    moments = {f"moment {i}": lambda u, i=i: x[i] * u * ufl.dx for i in range(2)}
+    return dict(list({**problem.quantities, **moments}.items())[:3])
+
+
+def points(problem, count=50):
+    """Values at the midpoints of random cells."""
+    geometry = problem.msh.geometry
+    cells = np.random.default_rng(0).choice(geometry.dofmaps[0], count, replace=False)
+    return {f"u{k}": scfe.PointValue(x) for k, x in enumerate(geometry.x[cells].mean(axis=1))}
+
+
+def main():
+    """Print a row for each problem."""
+    problems = {
+        "groundwater": scfe.read_problem(DEMOS / "groundwater" / "problem.toml"),
+        "fin": scfe.examples.thermal_fin(),
+        "bridge": scfe.read_problem(DEMOS / "thermal_bridge" / "problem.toml"),
+    }
+    rtol = {"rtol": 1e-2}
+    print("problem      seconds with no quantities | qtol=1e-3 / rtol=1e-2 | three | 50 points")
+    for name, problem in problems.items():
+        runs = [(with_quantities(problem, None), rtol), (problem, rtol), (problem, {"qtol": 1e-3})]
+        runs += [(with_quantities(problem, more(problem)), rtol) for more in (three, points)]
+        (bare, by_rtol, by_qtol, with_three, with_points), _ = timed(runs)
+        print(
+            f"{name:12} {bare:26.2f} | {by_qtol / by_rtol:21.2f} | {with_three / bare:5.2f} | "
+            f"{with_points / bare:9.2f}   ({by_rtol:.2f} {by_qtol:.2f})"
+        )
+
+
+if __name__ == "__main__":
+    main()

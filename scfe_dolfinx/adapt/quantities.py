@@ -1,0 +1,193 @@
+"""Refining until the error bars of the quantities meet `qtol`."""
+
+import contextlib
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from scfe_dolfinx.adapt.origin import first_solves
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.collocation.spaces import Admission, Spaces
+from scfe_dolfinx.duality import results, sizes
+from scfe_dolfinx.duality.error_bars import ErrorBars, Watch
+from scfe_dolfinx.duality.sizes import Error
+from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.options.goal import BoundGoal
+from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.point_meshes.spaces import PointMeshes
+from scfe_dolfinx.problem.dual import Duals
+from scfe_dolfinx.shared_mesh.reduced_spaces import ReducedSpaces
+from scfe_dolfinx.shared_mesh.spaces import SharedMesh
+from scfe_dolfinx.solution.quantity_data import QuantityData
+
+# The watched errors aim at this share of their targets, which leaves room for the rest of the box,
+# for the bases and for the moments.
+AIM = 0.7
+_SEARCH_AGAIN = 16  # The growth of the mesh after which the worst values of y may have moved.
+# An error that is not sure to fall is given up, unless it halves while a mesh of at least this
+# size grows by this factor, and within this many steps.
+_SMALL_MESH, _PATIENCE, _PATIENT_STEPS = 1000, 6, 12
+_UNBOUNDED_ACCURACY = 3e-3  # Of the bases, for values without error bars. They err by its square.
+
+
+class Verdict(NamedTuple):
+    """The largest ratio of an error to its target, and what to mark by if the mesh must grow."""
+
+    ratio: float
+    indicators: Floats | None = None
+
+
+class _Progress(NamedTuple):
+    """An error, the size of the mesh when it last halved, and the steps since."""
+
+    error: float
+    dofs: int
+    steps: int
+
+
+class QuantityControl:
+    """Bounds the errors of the quantities on a shared mesh. All methods are collective.
+
+    With per-point meshes it has a mesh of its own, which starts as fine as each of theirs.
+
+    Attributes:
+        found: The quantities with their error bars, once those are final.
+        warnings: Sentences on those error bars.
+        met: Whether they meet their targets.
+        solves: The full solves that the run's spaces have not counted.
+    """
+
+    def __init__(self, scheme: Scheme, duals: Duals, settings: Settings) -> None:
+        assert isinstance(settings.goal, BoundGoal)
+        self._scheme, self._duals, self._settings, self._goal = (
+            scheme,
+            duals,
+            settings,
+            settings.goal,
+        )
+        self.found: dict[str, QuantityData] | None = None
+        self.warnings: list[str] = []
+        self.met, self.solves = False, 0
+        self._own: SharedMesh | None = None
+        self._watch: Watch | None = None
+        self._errors: dict[str, Error] = {}
+        self._searched_dofs = 0
+        self._progress: dict[str, _Progress] = {}
+        self._given_up: set[str] = set()
+
+    def assess(self, spaces: Spaces, critical: Floats, final: bool) -> Verdict:
+        """Measure the errors at the watched values of y, and over the box if they may pass."""
+        host = self._host(spaces)
+        before, solutions = (
+            host.solves,
+            Solutions(host.state_for_quantities(), self._duals, self._settings),
+        )
+        counted, dofs = solutions.primal.solves, solutions.space.size
+        indicators = None
+        with contextlib.closing(ErrorBars(solutions, self._watch or critical)) as bars:
+            searching = final or dofs > _SEARCH_AGAIN * self._searched_dofs
+            self._watch = bars.watch
+            if not searching:
+                targets = self._targets()
+                self._errors |= bars.watched({name: targets[name] for name in self._near()})
+                self._note_progress(dofs)
+            if searching or self._ratio() <= AIM:
+                self._search(bars, solutions, final)
+            if self.found is None:
+                indicators = bars.indicators(self._near())
+        host.close()
+        made = sum(state.reduced.solves for state in solutions.states) - counted
+        self.solves += made - (host.solves - before) * (host is spaces)
+        return Verdict(self._ratio(), indicators)
+
+    def refine(self, spaces: Spaces, indicators: Floats, theta: float, admit: Admission) -> None:
+        """Refine the mesh that the quantities are computed on."""
+        self._host(spaces).refine(indicators, theta, admit)
+
+    def _search(self, bars: ErrorBars, solutions: Solutions, final: bool) -> None:
+        """The errors over the box and, if they leave room for the moments, the results."""
+        self._errors, self._watch = bars.over_box(self._targets(), thorough=final), bars.watch
+        self._searched_dofs, targets = solutions.space.size, self._targets()
+        room = 1 - results.MOMENTS_SHARE
+        if not final and self._ratio() > room:
+            return
+        watch, values = self._watch, self._errors
+        found = results.quantities_of(solutions, watch.sizes, values, targets)
+        for name, data in found.items():
+            mean, variance, *_ = results.moments_in(data, solutions)
+            watch.sizes[name] = watch.sizes[name]._replace(rms=math.sqrt(mean**2 + variance))
+        self.met = self._ratio() <= room  # The samples may have overstated a root mean square.
+        if not (self.met or final):
+            return
+        self.found, self.warnings = found, results.estimate_remarks(self._duals.obstacles)
+        self._errors = {
+            name: values[name]._replace(size=data.error_bar.size)
+            for name, data in found.items()
+            if data.error_bar
+        }
+        self.met |= self._ratio() <= 1
+        for name, error in self._errors.items() if self.met else ():
+            if sentence := sizes.shortfall(self._goal, name, watch.sizes[name], error):
+                self.warnings.append(sentence)
+
+    def _host(self, spaces: Spaces) -> SharedMesh:
+        if isinstance(spaces, SharedMesh):
+            return spaces
+        self._own = self._own or _shared(self._scheme, self._settings, spaces)
+        return self._own
+
+    def _targets(self) -> dict[str, float]:
+        assert self._watch
+        targets = {}
+        for name, size in self._watch.sizes.items():
+            error = self._errors.get(name, Error(0.0, 0.0, certain=True))
+            wanted = name not in self._given_up
+            targets[name] = sizes.target(self._goal, name, size, error) if wanted else math.inf
+        return targets
+
+    def _ratios(self) -> dict[str, float]:
+        targets = self._targets()
+        return {
+            n: own.size / targets[n] for n, own in self._errors.items() if targets[n] < math.inf
+        }
+
+    def _ratio(self) -> float:
+        return max(self._ratios().values(), default=0.0)
+
+    def _near(self) -> dict[str, float]:
+        """The ratios of those errors that may still decide when to stop."""
+        return {name: ratio for name, ratio in self._ratios().items() if ratio > AIM / 2}
+
+    def _note_progress(self, dofs: int) -> None:
+        for name, ratio in self._near().items():
+            error, last = self._errors[name], self._progress.get(name)
+            if last is None or error.certain or ratio <= AIM or error.size <= last.error / 2:
+                self._progress[name] = _Progress(error.size, max(dofs, _SMALL_MESH), 0)
+            elif dofs > _PATIENCE * last.dofs or last.steps >= _PATIENT_STEPS:
+                self._given_up.add(name)
+            else:
+                self._progress[name] = last._replace(steps=last.steps + 1)
+
+
+def without_error_bars(
+    scheme: Scheme, settings: Settings, spaces: Spaces, names: Collection[str]
+) -> dict[str, QuantityData]:
+    """The corrected values of some quantities, which leave the spaces as they are. Collective."""
+    host = spaces if isinstance(spaces, SharedMesh) else _shared(scheme, settings, spaces)
+    solutions = Solutions(host.state_for_quantities().fork(), Duals(scheme.model, names), settings)
+    solutions.solve_at(np.zeros((1, len(scheme.model.box))))
+    for state in solutions.states:
+        state.basis_error(_UNBOUNDED_ACCURACY)
+    solutions.outdate()
+    found = results.quantities_of(solutions, sizes.sizes_of(solutions))
+    host.close()
+    return found
+
+
+def _shared(scheme: Scheme, settings: Settings, spaces: Spaces) -> SharedMesh:
+    assert isinstance(spaces, PointMeshes)
+    grid = first_solves(scheme.model, settings.nodes)
+    return ReducedSpaces(scheme, settings, spaces.comm, grid, spaces.covering_mesh())

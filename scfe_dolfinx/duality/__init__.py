@@ -1,0 +1,1 @@
+"""Corrected values and error bars for the quantities, by dual problems on a shared mesh."""

@@ -1,0 +1,114 @@
+"""What the product of two bounds leaves out: quadrature, rounding, and missed Dirichlet values.
+
+These errors are far smaller than the radius as a rule. They are all that is left where the dual
+solution is exact, as for the flux through the only outlet.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scfe_dolfinx import tensors
+from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.fem.flux import net_supply
+from scfe_dolfinx.fem.operator import DATA_DEGREE, FACE_DATA_DEGREE, accumulate
+from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN
+from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.parallel import allreduce
+from scfe_dolfinx.problem.dual import PRIMAL, Dual
+from scfe_dolfinx.shared_mesh.fluxes import Equilibrations
+
+_MARGIN = 2  # They are measured at only a few extreme values of y.
+_ROUNDING = 4e-15  # Of each product in A(u, z), with room for the sums behind the matrix.
+
+
+class DataError(NamedTuple):
+    """The size of those errors, the part that is rounding, and where the rest arises."""
+
+    size: float
+    rounding: float
+    indicators: Floats
+
+
+class DataErrors:
+    """Computes corrected values again at some rows of y, by richer rules. Collective."""
+
+    def __init__(self, solutions: Solutions, equilibrations: Equilibrations, y: Floats) -> None:
+        self._solutions, self._equilibrations, self._y = solutions, equilibrations, y
+        space, model, operator = solutions.space, solutions.model, solutions.primal.operator
+        self._U = U = solutions.functions(PRIMAL, y)
+        data = model.a, model.c, model.h, model.load.source, model.load.inflow
+        self._residuals, self._doubts = _residuals(space, y, U, 2 * DATA_DEGREE), None
+        if any(datum.varies_in_cells for datum in data):
+            self._doubts = self._residuals - _residuals(space, y, U, DATA_DEGREE)
+        matrices = (space.matrix(abs(operator.at(row))) for row in y[:, None])
+        self._sizes = np.column_stack([A @ abs(u) for A, u in zip(matrices, U.T, strict=True)])
+
+    def of(self, name: str) -> DataError:
+        """Those of a quantity with a dual."""
+        solutions, y, dual = self._solutions, self._y, self._solutions.duals.bounded[name]
+        space, leading = solutions.space, solutions.functions(dual.leader, y)
+        Z = dual.ratio(y) * leading + dual.forcing.level(y)
+        nodal = Z[space.dofmap[: space.mesh.owned]]
+        doubts, missed = np.zeros((2, len(nodal), len(y)))
+        if self._doubts is not None:
+            doubts = np.abs(np.einsum("cbk,cbk->ck", self._doubts, nodal))
+        if solutions.model.load.dirichlet.varies_in_cells:
+            missed = self._missed(dual, leading)
+        data = space.local(self._U + solutions.model.level(y))
+        value = solutions.rule(name)[0].richer()(data, y, np.eye(len(y)))[0]
+        value += np.einsum("cbk,cbk->k", self._residuals, nodal)
+        squares = np.sum((Z * self._sizes) ** 2, axis=0)
+        value, doubt, miss, squares = allreduce(
+            space.comm, [value, doubts.sum(axis=0), missed.sum(axis=0), squares]
+        )
+        size = _MARGIN * np.max(abs(value - solutions.values(name, y)) + abs(miss)) + doubt.max()
+        rounding = _ROUNDING * float(np.sqrt(squares.max()))
+        return DataError(float(size) + rounding, rounding, (doubts + abs(missed)).sum(axis=1))
+
+    def _missed(self, dual: Dual, leading: Floats) -> Floats:
+        """By cell, the Dirichlet values that U misses, weighted by the dual's outflow."""
+        solutions, space, y = self._solutions, self._solutions.space, self._y
+        degree = 2 * space.scheme.flux_degree + FACE_DATA_DEGREE + DATA_DEGREE
+        cells, rule = space.faces.quadrature((DIRICHLET,), slice(space.mesh.owned), degree)
+        load, equilibration = (
+            solutions.duals.distinct[dual.leader].load,
+            self._equilibrations.common(),
+        )
+        inflow = dual.ratio(y) * equilibration.fluxes(load, y, space.dofmap, leading).outward(rule)
+        weight = dual.forcing.load.inflow.at(rule.points, y) - inflow
+        held = rule.values(space.scheme.degree, self._U[space.dofmap[cells]])
+        misses = solutions.model.load.dirichlet.at(rule.points, y) - held
+        result = np.zeros((space.mesh.owned, len(y)))
+        accumulate(result, cells, rule.integral(weight * misses))
+        return result
+
+
+def _residuals(space: Space, y: Floats, U: Floats, extra: int) -> Floats:
+    """l(v) - A(U, v) in each owned cell for each basis function, (cells, basis, K).
+
+    The rules add some degrees for data that vary.
+    """
+    scheme, faces, owned = space.scheme, space.faces, space.mesh.owned
+    p, model, diffusion = scheme.degree, scheme.model, scheme.operator.diffusion
+
+    def supplied(rule: Quadrature) -> Floats:
+        supply = net_supply(scheme, model.load, y, rule, U[space.dofmap[rule.cells]])
+        return simplex.shape_values(p, rule.X).swapaxes(-1, -2) @ (rule.measure[..., None] * supply)
+
+    degree = 2 * p + faces.initial.axisymmetric
+    in_cells = degree + extra * (model.load.source.varies_in_cells or model.c.varies_in_cells)
+    result = np.empty((owned, space.dofmap.shape[1], len(y)))
+    for part in chunks(owned, simplex.quadrature(scheme.dim, degree + extra)[0].size * len(y)):
+        rule = diffusion.quadrature(faces, part, p, extra)[1]
+        flux = tensors.times(diffusion.at(rule.points, y), rule.gradients(p, U[space.dofmap[part]]))
+        result[part] = supplied(Quadrature.in_cells(faces.initial, space.record, part, in_cells))
+        result[part] -= diffusion.against_basis(rule, p, rule.measure[..., None, None] * flux)
+    cells, rule = faces.quadrature(
+        (NEUMANN, ROBIN), slice(owned), degree + extra + FACE_DATA_DEGREE
+    )
+    accumulate(result, cells, supplied(rule))
+    return result

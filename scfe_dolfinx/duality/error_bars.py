@@ -1,0 +1,252 @@
+"""The errors of all quantities on one mesh: at a few values of y, and over the whole box."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.duality.data_errors import DataError, DataErrors
+from scfe_dolfinx.duality.estimates import Estimates
+from scfe_dolfinx.duality.radii import Factor, Radii
+from scfe_dolfinx.duality.sizes import Error, Size, sizes_of, typical
+from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.parallel import allreduce
+from scfe_dolfinx.problem.dual import PRIMAL
+from scfe_dolfinx.sampling import representatives, upper_mean
+from scfe_dolfinx.shared_mesh.spatial_search import as_array, as_rows
+from scfe_dolfinx.sparse_grid.search import extreme_samples
+
+_WATCHED, _MEAN_FLUXES = 6, 16  # The values of y that get fluxes in each step, by the norm.
+# Estimates and data errors are measured at so many values of y, and steer by the second number.
+_MEASURED, _STEERING = 8, 3
+_BASIS_TRIALS = 6  # The values of y at which an estimate measures the error of the basis.
+_BASIS_SHARE, _BASIS_ROUNDS = 0.25, 3  # Of a tolerance, and how often training may go on for it.
+_COARSEST_BASIS = 0.1
+_ROUNDING = 1e-12  # Of a quantity's scale and of its largest value.
+
+type Targets = Mapping[str, float]
+
+
+class Watch(NamedTuple):
+    """The values of y that stand for the box between two searches, and what the last one found.
+
+    Attributes:
+        y: Those for the fluxes.
+        weights: Theirs, in a mean.
+        estimated: Those for the estimates.
+    """
+
+    y: Floats
+    weights: Floats | float
+    estimated: Floats
+    sizes: dict[str, Size]
+
+
+class ErrorBars:
+    """Bounds for the quantities with a dual, and estimates for the others.
+
+    All methods are collective. Close it after use.
+
+    Args:
+        solutions: The mesh and its bases.
+        watch: That of the last mesh, or else the values of y at which the energy error is largest.
+    """
+
+    def __init__(self, solutions: Solutions, watch: Watch | Floats) -> None:
+        self._solutions, self._duals = solutions, solutions.duals
+        self._norm, self._goal = solutions.settings.norm, solutions.settings.goal
+        self._radii, self._estimates = Radii(solutions), Estimates(solutions)
+        self._factors: dict[int, Factor] = {}  # By problem, at the watched values.
+        self._data: dict[str, DataError] = {}
+        self._of_estimates = np.zeros(solutions.space.mesh.owned)
+        if not isinstance(watch, Watch):
+            y = _distinct([watch[:2], extreme_samples(len(solutions.model.box), 2)], _WATCHED)
+            solutions.solve_at(y)
+            watch = Watch(y, 1.0, y[:0], sizes_of(solutions))
+        self.watch = watch
+
+    def close(self) -> None:
+        """Free the factorisation."""
+        self._radii.close()
+
+    def watched(self, targets: Targets) -> dict[str, Error]:
+        """The errors of some quantities at the watched values, where all is solved in full."""
+        names, watch = [name for name in self._duals.bounded if name in targets], self.watch
+        self._need_fluxes(names)
+        radii = {name: self._norm.of(self._radius(name), watch.weights) for name in names}
+        errors = self._with_data_errors(radii, _STEERING)
+        if len(watch.estimated) and any(name in targets for name in self._duals.obstacles):
+            errors |= self._estimated(targets, 0.0)
+        return errors
+
+    def over_box(self, targets: Targets, thorough: bool) -> dict[str, Error]:
+        """Train the bases, give all errors for all y, and move the watch to the worst values.
+
+        Unless they must be `thorough`, the searches end once one error is past its target.
+        """
+        solutions, errors = self._solutions, dict[str, Error]()
+        self._need_fluxes(self._duals.bounded)
+        self.close()
+        accuracies = self._accuracies(targets)
+        basis_errors = [s.basis_error(a) for s, a in zip(solutions.states, accuracies, strict=True)]
+        solutions.outdate()
+        self.watch = self.watch._replace(sizes=sizes_of(solutions))
+        if self._duals.obstacles:
+            self.watch = self.watch._replace(
+                estimated=self._telling(self._duals.obstacles, _MEASURED)
+            )
+            errors = self._estimated(targets, self._of_basis(accuracies[PRIMAL], targets))
+        if not self._duals.bounded:
+            return errors
+        if self._norm.pointwise:
+            failed = any(error.size > targets[name] for name, error in errors.items())
+            radii = self._maxima(basis_errors, targets, thorough, failed)
+        else:
+            radii = self._root_mean_squares(basis_errors)
+        return errors | self._with_data_errors(radii, _MEASURED)
+
+    def indicators(self, ratios: Mapping[str, float]) -> Floats:
+        """What to mark by, for quantities whose errors are these multiples of their targets."""
+        names = [name for name in self._duals.bounded if name in ratios]
+        self._need_fluxes(names)
+        indicators = self._normalised(self._of_estimates) * sum(
+            ratios[name] ** 2 for name in self._duals.obstacles if name in ratios
+        )
+        for name in names:
+            radii, data, leader = (
+                self._radius(name),
+                self._data[name],
+                self._duals.bounded[name].leader,
+            )
+            emphasis = self._norm.emphasis(radii**2, 1, self.watch.weights) * radii**2
+            shares = self._factors[PRIMAL].shares + self._factors[leader].shares
+            own = self._normalised(shares @ emphasis) * radii.max()
+            own += self._normalised(data.indicators) * data.size
+            indicators += self._normalised(own) * ratios[name] ** 2
+        return indicators
+
+    def _need_fluxes(self, names: Collection[str]) -> None:
+        needed = {PRIMAL, *(self._duals.bounded[name].leader for name in names)}
+        if positions := sorted(needed.difference(self._factors)):
+            self.close()
+            self._solutions.solve_at(self.watch.y)
+            self._factors |= self._radii.factors(self.watch.y, positions if names else [])
+
+    def _radius(self, name: str, basis_errors: Sequence[float] | None = None) -> Floats:
+        """At each watched value."""
+        dual = self._duals.bounded[name]
+        radius = np.abs(dual.ratio(self.watch.y))
+        for position in (PRIMAL, dual.leader):
+            bounds, norms, _ = self._factors[position]
+            radius *= np.hypot(bounds, basis_errors[position] * norms) if basis_errors else bounds
+        return radius
+
+    def _with_data_errors(self, radii: Mapping[str, float], rows: int) -> dict[str, Error]:
+        if not radii:
+            return {}
+        errors, y = {}, self._telling(radii, rows)
+        measured = DataErrors(self._solutions, self._radii.equilibrations, y)
+        for name, radius in radii.items():
+            size, data = self.watch.sizes[name], measured.of(name)
+            self._data[name], rounding = data, _ROUNDING * (size.scale + size.largest)
+            total = radius + data.size + rounding
+            errors[name] = Error(total, data.rounding + rounding, certain=radius > total / 2)
+        return errors
+
+    def _accuracies(self, targets: Targets) -> list[float]:
+        """For each basis, the relative error that would be as large as that of the mesh."""
+        tolerance, norm, factors = self._goal.tolerance, self._norm, self._factors
+        accuracies = [_COARSEST_BASIS] * len(self._solutions.states)
+        if self._duals.obstacles:
+            accuracies[PRIMAL] = min(tolerance, _COARSEST_BASIS)
+        for name, dual in self._duals.bounded.items():
+            scale, radius = self.watch.sizes[name].scale, norm.of(self._radius(name))
+            if not scale > 0:
+                continue
+            loose = max(radius, targets[name])
+            tight = max(radius, min(targets[name], tolerance**2 * scale))
+            for own, other in ((PRIMAL, dual.leader), (dual.leader, PRIMAL)):
+                levers = dual.ratio(self.watch.y) * factors[own].norms * factors[other].bounds
+                lever = max(norm.of(np.abs(levers)), 1e-150)
+                best, enough = (min(t / lever, math.sqrt(t / scale)) for t in (tight, loose))
+                if own == PRIMAL:  # Training it again pays only if a tolerance asks for that.
+                    best = max(best, min(enough, tolerance))
+                accuracies[own] = min(accuracies[own], best)
+        return accuracies
+
+    def _maxima(
+        self, basis_errors: Sequence[float], targets: Targets, thorough: bool, failed: bool
+    ) -> dict[str, float]:
+        watch, bounded, worst = self.watch, self._duals.bounded, {}
+        radii = {name: float(self._radius(name, basis_errors).max()) for name in bounded}
+        for name in sorted(bounded, key=lambda name: bounded[name].leader):
+            failed |= any(radius > targets[other] for other, radius in radii.items())
+            hopeless = math.inf if thorough else 0.0 if failed else targets[name]
+            if hopeless or radii[name] > targets[name] / _WATCHED:
+                starts = np.vstack([watch.y, watch.sizes[name].peaks])
+                radii[name], worst[name] = self._radii.largest(
+                    bounded[name], basis_errors, starts, hopeless
+                )
+        ranking = sorted(worst, key=lambda name: -radii[name] / targets[name])
+        failing = [name for name in ranking if radii[name] > targets[name] / 2] or ranking
+        rows = [worst[name][k : k + 1] for k in range(_WATCHED) for name in failing]
+        self.watch, self._factors = watch._replace(y=_distinct([*rows, watch.y[:2]], _WATCHED)), {}
+        return radii
+
+    def _root_mean_squares(self, basis_errors: Sequence[float]) -> dict[str, float]:
+        """By sampling where |u| |z| is large, with three standard errors added."""
+        products = [self.watch.sizes[name].products ** 2 for name in self._duals.bounded]
+        importance = np.sum([own / max(own.sum(), 1e-300) for own in products], axis=0)
+        y, weights = representatives(typical(self._solutions), _MEAN_FLUXES, importance)
+        self.watch = self.watch._replace(y=y, weights=weights)
+        self._factors = self._radii.factors(y, range(len(basis_errors)))
+        squares = {name: self._radius(name, basis_errors) ** 2 for name in self._duals.bounded}
+        return {name: math.sqrt(upper_mean(weights * own)) for name, own in squares.items()}
+
+    def _telling(self, names: Collection[str], count: int) -> Floats:
+        """Values of y at which the most of some quantities are extreme, and the watched ones."""
+        extremes = np.vstack([self.watch.sizes[name].extremes for name in names])
+        common = [row for row, _ in Counter(as_rows(extremes)).most_common(count - count // 3)]
+        others = extreme_samples(len(self._solutions.model.box), count)
+        return _distinct([as_array(common), self.watch.y[: count // 2], others], count)
+
+    def _of_basis(self, accuracy: float, targets: Targets) -> Floats:
+        """The basis' part of the estimates, after training it until that part is small."""
+        solutions, state = self._solutions, self._solutions.states[PRIMAL]
+        allowed = _BASIS_SHARE * np.array([targets[name] for name in self._estimates.names])
+        usual = typical(solutions)
+        y = np.vstack([extreme_samples(usual.shape[1], len(usual)), usual])
+        for remaining in reversed(range(_BASIS_ROUNDS)):
+            sizes = state.reduced.errors(y, state.floor) * state.reduced.norms(y)
+            errors = self._estimates.of_basis(_distinct([y[np.argsort(-sizes)]], _BASIS_TRIALS))
+            if not (remaining and (excess := np.max(errors / allowed)) > 1):
+                break
+            accuracy = min(accuracy, 2 * state.basis_error(accuracy)) / (2 * excess)
+            state.basis_error(accuracy)
+            solutions.outdate()
+        return errors
+
+    def _estimated(self, targets: Targets, of_basis: Floats | float) -> dict[str, Error]:
+        """The estimates. The watch gets their scales, and keeps their worst values of y."""
+        self.close()
+        watch, names = self.watch, self._estimates.names
+        tolerances = np.array([targets.get(name, math.inf) for name in names])
+        of_mesh, scales, self._of_estimates = self._estimates.of_mesh(watch.estimated, tolerances)
+        errors, totals = {}, of_mesh.max(axis=1) + of_basis
+        for name, total, scale in zip(names, totals.tolist(), scales.tolist(), strict=True):
+            size = watch.sizes[name] = watch.sizes[name]._replace(scale=scale)
+            rounding = _ROUNDING * (scale + size.largest)
+            errors[name] = Error(total + rounding, rounding, certain=False)
+        worst = np.argsort(-(of_mesh / tolerances[:, None]).max(axis=0), kind="stable")
+        self.watch = watch._replace(estimated=watch.estimated[worst[:_STEERING]])
+        return errors
+
+    def _normalised(self, cells: Floats) -> Floats:
+        return cells / max(float(allreduce(self._solutions.space.comm, cells.sum())), 1e-300)
+
+
+def _distinct(parts: Sequence[Floats], count: int) -> Floats:
+    return as_array(list(dict.fromkeys(as_rows(np.vstack(parts))))[:count])

@@ -1,0 +1,123 @@
+"""How large the quantities are, and so how small their errors must be."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.options.goal import BoundGoal
+from scfe_dolfinx.problem.dual import PRIMAL
+from scfe_dolfinx.solution.quantity import rounded_up
+from scfe_dolfinx.sparse_grid.norms import root_mean_square
+from scfe_dolfinx.sparse_grid.search import extreme_samples, typical_samples
+
+_TYPICAL, _EXTREME = 256, 128
+_NONLINEAR_SAVING = 8  # A form that needs the mesh gets this many times fewer samples.
+_PEAKS = 2
+# A quantity that its error bar cannot tell from zero is pursued down to this share of its scale.
+_SMALL = 1e-2
+_ABOVE_ROUNDING = 8  # No tolerance is pursued below this multiple of the rounding.
+
+
+class Size(NamedTuple):
+    """What samples tell of a quantity.
+
+    Attributes:
+        rms: Its root mean square.
+        largest: Its largest absolute value.
+        extremes: The values of y at which it is least and largest, (2, N).
+        scale: What its error would be if u were all wrong: for a dual z, the norm of |u| |z|.
+        peaks: Values of y at which that product is largest.
+        products: That product at the `typical` samples.
+    """
+
+    rms: float
+    largest: float
+    extremes: Floats
+    scale: float
+    peaks: Floats
+    products: Floats
+
+
+class Error(NamedTuple):
+    """A quantity's absolute error, and its part from rounding.
+
+    Attributes:
+        certain: Whether finer meshes are sure to remove most of it.
+    """
+
+    size: float
+    rounding: float
+    certain: bool
+
+
+def typical(solutions: Solutions) -> Floats:
+    """The samples of the distributions that sizes come from."""
+    return typical_samples(solutions.model.box.measures, _TYPICAL)
+
+
+def sizes_of(solutions: Solutions) -> dict[str, Size]:
+    """Those of all quantities. The ones without a dual have the scale 0 as yet. Collective."""
+    usual, extreme = typical(solutions), extreme_samples(len(solutions.model.box), _EXTREME)
+    y, duals = np.vstack([usual, extreme]), solutions.duals
+    norms = [state.reduced.norms(y) for state in solutions.states]
+    affine = {}
+    if solutions.outputs:
+        affine = dict(zip(solutions.outputs, solutions.all_outputs(y).T, strict=True))
+    sizes = {}
+    for name in duals.functionals:
+        count, rows = len(usual), y
+        if name not in affine:
+            count //= _NONLINEAR_SAVING
+            rows = np.vstack([usual[:count], extreme[: _EXTREME // _NONLINEAR_SAVING]])
+        values = affine[name] if name in affine else solutions.values(name, rows)
+        products = np.zeros(len(y))
+        if dual := duals.bounded.get(name):
+            products = np.abs(dual.ratio(y)) * norms[PRIMAL] * norms[dual.leader]
+        counted = slice(None if solutions.settings.norm.pointwise else len(usual))
+        sizes[name] = Size(
+            root_mean_square(values[:count]),
+            float(np.abs(values).max()),
+            rows[[values.argmin(), values.argmax()]],
+            solutions.settings.norm.of(products[counted]),
+            y[np.argsort(-products, kind="stable")[:_PEAKS]],
+            products[: len(usual)],
+        )
+    return sizes
+
+
+def target(goal: BoundGoal, name: str, size: Size, error: Error) -> float:
+    """The error to aim at: the tolerance, unless that is out of reach."""
+    tolerance = max(goal.of_quantity(name, size.rms), _ABOVE_ROUNDING * error.rounding, 1e-300)
+    if not math.isfinite(size.rms):
+        return math.inf
+    if _seems_zero(goal, size, error):
+        small = 1 if size.rms <= _ABOVE_ROUNDING * error.rounding else _SMALL
+        return max(tolerance, goal.of_quantity(name, small * size.scale))
+    return tolerance
+
+
+def shortfall(goal: BoundGoal, name: str, size: Size, error: Error) -> str | None:
+    """Why a run has left a quantity's error above its tolerance, as a sentence."""
+    bar, tolerance = rounded_up(error.size), goal.of_quantity(name, size.rms)
+    if _seems_zero(goal, size, error):
+        return (
+            f"The quantity {name!r} is zero, to within its error bar of {bar}, so a relative qtol "
+            "has no meaning for it; to resolve a smaller value, give it an absolute tolerance."
+        )
+    if not error.size > tolerance:
+        return None
+    cause = "refining the mesh no longer lowers it"
+    if tolerance < _ABOVE_ROUNDING * error.rounding:
+        cause = "that is the limit of rounding"
+    return (
+        f"The error bar of the quantity {name!r} is {bar}, above its tolerance of "
+        f"{tolerance:.2g}, but {cause}."
+    )
+
+
+def _seems_zero(goal: BoundGoal, size: Size, error: Error) -> bool:
+    return not isinstance(goal.qtol, Mapping | None) and size.rms <= error.size

@@ -1,0 +1,37 @@
+"""The entries of the source that name points of the mesh."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.io.blame import blame
+from scfe_dolfinx.io.mesh_file.domain import Domain
+from scfe_dolfinx.io.mesh_file.groups import matching
+from scfe_dolfinx.io.problem_file.entries import Entry, Well
+from scfe_dolfinx.io.problem_file.expression import Value, translate
+from scfe_dolfinx.io.problem_file.syntax import Tree
+from scfe_dolfinx.problem.wells import well
+
+_RADIUS = 1e-3  # Unless the file gives one, this share of the domain's shortest extent.
+
+
+def split_source(
+    entries: Sequence[Entry[Tree | Well]], domain: Domain, names: Mapping[str, Value]
+) -> tuple[list[Entry[Tree]], list[Value]]:
+    """The entries that hold on regions, and the source of each well. Collective."""
+    arrays, on_regions, wells = domain.arrays, [], []
+    for entry in entries:
+        value, key = entry.value, entry.group
+        if not isinstance(value, Well):
+            if key is None or matching(arrays.regions, key) or not matching(arrays.places, key):
+                on_regions.append(Entry(entry.where, key, value))
+                continue
+            value = Well(value)
+        with blame(entry.where):
+            if key is None or key == "default":
+                raise InputError("a well needs the name of a physical point of the mesh")
+            radius = value.radius or _RADIUS * float(np.ptp(arrays.points, axis=0).min())
+            rate = translate(value.rate, names)
+            wells += [rate * well(domain.msh, x, radius) for x in arrays.find(key, "point").members]
+    return on_regions, wells

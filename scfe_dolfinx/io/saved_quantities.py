@@ -1,0 +1,138 @@
+"""The quantities and the reduced systems in a saved file. docs/file-format.md describes them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from scfe_dolfinx.io.archive import Array, DamagedError, Reader
+from scfe_dolfinx.problem.factors import Factors
+from scfe_dolfinx.solution.quantity_data import (
+    NOISE,
+    Correction,
+    ErrorBar,
+    LinearForm,
+    Moments,
+    Output,
+    QuantityData,
+)
+from scfe_dolfinx.solution.reduced_system import ReducedSystem
+from scfe_dolfinx.solution.surrogate import Surrogate
+from scfe_dolfinx.sparse_grid.grid import SparseGrid
+from scfe_dolfinx.sparse_grid.index_set import work
+from scfe_dolfinx.sparse_grid.nodes import FAMILIES
+
+type Arrays = dict[str, Array]
+
+_SYSTEM_FACTORS = "operator", "load", "liftings"
+
+
+def levels(indices: list[tuple[int, ...]], dimension: int) -> Array:
+    """Multi-indices as the file holds them."""
+    return np.array(indices, dtype=np.uint8).reshape(len(indices), dimension)
+
+
+def read_levels(reader: Reader, name: str, N: int, nodes: str, points: int) -> list[Any]:
+    """The inverse, for indices that must have so many points."""
+    read = reader.array(name, "u", (None, N))
+    if len(read) > points or sum(work(i, FAMILIES[nodes]) for i in read.tolist()) != points:
+        raise DamagedError(f"{name} do not fit the number of points")
+    return read.tolist()
+
+
+def stored_system(system: ReducedSystem, folder: str, arrays: Arrays) -> dict[str, Any]:
+    """The entry of a system in the header. Its arrays are added to `arrays`."""
+    arrays |= {f"{folder}/matrices": system.matrices, f"{folder}/loads": system.loads}
+    factors = system.factors, system.load_factors, system.lifting_factors
+    return dict(zip(_SYSTEM_FACTORS, map(list, factors), strict=True))
+
+
+def read_system(
+    reader: Reader, entry: Mapping[str, Any], folder: str, N: int, width: int | None = None
+) -> ReducedSystem:
+    """The inverse."""
+    operator, load, liftings = (Factors.from_json(entry[name], N) for name in _SYSTEM_FACTORS)
+    loads = reader.array(f"{folder}/loads", "f", (len(load), width))
+    if len(liftings) > (size := loads.shape[1]):
+        raise DamagedError("it has more liftings than basis functions")
+    matrices = reader.array(f"{folder}/matrices", "f", (len(operator), size, size))
+    return ReducedSystem(operator, matrices, load, loads, liftings)
+
+
+def stored_quantities(
+    quantities: Mapping[str, QuantityData], dimension: int, arrays: Arrays
+) -> dict[str, Any]:
+    """The entries "quantities" and "systems" of the header. Their arrays are added to `arrays`."""
+    systems: dict[ReducedSystem, int] = {}
+    entries = []
+    for k, (name, data) in enumerate(quantities.items()):
+        entry: dict[str, Any] = {"name": name, "noise": data.noise, "own_grid": True}
+        own = {"indices": levels(data.grid.indices, dimension), "values": data.values}
+        form = data.form
+        if isinstance(form, Output):
+            entry["system"] = systems.setdefault(form.system, len(systems))
+            if correction := form.correction:
+                entry["dual"] = systems.setdefault(correction.dual, len(systems))
+                own |= {"matrices": correction.matrices, "loads": correction.loads}
+            form = form.form
+        if form:
+            entry["factors"] = list(form.factors)
+            own |= {"slopes": form.slopes, "constants": form.constants}
+        if data.sampled:
+            entry["sampled"], own["moments"] = True, np.hstack(data.sampled)
+        if data.error_bar:
+            entry["error_bar"] = data.error_bar._asdict()
+        arrays |= {f"quantity{k}/{part}": array for part, array in own.items()}
+        entries.append(entry)
+    stored = [stored_system(system, f"system{k}", arrays) for system, k in systems.items()]
+    return {"quantities": entries, "systems": stored}
+
+
+def read_quantities(
+    reader: Reader, header: Mapping[str, Any], surrogate: Surrogate
+) -> Iterator[tuple[str, QuantityData]]:
+    """The inverse."""
+    N, grid = len(surrogate.box), surrogate.grid
+    systems = [read_system(reader, own, f"system{k}", N) for k, own in enumerate(header["systems"])]
+    for k, entry in enumerate(header["quantities"]):
+        folder, nodes = f"quantity{k}", grid.family.name
+        values = reader.array(f"{folder}/values", "f", (None,))
+        points = len(values) - (0 if entry["own_grid"] else len(grid))
+        indices = read_levels(reader, f"{folder}/indices", N, nodes, points)
+        own = SparseGrid(indices, nodes) if entry["own_grid"] else grid.enriched(indices)
+        form = _read_form(reader, entry, folder, systems, surrogate) if "factors" in entry else None
+        moments = bar = None
+        if entry.get("sampled"):
+            stored = reader.array(f"{folder}/moments", "f", (2 + 2 * N,))
+            moments = Moments(stored[0], stored[1], stored[2 : 2 + N], stored[2 + N :])
+        if given := entry.get("error_bar"):
+            bar = ErrorBar(
+                float(given["size"]), bool(given["guaranteed"]), bool(given["pointwise"])
+            )
+        yield (
+            entry["name"],
+            QuantityData(own, values, float(entry["noise"]), (), form, moments, bar),
+        )
+
+
+def _read_form(
+    reader: Reader,
+    entry: Mapping[str, Any],
+    folder: str,
+    systems: list[ReducedSystem],
+    surrogate: Surrogate,
+) -> LinearForm | Output:
+    factors = Factors.from_json(entry["factors"], len(surrogate.box))
+    system = systems[entry["system"]] if "system" in entry else None
+    width = system.loads.shape[1] if system else surrogate.basis.width
+    slopes = reader.array(f"{folder}/slopes", "f", (len(factors), width))
+    constants = reader.array(f"{folder}/constants", "f", (len(factors),))
+    form = LinearForm(factors, slopes, constants, float(entry["noise"]) / NOISE)
+    if system is None or "dual" not in entry:
+        return Output(system, form) if system else form
+    dual = systems[entry["dual"]]
+    matrices = reader.array(
+        f"{folder}/matrices", "f", (len(system.factors), width, dual.loads.shape[1])
+    )
+    loads = reader.array(f"{folder}/loads", "f", (len(system.load_factors), dual.loads.shape[1]))
+    return Output(system, form, Correction(dual, matrices, loads))

@@ -1,0 +1,163 @@
+"""The dual problem of each linear quantity: the same operator, with the quantity as its load."""
+
+import functools
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from ufl import classes as node
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.mesh.faces import DIRICHLET, ROBIN
+from scfe_dolfinx.problem.datum import Datum
+from scfe_dolfinx.problem.evaluation import Expr, leaf, operands, walk
+from scfe_dolfinx.problem.factors import ONE, Factor
+from scfe_dolfinx.problem.forcing import Forcing
+from scfe_dolfinx.problem.functional import Functional
+from scfe_dolfinx.problem.integrals import Integral, Mask
+from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.problem.multiples import Ratio, Sketch
+from scfe_dolfinx.problem.separation import Expansion, Separation, added
+
+PRIMAL = 0
+"""The position of the problem itself among the distinct problems."""
+
+_VALUE = -1  # The key of the weight of u, beside those of its derivatives along 0, ..., d - 1.
+
+# Why a quantity has no bound, and what helps. Each continues "The error bar is an estimate, as".
+POINT = "the energy norm does not bound the value at a point"
+NONLINEAR = "the form is not linear in u"
+MIXED = "the form mixes the parameters and the place within one function"
+ALONG_AXIS = "the energy norm does not bound u along the axis"
+TOUCHING = "the flux passes Dirichlet facets that touch other Dirichlet facets"
+GRADIENT = (
+    "the form holds the gradient of u on facets, which converges slowly; for a flow, use Flux"
+)
+
+
+class Dual(NamedTuple):
+    """A quantity's dual problem, whose solution is its level plus a multiple of another's.
+
+    Attributes:
+        leader: The position of that other problem in `Duals.distinct`.
+        ratio: The multiple. It depends on y only if the leader is the problem itself.
+    """
+
+    forcing: Forcing
+    leader: int
+    ratio: Ratio
+
+
+class Duals:
+    """The dual problems of a model's quantities, and the reasons why some have none.
+
+    Attributes:
+        functionals: The quantities by name: all, or those that are `named`.
+        terms: By name, `Functional.separated` of the quantities that are affine and separable.
+        distinct: The problems that must be solved, with the model's own first.
+        bounded: By name, the duals that have finite energy.
+        touching: By name, the duals of fluxes whose Dirichlet values jump.
+        obstacles: By name, why the other quantities have no bound.
+    """
+
+    def __init__(self, model: Model, named: Collection[str] | None = None) -> None:
+        self.functionals = {
+            name: own for name, own in model.functionals.items() if named is None or name in named
+        }
+        self.distinct = [model.forcing]
+        self.terms: dict[str, dict[Factor, list[Integral]]] = {}
+        self.bounded: dict[str, Dual] = {}
+        self.touching: dict[str, Forcing] = {}
+        self.obstacles: dict[str, str] = {}
+        sketch = functools.cache(lambda forcing: Sketch(model, forcing.load))
+        for name, functional in self.functionals.items():
+            terms = functional.separated(Separation(model.parameters, model.box, model.f.fields))
+            if terms is not None:
+                self.terms[name] = terms
+            if obstacle := _obstacle(model, functional, separable=terms is not None):
+                self.obstacles[name] = obstacle
+                if obstacle == TOUCHING:
+                    self.touching[name] = _forcing(model, functional, {})
+                continue
+            forcing = _forcing(model, functional, self.terms[name])
+            for leader, other in enumerate(self.distinct):
+                ratio = sketch(forcing).over(sketch(other), constant=leader != PRIMAL)
+                if ratio:
+                    self.bounded[name] = Dual(forcing, leader, ratio)
+                    break
+            else:
+                self.bounded[name] = Dual(forcing, len(self.distinct), _one)
+                self.distinct.append(forcing)
+
+
+def _one(y: Floats) -> Floats:
+    return np.ones(len(y))
+
+
+def _obstacle(model: Model, functional: Functional, separable: bool) -> str | None:
+    integrals, initial = functional.integrals, model.initial
+    if functional.point is not None:
+        return POINT
+    if functional.through is not None:
+        fixed = model.boundary.facets(DIRICHLET)
+        inside = functional.through[fixed]
+        own, others = (initial.facet_vertices(fixed[side]) for side in (inside, ~inside))
+        return TOUCHING if np.isin(own, others).any() else None
+    if any(own.on_facets and own.holds_gradient(functional.u) for own in integrals):
+        return GRADIENT
+    if not separable:
+        return NONLINEAR if functional.degree_in_u > 1 else MIXED
+    return ALONG_AXIS if any(own.along_axis for own in integrals) else None
+
+
+def _forcing(
+    model: Model, functional: Functional, terms: Mapping[Factor, Sequence[Integral]]
+) -> Forcing:
+    """The weights of u and of its gradient are the load. A flux has -1 as its boundary value."""
+    fields, where, dim = functional.fields, functional.where, model.initial.dim
+    in_cells: list[Expansion] = [{} for _ in range(dim + 1)]
+    on_facets: list[tuple[Mask, Datum]] = []
+    for factor, integrals in terms.items() if functional.through is None else ():
+        for integral in integrals:
+            for key, weight in _weights(integral.integrand, functional.u).items():
+                if integral.on_facets:
+                    datum = Datum(where, fields, [added({}, {factor: weight})], on_facets=True)
+                    on_facets.append((integral.region, datum))
+                else:
+                    inside = fields.restricted(weight, integral.region)
+                    in_cells[key] = added(in_cells[key], {factor: inside})
+    values = []
+    if functional.through is not None:
+        held = np.isin(model.boundary.kind[:-1], (DIRICHLET, ROBIN))
+        values.append((functional.through & held, Datum.uniform(where, fields, {ONE: -1.0})))
+    boundary = model.boundary.reloaded(values, on_facets)
+    source = Datum(where, fields, [in_cells[_VALUE]])
+    imposed_flux = Datum(where, fields, in_cells[:dim], (dim,))
+    return model.forced_by(boundary, source, imposed_flux or None)
+
+
+def _weights(integrand: Expr, u: Expr) -> dict[int, Expr]:
+    """What multiplies u and each of its derivatives, in a tree that is affine in them."""
+    known: dict[Expr, dict[int, Expr]] = {}
+    for current in walk(integrand, known):
+        inputs = operands(current)
+        parts = [known[operand] for operand in inputs]
+        terminal, component, gradient = leaf(current)
+        if terminal is u:
+            known[current] = {component[0] if gradient else _VALUE: ufl.as_ufl(1.0)}
+            continue
+        # In a sum or a branch, what does not hold u is left out. In a product it is the weight.
+        kept = [not isinstance(current, node.Sum | node.Conditional)] * len(inputs)
+        if isinstance(current, node.Conditional):
+            kept[0] = True
+        known[current] = {
+            key: current._ufl_expr_reconstruct_(
+                *(
+                    part.get(key, operand if keep else ufl.zero())
+                    for part, operand, keep in zip(parts, inputs, kept, strict=True)
+                )
+            )
+            for key in sorted(set().union(*parts))
+        }
+    return known[integrand]

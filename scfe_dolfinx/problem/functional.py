@@ -1,0 +1,80 @@
+"""A quantity as the solvers read it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ufl import classes as node
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.problem.evaluation import Expr, Fields, leaf, operands, walk
+from scfe_dolfinx.problem.factors import ONE, Factor
+from scfe_dolfinx.problem.integrals import Integral, Mask
+from scfe_dolfinx.problem.parameter import Parameter
+from scfe_dolfinx.problem.separation import NotSeparableError, Separation, check_listed
+
+
+class Functional:
+    """A quantity Q(y, u): some integrals, a flux, or the value at a point.
+
+    Attributes:
+        u: What stands for the solution in the integrands.
+        integrals: For a flux, those over its Neumann and Robin facets.
+        through: For a flux, the initial facets that it passes.
+        point: For a point value, the place.
+        directions: The positions of the parameters that the integrands hold.
+        degree_in_u: The polynomial degree in u, or infinity.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        u: Expr,
+        integrals: Sequence[Integral],
+        parameters: Sequence[Parameter],
+        fields: Fields,
+        through: Mask | None = None,
+        point: Floats | None = None,
+    ) -> None:
+        self.where = where = f"quantities[{name!r}]"
+        self.name, self.u, self.fields = name, u, fields
+        self.integrals, self.through, self.point = integrals, through, point
+        trees = [integral.integrand for integral in integrals]
+        self.directions = sorted({n for t in trees for n in check_listed(t, parameters, where)})
+        self.parameters = {n: parameters[n] for n in self.directions}
+        self.degree_in_u = max((_degree(tree, u) for tree in trees), default=0)
+
+    def separated(self, separation: Separation) -> dict[Factor, list[Integral]] | None:
+        """Each factor's integrals, which hold no parameter, if Q is separable and affine in u."""
+        if self.degree_in_u > 1:
+            return None
+        terms: dict[Factor, list[Integral]] = {ONE: []}
+        try:
+            for integral in self.integrals:
+                for factor, integrand in separation(integral.integrand, self.where).items():
+                    terms.setdefault(factor, []).append(replace(integral, integrand=integrand))
+        except NotSeparableError:
+            return None
+        return terms
+
+
+def _degree(expr: Expr, u: Expr) -> float:
+    degrees: dict[Expr, float] = {}
+    for current in walk(expr, degrees):
+        parts = [degrees[operand] for operand in operands(current)]
+        if not parts:
+            degree = float(leaf(current)[0] is u)
+        elif isinstance(current, node.Sum) or not any(parts):
+            degree = max(parts)
+        elif isinstance(current, node.Product):
+            degree = sum(parts)
+        elif isinstance(current, node.Division) and not parts[1]:
+            degree = parts[0]
+        elif isinstance(current, node.Conditional) and not parts[0]:
+            degree = max(parts)
+        elif isinstance(current, node.Power) and current.ufl_operands[1] in (2, 3, 4):
+            degree = parts[0] * float(current.ufl_operands[1])
+        else:
+            degree = math.inf
+        degrees[current] = degree
+    return degrees[expr]

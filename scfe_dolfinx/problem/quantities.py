@@ -1,0 +1,120 @@
+"""The quantities that a user can ask for, and how each becomes a `Functional`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Integral as Whole
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes as node
+
+from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.mesh.faces import INTERIOR
+from scfe_dolfinx.mesh.initial import UNTAGGED
+from scfe_dolfinx.mesh.locate import as_place, check_inside
+from scfe_dolfinx.mesh.points import describe_place
+from scfe_dolfinx.problem.boundary import Boundary
+from scfe_dolfinx.problem.evaluation import Expr, Fields
+from scfe_dolfinx.problem.functional import Functional
+from scfe_dolfinx.problem.integrals import Integral, Mask, integrals_of
+from scfe_dolfinx.problem.parameter import Parameter
+
+
+@dataclass(frozen=True)
+class Flux:
+    """The quantity that flows into the domain through some facets: the integral of a grad u . n.
+
+    It balances the source and the other fluxes, which the gradient on those facets does not.
+
+    Attributes:
+        tag: One of the problem's facet tags, or several. The facets lie on the boundary, or inside
+            the domain with a Dirichlet value.
+    """
+
+    tag: int | Sequence[int]
+
+    def __post_init__(self) -> None:
+        several = isinstance(self.tag, list | tuple | set | frozenset | range | np.ndarray)
+        tags: tuple[Any, ...] = tuple(self.tag) if several else (self.tag,)  # type: ignore[arg-type]
+        if not tags or not all(isinstance(t, Whole) and not isinstance(t, bool) for t in tags):
+            raise InputError(f"Flux: found {self.tag!r}; give a facet tag, or a list of them")
+        object.__setattr__(self, "tag", tuple(map(int, tags)) if several else int(tags[0]))
+
+
+@dataclass(frozen=True)
+class GroupFlux(Flux):
+    """A `Flux` with facet tags of its own, since the groups of a mesh file may overlap."""
+
+    facet_tags: Any = field(repr=False)
+
+
+@dataclass(frozen=True)
+class PointValue:
+    """The quantity u(x). Its error bar is an estimate, as the energy norm does not bound it.
+
+    Attributes:
+        x: The coordinates of a point of the domain.
+    """
+
+    x: Sequence[float]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "x", tuple(as_place(self.x, "PointValue").tolist()))
+
+
+def functional_of(
+    name: str,
+    quantity: Any,
+    u: Expr,
+    parameters: Sequence[Parameter],
+    boundary: Boundary,
+    fields: Fields,
+    facet_tags: Any,
+) -> Functional:
+    """Read one of a problem's quantities. Collective."""
+    where = f"quantities[{name!r}]"
+    if isinstance(quantity, PointValue):
+        point = check_inside(fields.initial, np.array(quantity.x), where)
+        return Functional(name, u, [], parameters, fields, point=point)
+    if isinstance(quantity, Flux):
+        tags = quantity.facet_tags if isinstance(quantity, GroupFlux) else facet_tags
+        through = _facets(quantity, boundary, tags, where)
+        integrals = [
+            Integral(inflow, True, through & facets)
+            for facets, inflow in boundary.inflows(u)
+            if np.any(through & facets)
+        ]
+        return Functional(name, u, integrals, parameters, fields, through=through)
+    example = (
+        "give Flux(tag), PointValue(x), or a function from u to a scalar form, such as "
+        "lambda u: u * ufl.dx"
+    )
+    if not callable(quantity) or isinstance(quantity, ufl.Form | node.Expr | type):
+        raise InputError(f"{where}: found {type(quantity).__name__}; {example}")
+    form = quantity(u)
+    if not isinstance(form, ufl.Form) or form.arguments():
+        raise InputError(f"{where}: it returns no scalar form; {example}")
+    return Functional(name, u, integrals_of(form, u, fields, facet_tags, where), parameters, fields)
+
+
+def _facets(flux: Flux, boundary: Boundary, facet_tags: Any, where: str) -> Mask:
+    initial = boundary.initial
+    if facet_tags is None:
+        raise InputError(f"{where}: it names a facet tag, so pass facet_tags too")
+    tags = initial.read_tags(facet_tags, initial.dim - 1, "facet_tags")
+    known = np.unique(tags[tags != UNTAGGED])
+    for tag in np.atleast_1d(flux.tag).tolist():
+        if tag not in known:
+            raise InputError(f"{where}: {unknown_name('facet tag', tag, known)}")
+    through = np.isin(tags, flux.tag)
+    if len(free := np.flatnonzero(through & (boundary.kind[:-1] == INTERIOR))):
+        place = describe_place(initial.x[initial.facet_vertices(free)[0]].mean(axis=0))
+        raise InputError(
+            f"{where}: the tag lies inside the domain, at {place}, and has no Dirichlet value, so "
+            "nothing flows in there; for the flow across it, take the flux through the boundaries "
+            "on one of its sides"
+        )
+    if initial.on_axis[through].all():
+        raise InputError(f"{where}: the tag lies on the axis, where nothing flows in; leave it out")
+    return through & ~initial.on_axis

@@ -1,0 +1,132 @@
+"""A quantity as plain data: what gives its values, its moments and its error bar."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.problem.factors import Factor, Factors
+from scfe_dolfinx.solution.reduced_system import ReducedSystem
+from scfe_dolfinx.sparse_grid.grid import SparseGrid
+from scfe_dolfinx.sparse_grid.measure import Measure
+from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
+
+# Variations below this share of a quantity's size are rounding or the solver's tolerance.
+NOISE = 1e-9
+
+
+class LinearForm(NamedTuple):
+    """Q = sum_q theta_q(y) (constants_q + slopes_q . w) for the function with the basis weights w.
+
+    Attributes:
+        size: That of the integrands, which tells rounding from variation.
+    """
+
+    factors: Factors
+    slopes: Floats
+    constants: Floats
+    size: float
+
+    def plus(self, terms: Iterable[tuple[Factor, Floats | float, float]]) -> "LinearForm":
+        """The form with further terms, each a factor with its slopes and its constant."""
+        listed = [*zip(self.factors, self.slopes, self.constants, strict=True), *terms]
+        factors = Factors(factor for factor, _, _ in listed)
+        position = {factor: q for q, factor in enumerate(factors)}
+        slopes, constants = np.zeros((len(factors), self.slopes.shape[1])), np.zeros(len(factors))
+        for factor, slope, constant in listed:
+            slopes[position[factor]] += slope
+            constants[position[factor]] += constant
+        return LinearForm(factors, slopes, constants, self.size)
+
+    def terms(self, weights: Floats | None) -> Floats:
+        """The brackets, (n, terms), for rows of weights; `None` stands for each function alone."""
+        return (self.slopes.T if weights is None else weights @ self.slopes.T) + self.constants
+
+    def __call__(self, y: Floats, weights: Floats) -> Floats:
+        """Q for rows of y and of weights."""
+        return (self.factors(y) * self.terms(weights)).sum(axis=1)
+
+
+class Correction(NamedTuple):
+    """The residual l(z) - A(u, z) of a reduced solution u, tested with a reduced dual solution z.
+
+    Attributes:
+        dual: The system for z.
+        matrices: The operator's terms between the two bases, (terms, r, dual r).
+        loads: The terms of u's load against the dual basis, (terms, dual r).
+    """
+
+    dual: ReducedSystem
+    matrices: Floats
+    loads: Floats
+
+
+class Output(NamedTuple):
+    """A quantity that is affine in the solution of a reduced system, and its correction."""
+
+    system: ReducedSystem
+    form: LinearForm
+    correction: Correction | None = None
+
+    @property
+    def width(self) -> int:
+        """About how many numbers one value takes while it is computed."""
+        return (4 if self.correction else 1) * self.form.slopes.shape[1]
+
+    def __call__(self, y: Floats, c: Floats | None = None) -> Floats:
+        """Q for rows of y; `c` is the system's solution there, if it is known."""
+        system = self.system
+        c = system.solve(y) if c is None else c
+        if (own := self.correction) is None:
+            return self.form(y, c)
+        residuals = system.load_factors(y) @ own.loads
+        for theta, matrix in zip(system.factors(y).T, own.matrices, strict=True):
+            residuals -= theta[:, None] * (c @ matrix)
+        return self.form(y, c) + np.einsum("nk,nk->n", residuals, own.dual.solve(y))
+
+
+class Moments(NamedTuple):
+    """A quantity's mean and variance, and each parameter's first and total Sobol index."""
+
+    mean: float
+    variance: float
+    first: Floats
+    total: Floats
+
+    @classmethod
+    def of(cls, grid: SparseGrid, measures: tuple[Measure, ...], values: Floats) -> "Moments":
+        """Those of the interpolant of values at a grid's points, exactly."""
+        expansion = orthonormal_coefficients(grid, measures, values)
+        variance, depends = np.sum(expansion[1:] ** 2), grid.node_numbers > 0
+        shares = np.append(0, expansion[1:] ** 2) / max(variance, np.finfo(float).tiny)
+        first = (shares * (depends.sum(axis=1) == 1)) @ depends
+        return cls(expansion[0], variance, first, shares @ depends)
+
+
+class ErrorBar(NamedTuple):
+    """A quantity's absolute error, and whether that is a bound and holds at each single y."""
+
+    size: float
+    guaranteed: bool
+    pointwise: bool
+
+
+class QuantityData(NamedTuple):
+    """A quantity's values at the points of its own grid.
+
+    Attributes:
+        noise: The size below which variations are noise.
+        warnings: What a reader must know of it, as sentences. A file keeps them in its result.
+        form: What gives its values at any y, if the grid does not hold it exactly. A `LinearForm`
+            acts on the weights of the surrogate.
+        sampled: Its moments, if they are not just those of the grid.
+    """
+
+    grid: SparseGrid
+    values: Floats
+    noise: float
+    warnings: tuple[str, ...] = ()
+    form: LinearForm | Output | None = None
+    sampled: Moments | None = None
+    error_bar: ErrorBar | None = None
