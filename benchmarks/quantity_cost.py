@@ -13,7 +13,7 @@ import ufl
 import scfe_dolfinx as scfe
 
 DEMOS = Path(__file__).parents[1] / "demos"
-REPEATS = 1
+REPEATS = 2
 
 
 def timed(runs):

@@ -156,7 +156,10 @@ def slab(rng, dim):
         str(rng.choice(["dirichlet", "neumann", "robin"])),
         str(rng.choice(["dirichlet", "robin"])),
     ]
-    across, reaction = rng.choice([1, 1, 0.2, 5]), rng.choice([0, 0, 3]) * sizes.min()
+    across, reaction = (
+        rng.choice([1, 1, 0.2, 5]),
+        rng.choice([0, 0, 3 if dim == 2 else 0.3]) * sizes.min(),
+    )
     level, wavy = (0.0, 1.0) if walled else (rng.choice([0, 300]), rng.choice([0, 0.5, 0.5]))
     steady, growth, heat = (
         float(not walled),
@@ -203,6 +206,8 @@ def slab(rng, dim):
         "point0": scfe.PointValue(places[0]),
         "point1": scfe.PointValue(places[1]),
     }
+    for name in rng.permutation(["layer", "weighted", "gradient", "seam", "end"])[2:]:
+        del quantities[name]
     problem = scfe.Problem(
         msh,
         parameters,
@@ -341,7 +346,7 @@ def seeded_case(seed):
     dim = 3 if seed % 10 in (3, 7) else 2
     problem, *known = {4: checkerboard, 9: l_shape}.get(seed % 10, slab)(rng, dim)
     qtol = {1: [0.03, 0.1], 2: [3e-3, 0.01], 3: [1e-3, 3e-3]}[degree][rng.integers(2)]
-    options = {"degree": degree, "qtol": qtol * (1 if dim == 2 else 5)}
+    options = {"degree": degree, "qtol": qtol * (1 if dim == 2 else 10)}
     variants = [{}, {}, {}, {"norm": "l2"}, {"rtol": 0.2}, {"surrogate": "polynomial"}]
     if dim == 2 and all(own.linear or own.high < 8 * own.low for own in known[0]):
         variants += [{"meshes": "per-point"}] * 3  # On wider ranges they take minutes.

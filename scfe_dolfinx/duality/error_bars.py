@@ -75,7 +75,7 @@ class ErrorBars:
     def watched(self, targets: Targets) -> dict[str, Error]:
         """The errors of some quantities at the watched values, where all is solved in full."""
         names, watch = [name for name in self._duals.bounded if name in targets], self.watch
-        self._need_fluxes(names)
+        self._need_fluxes(names, marking=True)
         radii = {name: self._norm.of(self._radius(name), watch.weights) for name in names}
         errors = self._with_data_errors(radii, _STEERING)
         if len(watch.estimated) and any(name in targets for name in self._duals.obstacles):
@@ -88,10 +88,14 @@ class ErrorBars:
         Unless they must be `thorough`, the searches end once one error is past its target.
         """
         solutions, errors = self._solutions, dict[str, Error]()
-        self._need_fluxes(self._duals.bounded)
+        self._need_fluxes(self._duals.bounded, marking=False)
         self.close()
         accuracies = self._accuracies(targets)
-        basis_errors = [s.basis_error(a) for s, a in zip(solutions.states, accuracies, strict=True)]
+        # A dual's error meets that of u at an angle, which leaves more room than its peaks need.
+        basis_errors = [
+            state.basis_error(accuracies[k], search=k == PRIMAL)
+            for k, state in enumerate(solutions.states)
+        ]
         solutions.outdate()
         self.watch = self.watch._replace(sizes=sizes_of(solutions))
         if self._duals.obstacles:
@@ -111,7 +115,7 @@ class ErrorBars:
     def indicators(self, ratios: Mapping[str, float]) -> Floats:
         """What to mark by, for quantities whose errors are these multiples of their targets."""
         names = [name for name in self._duals.bounded if name in ratios]
-        self._need_fluxes(names)
+        self._need_fluxes(names, marking=True)
         indicators = self._normalised(self._of_estimates) * sum(
             ratios[name] ** 2 for name in self._duals.obstacles if name in ratios
         )
@@ -122,18 +126,20 @@ class ErrorBars:
                 self._duals.bounded[name].leader,
             )
             emphasis = self._norm.emphasis(radii**2, 1, self.watch.weights) * radii**2
-            shares = self._factors[PRIMAL].shares + self._factors[leader].shares
-            own = self._normalised(shares @ emphasis) * radii.max()
+            shares = [self._factors[position].shares for position in (PRIMAL, leader)]
+            own = self._normalised(np.add(*shares) @ emphasis) * radii.max()
             own += self._normalised(data.indicators) * data.size
             indicators += self._normalised(own) * ratios[name] ** 2
         return indicators
 
-    def _need_fluxes(self, names: Collection[str]) -> None:
-        needed = {PRIMAL, *(self._duals.bounded[name].leader for name in names)}
-        if positions := sorted(needed.difference(self._factors)):
+    def _need_fluxes(self, names: Collection[str], marking: bool) -> None:
+        """Solve in full at the watched values, and bound u and the duals of some quantities."""
+        needed = {k for name in names for k in (PRIMAL, self._duals.bounded[name].leader)}
+        known = {k for k, own in self._factors.items() if not marking or own.shares.shape[1]}
+        if not needed or needed - known:
             self.close()
             self._solutions.solve_at(self.watch.y)
-            self._factors |= self._radii.factors(self.watch.y, positions if names else [])
+            self._factors |= self._radii.factors(self.watch.y, sorted(needed - known), marking)
 
     def _radius(self, name: str, basis_errors: Sequence[float] | None = None) -> Floats:
         """At each watched value."""
@@ -202,7 +208,7 @@ class ErrorBars:
         importance = np.sum([own / max(own.sum(), 1e-300) for own in products], axis=0)
         y, weights = representatives(typical(self._solutions), _MEAN_FLUXES, importance)
         self.watch = self.watch._replace(y=y, weights=weights)
-        self._factors = self._radii.factors(y, range(len(basis_errors)))
+        self._factors = self._radii.factors(y, range(len(basis_errors)), marking=False)
         squares = {name: self._radius(name, basis_errors) ** 2 for name in self._duals.bounded}
         return {name: math.sqrt(upper_mean(weights * own)) for name, own in squares.items()}
 

@@ -37,9 +37,8 @@ class Solutions:
         self.space, self.model = self.primal.space, self.primal.space.scheme.model
         primal, operator = self.primal, self.primal.operator
         primal.include(list(range(len(self.model.box))))
-        riding = {load.forcing: load.renewed() for load in primal.riders}
-        loads = [riding.get(own) or AssembledLoad(operator, own) for own in duals.distinct[1:]]
-        primal.riders = loads
+        primal.let_ride(duals.distinct[1:])
+        loads = primal.riders
         self.states = [state] + [
             MeshState(ReducedModel(operator, own, [o for o in loads if o is not own]), settings)
             for own in loads

@@ -20,8 +20,9 @@ from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.sampling import representatives, upper_mean
 from scfe_dolfinx.shared_mesh.estimators import energy_indicators
 from scfe_dolfinx.shared_mesh.fluxes import Fluxes, by_region
+from scfe_dolfinx.shared_mesh.known_errors import Source
 from scfe_dolfinx.shared_mesh.reduced import ReducedModel
-from scfe_dolfinx.shared_mesh.spatial_bounds import BATCH, MARGIN, SpatialBounds
+from scfe_dolfinx.shared_mesh.spatial_bounds import BATCH, MARGIN, Effort, SpatialBounds
 from scfe_dolfinx.shared_mesh.spatial_search import SpatialSearch
 from scfe_dolfinx.shared_mesh.state import MeshState
 from scfe_dolfinx.solution.surrogate import Surrogate
@@ -112,7 +113,7 @@ class SharedBound:
                 summits, heights = self._summits(samples, errors, thorough=True)
                 search.widen(self._floor.bottoms)
                 room = np.sqrt(max(decisive**2 - heights[0] ** 2, 0))
-                spatial = found.exhaust(search, hopeless=room / MARGIN)
+                spatial = found.exhaust(search, room / MARGIN, Effort())
             elif self._grid is None:
                 found.add(search.peaks(_CRITICAL_REDUCED))
                 spatial = found.largest()
@@ -166,6 +167,9 @@ class SharedBound:
         found = fluxes.bounds(y, own)
         indicators += 0 if own else found.indicators
         squares = np.maximum(found.bounds**2 - self.interpolation_errors(y)[0] ** 2, 0)
+        shares = found.regions / np.maximum(found.bounds[:, None] ** 2, 1e-300)
+        source = Source.OWN if own else Source.COMMON
+        self._state.known.add(source, y, found.norms, squares[:, None] * shares)
         return np.sqrt(squares) / self._floor.under(y, found.norms), found.regions
 
     def _coefficients(self, y: Floats) -> Floats:
@@ -183,7 +187,9 @@ class SharedBound:
     def _estimator(self, y: Floats) -> Floats:
         reduced, c = self._reduced, self._reduced.solve(y)
         squares = by_region(reduced.space, energy_indicators(reduced, y, c))
-        return squares / self._floor.under(y, reduced.solution_norms(y, c))[:, None] ** 2
+        norms = reduced.solution_norms(y, c)
+        self._state.known.add(Source.ESTIMATOR, y, norms, squares)
+        return squares / self._floor.under(y, norms)[:, None] ** 2
 
     def _summits(self, samples: Floats, errors: Floats, thorough: bool) -> tuple[Floats, Floats]:
         """Where the relative E is largest, and its values there."""

@@ -13,6 +13,7 @@ from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.parallel import allreduce, spread
 from scfe_dolfinx.problem.factors import Factors
+from scfe_dolfinx.problem.forcing import Forcing
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.shared_mesh.assembled import PROBES, AssembledLoad, AssembledOperator
 from scfe_dolfinx.solution.basis import SpatialBasis
@@ -58,10 +59,9 @@ class ReducedModel:
 
     @classmethod
     def on(cls, space: Space) -> "ReducedModel":
-        """That of the problem itself. Its duals ride along if a factorisation makes them cheap."""
-        operator, scheme = AssembledOperator(space), space.scheme
-        riders = [AssembledLoad(operator, dual) for dual in scheme.duals if space.direct]
-        return cls(operator, AssembledLoad(operator, scheme.model.forcing), riders)
+        """That of the problem itself."""
+        operator = AssembledOperator(space)
+        return cls(operator, AssembledLoad(operator, space.scheme.model.forcing))
 
     @classmethod
     def restored(cls, scheme: Scheme, surrogate: Surrogate) -> tuple["ReducedModel", Floats]:
@@ -72,6 +72,11 @@ class ReducedModel:
         basis[:, : reduced._lifted] -= reduced.levels
         reduced._extend(basis[:, reduced._lifted :])
         return reduced, basis
+
+    def let_ride(self, duals: Sequence[Forcing]) -> None:
+        """Make these the riders, with the solutions that they have and no basis has taken."""
+        riding = {load.forcing: load.renewed() for load in self.riders}
+        self.riders = [riding.get(dual) or AssembledLoad(self.operator, dual) for dual in duals]
 
     def fork(self) -> "ReducedModel":
         """A copy that can grow while this one stands. Arrays are shared, as none is changed."""

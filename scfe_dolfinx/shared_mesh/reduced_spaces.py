@@ -42,6 +42,8 @@ class ReducedSpaces(SharedMesh):
     def bound(self, focus: Focus) -> Bound:
         """See `Spaces`."""
         focus = focus._replace(directions=self._all_directions())
+        if self._reduced.space.direct:  # The training's factorisations then serve the duals too.
+            self._reduced.let_ride(self._scheme.duals)
         self._state.search_basis_error(focus)
         return self._settings.norm.take(SharedBound(self._state, None, focus))
 

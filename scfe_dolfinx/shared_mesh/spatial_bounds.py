@@ -1,11 +1,12 @@
 """The largest value S of a bound over the box, from the fluxes at few parameter values."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.shared_mesh.spatial_search import Row, SpatialSearch, as_array, as_rows
 
 BATCH = 8
@@ -13,8 +14,7 @@ BATCH = 8
 MARGIN = 1.02
 # Every corner of the strong directions gets a flux, if they are no more than this.
 _ALL_CORNERS = 256
-# So do the values at which the worst regions peak, and up to this many more that a forecast names.
-_PEAKS, _FORECAST = 16, 48
+_FORECAST = 48  # So do up to this many values that a forecast names.
 # Fluxes get their own weights at up to this many of the worst values, while that gains this much.
 _OWN_WEIGHTS, _WORTH_OWN_WEIGHTS = 32, 1.1
 _APART = 0.6  # Worst cases that differ by less than this in every direction count as one.
@@ -22,6 +22,20 @@ _APART = 0.6  # Worst cases that differ by less than this in every direction cou
 
 type Sizes = Callable[[Floats, bool], tuple[Floats, Floats]]
 """For rows of y, and whether each gets its own weights: S, and its square's parts by region."""
+
+
+class Effort(NamedTuple):
+    """How many fluxes an exhaustive search spends.
+
+    Attributes:
+        peaks: On the values at which the worst regions peak.
+        batch: On each round of the forecast.
+        doubt: A corner gets one unless its forecast is this factor below the largest value.
+    """
+
+    peaks: int = 16
+    batch: int = BATCH
+    doubt: float = math.inf
 
 
 class _Known(NamedTuple):
@@ -71,34 +85,50 @@ class SpatialBounds:
             pending = pending[np.abs(pending - pending[0]).max(axis=1, initial=0.0) > _APART]
         return chosen
 
-    def exhaust(self, search: SpatialSearch, hopeless: float) -> float:
+    def exhaust(self, search: SpatialSearch, hopeless: float, effort: Effort) -> float:
         """The largest S over all values that a search has tried, or once it is past `hopeless`.
 
         The estimator alone would mislead: where materials meet crosswise it is several times too
         small. So each region's indicators are scaled by what the fluxes have shown there, and
         the values of the largest such forecast get a flux, until the rest cannot hold the maximum.
         """
-        self.add(search.peaks(_PEAKS))
+        self.add(search.peaks(effort.peaks))
         y, regions = search.by_region()
         limit = len(self._known) + _FORECAST
         while True:
-            largest, (rest, order) = self.largest(), self._forecast(y, regions)
-            if rest <= MARGIN * largest or len(self._known) >= limit or largest > hopeless:
+            largest, forecast = self.largest(), self._forecast(y, regions)
+            if (
+                (rest := forecast.max()) <= MARGIN * largest
+                or len(self._known) >= limit
+                or largest > hopeless
+            ):
                 break
-            self.add(y[order[:BATCH]])
+            self.add(
+                y[
+                    np.argsort(-forecast, kind="stable")[
+                        : min(effort.batch, np.count_nonzero(forecast))
+                    ]
+                ]
+            )
         if largest <= hopeless and len(corners := search.corners()) <= _ALL_CORNERS:
-            self.add(corners)
-            largest, rest = self.largest(), self._forecast(y, regions)[0]
-        return max(largest, rest)
+            expected = dict(zip(as_rows(y), self._forecast(y, regions), strict=True))
+            rows = [
+                row
+                for row in as_rows(corners)
+                if not expected.get(row, largest) < largest / effort.doubt
+            ]
+            self.add(as_array(rows) if rows else corners[:0])
+            largest, rest = self.largest(), self._forecast(y, regions).max()
+        return max(largest, float(rest))
 
-    def _forecast(self, y: Floats, regions: Floats) -> tuple[float, Ints]:
-        """The largest S to expect among the rows without a flux, and those rows, worst first."""
+    def _forecast(self, y: Floats, regions: Floats) -> Floats:
+        """The S to expect at each row that has had no flux, and 0 at the others."""
         rows = as_rows(y)
         seen = np.array([row in self._known for row in rows])
         # Once own weights have paid, only they tell what S is.
         telling = [k for k in np.flatnonzero(seen) if not self._gained or rows[k] in self._sharp]
         if seen.all() or not regions[telling].any():
-            return 0.0, np.flatnonzero(~seen)
+            return np.zeros(len(y))
         sizes, shares = map(np.array, zip(*(self._known[rows[k]] for k in telling), strict=True))
         found, expected = sizes**2 @ shares, regions[telling].sum(axis=0)
         # A region that these values hardly load takes the overall ratio.
@@ -108,8 +138,7 @@ class SpatialBounds:
         )
         near_top = forecast[telling] >= forecast[telling].max() / 2
         ratio = np.max(sizes[near_top] / np.maximum(forecast[telling][near_top], 1e-300))
-        order = np.flatnonzero(~seen)[np.argsort(-forecast[~seen], kind="stable")]
-        return float(ratio * forecast[order[0]]), order
+        return np.where(seen, 0, ratio * forecast)
 
     def _at(self, rows: list[Row], own: bool) -> list[_Known]:
         sizes, regions = self._sizes(as_array(rows), own)

@@ -78,19 +78,21 @@ class SpatialSearch:
             own = np.sign(own[:_CORNERS])
         return np.where(np.isin(np.arange(len(best)), self._strong), own, best)
 
-    def widen(self, bottoms: Callable[[Floats], Floats]) -> None:
+    def widen(self, bottoms: Callable[[Floats], Floats] | None) -> None:
         """Try corners, inner values and their `bottoms`, and climb from the best of each.
 
         Args:
             bottoms: Moves rows of y to where their loads cancel. That depends on the operator.
+                It is `None` for an absolute error, whose inner starts are known without a search.
         """
         corners = self.corners()
-        inner = np.tile(corners[0], (2 * _INNER_SAMPLES, 1))
-        inner[:, self._strong] = extreme_samples(len(self._strong), len(inner))
-        for rows in (corners, inner[1::2]):
-            self._climb(rows[self._at(rows).argmax()], self._lines)
-        if len(rows := bottoms(self.ranked()[0])):
-            self._climb(rows[self._at(rows).argmax()], self._lines)
+        self._climb(corners[self._at(corners).argmax()], self._lines)
+        if bottoms:
+            inner = np.tile(corners[0], (2 * _INNER_SAMPLES, 1))
+            inner[:, self._strong] = extreme_samples(len(self._strong), len(inner))
+            self._climb(inner[1::2][self._at(inner[1::2]).argmax()], self._lines)
+            if len(rows := bottoms(self.ranked()[0])):
+                self._climb(rows[self._at(rows).argmax()], self._lines)
         for step in _STEPS:
             self._climb(self.ranked()[0][0], functools.partial(self._beside, step))
 

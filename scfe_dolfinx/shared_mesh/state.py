@@ -15,6 +15,7 @@ from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.shared_mesh.estimators import energy_indicators
 from scfe_dolfinx.shared_mesh.gram import BasisGram
+from scfe_dolfinx.shared_mesh.known_errors import KnownErrors
 from scfe_dolfinx.shared_mesh.reduced import EXACT, ReducedModel
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.norms import WorstCase
@@ -63,6 +64,7 @@ class MeshState:
         self.reduced, self._settings = reduced, settings
         self._model = reduced.space.scheme.model
         self.floor = Floor(reduced.forcing.scale, reduced.norms)
+        self.known = KnownErrors()
         self._pool: Pool | None = None
         self._searched = math.inf, math.inf  # The accuracy and the result of the last search.
         self._interpolant: Interpolant | None = None
@@ -73,18 +75,21 @@ class MeshState:
     def fork(self) -> "MeshState":
         """A copy whose basis can grow while this one's stands."""
         other = copy.copy(self)
-        other.reduced = self.reduced.fork()
+        other.reduced, other.known = self.reduced.fork(), self.known.copy()
         other.floor = Floor(self.reduced.forcing.scale, other.reduced.norms)
         return other
 
-    def basis_error(self, accuracy: float) -> float:
+    def basis_error(self, accuracy: float, search: bool = True) -> float:
         """The largest relative error of the basis, after training it in all directions.
 
-        An earlier search stands if it was for about this accuracy.
+        An earlier one stands if it was for about this accuracy. Without a `search` it is that on
+        the pool.
         """
         dimension = len(self._model.box)
         if self._searched[0] > _LENIENT * accuracy:
             everywhere = list(range(dimension)), _LENIENT * accuracy, np.empty((0, dimension)), 0.0
+            if not search:
+                return self.pool(Focus(*everywhere)).error
             self.search_basis_error(Focus(*everywhere))
         return self._searched[1]
 
