@@ -61,7 +61,8 @@ def reduced():
 
 
 def test_every_member(reduced):
-    assert (reduced.surrogate, reduced.converged, reduced.warnings) == ("reduced", True, ())
+    assert (reduced.surrogate, reduced.converged) == ("reduced", True)
+    assert ["'square' is an estimate" in sentence for sentence in reduced.warnings] == [True]
     assert_is_the_wall(reduced, 1e-8)
     assert reduced.gradient(Y, [[0.7, 0.2]])[:, 0, 0] == pytest.approx(-flow(Y))
     assert reduced.function(Y[0]).x.array.max() == pytest.approx(290)
@@ -89,7 +90,8 @@ def test_sampled_statistics_of_the_field_match_the_quantity(tmp_path):
     assert (integral.mean, integral.std) == pytest.approx(
         (integral(y).mean(), integral(y).std()), rel=0.02
     )
-    assert fem.assemble_scalar(fem.form(loaded.mean() * ufl.dx)) == pytest.approx(integral.mean)
+    mean = fem.assemble_scalar(fem.form(loaded.mean() * ufl.dx))
+    assert mean == pytest.approx(integral.mean, abs=0.02 * integral.std)  # The sampling's accuracy.
     variance = loaded.variance()
     x = variance.function_space.tabulate_dof_coordinates()[[variance.x.array.argmax()]]
     assert variance.x.array.max() == pytest.approx(loaded.evaluate(y, x).var(), rel=0.06)

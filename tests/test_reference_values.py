@@ -43,7 +43,10 @@ def test_estimators_and_moments(case, meshes, norm, eps):
     zeta = {tuple(map(int, i)): pair[norm == "l2"] for i, pair in case["zeta_max_l2"].items()}
     assert dict(solution.margin) == pytest.approx(zeta, rel=1e-2 if norm == "max" else 1e-3)
     integral = solution.quantities["integral"]
-    assert [integral.mean, integral.variance] == pytest.approx(case["moments"], rel=1e-3)
+    if eps:  # Otherwise the quantity is corrected, and no longer that of the interpolant.
+        assert [integral.mean, integral.variance] == pytest.approx(case["moments"], rel=1e-3)
+    mean = fem.assemble_scalar(fem.form(solution.mean() * ufl.dx))
+    assert mean == pytest.approx(case["moments"][0], rel=1e-3)
 
 
 @pytest.mark.parametrize("case", CASES[1:3])

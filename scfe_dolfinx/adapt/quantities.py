@@ -117,7 +117,8 @@ class QuantityControl:
         watch, values = self._watch, self._errors
         found = results.quantities_of(solutions, watch.sizes, values, targets)
         for name, data in found.items():
-            mean, variance, *_ = results.moments_in(data, solutions)
+            assert data.sampled
+            mean, variance, *_ = data.sampled
             watch.sizes[name] = watch.sizes[name]._replace(rms=math.sqrt(mean**2 + variance))
         self.met = self._ratio() <= room  # The samples may have overstated a root mean square.
         if not (self.met or final):
@@ -182,7 +183,7 @@ def without_error_bars(
     for state in solutions.states:
         state.basis_error(_UNBOUNDED_ACCURACY)
     solutions.outdate()
-    found = results.quantities_of(solutions, sizes.sizes_of(solutions))
+    found = results.quantities_of(solutions, sizes.sizes_of(solutions), {}, {})
     host.close()
     return found
 

@@ -8,6 +8,7 @@ from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.cli.terminal import counted, say, table, warn
 from scfe_dolfinx.solution.quantity import rounded_up, share_is_resolved, std_is_resolved
 
+_MOST_DIGITS = 10
 _REASONS = {
     "max_memory": "the memory budget is used up; ask for less accuracy, or go on with --resume "
     "and a higher --max-memory",
@@ -93,16 +94,14 @@ def _quantities(solution: Solution) -> None:
             for key, share in shares
             if share >= 0.005
         ]
-        std = f"{quantity.std:.4g}{'' if std_is_resolved(quantity) else '?'}"
+        std = _shown(quantity.std, quantity.error_bound, 4) + "?" * (not std_is_resolved(quantity))
         doubtful |= any(figure.endswith("?") for figure in (std, *leading))
         bar = "none"
         if quantity.error_bound is not None:
             kind = "guaranteed" if quantity.guaranteed else "estimated"
             bar = f"+-{rounded_up(quantity.error_bound)} {kind}"
-        # The digits that are shown must not add to the error.
-        ratio = abs(quantity.mean) / (quantity.error_bound or math.inf)
-        digits = min(max(6, math.ceil(math.log10(ratio)) + 2), 10) if 1 < ratio < math.inf else 6
-        rows.append([name, f"{quantity.mean:.{digits}g}", std, bar, ", ".join(leading) or "none"])
+        mean = _shown(quantity.mean, quantity.error_bound, 6)
+        rows.append([name, mean, std, bar, ", ".join(leading) or "none"])
     table(rows, "<>>><")
     settings = result_of(solution).settings
     if any(quantity.error_bound is not None for quantity in solution.quantities.values()):
@@ -111,6 +110,13 @@ def _quantities(solution: Solution) -> None:
         say(f"An error bar holds for the mean, the std and {values}{goal}.")
     if doubtful:
         say("A figure with ? is not resolved by its error bar; a smaller --qtol may resolve it.")
+
+
+def _shown(value: float, error: float | None, digits: int) -> str:
+    """A value with some digits, or with more if its rounding would add much to its error."""
+    if 1 < (ratio := abs(value) / (error or math.inf)) < math.inf:
+        digits = min(max(digits, math.ceil(math.log10(ratio)) + 2), _MOST_DIGITS)
+    return f"{value:.{digits}g}"
 
 
 def _cost(solution: Solution) -> None:

@@ -1,8 +1,9 @@
 """The quantities as a result keeps them: their values, their moments and their error bars."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,63 +18,40 @@ MOMENTS_SHARE = 0.1  # Of a tolerance, for the error of computing the mean and t
 _MISS_MARGIN = 2  # An interpolant's largest miss is known only at some samples.
 _CANCELLATION = 1e-13  # Of the integrands, which may be far larger than a quantity, as in kelvin.
 _NAMED = 4  # A sentence lists at most this many quantities.
+_UNKNOWN = Error(0.0, 0.0, certain=False)
+
+
+class _Computed(NamedTuple):
+    """A quantity, what its statistics add to its errors, and what went wrong with them."""
+
+    data: QuantityData
+    error: float
+    sobol_error: float
+    faults: list[str]
 
 
 def quantities_of(
     solutions: Solutions,
     sizes: Mapping[str, Size],
-    errors: Mapping[str, Error] | None = None,
-    targets: Mapping[str, float] | None = None,
+    errors: Mapping[str, Error],
+    targets: Mapping[str, float],
 ) -> dict[str, QuantityData]:
-    """All quantities, with error bars if the errors of their values are known. Collective."""
-    duals, settings, box = solutions.duals, solutions.settings, solutions.model.box
-    known = errors or dict.fromkeys(sizes, Error(0.0, 0.0, certain=False))
-    noises = {name: NOISE * size.largest + known[name].rounding for name, size in sizes.items()}
-    faults = {name: [outputs.UNRESOLVED] * (not solutions.rule(name)[1]) for name in sizes}
-    found: dict[str, tuple[QuantityData, float]] = {}
-    if affine := solutions.outputs:
-        for name, output in affine.items():
-            noises[name] += _CANCELLATION * output.form.size
-        blurs = np.array([max(known[name].size, noises[name]) for name in affine])
-        limits = MOMENTS_SHARE * np.array([targets[n] if targets else math.inf for n in affine])
-        arguments = box, settings.nodes, settings.goal.statistics_accuracy, blurs, limits
-        compute = partial(moments_of, solutions.all_outputs, *arguments)
-        own = statistics.on_first_rank(solutions.space.comm, compute, settings.nodes)
-        for q, (name, output) in enumerate(affine.items()):
-            grid, values, moments, sobol = (
-                own.grid,
-                own.values[:, q],
-                own.moments[q],
-                own.sobol_errors[q],
-            )
-            faults[name] += [f"has Sobol indices that may be off by {sobol:.1g}"] * bool(sobol)
-            found[name] = (
-                QuantityData(grid, values, noises[name], (), output, moments),
-                own.errors[q],
-            )
-    for name in [name for name in sizes if name not in affine]:
-        grid, values, size, miss = outputs.interpolated(
-            partial(solutions.integrals, name),
-            *(box, statistics.star(len(box), settings.nodes)),
-            *(settings.goal.quantity_accuracy, faults[name]),
-        )
-        found[name] = QuantityData(grid, values, NOISE * size), _MISS_MARGIN * miss
-    quantities = {}
+    """All quantities, with error bars for those whose values have known errors. Collective."""
+    duals, pointwise = solutions.duals, solutions.settings.norm.pointwise
+    affine, quantities = dict(_affine(solutions, sizes, errors, targets)), {}
     for name, functional in duals.functionals.items():
-        data, error = found[name]
-        if errors and duals.obstacles.get(name) == GRADIENT:
-            faults[name].append(f"has only an estimate of its error, as {GRADIENT}")
-        std = math.sqrt(moments_in(data, solutions).variance)
-        size = known[name].size + float(error) + std * (std <= data.noise)  # That is shown as 0.
-        bar = ErrorBar(size, name in duals.bounded, settings.norm.pointwise) if errors else None
-        sentences = outputs.reported(functional, data.values, faults[name])
-        quantities[name] = data._replace(warnings=sentences, error_bar=bar)
+        data, error, sobol_error, faults = affine.get(name) or _nonlinear(solutions, name)
+        faults += [outputs.UNRESOLVED] * (not solutions.rule(name)[1])
+        if name in errors:
+            if duals.obstacles.get(name) == GRADIENT:
+                faults.append(f"has only an estimate of its error, as {GRADIENT}")
+            assert data.sampled
+            std = math.sqrt(data.sampled.variance)
+            size = errors[name].size + error + std * (std <= data.noise)  # That is shown as 0.
+            bar = ErrorBar(size, name in duals.bounded, pointwise, sobol_error)
+            data = data._replace(error_bar=bar)
+        quantities[name] = data._replace(warnings=outputs.reported(functional, data.values, faults))
     return quantities
-
-
-def moments_in(data: QuantityData, solutions: Solutions) -> Moments:
-    """Those of one of the results."""
-    return data.sampled or Moments.of(data.grid, solutions.model.box.measures, data.values)
 
 
 def estimate_remarks(obstacles: Mapping[str, str]) -> list[str]:
@@ -81,11 +59,48 @@ def estimate_remarks(obstacles: Mapping[str, str]) -> list[str]:
     sentences = []
     for reason in dict.fromkeys(own for own in obstacles.values() if own != GRADIENT):
         names = [repr(name) for name, own in obstacles.items() if own == reason]
-        listed = ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (
-            len(names) > _NAMED
-        )
-        subject = (
-            f"bars of {listed} are estimates" if names[1:] else f"bar of {listed} is an estimate"
-        )
-        sentences.append(f"The error {subject} and not guaranteed, as {reason}.")
+        listed = ", ".join(names[:_NAMED])
+        listed += f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+        subject = "bars of {} are estimates" if names[1:] else "bar of {} is an estimate"
+        sentences.append(f"The error {subject.format(listed)} and not guaranteed, as {reason}.")
     return sentences
+
+
+def _affine(
+    solutions: Solutions,
+    sizes: Mapping[str, Size],
+    errors: Mapping[str, Error],
+    targets: Mapping[str, float],
+) -> Iterator[tuple[str, _Computed]]:
+    """Those that the reduced systems give, with their moments from one grid."""
+    settings, affine = solutions.settings, solutions.outputs
+    if not affine:
+        return
+    known, accuracy = (
+        [errors.get(name, _UNKNOWN) for name in affine],
+        settings.goal.statistics_accuracy,
+    )
+    noises = [
+        NOISE * sizes[name].largest + _CANCELLATION * output.form.size + error.rounding
+        for (name, output), error in zip(affine.items(), known, strict=True)
+    ]
+    blurs = np.maximum(noises, [error.size for error in known])
+    limits = MOMENTS_SHARE * np.array([targets.get(name, math.inf) for name in affine])
+    arguments = solutions.all_outputs, solutions.model.box, settings.nodes, accuracy, blurs, limits
+    compute = partial(moments_of, *arguments)
+    found = statistics.on_first_rank(solutions.space.comm, compute, settings.nodes)
+    for q, (name, output) in enumerate(affine.items()):
+        data = QuantityData(found.grid, found.values[:, q], noises[q], (), output, found.moments[q])
+        sobol = float(found.sobol_errors[q])
+        faults = [f"has Sobol indices that may be off by {sobol:.1g}"] * (sobol > accuracy)
+        yield name, _Computed(data, float(found.errors[q]), sobol, faults)
+
+
+def _nonlinear(solutions: Solutions, name: str) -> _Computed:
+    """One that needs the mesh for each value, as its interpolant on a grid of its own."""
+    settings, box, faults = solutions.settings, solutions.model.box, list[str]()
+    first, accuracy = statistics.star(len(box), settings.nodes), settings.goal.quantity_accuracy
+    direct = partial(solutions.integrals, name)
+    grid, values, size, miss = outputs.interpolated(direct, box, first, accuracy, faults)
+    data = QuantityData(grid, values, NOISE * size, sampled=Moments.of(grid, box.measures, values))
+    return _Computed(data, _MISS_MARGIN * miss, 0.0, faults)

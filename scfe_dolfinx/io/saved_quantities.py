@@ -106,9 +106,8 @@ def read_quantities(
             stored = reader.array(f"{folder}/moments", "f", (2 + 2 * N,))
             moments = Moments(stored[0], stored[1], stored[2 : 2 + N], stored[2 + N :])
         if given := entry.get("error_bar"):
-            bar = ErrorBar(
-                float(given["size"]), bool(given["guaranteed"]), bool(given["pointwise"])
-            )
+            flags = bool(given["guaranteed"]), bool(given["pointwise"])
+            bar = ErrorBar(float(given["size"]), *flags, float(given["sobol"]))
         yield (
             entry["name"],
             QuantityData(own, values, float(entry["noise"]), (), form, moments, bar),

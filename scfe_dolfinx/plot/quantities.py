@@ -86,7 +86,7 @@ def histogram(
     ax.axvline(chosen.mean, color="k", label=f"mean {mean}, standard deviation {std}")
     if error := chosen.error_bound:
         band = chosen.mean - error, chosen.mean + error
-        ax.axvspan(*band, color="C1", alpha=0.4, lw=0, label=f"each figure is {_error_bar(chosen)}")
+        ax.axvspan(*band, color="C1", alpha=0.4, lw=0, label=f"both are {_error_bar(chosen)}")
     ax.axvline(low, color="k", ls=":", label=f"90% lie between {ends[0]} and {ends[1]}")
     ax.axvline(high, color="k", ls=":")
     ax.set_ylabel(f"share of {samples:,} samples")

@@ -40,7 +40,7 @@ class Found(NamedTuple):
     """A grid, the quantities at its points, their moments, and the errors of means and deviations.
 
     Attributes:
-        sobol_errors: That of each quantity's Sobol indices where it missed the accuracy, or 0.
+        sobol_errors: Those of each quantity's Sobol indices.
     """
 
     grid: SparseGrid
@@ -78,21 +78,20 @@ def moments_of(
         *(lambda *own: float(misses(*own).max()), 1.0),
         statistics.most_points(float(np.min(scales / spreads))),
     )
-    rough, values = misses(grid, values) * scales > accuracy * spreads, values * scales
+    sobol_errors, values = misses(grid, values) * scales / spreads, values * scales
     exact = [Moments.of(grid, box.measures, column) for column in values.T]
     means, variances, errors = _corrected(function, box, grid, values, exact, wanted)
     moments = [
         own._replace(mean=mean, variance=variance)
         for own, mean, variance in zip(exact, means, variances, strict=True)
     ]
-    sobol_errors = np.zeros(len(moments))
-    if rough.any():
+    if (rough := sobol_errors > accuracy).any():
         first, total, sobol_errors[rough] = _sampled_indices(
             lambda y: ((function(y) - means) / spreads)[:, rough], box, accuracy
         )
         for k, q in enumerate(np.flatnonzero(rough)):
             moments[q] = moments[q]._replace(first=first[:, k], total=total[:, k])
-    return Found(grid, values, moments, errors, sobol_errors * (sobol_errors > accuracy))
+    return Found(grid, values, moments, errors, sobol_errors)
 
 
 def _corrected(

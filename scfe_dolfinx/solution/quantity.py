@@ -251,7 +251,8 @@ def share_range(quantity: Quantity, share: float) -> tuple[float, float]:
     norm of their errors. So the angle between the quantity and a part is off by asin(error / std)
     at most.
     """
-    error, std = quantity.error_bound or 0.0, quantity.std
+    bar, std = quantity._data.error_bar, quantity.std
+    error = bar.size + bar.sobol * std if bar else 0.0
     if error >= std:
         return (0.0, 0.0) if std_is_resolved(quantity) else (0.0, 1.0)
     angle, slack = math.asin(math.sqrt(min(share, 1))), math.asin(error / std)

@@ -105,11 +105,16 @@ class Moments(NamedTuple):
 
 
 class ErrorBar(NamedTuple):
-    """A quantity's absolute error, and whether that is a bound and holds at each single y."""
+    """A quantity's absolute error, and whether that is a bound and holds at each single y.
+
+    Attributes:
+        sobol: What computing the Sobol indices adds for them, as a share of the deviation.
+    """
 
     size: float
     guaranteed: bool
     pointwise: bool
+    sobol: float
 
 
 class QuantityData(NamedTuple):
