@@ -1,6 +1,7 @@
 """Whether the error bars of quantities hold, on seeded problems with independent truths.
 
 Run it alone and under `mpirun -n 2`. The arguments are the first seed and the one past the last.
+The exit status is 1 if a run fails to converge or to balance, or a guaranteed error bar is missed.
 """
 
 import sys
@@ -57,8 +58,10 @@ def main(seeds):
             f"over error is at least {least:.2f}, in the median {median:.1f}, and in nine of ten "
             f"below {most:.0f}."
         )
+    missed = any(max(o.error, o.moment_error) > o.bar for o in kinds["guaranteed"])
+    return int(bool(missed or unconverged or unbalanced))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", RuntimeWarning)
-    main(range(*map(int, sys.argv[1:] or (0, 100))))
+    sys.exit(main(range(*map(int, sys.argv[1:] or (0, 100)))))
