@@ -18,7 +18,7 @@ import scfe_dolfinx as scfe
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from known_quantities import imbalance, outcomes, seeded_case
 
-BUDGET = 30  # Seconds for one problem.
+BUDGET = 120  # Seconds for one problem.
 
 
 def say(text):
@@ -41,7 +41,7 @@ def main(seeds):
         ratio = max(worst.error, worst.moment_error) / max(worst.bar, 1e-300)
         say(
             f"{seed:3} {seconds:6.1f} s  {solution.stop_reason:10} {worst.name:9} "
-            f"error / bar {ratio:5.2f}{' MISSED' * bool(ratio > 1)}  {case.options}"
+            f"error / bar {ratio:5.2f}{' MISSED' * bool(ratio > 1)}"
         )
     say(f"\nOf {len(seeds)} runs, {unconverged} did not converge and {unbalanced} did not balance.")
     kinds = {

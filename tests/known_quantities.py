@@ -346,11 +346,16 @@ def seeded_case(seed):
     dim = 3 if seed % 10 in (3, 7) else 2
     problem, *known = {4: checkerboard, 9: l_shape}.get(seed % 10, slab)(rng, dim)
     qtol = {1: [0.03, 0.1], 2: [3e-3, 0.01], 3: [1e-3, 3e-3]}[degree][rng.integers(2)]
-    options = {"degree": degree, "qtol": qtol * (1 if dim == 2 else 10)}
+    options = {"degree": degree, "qtol": qtol}
     variants = [{}, {}, {}, {"norm": "l2"}, {"rtol": 0.2}, {"surrogate": "polynomial"}]
     if dim == 2 and all(own.linear or own.high < 8 * own.low for own in known[0]):
         variants += [{"meshes": "per-point"}] * 3  # On wider ranges they take minutes.
-    return Case(problem, options | variants[rng.integers(len(variants))], *known)
+    case = Case(problem, options | variants[rng.integers(len(variants))], *known)
+    if dim == 3:  # Absolute tolerances, as a flux that nearly cancels would take a huge mesh.
+        sizes = {name: np.abs(own).max() for name, own in case.truth(case.samples()).items()}
+        sizes |= dict.fromkeys(case.balance, sum(sizes[name] for name in case.balance))
+        case.options["qtol"] = {name: 10 * qtol * (sizes[name] or 1) for name in problem.quantities}
+    return case
 
 
 class Outcome(NamedTuple):

@@ -35,7 +35,7 @@ def test_groundwater():
     for y in ([1e-4, 1e-6, 8e-4, 39, 200], [1.8e-4, 6e-7, 6e-4, 39.9, 110]):
         river, canal = (solution.quantities[name](y) for name in ("from_river", "from_canal"))
         assert river == pytest.approx(dupuit_seepage(*y), rel=0.02)
-        assert river + y[-1] / 1000 / YEAR * 300 == pytest.approx(-canal, rel=2e-3)
+        assert river + y[-1] / 1000 / YEAR * np.hypot(300, 4) == pytest.approx(-canal, rel=1e-9)
     assert demo["shares"]["K_gravel"] > 0.5 > demo["shares"]["stage"] > demo["shares"]["K_silt"]
 
 
@@ -67,9 +67,8 @@ def module_temperature(k_alloy, k_pad, power, T_wall):
 def test_heat_in_a_part():
     demo = runpy.run_path(DEMOS / "heat_part" / "overheating.py")
     assert demo["solution"].converged
-    # The rise is the energy of the solution, so its error is the square of that in the gradient.
-    assert demo["worst"] - 45 == pytest.approx(module_temperature(143, 3, 12, 45) - 45, rel=1e-2)
-    assert 0 < demo["risk"] < 0.5
+    assert demo["worst"] == pytest.approx(module_temperature(143, 3, 12, 45), abs=0.1)
+    assert 0 < demo["risk"].low < demo["risk"].high < 0.5
 
 
 def test_thermal_bridge():
@@ -97,4 +96,4 @@ def test_cooled_plate():
     assert demo["solution"].converged
     series = [plate_edge_temperature(*case) for case in demo["cases"]]
     assert series[0] == pytest.approx(18.2537565, abs=1e-7)
-    assert [demo["benchmark"], demo["coldest"], demo["warmest"]] == pytest.approx(series, abs=0.02)
+    assert [demo["benchmark"], demo["coldest"], demo["warmest"]] == pytest.approx(series, abs=0.01)

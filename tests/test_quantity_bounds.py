@@ -1,6 +1,5 @@
 """Error bars of quantities against independent truths. The benchmark runs a hundred seeds."""
 
-import dataclasses
 import math
 from pathlib import Path
 
@@ -35,11 +34,12 @@ def test_seeded_problems(seed):
     solution = scfe.solve(case.problem, **case.options)
     assert solution.converged
     assert imbalance(case, solution) <= 1
-    found = list(outcomes(case, solution))
+    found, qtol = list(outcomes(case, solution)), case.options["qtol"]
+    absolute = isinstance(qtol, dict)
     for own in found:
         assert max(own.error, own.moment_error) <= own.bar, own
         is_zero = any(f"{own.name!r} is zero" in sentence for sentence in solution.warnings)
-        assert is_zero or own.bar <= case.options["qtol"] * own.rms, own
+        assert is_zero or own.bar <= (qtol[own.name] if absolute else qtol * own.rms), own
         assert own.guaranteed or own.name in ("point0", "point1", "left", "right", "walls")
     assert min(own.bar / own.error for own in found if own.error) < 15
 
@@ -66,8 +66,8 @@ def test_the_bound_is_sharp_where_the_dual_is_u(surrogate):
     assert error <= solution.quantities["heat"].error_bound <= 2.5 * error
 
 
-@pytest.mark.parametrize(("dim", "qtol"), [(2, 0.01), (3, 0.01)])
-def test_inflow_and_outflow_equal_the_energy_at_a_contrast(dim, qtol):
+@pytest.mark.parametrize("dim", [2, 3])
+def test_inflow_and_outflow_equal_the_energy_at_a_contrast(dim):
     """The gradient on the boundary gave an outflow that was a fifth below the inflow."""
     msh, sides = box(dim, 8 if dim == 2 else 4)
     middles = mesh.compute_midpoints(msh, dim - 1, sides.indices)
@@ -86,7 +86,7 @@ def test_inflow_and_outflow_equal_the_energy_at_a_contrast(dim, qtol):
     assert inflow(y) == pytest.approx(energy(y), rel=2e-4)
     assert inflow(y) == pytest.approx(4 * y[:, 0], rel=2e-3)  # The stiff part is nearly a short.
     assert inflow.guaranteed
-    assert inflow.error_bound < qtol * rms(inflow)
+    assert inflow.error_bound < 0.01 * rms(inflow)
 
 
 def test_the_flow_of_iso_10211_is_enclosed(tmp_path):
@@ -278,7 +278,7 @@ def test_a_quantity_without_a_limit_does_not_keep_a_run_from_ending():
 
 
 def test_qtol_alone_leaves_the_energy_error_where_it_does_not_matter():
-    problem = dataclasses.replace(seeded_case(24).problem)
+    problem = seeded_case(24).problem
     by_flow, by_energy = (scfe.solve(problem, **own) for own in ({"qtol": 0.01}, {"rtol": 0.01}))
     assert by_flow.converged
     assert 0.02 < by_flow.error_bound < 0.2
@@ -349,14 +349,13 @@ def test_an_eps_run_has_balanced_fluxes_and_no_error_bars(meshes):
         out.interval([1])
 
 
-@pytest.mark.parametrize("options", [{"max_steps": 1}, {"meshes": "fixed"}])
-def test_a_run_that_stops_early_says_so_and_its_error_bars_hold(options):
+@pytest.mark.parametrize(
+    ("options", "reason"), [({"max_steps": 1}, "max_steps"), ({"meshes": "fixed"}, "fixed mesh")]
+)
+def test_a_run_that_stops_early_says_so_and_its_error_bars_hold(options, reason):
     case = seeded_case(24)
     solution = scfe.solve(case.problem, qtol=1e-4, **options)
-    assert (solution.converged, solution.stop_reason) == (
-        False,
-        next(iter(options)).replace("meshes", "fixed mesh"),
-    )
+    assert (solution.converged, solution.stop_reason) == (False, reason)
     assert all(own.error <= own.bar for own in outcomes(case, solution))
     further = scfe.solve(case.problem, start=solution, qtol=0.01, meshes="single")
     assert further.converged

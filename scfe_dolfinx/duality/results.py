@@ -40,7 +40,9 @@ def quantities_of(
     duals, pointwise = solutions.duals, solutions.settings.norm.pointwise
     affine, quantities = dict(_affine(solutions, sizes, errors, targets)), {}
     for name, functional in duals.functionals.items():
-        data, error, sobol_error, faults = affine.get(name) or _nonlinear(solutions, name)
+        data, error, sobol_error, faults = affine.get(name) or _nonlinear(
+            solutions, name, targets.get(name, math.inf) / max(sizes[name].largest, 1e-300)
+        )
         faults += [outputs.UNRESOLVED] * (not solutions.rule(name)[1])
         if name in errors:
             if duals.obstacles.get(name) == GRADIENT:
@@ -96,10 +98,11 @@ def _affine(
         yield name, _Computed(data, float(found.errors[q]), sobol, faults)
 
 
-def _nonlinear(solutions: Solutions, name: str) -> _Computed:
+def _nonlinear(solutions: Solutions, name: str, relative_target: float) -> _Computed:
     """One that needs the mesh for each value, as its interpolant on a grid of its own."""
     settings, box, faults = solutions.settings, solutions.model.box, list[str]()
-    first, accuracy = statistics.star(len(box), settings.nodes), settings.goal.quantity_accuracy
+    first, allowed = statistics.star(len(box), settings.nodes), MOMENTS_SHARE * relative_target
+    accuracy = min(settings.goal.quantity_accuracy, allowed / _MISS_MARGIN)
     direct = partial(solutions.integrals, name)
     grid, values, size, miss = outputs.interpolated(direct, box, first, accuracy, faults)
     data = QuantityData(grid, values, NOISE * size, sampled=Moments.of(grid, box.measures, values))

@@ -14,7 +14,6 @@ from scfe_dolfinx.options.strategy import Strategy, positive
 # Side errors stay at this share of the tolerance, and a looser tolerance does not loosen them.
 _NEGLIGIBLE, _LOOSE = 1e-2, 1e-2
 _LOOSEST_STATISTICS = 0.02
-_STRICT = 1e-4
 _LOOSEST_IMPLIED = 0.1
 
 
@@ -55,8 +54,6 @@ class BoundGoal:
     @property
     def quantity_accuracy(self) -> float:
         """The relative accuracy of the quadrature and interpolation of a quantity."""
-        if isinstance(self.qtol, Mapping):  # Its share of each quantity is not known beforehand.
-            return _NEGLIGIBLE * min(self.tolerance, _STRICT)
         return _NEGLIGIBLE * min(self.tolerance, self._share or _LOOSE, _LOOSE)
 
     @property
