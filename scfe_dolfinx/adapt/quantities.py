@@ -30,6 +30,7 @@ _SEARCH_AGAIN = 16  # The growth of the mesh after which the worst values of y m
 # An error that is not sure to fall is given up, unless it halves while a mesh of at least this
 # size grows by this factor, and within this many steps.
 _SMALL_MESH, _PATIENCE, _PATIENT_STEPS = 1000, 6, 12
+_FIRST_GUESS = 1e-2  # Of a quantity's scale: its error, until that has been measured.
 _UNBOUNDED_ACCURACY = 3e-3  # Of the bases, for values without error bars. They err by its square.
 
 
@@ -62,12 +63,8 @@ class QuantityControl:
 
     def __init__(self, scheme: Scheme, duals: Duals, settings: Settings) -> None:
         assert isinstance(settings.goal, BoundGoal)
-        self._scheme, self._duals, self._settings, self._goal = (
-            scheme,
-            duals,
-            settings,
-            settings.goal,
-        )
+        self._scheme, self._duals = scheme, duals
+        self._settings, self._goal = settings, settings.goal
         self.found: dict[str, QuantityData] | None = None
         self.warnings: list[str] = []
         self.met, self.solves = False, 0
@@ -81,10 +78,8 @@ class QuantityControl:
     def assess(self, spaces: Spaces, critical: Floats, final: bool) -> Verdict:
         """Measure the errors at the watched values of y, and over the box if they may pass."""
         host = self._host(spaces)
-        before, solutions = (
-            host.solves,
-            Solutions(host.state_for_quantities(), self._duals, self._settings),
-        )
+        solutions = Solutions(host.state_for_quantities(), self._duals, self._settings)
+        before = host.solves
         counted, dofs = solutions.primal.solves, solutions.space.size
         indicators = None
         with contextlib.closing(ErrorBars(solutions, self._watch or critical)) as bars:
@@ -109,12 +104,16 @@ class QuantityControl:
 
     def _search(self, bars: ErrorBars, solutions: Solutions, final: bool) -> None:
         """The errors over the box and, if they leave room for the moments, the results."""
-        self._errors, self._watch = bars.over_box(self._targets(), thorough=final), bars.watch
-        self._searched_dofs, targets = solutions.space.size, self._targets()
-        room = 1 - results.MOMENTS_SHARE
-        if not final and self._ratio() > room:
-            return
-        watch, values = self._watch, self._errors
+        room, self._searched_dofs = 1 - results.MOMENTS_SHARE, solutions.space.size
+        # A search that was cut short does not count, though its sizes may have raised a target.
+        for thorough in (final, True):
+            self._errors, self._watch = bars.over_box(self._targets(), thorough), bars.watch
+            if not final and self._ratio() > room:
+                return
+            if not bars.cut_short:
+                break
+        targets = self._targets()
+        watch, values = bars.watch, self._errors
         found = results.quantities_of(solutions, watch.sizes, values, targets)
         for name, data in found.items():
             assert data.sampled
@@ -144,7 +143,7 @@ class QuantityControl:
         assert self._watch
         targets = {}
         for name, size in self._watch.sizes.items():
-            error = self._errors.get(name, Error(0.0, 0.0, certain=True))
+            error = self._errors.get(name, Error(_FIRST_GUESS * size.scale, 0.0, certain=True))
             wanted = name not in self._given_up
             targets[name] = sizes.target(self._goal, name, size, error) if wanted else math.inf
         return targets

@@ -243,12 +243,8 @@ class QuantitySteering:
         calibration: Mapping[str, float],
         control: QuantityControl,
     ) -> None:
-        self._spaces, self._margin, self._settings, self._control = (
-            spaces,
-            margin,
-            settings,
-            control,
-        )
+        self._spaces, self._margin, self._settings = spaces, margin, settings
+        self._control = control
         self._dim, self._calibration = model.initial.dim, calibration
         self._driven = self._leading = settings.goal.drives_energy or settings.per_point
         own = settings if self._driven else replace(settings, meshes="fixed")

@@ -83,10 +83,8 @@ def _tolerance(options: Mapping[str, object], name: str) -> str:
 
 def _quantities(solution: Solution) -> None:
     """Print the table, and what its error bars and its marks mean."""
-    rows, doubtful = (
-        [["quantity", "mean", "std", "error bar", "largest total Sobol indices"]],
-        False,
-    )
+    rows = [["quantity", "mean", "std", "error bar", "largest total Sobol indices"]]
+    doubtful = False
     for name, quantity in solution.quantities.items():
         shares = sorted(quantity.sobol().total.items(), key=lambda item: -item[1])[:3]
         leading = [

@@ -74,10 +74,8 @@ class DataErrors:
         solutions, space, y = self._solutions, self._solutions.space, self._y
         degree = 2 * space.scheme.flux_degree + FACE_DATA_DEGREE + DATA_DEGREE
         cells, rule = space.faces.quadrature((DIRICHLET,), slice(space.mesh.owned), degree)
-        load, equilibration = (
-            solutions.duals.distinct[dual.leader].load,
-            self._equilibrations.common(),
-        )
+        load = solutions.duals.distinct[dual.leader].load
+        equilibration = self._equilibrations.common()
         inflow = dual.ratio(y) * equilibration.fluxes(load, y, space.dofmap, leading).outward(rule)
         weight = dual.forcing.load.inflow.at(rule.points, y) - inflow
         held = rule.values(space.scheme.degree, self._U[space.dofmap[cells]])

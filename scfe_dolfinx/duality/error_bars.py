@@ -53,6 +53,10 @@ class ErrorBars:
     Args:
         solutions: The mesh and its bases.
         watch: That of the last mesh, or else the values of y at which the energy error is largest.
+
+    Attributes:
+        watch: That of this mesh.
+        cut_short: Whether the last search ended early, so that its errors may be too small.
     """
 
     def __init__(self, solutions: Solutions, watch: Watch | Floats) -> None:
@@ -65,8 +69,8 @@ class ErrorBars:
         if not isinstance(watch, Watch):
             y = _distinct([watch[:2], extreme_samples(len(solutions.model.box), 2)], _WATCHED)
             solutions.solve_at(y)
-            watch = Watch(y, 1.0, y[:0], sizes_of(solutions))
-        self.watch = watch
+            watch = Watch(y, 1.0, y[:0], self._sizes())
+        self.watch, self.cut_short = watch, False
 
     def close(self) -> None:
         """Free the factorisation."""
@@ -97,7 +101,7 @@ class ErrorBars:
             for k, state in enumerate(solutions.states)
         ]
         solutions.outdate()
-        self.watch = self.watch._replace(sizes=sizes_of(solutions))
+        self.watch = self.watch._replace(sizes=self._sizes())
         if self._duals.obstacles:
             self.watch = self.watch._replace(
                 estimated=self._telling(self._duals.obstacles, _MEASURED)
@@ -120,17 +124,20 @@ class ErrorBars:
             ratios[name] ** 2 for name in self._duals.obstacles if name in ratios
         )
         for name in names:
-            radii, data, leader = (
-                self._radius(name),
-                self._data[name],
-                self._duals.bounded[name].leader,
-            )
+            radii, data = self._radius(name), self._data[name]
+            leader = self._duals.bounded[name].leader
             emphasis = self._norm.emphasis(radii**2, 1, self.watch.weights) * radii**2
             shares = [self._factors[position].shares for position in (PRIMAL, leader)]
             own = self._normalised(np.add(*shares) @ emphasis) * radii.max()
             own += self._normalised(data.indicators) * data.size
             indicators += self._normalised(own) * ratios[name] ** 2
         return indicators
+
+    def _sizes(self) -> dict[str, Size]:
+        sizes = sizes_of(self._solutions)
+        for name, scale in zip(self._estimates.names, self._estimates.scales(), strict=True):
+            sizes[name] = sizes[name]._replace(scale=float(scale))
+        return sizes
 
     def _need_fluxes(self, names: Collection[str], marking: bool) -> None:
         """Solve in full at the watched values, and bound u and the duals of some quantities."""
@@ -196,6 +203,7 @@ class ErrorBars:
                 radii[name], worst[name] = self._radii.largest(
                     bounded[name], basis_errors, starts, hopeless
                 )
+        self.cut_short = not thorough and (failed or any(radii[n] > targets[n] for n in radii))
         ranking = sorted(worst, key=lambda name: -radii[name] / targets[name])
         failing = [name for name in ranking if radii[name] > targets[name] / 2] or ranking
         rows = [worst[name][k : k + 1] for k in range(_WATCHED) for name in failing]
@@ -236,15 +244,14 @@ class ErrorBars:
         return errors
 
     def _estimated(self, targets: Targets, of_basis: Floats | float) -> dict[str, Error]:
-        """The estimates. The watch gets their scales, and keeps their worst values of y."""
+        """The estimates. The watch keeps their worst values of y."""
         self.close()
         watch, names = self.watch, self._estimates.names
         tolerances = np.array([targets.get(name, math.inf) for name in names])
-        of_mesh, scales, self._of_estimates = self._estimates.of_mesh(watch.estimated, tolerances)
+        of_mesh, self._of_estimates = self._estimates.of_mesh(watch.estimated, tolerances)
         errors, totals = {}, of_mesh.max(axis=1) + of_basis
-        for name, total, scale in zip(names, totals.tolist(), scales.tolist(), strict=True):
-            size = watch.sizes[name] = watch.sizes[name]._replace(scale=scale)
-            rounding = _ROUNDING * (scale + size.largest)
+        for name, total in zip(names, totals.tolist(), strict=True):
+            rounding = _ROUNDING * (watch.sizes[name].scale + watch.sizes[name].largest)
             errors[name] = Error(total + rounding, rounding, certain=False)
         worst = np.argsort(-(of_mesh / tolerances[:, None]).max(axis=0), kind="stable")
         self.watch = watch._replace(estimated=watch.estimated[worst[:_STEERING]])

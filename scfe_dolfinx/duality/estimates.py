@@ -5,7 +5,6 @@ of those that are too large, shows where to refine (Hartmann and Houston's metho
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -21,22 +20,11 @@ from scfe_dolfinx.mesh.locate import Locator, reach_of
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.dual import PRIMAL
 from scfe_dolfinx.problem.integrals import Mask
+from scfe_dolfinx.solution.outputs import trial_rows
 
 # One degree more removes only about half of the error at a singular corner, and few y are tried.
 _SAFETY = 3
 _WORTH_MARKING = 0.5  # Of its tolerance: a quantity with less error does not steer.
-
-
-class MeshErrors(NamedTuple):
-    """The mesh's part of the errors, (quantities, rows of y), and what to mark by.
-
-    Attributes:
-        scales: How much each quantity can change with u, which tells small from zero.
-    """
-
-    errors: Floats
-    scales: Floats
-    indicators: Floats
 
 
 class Estimates:
@@ -48,11 +36,11 @@ class Estimates:
         self._functionals = [solutions.duals.functionals[name] for name in self.names]
         self._is_point = np.array([own.point is not None for own in self._functionals])
 
-    def of_mesh(self, y: Floats, tolerances: Floats) -> MeshErrors:
-        """At some rows of y, with the indicators of the errors that near their tolerances."""
+    def of_mesh(self, y: Floats, tolerances: Floats) -> tuple[Floats, Floats]:
+        """The mesh's part (quantities, rows of y), and where those near their tolerances arise."""
         space, scheme, model = self._space, self._space.scheme, self._solutions.model
         arguments = scheme.degree + 1, space.comm, scheme.tolerance, scheme.petsc_options
-        errors, scales = np.empty((len(self.names), len(y))), np.zeros(len(self.names))
+        errors = np.empty((len(self.names), len(y)))
         indicators, coarse = np.zeros(space.mesh.owned), [self._solved(row) for row in y[:, None]]
         space.close()
         with Space(Scheme(model, *arguments), space.mesh) as richer:
@@ -69,13 +57,26 @@ class Estimates:
                 weights = np.where(
                     ratios > _WORTH_MARKING, np.sign(change) * ratios / tolerances, 0
                 )
-                if k == 0:
-                    scales = self._scales(richer, row, better)
                 if weights.any():
                     Z = self._dual(richer, row, better, entries, weights)
                     own = self._indicators(richer, row, better - guess, Z)
                     indicators += ratios.max() ** 2 * own
-        return MeshErrors(errors, scales, indicators)
+        return errors, indicators
+
+    def scales(self) -> Floats:
+        """How much each quantity can change with u, which tells a small one from zero."""
+        space, sums = self._space, np.zeros(len(self.names))
+        if not self.names:
+            return sums
+        rows = trial_rows(len(self._solutions.model.box))
+        solutions = self._solutions.functions(PRIMAL, rows)
+        amplitudes = allreduce(space.comm, np.abs(solutions).max(axis=0, initial=0.0), MPI.MAX)
+        y, U = rows[[amplitudes.argmax()]], solutions[:, [amplitudes.argmax()]]
+        for q, name in enumerate(self.names):
+            sums[q] = np.abs(self._derivative(space, y, U, q)).sum()
+            if dual := self._solutions.duals.touching.get(name):
+                sums[q] += np.abs(junction_vectors(space, self._functionals[q], dual, y)).sum()
+        return amplitudes.max() * allreduce(space.comm, sums)
 
     def of_basis(self, y: Floats) -> Floats:
         """The reduced basis' part of each error: the largest at some rows of y."""
@@ -113,10 +114,8 @@ class Estimates:
     def _cells(self) -> tuple[Ints, Floats, Mask]:
         """For each point a cell of this rank, its place in it, and whether it lies there at all."""
         x = np.array([own.point for own in self._functionals if own.point is not None])
-        mesh, reach = (
-            self._space.local(np.empty((0, 0))).mesh,
-            reach_of(self._space.faces.initial.x),
-        )
+        mesh = self._space.local(np.empty((0, 0))).mesh
+        reach = reach_of(self._space.faces.initial.x)
         if not (len(x) and len(mesh)):
             return np.zeros(0, dtype=int), np.zeros((0, mesh.dim)), np.zeros(len(x), dtype=bool)
         locator = Locator(mesh)
@@ -143,15 +142,6 @@ class Estimates:
             own = np.count_nonzero(here[:point])
             vector[space.dofmap[cells[own]]] = simplex.shape_values(space.scheme.degree, X[own])
         return vector
-
-    def _scales(self, space: Space, y: Floats, U: Floats) -> Floats:
-        amplitude = allreduce(space.comm, np.abs(U).max(initial=0.0), MPI.MAX)
-        sums = np.zeros(len(self.names))
-        for q, name in enumerate(self.names):
-            sums[q] = np.abs(self._derivative(space, y, U, q)).sum()
-            if dual := self._solutions.duals.touching.get(name):
-                sums[q] += np.abs(junction_vectors(space, self._functionals[q], dual, y)).sum()
-        return amplitude * allreduce(space.comm, sums)
 
     def _dual(self, space: Space, y: Floats, U: Floats, entries: Floats, weights: Floats) -> Floats:
         """The dual solution for a weighted sum of the quantities."""

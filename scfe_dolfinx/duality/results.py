@@ -78,10 +78,8 @@ def _affine(
     settings, affine = solutions.settings, solutions.outputs
     if not affine:
         return
-    known, accuracy = (
-        [errors.get(name, _UNKNOWN) for name in affine],
-        settings.goal.statistics_accuracy,
-    )
+    known = [errors.get(name, _UNKNOWN) for name in affine]
+    accuracy = settings.goal.statistics_accuracy
     noises = [
         NOISE * sizes[name].largest + _CANCELLATION * output.form.size + error.rounding
         for (name, output), error in zip(affine.items(), known, strict=True)

@@ -19,6 +19,7 @@ _NONLINEAR_SAVING = 8  # A form that needs the mesh gets this many times fewer s
 _PEAKS = 2
 # A quantity that its error bar cannot tell from zero is pursued down to this share of its scale.
 _SMALL = 1e-2
+_TINY = 1e-100  # For a quantity that is zero throughout, so that ratios to it stay finite.
 _ABOVE_ROUNDING = 8  # No tolerance is pursued below this multiple of the rounding.
 
 
@@ -91,7 +92,7 @@ def sizes_of(solutions: Solutions) -> dict[str, Size]:
 
 def target(goal: BoundGoal, name: str, size: Size, error: Error) -> float:
     """The error to aim at: the tolerance, unless that is out of reach."""
-    tolerance = max(goal.of_quantity(name, size.rms), _ABOVE_ROUNDING * error.rounding, 1e-300)
+    tolerance = max(goal.of_quantity(name, size.rms), _ABOVE_ROUNDING * error.rounding, _TINY)
     if not math.isfinite(size.rms):
         return math.inf
     if _seems_zero(goal, size, error):
