@@ -28,7 +28,7 @@ def assert_encloses(quantity, y, exact, qtol):
     assert quantity.error_bound <= qtol * rms(quantity)
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3, 4, 5, 7, 8, 9, 11, 14, 16, 24, 29])
+@pytest.mark.parametrize("seed", [0, 2, 3, 4, 5, 7, 8, 9, 11, 14, 16, 24, 29, 38])
 def test_seeded_problems(seed):
     case = seeded_case(seed)
     solution = scfe.solve(case.problem, **case.options)

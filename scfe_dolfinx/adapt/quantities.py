@@ -81,22 +81,22 @@ class QuantityControl:
         solutions = Solutions(host.state_for_quantities(), self._duals, self._settings)
         before = host.solves
         counted, dofs = solutions.primal.solves, solutions.space.size
-        indicators = None
+        indicators, ratio = None, 0.0
         with contextlib.closing(ErrorBars(solutions, self._watch or critical)) as bars:
             searching = final or dofs > _SEARCH_AGAIN * self._searched_dofs
             self._watch = bars.watch
             if not searching:
                 targets = self._targets()
                 self._errors |= bars.watched({name: targets[name] for name in self._near()})
-                self._note_progress(dofs)
             if searching or self._ratio() <= AIM:
                 self._search(bars, solutions, final)
             if self.found is None:
-                indicators = bars.indicators(self._near())
+                indicators, ratio = bars.indicators(self._near()), self._ratio()
+                self._note_progress(dofs)
         host.close()
         made = sum(state.reduced.solves for state in solutions.states) - counted
         self.solves += made - (host.solves - before) * (host is spaces)
-        return Verdict(self._ratio(), indicators)
+        return Verdict(ratio or self._ratio(), indicators)
 
     def refine(self, spaces: Spaces, indicators: Floats, theta: float, admit: Admission) -> None:
         """Refine the mesh that the quantities are computed on."""

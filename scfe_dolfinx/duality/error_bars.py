@@ -24,6 +24,7 @@ _WATCHED, _MEAN_FLUXES = 6, 16  # The values of y that get fluxes in each step, 
 _MEASURED, _STEERING = 8, 3
 _BASIS_TRIALS = 6  # The values of y at which an estimate measures the error of the basis.
 _BASIS_SHARE, _BASIS_ROUNDS = 0.25, 3  # Of a tolerance, and how often training may go on for it.
+_CERTAIN = 0.25  # An error of which the mesh causes this share is sure to fall with refinement.
 _COARSEST_BASIS = 0.1
 _ROUNDING = 1e-12  # Of a quantity's scale and of its largest value.
 
@@ -81,7 +82,7 @@ class ErrorBars:
         names, watch = [name for name in self._duals.bounded if name in targets], self.watch
         self._need_fluxes(names, marking=True)
         radii = {name: self._norm.of(self._radius(name), watch.weights) for name in names}
-        errors = self._with_data_errors(radii, _STEERING)
+        errors = self._with_data_errors(radii, radii, _STEERING)
         if len(watch.estimated) and any(name in targets for name in self._duals.obstacles):
             errors |= self._estimated(targets, 0.0)
         return errors
@@ -109,12 +110,13 @@ class ErrorBars:
             errors = self._estimated(targets, self._of_basis(accuracies[PRIMAL], targets))
         if not self._duals.bounded:
             return errors
+        of_mesh = {name: float(self._radius(name).max()) for name in self._duals.bounded}
         if self._norm.pointwise:
             failed = any(error.size > targets[name] for name, error in errors.items())
             radii = self._maxima(basis_errors, targets, thorough, failed)
         else:
             radii = self._root_mean_squares(basis_errors)
-        return errors | self._with_data_errors(radii, _MEASURED)
+        return errors | self._with_data_errors(radii, of_mesh, _MEASURED)
 
     def indicators(self, ratios: Mapping[str, float]) -> Floats:
         """What to mark by, for quantities whose errors are these multiples of their targets."""
@@ -157,7 +159,10 @@ class ErrorBars:
             radius *= np.hypot(bounds, basis_errors[position] * norms) if basis_errors else bounds
         return radius
 
-    def _with_data_errors(self, radii: Mapping[str, float], rows: int) -> dict[str, Error]:
+    def _with_data_errors(
+        self, radii: Mapping[str, float], of_mesh: Mapping[str, float], rows: int
+    ) -> dict[str, Error]:
+        """The errors from the radii, of which the mesh is known to cause some part."""
         if not radii:
             return {}
         errors, y = {}, self._telling(radii, rows)
@@ -166,7 +171,9 @@ class ErrorBars:
             size, data = self.watch.sizes[name], measured.of(name)
             self._data[name], rounding = data, _ROUNDING * (size.scale + size.largest)
             total = radius + data.size + rounding
-            errors[name] = Error(total, data.rounding + rounding, certain=radius > total / 2)
+            errors[name] = Error(
+                total, data.rounding + rounding, certain=of_mesh[name] > _CERTAIN * total
+            )
         return errors
 
     def _accuracies(self, targets: Targets) -> list[float]:

@@ -181,6 +181,7 @@ class ReducedModel:
 
     def train(self, y: Floats, tolerance: float) -> tuple[Floats, Floats]:
         """Add solutions until `errors` meets a tolerance at all rows; give `solve` and `errors`."""
+        self.add_solutions(y[:0])  # Those that rode along with another's.
         floors = Floor(self.forcing.scale, self.norms)(y)
         c, residuals = np.zeros((len(y), 0)), np.zeros((len(y), PROBES))
         pending: Ints | slice = slice(None)
