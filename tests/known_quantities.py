@@ -353,8 +353,9 @@ def seeded_case(seed):
     case = Case(problem, options | variants[rng.integers(len(variants))], *known)
     if dim == 3:  # Absolute tolerances, as a flux that nearly cancels would take a huge mesh.
         sizes = {name: np.abs(own).max() for name, own in case.truth(case.samples()).items()}
+        sizes = {name: max(size, 0.3) for name, size in sizes.items()}  # u varies by about 1.
         sizes |= dict.fromkeys(case.balance, sum(sizes[name] for name in case.balance))
-        case.options["qtol"] = {name: 10 * qtol * (sizes[name] or 1) for name in problem.quantities}
+        case.options["qtol"] = {name: 10 * qtol * sizes[name] for name in problem.quantities}
     return case
 
 

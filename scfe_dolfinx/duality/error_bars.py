@@ -22,11 +22,10 @@ from scfe_dolfinx.sparse_grid.search import extreme_samples
 _WATCHED, _MEAN_FLUXES = 6, 16  # The values of y that get fluxes in each step, by the norm.
 # Estimates and data errors are measured at so many values of y, and steer by the second number.
 _MEASURED, _STEERING = 8, 3
-_BASIS_TRIALS = 6  # The values of y at which an estimate measures the error of the basis.
+_BASIS_TRIALS = 10  # The values of y at which an estimate measures the error of the basis.
 _BASIS_SHARE, _BASIS_ROUNDS = 0.25, 3  # Of a tolerance, and how often training may go on for it.
 _CERTAIN = 0.25  # An error of which the mesh causes this share is sure to fall with refinement.
 _COARSEST_BASIS = 0.1
-_ROUNDING = 1e-12  # Of a quantity's scale and of its largest value.
 
 type Targets = Mapping[str, float]
 
@@ -169,7 +168,7 @@ class ErrorBars:
         measured = DataErrors(self._solutions, self._radii.equilibrations, y)
         for name, radius in radii.items():
             size, data = self.watch.sizes[name], measured.of(name)
-            self._data[name], rounding = data, _ROUNDING * (size.scale + size.largest)
+            self._data[name], rounding = data, size.rounding
             total = radius + data.size + rounding
             errors[name] = Error(
                 total, data.rounding + rounding, certain=of_mesh[name] > _CERTAIN * total
@@ -242,7 +241,9 @@ class ErrorBars:
         y = np.vstack([extreme_samples(usual.shape[1], len(usual)), usual])
         for remaining in reversed(range(_BASIS_ROUNDS)):
             sizes = state.reduced.errors(y, state.floor) * state.reduced.norms(y)
-            errors = self._estimates.of_basis(_distinct([y[np.argsort(-sizes)]], _BASIS_TRIALS))
+            # A residual changes u most where the operator is soft.
+            rankings = np.argsort([-sizes, -sizes / state.reduced.system.softness(y)], axis=1)
+            errors = self._estimates.of_basis(_distinct([y[rankings.T.ravel()]], _BASIS_TRIALS))
             if not (remaining and (excess := np.max(errors / allowed)) > 1):
                 break
             accuracy = min(accuracy, 2 * state.basis_error(accuracy)) / (2 * excess)
@@ -258,7 +259,7 @@ class ErrorBars:
         of_mesh, self._of_estimates = self._estimates.of_mesh(watch.estimated, tolerances)
         errors, totals = {}, of_mesh.max(axis=1) + of_basis
         for name, total in zip(names, totals.tolist(), strict=True):
-            rounding = _ROUNDING * (watch.sizes[name].scale + watch.sizes[name].largest)
+            rounding = watch.sizes[name].rounding
             errors[name] = Error(total + rounding, rounding, certain=False)
         worst = np.argsort(-(of_mesh / tolerances[:, None]).max(axis=0), kind="stable")
         self.watch = watch._replace(estimated=watch.estimated[worst[:_STEERING]])

@@ -86,7 +86,8 @@ class Radii:
 
         strong = {*self._space.scheme.operator.strong_directions, *dual.forcing.directions}
         search = SpatialSearch(functools.partial(product, Source.ESTIMATOR), starts, sorted(strong))
-        search.widen(None)
+        landmarks = np.vstack([self._solutions.model.forcing.landmarks, dual.forcing.landmarks])
+        search.widen(np.unique(landmarks, axis=0), None)
         found = SpatialBounds(sizes, self._wide)
         found.add(np.vstack([starts, search.ranked()[0][:_FIRST_FLUXES]]))
         if MARGIN * (radius := found.largest()) <= hopeless:

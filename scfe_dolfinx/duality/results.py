@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx.duality.sizes import Error, Size
+from scfe_dolfinx.duality.sizes import CANCELLATION, Error, Size
 from scfe_dolfinx.duality.solutions import Solutions
 from scfe_dolfinx.problem.dual import GRADIENT
 from scfe_dolfinx.solution import outputs, statistics
@@ -16,7 +16,6 @@ from scfe_dolfinx.solution.quantity_data import NOISE, ErrorBar, Moments, Quanti
 
 MOMENTS_SHARE = 0.1  # Of a tolerance, for the error of computing the mean and the deviation.
 _MISS_MARGIN = 2  # An interpolant's largest miss is known only at some samples.
-_CANCELLATION = 1e-13  # Of the integrands, which may be far larger than a quantity, as in kelvin.
 _NAMED = 4  # A sentence lists at most this many quantities.
 _UNKNOWN = Error(0.0, 0.0, certain=False)
 
@@ -43,14 +42,15 @@ def quantities_of(
         data, error, sobol_error, faults = affine.get(name) or _nonlinear(
             solutions, name, targets.get(name, math.inf) / max(sizes[name].largest, 1e-300)
         )
-        faults += [outputs.UNRESOLVED] * (not solutions.rule(name)[1])
+        if not (resolved := solutions.rule(name)[1]):
+            faults.append(outputs.UNRESOLVED)
         if name in errors:
             if duals.obstacles.get(name) == GRADIENT:
                 faults.append(f"has only an estimate of its error, as {GRADIENT}")
             assert data.sampled
             std = math.sqrt(data.sampled.variance)
             size = errors[name].size + error + std * (std <= data.noise)  # That is shown as 0.
-            bar = ErrorBar(size, name in duals.bounded, pointwise, sobol_error)
+            bar = ErrorBar(size, name in duals.bounded and resolved, pointwise, sobol_error)
             data = data._replace(error_bar=bar)
         quantities[name] = data._replace(warnings=outputs.reported(functional, data.values, faults))
     return quantities
@@ -81,7 +81,7 @@ def _affine(
     known = [errors.get(name, _UNKNOWN) for name in affine]
     accuracy = settings.goal.statistics_accuracy
     noises = [
-        NOISE * sizes[name].largest + _CANCELLATION * output.form.size + error.rounding
+        NOISE * sizes[name].largest + max(CANCELLATION * output.form.size, error.rounding)
         for (name, output), error in zip(affine.items(), known, strict=True)
     ]
     blurs = np.maximum(noises, [error.size for error in known])

@@ -19,6 +19,8 @@ _NONLINEAR_SAVING = 8  # A form that needs the mesh gets this many times fewer s
 _PEAKS = 2
 # A quantity that its error bar cannot tell from zero is pursued down to this share of its scale.
 _SMALL = 1e-2
+CANCELLATION = 4e-15  # Of the integrands, which may be far larger than a quantity, as in kelvin.
+_ROUNDING = 1e-12  # Of a quantity's scale and of its largest value.
 _TINY = 1e-100  # For a quantity that is zero throughout, so that ratios to it stay finite.
 _ABOVE_ROUNDING = 8  # No tolerance is pursued below this multiple of the rounding.
 
@@ -33,6 +35,7 @@ class Size(NamedTuple):
         scale: What its error would be if u were all wrong: for a dual z, the norm of |u| |z|.
         peaks: Values of y at which that product is largest.
         products: That product at the `typical` samples.
+        integrands: Their size, for a quantity that is affine in u.
     """
 
     rms: float
@@ -41,6 +44,12 @@ class Size(NamedTuple):
     scale: float
     peaks: Floats
     products: Floats
+    integrands: float
+
+    @property
+    def rounding(self) -> float:
+        """What rounding costs in any case."""
+        return _ROUNDING * (self.scale + self.largest) + CANCELLATION * self.integrands
 
 
 class Error(NamedTuple):
@@ -63,7 +72,11 @@ def typical(solutions: Solutions) -> Floats:
 def sizes_of(solutions: Solutions) -> dict[str, Size]:
     """Those of all quantities. The ones without a dual have the scale 0 as yet. Collective."""
     usual, extreme = typical(solutions), extreme_samples(len(solutions.model.box), _EXTREME)
-    y, duals = np.vstack([usual, extreme]), solutions.duals
+    duals = solutions.duals
+    landmarks = [
+        own.landmarks for own in (*duals.distinct, *(d.forcing for d in duals.bounded.values()))
+    ]
+    y = np.vstack([usual, extreme, *landmarks])
     norms = [state.reduced.norms(y) for state in solutions.states]
     affine = {}
     if solutions.outputs:
@@ -86,6 +99,7 @@ def sizes_of(solutions: Solutions) -> dict[str, Size]:
             solutions.settings.norm.of(products[counted]),
             y[np.argsort(-products, kind="stable")[:_PEAKS]],
             products[: len(usual)],
+            solutions.outputs[name].form.size if name in affine else 0.0,
         )
     return sizes
 

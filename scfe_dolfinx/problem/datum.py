@@ -68,7 +68,8 @@ class Datum:
         return bool(len(self.factors))
 
     def __mul__(self, other: "Datum") -> "Datum":
-        return self._scalar(multiplied(self.components[0], other.components[0], self.where))
+        blamed = self if len(self.factors) >= len(other.factors) else other
+        return blamed._scalar(multiplied(self.components[0], other.components[0], blamed.where))
 
     def __add__(self, other: "Datum") -> "Datum":
         return self._scalar(added(self.components[0], other.components[0]))

@@ -1,6 +1,5 @@
 """The dual problem of each linear quantity: the same operator, with the quantity as its load."""
 
-import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from scfe_dolfinx.problem.forcing import Forcing
 from scfe_dolfinx.problem.functional import Functional
 from scfe_dolfinx.problem.integrals import Integral, Mask
 from scfe_dolfinx.problem.model import Model
-from scfe_dolfinx.problem.multiples import Ratio, Sketch
+from scfe_dolfinx.problem.multiples import Multiples, Ratio
 from scfe_dolfinx.problem.separation import Expansion, Separation, added
 
 PRIMAL = 0
@@ -70,7 +69,7 @@ class Duals:
         self.bounded: dict[str, Dual] = {}
         self.touching: dict[str, Forcing] = {}
         self.obstacles: dict[str, str] = {}
-        sketch = functools.cache(lambda forcing: Sketch(model, forcing.load))
+        multiples = Multiples(model)
         for name, functional in self.functionals.items():
             terms = functional.separated(Separation(model.parameters, model.box, model.f.fields))
             if terms is not None:
@@ -82,7 +81,7 @@ class Duals:
                 continue
             forcing = _forcing(model, functional, self.terms[name])
             for leader, other in enumerate(self.distinct):
-                ratio = sketch(forcing).over(sketch(other), constant=leader != PRIMAL)
+                ratio = multiples.ratio(forcing.load, other.load, constant=leader != PRIMAL)
                 if ratio:
                     self.bounded[name] = Dual(forcing, leader, ratio)
                     break

@@ -221,6 +221,11 @@ class Evaluation:
         self._fields, self._places, self._given = fields, places, given or {}
         self._known: dict[Expr, Any] = {}
 
+    def assuming(self, values: Mapping[Expr, Any]) -> "Evaluation":
+        """The same, once some subtrees have been given these values."""
+        self._known |= values
+        return self
+
     def __call__(self, expr: Expr) -> Any:
         """Evaluate a scalar tree. Subtrees that it shares with earlier ones cost nothing."""
         known = self._known

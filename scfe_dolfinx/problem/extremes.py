@@ -125,13 +125,7 @@ class Extremes:
             return _Group(columns, own.directions, y, values)
         ends = y[[values.argmin(), values.argmax()]]
         if not multilinear:
-            lines = dict.fromkeys(own.directions, 17)
-            for end, sign in zip(ends, (-1, 1), strict=True):
-
-                def height(rows: Floats, sign: int = sign) -> Floats:
-                    return sign * own(rows)[:, 0]
-
-                end[:] = maximise(height, y, height(y), lines, starts=2, sweeps=_SWEEPS)[0][0]
+            ends = np.array([_sharpened(own, y, sign) for sign in (-1, 1)])
         return _Group(columns, own.directions, ends, own(ends))
 
 
@@ -145,6 +139,29 @@ def lattice(directions: list[int], dimension: int, corners_only: bool = False) -
     y = np.zeros((len(own), dimension))
     y[:, directions] = own
     return y
+
+
+def inner_extremes(factors: Factors, dimension: int) -> Floats:
+    """Values of y, off the corners, near which some factor is least or largest."""
+    found = [np.empty((0, dimension))]
+    for own in (Factors([factor]) for factor in factors.nonaffine):
+        y = lattice(own.directions, dimension)
+        values = own(y)[:, 0]
+        corners = np.all(np.abs(y[:, own.directions]) == 1, axis=1)
+        for sign in (-1, 1):
+            if np.max(sign * values) > np.max(sign * values[corners]):
+                found.append(_sharpened(own, y, sign)[None])
+    return np.unique(np.vstack(found), axis=0)
+
+
+def _sharpened(factor: Factors, y: Floats, sign: int) -> Floats:
+    """Where one factor is least (sign -1) or largest, from the best of some values of y."""
+
+    def height(rows: Floats) -> Floats:
+        return sign * factor(rows)[:, 0]
+
+    lines = dict.fromkeys(factor.directions, 17)
+    return maximise(height, y, height(y), lines, starts=2, sweeps=_SWEEPS)[0][0]
 
 
 def _connected(factors: Factors) -> list[list[int]]:

@@ -1,7 +1,10 @@
 """What tells the problem and its duals apart."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.problem.extremes import inner_extremes
 from scfe_dolfinx.problem.factors import Factors
 from scfe_dolfinx.problem.load import Level, Load
 from scfe_dolfinx.problem.scale import Scale
@@ -19,3 +22,11 @@ class Forcing:
     def directions(self) -> list[int]:
         """The parameters that the load holds."""
         return Factors(self.load.factors, self.load.dirichlet.factors).directions
+
+    @cached_property
+    def landmarks(self) -> Floats:
+        """Values of y at which the data peak inside the box, perhaps too narrowly for a search."""
+        factors = Factors(
+            self.load.factors, self.load.dirichlet.factors, self.scale.operator_factors
+        )
+        return inner_extremes(factors, len(self.scale.box))

@@ -89,7 +89,8 @@ class SharedBound:
         A quick search tells whether the bound may decide the run. Only then is it made thorough.
         """
         state, dimension = self._state, len(self._model.box)
-        suspects, valley = state.suspects(self._focus.critical), state.floor.valley
+        landmarks, valley = self._model.forcing.landmarks, state.floor.valley
+        suspects = np.vstack([state.suspects(self._focus.critical), landmarks])
         corners = lattice(list(range(dimension)), dimension, corners_only=True)
         samples = np.vstack(
             [extreme_samples(dimension, _SEARCH_SAMPLES), suspects, valley, corners]
@@ -102,7 +103,7 @@ class SharedBound:
         starts = np.vstack([suspects, samples[references.argmin()], samples[2:10], valley[::8]])
         search = SpatialSearch(self._estimator, starts, self._scheme.operator.strong_directions)
         if self._grid is None:  # Nothing else tells its few solves where the mesh is poor.
-            search.widen(self._floor.bottoms)
+            search.widen(landmarks, self._floor.bottoms)
         with contextlib.closing(self._fluxes()) as fluxes:
             indicators = np.zeros(self._reduced.space.mesh.owned)
             sizes_of = functools.partial(self._spatial_part, fluxes, indicators)
@@ -111,7 +112,7 @@ class SharedBound:
             spatial, decisive = found.largest(), self._focus.decisive
             if np.hypot(MARGIN * spatial, heights[0]) <= decisive:
                 summits, heights = self._summits(samples, errors, thorough=True)
-                search.widen(self._floor.bottoms)
+                search.widen(landmarks, self._floor.bottoms)
                 room = np.sqrt(max(decisive**2 - heights[0] ** 2, 0))
                 spatial = found.exhaust(search, room / MARGIN, Effort())
             elif self._grid is None:

@@ -18,6 +18,7 @@ from scfe_dolfinx.sparse_grid.search import extreme_samples
 _CORNERS = 512
 _INNER_SAMPLES = 24
 _BATCH = 64
+_LANDMARKS = 6  # The most that get a climb.
 _CLIMBS = 4
 _WORTH_A_CLIMB = 1.005
 # The values that a climb tries for a strong direction. A ratio of norms can peak between the ends.
@@ -78,15 +79,18 @@ class SpatialSearch:
             own = np.sign(own[:_CORNERS])
         return np.where(np.isin(np.arange(len(best)), self._strong), own, best)
 
-    def widen(self, bottoms: Callable[[Floats], Floats] | None) -> None:
+    def widen(self, landmarks: Floats, bottoms: Callable[[Floats], Floats] | None) -> None:
         """Try corners, inner values and their `bottoms`, and climb from the best of each.
 
         Args:
+            landmarks: Values at which the data have narrow peaks, in some of the directions.
             bottoms: Moves rows of y to where their loads cancel. That depends on the operator.
                 It is `None` for an absolute error, whose inner starts are known without a search.
         """
         corners = self.corners()
         self._climb(corners[self._at(corners).argmax()], self._lines)
+        for k in np.argsort(-self._at(landmarks), kind="stable")[:_LANDMARKS]:
+            self._climb(landmarks[k], lambda *_: _ENDS)
         if bottoms:
             inner = np.tile(corners[0], (2 * _INNER_SAMPLES, 1))
             inner[:, self._strong] = extreme_samples(len(self._strong), len(inner))

@@ -108,7 +108,7 @@ class MeshState:
         ):
 
             def suspects() -> Floats:
-                return np.vstack([self.floor.valley, focus.critical])
+                return np.vstack([self.floor.valley, focus.critical, reduced.forcing.landmarks])
 
             y = norm.pool(box.measures, _POOL, reduced.directions, suspects)
             c, errors = reduced.train(y, tolerance)

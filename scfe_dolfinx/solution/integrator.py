@@ -25,6 +25,7 @@ _EXTRA_DEGREES = {2: (6, 12, 24, 48, 96), 3: (6, 12, 24, 48)}
 # A nonlinear form is integrated at hundreds of y, so its rules end at about this many points.
 _MOST_POINTS = 1_000_000
 _POLYNOMIAL = 4  # Up to this degree in u, a rule is exact without a trial.
+_AMPLIFIED = 2.0**100  # A slope is taken with so large a u that no constant term can drown it.
 _RICHER = 6  # The degrees that a rule gains to check another.
 # Difference quotients take this share of the range of u, which also smears a jump in a form.
 _STEP = 1e-2
@@ -132,10 +133,9 @@ class Integrator:
         constants = np.zeros((2, len(factors)))
         for (first, data), (q, factor) in itertools.product(functions.items(), enumerate(factors)):
             width = data.values.shape[1]
-            sums = replace(self, integrals=terms[factor])(
-                data, centre, np.eye(width + 1, width, -1)
-            )
-            slopes[:, q, first : first + width] = sums[0, 1:] - sums[0, 0], sums[1, 1:]
+            probes = _AMPLIFIED * np.eye(width + 1, width, -1)
+            sums = replace(self, integrals=terms[factor])(data, centre, probes)
+            slopes[:, q, first : first + width] = (sums[:, 1:] - sums[:, :1]) / _AMPLIFIED
             constants[:, q] += sums[:, 0] * (first == 0)
         slopes, constants = allreduce(comm, slopes), allreduce(comm, constants)
         sizes = (np.abs(weights) @ slopes[1].T).max(axis=0) + constants[1]

@@ -33,6 +33,11 @@ class ReducedSystem:
     loads: Floats
     lifting_factors: Factors
 
+    def softness(self, y: Floats) -> Floats:
+        """The least energy of a basis function at each y, where that at the centre is 1."""
+        diagonals = np.einsum("qkk->qk", self.matrices)[:, len(self.lifting_factors) :]
+        return np.maximum((self.factors(y) @ diagonals).min(axis=1, initial=1.0), 1e-150)
+
     def solve(self, y: Floats) -> Floats:
         """The coefficients (len(y), r) for rows of the reference box."""
         lifted, size = len(self.lifting_factors), self.loads.shape[1]
