@@ -8,6 +8,7 @@ forms already compiled. A run of under three seconds counts with the best of thr
 """
 
 import argparse
+import dataclasses
 import os
 import resource
 import sys
@@ -160,6 +161,7 @@ def run_product(case: str, reference: Reference) -> tuple[Outcome, float, float]
             stated = scfe.examples.inclusion()
         else:
             stated = scfe.examples.karhunen_loeve(peer.MODELS[problem].parameters)
+        stated = dataclasses.replace(stated, quantities=None)  # The peer bounds none either.
         solution = scfe.solve(stated, rtol=rtol, **options)
         return time.process_time() - start, solution
 

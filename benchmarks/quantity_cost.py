@@ -13,19 +13,19 @@ import ufl
 import scfe_dolfinx as scfe
 
 DEMOS = Path(__file__).parents[1] / "demos"
-REPEATS = 2
+REPEATS = 5
 
 
 def timed(runs):
-    """The least time and the solution of each (problem, options), taken in turns."""
-    times, solutions = np.empty((REPEATS + 1, len(runs))), {}
+    """The least time of each (problem, options), taken in turns."""
+    times = np.empty((REPEATS + 1, len(runs)))
     for repeat in range(REPEATS + 1):
         for k, (problem, options) in enumerate(runs):
             started = time.perf_counter()
-            solutions[k] = scfe.solve(problem, **options)
+            solution = scfe.solve(problem, **options)
             times[repeat, k] = time.perf_counter() - started
-            assert solutions[k].converged
-    return times[1:].min(axis=0), solutions
+            assert solution.converged
+    return times[1:].min(axis=0)
 
 
 def with_quantities(problem, quantities):
@@ -55,15 +55,15 @@ def main():
         "bridge": scfe.read_problem(DEMOS / "thermal_bridge" / "problem.toml"),
     }
     rtol = {"rtol": 1e-2}
-    print("problem      seconds with no quantities | qtol=1e-3 / rtol=1e-2 | three | 50 points")
+    print("The seconds are for rtol=1e-2 with no quantities, and the last three over those.")
+    headings = "qtol / rtol", "its own", "three", "50 points"
+    print(f"{'problem':12}{'seconds':>10}", *(f"{heading:>14}" for heading in headings), sep="")
     for name, problem in problems.items():
         runs = [(with_quantities(problem, None), rtol), (problem, rtol), (problem, {"qtol": 1e-3})]
         runs += [(with_quantities(problem, more(problem)), rtol) for more in (three, points)]
-        (bare, by_rtol, by_qtol, with_three, with_points), _ = timed(runs)
-        print(
-            f"{name:12} {bare:26.2f} | {by_qtol / by_rtol:21.2f} | {with_three / bare:5.2f} | "
-            f"{with_points / bare:9.2f}   ({by_rtol:.2f} {by_qtol:.2f})"
-        )
+        bare, by_rtol, by_qtol, with_three, with_points = timed(runs)
+        ratios = by_qtol / by_rtol, by_rtol / bare, with_three / bare, with_points / bare
+        print(f"{name:12}{bare:10.2f}", *(f"{ratio:14.2f}" for ratio in ratios), sep="")
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ def by_region(space: Space, squares: Floats) -> Floats:
     cells, owned = len(space.faces.initial.cells), space.mesh.owned
     count = min(cells, _REGIONS)
     region = space.record.ancestor[:owned].astype(np.int64) * count // cells
-    members = scipy.sparse.csr_array((np.ones(owned), (region, np.arange(owned))), (count, owned))
+    members = scipy.sparse.csc_array((np.ones(owned), region, np.arange(owned + 1)), (count, owned))
     return allreduce(space.comm, (members @ squares).T)
 
 

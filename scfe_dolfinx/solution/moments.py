@@ -29,7 +29,7 @@ _GAIN = 10  # Sampling the rest gains at least this factor over the grid's own e
 # Samples follow a distribution only to the width of its panels, which biases the rest this much.
 _BIAS = 1e-3
 # An error below this share of the accuracy times the spread is not worth more samples.
-_ENOUGH = 0.05
+_ENOUGH = 0.25
 # This share of the samples is even in the logarithm of a wide parameter. A quantity like 1 / k has
 # much of its variance at the lower end, where the distribution may put no sample at all.
 _EVEN = 0.1
