@@ -25,6 +25,7 @@ _MEASURED, _STEERING = 8, 3
 _BASIS_TRIALS = 10  # The values of y at which an estimate measures the error of the basis.
 _BASIS_SHARE, _BASIS_ROUNDS = 0.25, 3  # Of a tolerance, and how often training may go on for it.
 _CERTAIN = 0.25  # An error of which the mesh causes this share is sure to fall with refinement.
+_SUSPECT = 0.15  # Of its target. A smaller error is not searched on a mesh that must grow anyway.
 _COARSEST_BASIS = 0.1
 
 type Targets = Mapping[str, float]
@@ -204,7 +205,7 @@ class ErrorBars:
         for name in sorted(bounded, key=lambda name: bounded[name].leader):
             failed |= any(radius > targets[other] for other, radius in radii.items())
             hopeless = math.inf if thorough else 0.0 if failed else targets[name]
-            if hopeless or radii[name] > targets[name] / _WATCHED:
+            if hopeless or radii[name] > _SUSPECT * targets[name]:
                 starts = np.vstack([watch.y, watch.sizes[name].peaks])
                 radii[name], worst[name] = self._radii.largest(
                     bounded[name], basis_errors, starts, hopeless
