@@ -226,12 +226,6 @@ def test_a_problem_keeps_the_data_that_it_was_built_with():
         stated.source = 2
 
 
-def test_a_wall_between_the_quadrature_points_is_reported():
-    wall = 1e-4 + (1 + ufl.tanh((abs(x[0] - 0.4) - 0.004) / 0.0005)) / 2
-    with pytest.warns(RuntimeWarning, match="coefficient.*narrower than the cells"):
-        problem(coefficient=wall)
-
-
 def test_an_integral_over_the_axis_is_reported():
     with pytest.warns(RuntimeWarning, match="'q'.*axis, which has no area"):
         problem(axisymmetric=True, quantities={"q": lambda u: u * ufl.ds(LEFT)})

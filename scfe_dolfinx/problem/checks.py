@@ -1,24 +1,23 @@
 """Checks of the data's values, on lattices in the cells and facets of the initial mesh."""
 
 import math
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
-from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem import extremes, formula
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.datum import Datum, FacetDatum
-from scfe_dolfinx.problem.evaluation import Evaluation, Expr, conditions, leaf, nodes
+from scfe_dolfinx.problem.evaluation import Expr, conditions, leaf, nodes
 from scfe_dolfinx.problem.functional import Functional
-from scfe_dolfinx.problem.wells import near_wells
+from scfe_dolfinx.problem.intervals import Enclosure
+from scfe_dolfinx.problem.peaks import find_peaks
 
 # Lattices keep this share of a cell away from its faces, where rounding decides a condition.
 _INSET = 1e-4
@@ -38,17 +37,20 @@ def _in_cells(initial: InitialMesh, X: Floats, terms: int = 1) -> Iterator[Quadr
         yield initial.cell_points(part, X)
 
 
-def _uncut(datum: Datum | Functional, condition: Expr, places: QuadraturePoints) -> Floats:
-    holds = Evaluation(datum.fields, places)(condition)
-    holds = np.broadcast_to(holds, (*places.x.shape[:2], 1))[..., 0]
-    cut = holds.any(axis=1) & ~holds.all(axis=1)
-    if cut.any():
+def _uncut(datum: Datum | Functional, condition: Expr, region: Ints, on_facets: bool) -> Floats:
+    """Whether a condition holds on each of some initial cells or facets, unless it cuts one."""
+    fields, initial = datum.fields, datum.fields.initial
+    place = initial.facet_points if on_facets else initial.cell_points
+    corners = place(region, simplex.lattice(initial.dim - on_facets, 1, _INSET))
+    holds = Enclosure(fields, corners, {}, {}).at_centres(condition)
+    peaks = find_peaks(condition, fields, corners, (1.0 * holds, 1.0 * holds), 1.0, {})
+    if (cut := peaks.found | peaks.too_narrow).any():
         raise InputError(
             f"{datum.where}: a conditional cuts through cells, the first at "
-            f"{describe_place(places.x[cut.argmax()].mean(axis=0))}; make the mesh follow the "
+            f"{describe_place(corners.x[cut.argmax()].mean(axis=0))}; make the mesh follow the "
             "jump, or interpolate it into a DG0 Function (for a kink, use max_value or min_value)"
         )
-    return holds[:, 0]
+    return np.array(holds)
 
 
 def finite_terms(datum: Datum, places: QuadraturePoints) -> Floats:
@@ -86,10 +88,8 @@ def settle_in_cells(datum: Datum) -> None:
     """Fix each conditional's branch by cell, so that a jump has two sides; refuse NaN."""
     fields = datum.fields
     initial = fields.initial
-    X = lattice(initial.dim, len(initial.cells), _INSET)
     for condition in datum.conditions:
-        parts = [_uncut(datum, condition, places) for places in _in_cells(initial, X)]
-        fields.cellwise[condition] = np.concatenate(parts)
+        fields.cellwise[condition] = _uncut(datum, condition, np.arange(len(initial.cells)), False)
     X = simplex.quadrature(initial.dim, 4 if datum.varies_in_cells else 0)[0]
     for places in _in_cells(initial, X, len(datum.factors) * len(datum.components)):
         terms = finite_terms(datum, places)
@@ -109,31 +109,6 @@ def _check_symmetric(datum: Datum, terms: Floats, places: QuadraturePoints) -> N
         )
 
 
-def warn_of_hidden_features(datum: Datum) -> None:
-    """Warn if a lattice finds a peak or a wall in a cell that quadrature takes to be flat."""
-    initial, width = datum.fields.initial, len(datum.factors) * len(datum.components)
-    rule = simplex.quadrature(initial.dim, 6)[0]
-    X = lattice(initial.dim, 2 * len(initial.cells), 0.03)
-    if not datum.varies_in_cells or len(X) < 2 * len(rule):
-        return
-    hidden, largest = [], 0.0
-    for places in _in_cells(initial, np.vstack([rule, X]), width):
-        values = datum.at(places, datum.factors.terms).reshape(*places.x.shape[:2], width)
-        seen, spread = (np.ptp(v, axis=1).max(axis=1) for v in (values[:, : len(rule)], values))
-        hidden.append(np.where(spread > 20 * seen, spread, 0))
-        largest = max(largest, np.abs(values).max())
-    spreads = np.concatenate(hidden)
-    spreads[near_wells(datum.fields, MeshRecord.initial(initial))] = 0  # These will be resolved.
-    if spreads[cell := spreads.argmax()] > 0.1 * largest:
-        place = describe_place(initial.x[initial.cells[cell]].mean(axis=0))
-        warnings.warn(
-            f"{datum.where}: near {place} it has a feature much narrower than the cells, which "
-            "the solution and its error bound may miss; refine the mesh there",
-            RuntimeWarning,
-            stacklevel=5,
-        )
-
-
 def check_boundary(boundary: Boundary, box: Box) -> None:
     """Refuse NaN, conditionals that cut facets, and Dirichlet values that jump."""
     initial = boundary.initial
@@ -143,7 +118,7 @@ def check_boundary(boundary: Boundary, box: Box) -> None:
             facets = np.flatnonzero(data.owner == key)
             places = initial.facet_points(facets, lattice(initial.dim - 1, len(facets), _INSET))
             for condition in datum.conditions:
-                _uncut(datum, condition, places)
+                _uncut(datum, condition, facets, on_facets=True)
             finite_terms(datum, places)
     if boundary.dirichlet:
         _check_continuous(boundary.dirichlet)
@@ -172,13 +147,8 @@ def _check_continuous(data: FacetDatum) -> None:
 
 def check_functional(functional: Functional) -> None:
     """Refuse a region that is drawn by a conditional through cells: no rule integrates it."""
-    initial = functional.fields.initial
     variables = {functional.u, *functional.parameters.values()}
     for integral in functional.integrals:
-        region = np.flatnonzero(integral.region)
-        X = lattice(initial.dim - integral.on_facets, len(region), _INSET)
         for condition in conditions(integral.integrand):
             if variables.isdisjoint(leaf(current)[0] for current in nodes(condition)):
-                place = initial.facet_points if integral.on_facets else initial.cell_points
-                for part in chunks(len(region), X.size):
-                    _uncut(functional, condition, place(region[part], X))
+                _uncut(functional, condition, np.flatnonzero(integral.region), integral.on_facets)

@@ -81,17 +81,22 @@ class Datum:
     @cached_property
     def conditions(self) -> list[Expr]:
         """The conditions of the datum's conditionals."""
-        return list({c: None for term in self._expressions() for c in conditions(term)})
+        return list({c: None for term in self.expressions for c in conditions(term)})
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """The terms of all its entries."""
+        return [term for terms in self.components for term in terms.values()]
 
     @property
     def terminals(self) -> set[Expr]:
         """The functions, constants and coordinates in its terms."""
-        return {leaf(current)[0] for term in self._expressions() for current in nodes(term)}
+        return {leaf(current)[0] for term in self.expressions for current in nodes(term)}
 
     @cached_property
     def varies_in_cells(self) -> bool:
         """Whether it can take several values in one initial cell. Settle its conditions first."""
-        return any(self.fields.varies_in_cells(term) for term in self._expressions())
+        return any(self.fields.varies_in_cells(term) for term in self.expressions)
 
     @cached_property
     def extremes(self) -> Extremes:
@@ -137,9 +142,6 @@ class Datum:
         corners = QuadraturePoints(np.arange(len(initial.cells)), initial.x[initial.cells[:, :1]])
         table = np.ascontiguousarray(self._evaluated(corners, factors))
         return table, {factor: q for q, factor in enumerate(factors)}
-
-    def _expressions(self) -> list[Expr]:
-        return [term for terms in self.components for term in terms.values()]
 
     def _scalar(self, terms: Expansion) -> "Datum":
         return Datum(self.where, self.fields, [terms], on_facets=self.on_facets)

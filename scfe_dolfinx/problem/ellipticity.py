@@ -1,6 +1,6 @@
 """Checks that a problem has one solution for every parameter value."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +8,12 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from scfe_dolfinx import tensors
-from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem import samples
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.box import Box
@@ -43,10 +44,10 @@ class _Least(NamedTuple):
         return f"{self.value:.4g} at {describe_place(self.x)}{self.parameters}"
 
 
-def least_coefficient(a: Datum, box: Box) -> float:
+def least_coefficient(a: Datum, box: Box, mesh: MeshRecord) -> float:
     """a_min, the least value or eigenvalue of the coefficient, which must be positive."""
     initial = a.fields.initial
-    least = _least(a, box, np.arange(len(initial.cells)), initial.cell_points)
+    least = _least(a, box, _cells(mesh))
     if least.value > least.rounding:
         return least.value
     fault = "it is not positive"
@@ -64,10 +65,9 @@ def least_coefficient(a: Datum, box: Box) -> float:
     )
 
 
-def check_reaction(c: Datum, box: Box) -> None:
+def check_reaction(c: Datum, box: Box, mesh: MeshRecord) -> None:
     """Refuse c < 0."""
-    initial = c.fields.initial
-    least = _least(c, box, np.arange(len(initial.cells)), initial.cell_points)
+    least = _least(c, box, _cells(mesh))
     if least.value < -least.rounding:
         raise InputError(
             f"reaction: it is negative, so the problem may have no solution: it falls to {least}; "
@@ -75,10 +75,10 @@ def check_reaction(c: Datum, box: Box) -> None:
         )
 
 
-def check_transfer(h: FacetDatum, box: Box) -> None:
+def check_transfer(h: FacetDatum, box: Box, mesh: MeshRecord) -> None:
     """Refuse h <= 0."""
     for key, part in h.parts.items():
-        least = _least(part, box, np.flatnonzero(h.owner == key), h.initial.facet_points)
+        least = _least(part, box, samples.simplices(h.initial, mesh, h.owner == key, True)[2])
         if not least.value > least.rounding:
             raise InputError(
                 f"{part.where}: it is not positive: it falls to {least}; the inflow is "
@@ -122,10 +122,12 @@ def check_level_fixed(boundary: Boundary, a: Datum, c: Datum) -> None:
         )
 
 
-def _least(
-    datum: Datum, box: Box, simplices: Ints, place: Callable[[Ints, Floats], QuadraturePoints]
-) -> _Least:
-    """Over the box and over some cells or facets, there by a lattice and a local search."""
+def _cells(mesh: MeshRecord) -> QuadraturePoints:
+    return QuadraturePoints(mesh.ancestor, mesh.x[mesh.cells])
+
+
+def _least(datum: Datum, box: Box, simplices: QuadraturePoints) -> _Least:
+    """Over the box, and by a lattice and a local search over the simplices with these corners."""
     dim = datum.fields.initial.dim - datum.on_facets
     factors, extremes = datum.factors, datum.extremes
 
@@ -141,8 +143,8 @@ def _least(
     # On a facet nothing has settled the conditionals, so keep clear of its rim.
     inset = 1e-9 * (datum.on_facets and bool(datum.conditions))
 
-    def points_at(rows: Ints, X: Floats) -> QuadraturePoints:
-        return place(rows, X + inset * (1 / (dim + 1) - X))
+    def points_at(corners: QuadraturePoints, X: Floats) -> QuadraturePoints:
+        return replace(corners, x=simplex.barycentric(X + inset * (1 / (dim + 1) - X)) @ corners.x)
 
     lows, where = [], []
     for part in chunks(len(simplices), len(X) * len(factors) * len(datum.components)):

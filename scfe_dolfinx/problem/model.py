@@ -27,7 +27,8 @@ class Model:
     Parameter values are on the reference box [-1, 1]^N here and in all layers that build on it.
 
     Attributes:
-        first_mesh: The initial mesh, refined around any wells.
+        first_mesh: The initial mesh, refined around wells and other narrow features.
+        doubts: Sentences on narrow features that could not be ruled out.
     """
 
     parameters: Sequence[Parameter]
@@ -39,6 +40,7 @@ class Model:
     functionals: Mapping[str, Functional]
     a_min: float
     first_mesh: MeshRecord
+    doubts: tuple[str, ...]
     _stated: "Model | None" = None
 
     def in_logarithms(self, directions: Collection[int]) -> "Model":

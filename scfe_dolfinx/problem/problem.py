@@ -16,6 +16,7 @@ from scfe_dolfinx.problem import checks, ellipticity
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.datum import StatedDatum
 from scfe_dolfinx.problem.evaluation import Fields
+from scfe_dolfinx.problem.features import resolve_features, subjects_of
 from scfe_dolfinx.problem.functional import Functional
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.parameter import Parameter, box_of
@@ -77,18 +78,20 @@ class Problem:
         a = self._in_cells("coefficient", separation, matrix=True)
         c = self._in_cells("reaction", separation)
         f = self._in_cells("source", replace(separation, degree=LOAD_DEGREE))
-        a_min = ellipticity.least_coefficient(a, box)
-        if c:
-            ellipticity.check_reaction(c, box)
         conditions = {name: getattr(self, name) for name in _CONDITIONS}
         boundary = Boundary(separation, self.facet_tags, conditions)
         checks.check_boundary(boundary, box)
-        ellipticity.check_transfer(boundary.h, box)
-        ellipticity.check_level_fixed(boundary, a, c)
         functionals = self._functionals(parameters, boundary, fields)
         for functional in functionals.values():
             checks.check_functional(functional)
-        model = Model(parameters, box, a, c, f, boundary, functionals, a_min, resolve_wells(fields))
+        subjects = list(subjects_of((a, c, f), boundary, list(functionals.values())))
+        first_mesh, doubts = resolve_features(subjects, fields, resolve_wells(fields))
+        a_min = ellipticity.least_coefficient(a, box, first_mesh)
+        if c:
+            ellipticity.check_reaction(c, box, first_mesh)
+        ellipticity.check_transfer(boundary.h, box, first_mesh)
+        ellipticity.check_level_fixed(boundary, a, c)
+        model = Model(parameters, box, a, c, f, boundary, functionals, a_min, first_mesh, doubts)
         model.load  # noqa: B018  (multiplying the data out may refuse them)
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "parameters", parameters)
@@ -110,7 +113,6 @@ class Problem:
         datum = StatedDatum.read(getattr(self, name), separation, name, matrix=matrix)
         checks.check_factors(datum, separation.box)
         checks.settle_in_cells(datum)
-        checks.warn_of_hidden_features(datum)
         return datum
 
     def _functionals(

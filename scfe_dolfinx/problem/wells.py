@@ -19,6 +19,7 @@ from scfe_dolfinx.mesh.locate import as_place, check_inside
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.evaluation import Fields
+from scfe_dolfinx.problem.peaks import SMALLEST
 
 # The bump is (1 - r^2 / radius^2) to this power: smooth enough at its rim for Gauss rules.
 _POWER = 4
@@ -26,7 +27,6 @@ _POWER = 4
 _FINENESS = {2: 0.3, 3: 0.6}
 _RULE_DEGREE = 24
 _UNCUT = 1e-6  # A bump whose integral is this close to 1 has lost nothing to the boundary.
-_SMALLEST = 1e-10  # Of the radius over the coordinates. Below it, rounding distorts the cells.
 
 
 class _Bump(fem.Constant):
@@ -60,19 +60,13 @@ def wells_in(fields: Fields, terminals: Iterable[Any] | None = None) -> list[Flo
     return sorted(found, key=lambda values: values.tolist())
 
 
-def near_wells(fields: Fields, record: MeshRecord) -> Ints:
-    """The cells of a mesh that may meet a well."""
-    near = [_near(record, own[:-2], own[-2]) for own in wells_in(fields)]
-    return np.unique(np.concatenate([np.empty(0, dtype=int), *near]))
-
-
 def resolve_wells(fields: Fields) -> MeshRecord:
     """The initial mesh, refined around the wells, which get the integral 1 over the domain."""
     initial, wells = fields.initial, wells_in(fields)
     record = MeshRecord.initial(initial)
     for own in wells:
         check_inside(initial, own[:-2], "well")
-        if (radius := own[-2]) < (least := _SMALLEST * np.abs(initial.x).max()):
+        if (radius := own[-2]) < (least := SMALLEST * np.abs(initial.x).max()):
             raise InputError(
                 f"well: the radius {radius:g} is lost in the rounding of the coordinates; give "
                 f"at least {least:.1g}, or move the mesh nearer to the origin"
