@@ -22,7 +22,7 @@ def main(dim=2, count=200):
         quantity = solution.quantities["q"]
         share = abs(quantity([]) - exact) / quantity.error_bound
         failures += not (solution.converged and share <= 1)
-        print(f"{seed:3}  {solution.reason:12} error / bar {share:6.3f}", flush=True)
+        print(f"{seed:3}  {solution.stop_reason:12} error / bar {share:6.3f}", flush=True)
     print(f"Of {count} runs, {failures} failed.")
     return failures > 0
 

@@ -27,6 +27,15 @@ def test_a_spot_in_any_datum_is_resolved(seed, dim):
     assert abs(quantity([]) - exact) <= quantity.error_bound <= 0.01 * abs(exact)
 
 
+def test_the_fluxes_balance_a_narrow_well_and_the_recharge():
+    msh, tags = box(2, 8)
+    source = 1 - 2 * spot(ufl.SpatialCoordinate(msh), [0.43, 0.61], 1e-3)
+    walls = {str(tag): scfe.Flux(tag) for tag in range(1, 5)}
+    problem = scfe.Problem(msh, [], coefficient=1, source=source, facet_tags=tags, quantities=walls)
+    fluxes = scfe.solve(problem).quantities.values()
+    assert sum(flux([]) for flux in fluxes) == pytest.approx(1, abs=1e-4)
+
+
 def test_a_wall_between_the_quadrature_points_holds_the_flow_back():
     """The resistance of the slab is the integral of 1 / a."""
     solution = scfe.solve(

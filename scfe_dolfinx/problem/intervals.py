@@ -201,7 +201,9 @@ def _equal(function: Any, left: Interval, right: Interval) -> Interval:
         (left[0] == right[1]) & (left[1] == right[0]),
         (left[1] < right[0]) | (right[1] < left[0]),
     )
-    return _at_ends(lambda equal: function(equal, True), (1.0 * same, 1.0 * ~apart))
+    return _at_ends(
+        lambda equal: function(equal, True), (same.astype(float), (~apart).astype(float))
+    )
 
 
 _RULES: dict[type, Callable[..., Interval]] = {
