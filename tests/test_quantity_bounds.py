@@ -451,3 +451,16 @@ BAD = [
 def test_bad_input(call, message):
     with pytest.raises(scfe.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("meshes", ["single", "per-point"])
+def test_a_run_that_goes_on_resolves_a_well_in_a_new_quantity(meshes):
+    msh, tags = box(2, 2)
+    k = scfe.Parameter(msh, "k", (1, 2))
+    data = {"coefficient": k, "facet_tags": tags, "dirichlet": {LEFT: 0, RIGHT: 1}}
+    earlier = scfe.solve(scfe.Problem(msh, [k], **data), meshes=meshes)
+    sensor = {"q": lambda u: scfe.well(msh, (0.31, 0.43), 1e-4) * u * ufl.dx}
+    problem = scfe.Problem(msh, [k], quantities=sensor, **data)
+    solution = scfe.solve(problem, start=earlier)
+    assert solution.quantities["q"]([1.5]) == pytest.approx(0.31, rel=1e-4)
+    assert len(scfe.solve(problem, start=solution).history) > len(solution.history)

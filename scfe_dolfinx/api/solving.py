@@ -15,6 +15,7 @@ from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.io.checkpoint import Checkpoint
+from scfe_dolfinx.mesh.covering import is_as_fine
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.options.strategy import Strategy
 from scfe_dolfinx.parallel import Comm, collective_errors, numerical_work, persistent
@@ -115,6 +116,8 @@ def _solutions(
             "eps: the paper's estimate needs a coefficient, a reaction and an h that are affine in "
             "the parameters; give rtol, or make each product or function a parameter of its own"
         )
+    if start is not None and not _resolves_data(start, model, comm):
+        model, start = model_of(problem), None
     if settings.goal.certified and start is None:
         model = model.in_logarithms(model.wide_directions)
     origin = origin_of(model, settings, options["initial_indices"], start)
@@ -140,6 +143,14 @@ def _solutions(
         if checkpoint:
             checkpoint.write(result)
     yield Solution(result)
+
+
+def _resolves_data(start: Result, model: Model, comm: Comm) -> bool:
+    """Whether its meshes show all narrow features, such as a well in a quantity that is new."""
+    if len(model.first_mesh) == len(model.initial.cells):
+        return True
+    meshes = (data.mesh for data in start.surrogate.basis.functions.values())
+    return comm.allreduce(all(is_as_fine(mesh, model.first_mesh) for mesh in meshes), MPI.LAND)
 
 
 def _interrupts(comm: Comm, callback: Callback | None, record: Record) -> bool:

@@ -11,6 +11,16 @@ from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, allreduce
 
+_COARSER = 1.5  # A ratio of volumes between that of equal cells and that of a cell to its half.
+
+
+def is_as_fine(mesh: MeshRecord, other: MeshRecord) -> bool:
+    """Whether no cell of a mesh, or of a block of one, is coarser than the other mesh is there."""
+    if not len(mesh):
+        return True
+    cells = Locator(other).find(mesh.centroids(), 0.0, mesh.ancestor)[0]
+    return bool(np.all(mesh.volumes() < _COARSER * other.volumes()[cells]))
+
 
 def covering(
     comm: Comm, start: MeshRecord, meshes: Iterable[MeshRecord], max_cells: int
@@ -30,7 +40,8 @@ def covering(
             finest = np.minimum(finest, sizes[locator.find(x, 0.0, record.ancestor[fresh])[0]])
         lag = volumes[fresh] / allreduce(comm, finest, MPI.MIN)
         room = (max_cells - len(record)) // (3 * NEW_CELLS)
-        marked = fresh[np.argsort(-lag, kind="stable")[: min(np.count_nonzero(lag > 1.5), room)]]
+        count = min(np.count_nonzero(lag > _COARSER), room)
+        marked = fresh[np.argsort(-lag, kind="stable")[:count]]
         if not len(marked):
             break
         if live is None:
