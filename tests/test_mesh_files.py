@@ -14,8 +14,9 @@ from dolfinx import fem, io, mesh
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.mesh_file.cleanup import clean
 from scfe_dolfinx.io.mesh_file.domain import Domain, read_mesh
-from scfe_dolfinx.io.mesh_file.elements import Elements
+from scfe_dolfinx.io.mesh_file.elements import Block, Elements
 from scfe_dolfinx.io.text import read_text
+from scfe_dolfinx.mesh.shapes import TETRAHEDRON
 
 GMSH = Path(__file__).parent / "gmsh_files"
 PLATES = [f"plate-{version}-{kind}.msh" for version in (22, 41) for kind in ("text", "binary")]
@@ -147,7 +148,7 @@ def test_cells_stay_distinct_when_their_node_numbers_overflow_one_integer():
     points = np.random.default_rng(0).random((2**17, 3))
     cells = np.array([[0, 2**17 - 3, 2**17 - 2, 2**17 - 1]] * 2)
     cells[1, 0] = 2**13
-    assert len(clean(Elements(points, [(cells, [])])).cells) == 2
+    assert len(clean(Elements(points, [Block(TETRAHEDRON, cells, [])])).cells) == 2
 
 
 @pytest.mark.parametrize(
@@ -167,10 +168,10 @@ def test_cells_stay_distinct_when_their_node_numbers_overflow_one_integer():
         (msh22(NODES | {3: ("nan", 1, 0)}), "NaN"),
         (msh22(NODES | {3: (1, 1, 0.5)}), "Physical Volume"),
         (msh22(elements=[(2, 1, 1, 2, 8)]), "node 8, which is missing"),
-        (msh22(elements=[(1, 1, 1, 2)]), "no triangles.*physical group"),
-        (msh22({}, []), "no triangles"),
-        (msh22(elements=[*CELLS, (3, 1, 1, 2, 3, 4)]), "quadrilaterals.*Recombine"),
-        (msh22(elements=[(9, 1, 1, 2, 3, 4, 1, 2)]), "curved.*-order 1"),
+        (msh22(elements=[(1, 1, 1, 2)]), "no cells.*physical group"),
+        (msh22({}, []), "no cells"),
+        (msh22(elements=[(3, 1, 1, 2, 4, 3)]), "folded over.*order of their nodes"),
+        (msh22(elements=[(34, 1, 1, 2, 3, 4)]), "Gmsh type 34.*not supported"),
         (msh22(elements=[*CELLS, (2, 1, 1, 2, 2)]), "zero volume"),
         (msh22(NODES | {5: (2, 0, 0)}, [*CELLS, (2, 1, 1, 3, 5)]), r"\(0.5, 0.5\).*overlap"),
         (
@@ -278,8 +279,8 @@ def replace(old, new):
         (lambda path: path.with_suffix(".h5").unlink(), "'a.h5': no such file"),
         (replace("/Mesh/mesh/", "/Mesh/other/"), "cannot be read"),
         (replace('"9 2"', '"900000000000 2"'), "dimensions"),
-        (replace('"Triangle"', '"Triangle_6"'), "curved"),
-        (replace('"Triangle"', '"Quadrilateral"'), "quadrilateral"),
+        (replace('"Triangle"', '"Triangle_6"'), "triangle_6' with 3 nodes"),
+        (replace('"Triangle"', '"Polygon"'), "polygon.*not supported"),
         (replace("Topology", "Other"), "no <Grid>"),
     ],
 )

@@ -139,11 +139,11 @@ MISTAKES = [
     (lambda: on_cells([(0, 0), (1, 0), (0, 1), (2, 0)], [(0, 1, 2), (0, 1, 3)]), ["zero volume"]),
     (
         lambda: scfe.Problem(
-            mesh.create_unit_square(MPI.COMM_SELF, 2, 2, mesh.CellType.quadrilateral),
+            mesh.create_unit_interval(MPI.COMM_SELF, 2),
             [],
             coefficient=1,
         ),
-        ["quadrilateral", "triangles"],
+        ["interval", "triangles"],
     ),
     (lambda: problem(quantities={"q": lambda u: u}), ["quantities['q']", "scalar form"]),
     (lambda: problem(quantities={"q": lambda u: u * ufl.ds(8)}), ["quantities['q']", "8"]),

@@ -286,8 +286,7 @@ def test_a_mistake_names_its_file_key_and_mend(content, words, read):
         ([], "[dirichlet]\nrim = 0", ["dirichlet.rim", "no elements"]),
         (["1 1 7 1 2", "2 1 1 5 6 7"], "[dirichlet]\nrim = 0", ["no Dirichlet boundary", "5.33"]),
         (["2 1 1 1 2 5"], "", ["mesh: ", "zero volume"]),
-        (["3 1 1 1 2 3 4"], "", ["mesh: ", "small.msh", "quadrilaterals"]),
-        (["9 1 1 1 2 3 4 5 6"], "", ["mesh: ", "small.msh", "curved"]),
+        (["3 1 1 1 2 4 3"], "", ["mesh: ", "small.msh", "folded"]),
         ([], "[source]\ndefault = 1", ["source.default", "by its number, 1"]),
     ],
 )

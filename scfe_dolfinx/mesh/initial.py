@@ -1,26 +1,35 @@
 """The user's mesh as arrays on every rank, in an order that depends on its geometry alone."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, mesh
+from dolfinx import fem, mesh
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh import curved, simplex, splitting
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
+from scfe_dolfinx.mesh.shapes import Shape
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.parallel import Comm, allgather_rows, persistent
 
 UNTAGGED = np.iinfo(np.int64).min
 # Mesh generators leave vertices of the axis up to this share of the domain's size beside it.
 AXIS_TOLERANCE = 1e-10
+# Nodes within this many roundings of the coordinates from their straight cell lie on it.
+_ROUNDINGS = 64
+
+_FILE_WARNINGS: WeakKeyDictionary[mesh.Mesh, tuple[str, ...]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,23 +46,36 @@ def coordinate_element(dim: int) -> Any:
     return basix.ufl.element("Lagrange", simplex.CELL_TYPES[dim], 1, shape=(dim,))
 
 
-def simplex_mesh(comm: Comm, cells: Ints, x: Floats, partitioner: Any = None) -> mesh.Mesh:
-    """`dolfinx.mesh.create_mesh`, in a third of the time. Collective.
+def geometry_dofmap(msh: mesh.Mesh) -> Ints:
+    """The rows of `msh.geometry.x` that belong to each cell, (cells, nodes)."""
+    geometry = msh.geometry
+    # DOLFINx 0.10 has only the second, which later versions deprecate.
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
-    Given a table of cells, its bindings first try to read every row as the array of a cell type.
-    """
-    if partitioner is None and comm.size > 1:
-        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.none, 2)
+
+def simplex_mesh(comm: Comm, cells: Ints, x: Floats, partitioner: Any = None) -> mesh.Mesh:
+    """`dolfinx.mesh.create_mesh` for first-order simplices. Collective."""
     element = coordinate_element(x.shape[1])
-    maps = [fem.coordinate_element(element.basix_element)._cpp_object]
-    arrays = [np.ascontiguousarray(cells, np.int64).ravel()]
-    built = cpp.mesh.create_mesh(comm, arrays, maps, np.ascontiguousarray(x, float), partitioner, 2)
-    return mesh.Mesh(built, ufl.Mesh(element))
+    cells, x = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(x, float)
+    # The public function takes three times as long, since its bindings first try to read every
+    # row as the array of a cell type. Where the private signature differs, it does the work.
+    if partitioner is not None or comm.size == 1:
+        with suppress(TypeError, AttributeError):
+            maps = [fem.coordinate_element(element.basix_element)._cpp_object]
+            built = dolfinx.cpp.mesh.create_mesh(comm, [cells.ravel()], maps, x, partitioner, 2)
+            return mesh.Mesh(built, ufl.Mesh(element))
+    return mesh.create_mesh(comm, cells=cells, e=ufl.Mesh(element), x=x, partitioner=partitioner)
+
+
+def keep_warnings(msh: mesh.Mesh, sentences: tuple[str, ...]) -> None:
+    """Let each `InitialMesh` of a mesh know the warnings that reading its file gave."""
+    _FILE_WARNINGS[msh] = sentences
 
 
 class InitialMesh:
     """A copy of a mesh that is the same for any numbering, orientation and number of ranks.
 
+    Cells of other shapes are split into simplices, and curved ones are read by their vertices.
     Building it, and the methods that read DOLFINx objects, are collective on the mesh.
 
     Attributes:
@@ -65,6 +87,7 @@ class InitialMesh:
         on_boundary: For each facet, whether only one cell has it.
         axisymmetric: Whether the coordinates are (r, z), and the domain their solid of revolution.
         on_axis: For each facet, whether it lies on the axis of that solid.
+        warnings: Sentences on how it differs from the mesh or the file that the user gave.
     """
 
     def __init__(self, msh: mesh.Mesh, axisymmetric: bool = False) -> None:
@@ -77,16 +100,29 @@ class InitialMesh:
         numbers = np.asarray(msh.geometry.input_global_indices)
         x = allgather_rows(self.comm, msh.geometry.x[:nodes, :dim].astype(float))
         known = allgather_rows(self.comm, numbers[:nodes])
+        if not np.isfinite(x).all():
+            raise InputError("msh: it has NaN among its coordinates; mesh it again")
         order = np.lexsort((known, *x.T[::-1]))
         renumber = np.zeros(known.max(initial=0) + 1, dtype=np.int32)
         renumber[known[order]] = np.arange(len(order))
-        cells = renumber[allgather_rows(self.comm, numbers[msh.geometry.dofmaps[0][: self._owned]])]
-        turns = np.argsort(cells, axis=1).astype(np.int8)
+        cells = renumber[allgather_rows(self.comm, numbers[geometry_dofmap(msh)[: self._owned]])]
+        if not len(cells):
+            raise InputError("msh: it has no cells; mesh it again")
+        self._shape = Shape(msh.topology.cell_name())
+        self._affine = cells.shape[1] == dim + 1
+        self.warnings = _FILE_WARNINGS.get(msh, ())
+        x, parents = x[order], np.arange(len(cells))
+        corners: Ints = np.arange(dim + 1, dtype=np.int8)[None]
+        if not self._affine:
+            x, cells, parents, corners = self._as_simplices(x, cells)
+        turns = np.argsort(cells, axis=1)
         cells = np.take_along_axis(cells, turns, axis=1)
-        self._order = np.lexsort(cells.T[::-1])
-        self._turns = turns[self._order]
-        self.x: Floats = x[order]
-        self.cells: Ints = cells[self._order]
+        order = np.lexsort(cells.T[::-1])
+        # For each cell, the user's cell that it lies in, and which corners of that it has.
+        self._parents = parents[order]
+        self._corners = np.take_along_axis(corners, turns, axis=1)[order]
+        self.x: Floats = x
+        self.cells: Ints = cells[order]
         self._check_cells()
         self._number_facets()
         self.on_axis = self._find_axis() if axisymmetric else np.zeros_like(self.on_boundary)
@@ -135,7 +171,7 @@ class InitialMesh:
     def read_function(self, function: fem.Function, where: str) -> CellPolynomials:
         """Copy a Lagrange or DG function exactly."""
         V = function.function_space
-        if V.mesh.topology._cpp_object is not self.source.topology._cpp_object:
+        if not self._shares_topology(V.mesh.topology):
             raise InputError(f"{where}: {function} lives on another mesh; interpolate it onto msh")
         element = V.ufl_element()
         if (
@@ -146,18 +182,28 @@ class InitialMesh:
             raise InputError(f"{where}: interpolate {function} into a Lagrange or DG space")
         if element.is_symmetric:
             raise InputError(f"{where}: make the space of {function} without symmetry=True")
+        if element.degree > 0 and not self._affine:
+            change = "straightened" if self._shape.is_simplex else "split into simplices"
+            raise InputError(
+                f"{where}: the mesh's cells are {change}, which would change {function}; give it "
+                "as a DG0 function or in terms of ufl.SpatialCoordinate, or use a mesh of "
+                "first-order triangles or tetrahedra"
+            )
         current = function.copy()
         current.x.scatter_forward()
         local = current.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[: self._owned]]
-        values = allgather_rows(self.comm, local.astype(float))[self._order]
+        values = allgather_rows(self.comm, local.astype(float))[self._parents]
         if element.degree > 0:
             nodes = simplex.barycentric(simplex.lagrange(self.dim, element.degree).points)
-            codes = self._turns @ 4 ** np.arange(self.dim + 1)
+            codes = self._corners @ 4 ** np.arange(self.dim + 1)
             for code in np.unique(codes):
                 cells = np.flatnonzero(codes == code)
-                X = np.ascontiguousarray(nodes[:, np.argsort(self._turns[cells[0]])][:, 1:])
+                X = np.ascontiguousarray(nodes[:, np.argsort(self._corners[cells[0]])][:, 1:])
                 table = V.element.basix_element.tabulate(0, X.astype(V.element.dtype))
                 values[cells] = table[0, :, :, 0] @ values[cells]
+        elif element.lagrange_variant == basix.LagrangeVariant.legendre:
+            # Its one basis function has the norm 1 on the reference cell, and not the value 1.
+            values /= np.sqrt(basix.cell.volume(self._shape.cell_type))
         return CellPolynomials(element.degree, values)
 
     def read_tags(self, tags: mesh.MeshTags, dim: int, where: str) -> Ints:
@@ -166,24 +212,63 @@ class InitialMesh:
             kind = "cells" if dim == self.dim else "facets"
             raise InputError(f"{where}: give MeshTags of the {kind}, of dimension {dim}")
         topology = self.source.topology
-        if getattr(tags.topology, "_cpp_object", tags.topology) is not topology._cpp_object:
+        if not self._shares_topology(tags.topology):
             raise InputError(f"{where}: the tags belong to another mesh; make them on msh")
+        faces = self._shape.faces
+        if dim < self.dim and len({len(face) for face in faces}) > 1:
+            raise InputError(
+                f"{where}: DOLFINx cannot tag the two kinds of facets of a {self._shape.name}; "
+                "name the mesh file in a problem file, or use tetrahedra or hexahedra"
+            )
         topology.create_entities(dim)
         entities = topology.index_map(dim)
         dense = np.full(entities.size_local + entities.num_ghosts, UNTAGGED)
         dense[tags.indices] = tags.values
         if dim == self.dim:
-            return allgather_rows(self.comm, dense[: self._owned])[self._order]
+            return allgather_rows(self.comm, dense[: self._owned])[self._parents]
         topology.create_connectivity(self.dim, dim)
-        facets = topology.connectivity(self.dim, dim).array.reshape(-1, self.dim + 1)
-        by_face = allgather_rows(self.comm, dense[facets[: self._owned]])[self._order]
+        facets = topology.connectivity(self.dim, dim).array.reshape(-1, len(faces))
+        by_face = allgather_rows(self.comm, dense[facets[: self._owned]])[self._parents]
+        masks = (1 << self._corners.astype(np.int16))[:, simplex.face_vertices(self.dim)].sum(2)
         values = np.full(len(self.facet_cell), UNTAGGED)
-        np.maximum.at(values, self.facets, np.take_along_axis(by_face, self._turns, axis=1))
+        for own, face in zip(by_face.T, faces, strict=True):
+            cells, sides = np.nonzero(masks & ~sum(1 << corner for corner in face) == 0)
+            np.maximum.at(values, self.facets[cells, sides], own[cells])
         return values
 
+    def _shares_topology(self, topology: Any) -> bool:
+        """Whether it is that of the user's mesh, which DOLFINx may wrap in several objects."""
+        if topology.dim != self.dim:
+            return False
+        ours, theirs = (t.connectivity(self.dim, 0) for t in (self.source.topology, topology))
+        return np.may_share_memory(ours.offsets, theirs.offsets)
+
+    def _as_simplices(self, x: Floats, cells: Ints) -> tuple[Floats, Ints, Ints, Ints]:
+        """Sorted vertices and simplices, and for each of these its cell and its corners there."""
+        shape, vertices = self._shape, cells[:, : self._shape.size]
+        try:
+            (pieces,), points, _ = splitting.split([(shape, vertices)], x)
+        except InputError as error:
+            raise InputError(f"msh: {error}") from None
+        simplices = pieces.simplices[pieces.used]
+        X = self.source.ufl_domain().ufl_coordinate_element().basix_element.points.astype(float)
+        if shape.is_simplex:
+            bulge = np.abs(shape.vertex_weights(X) @ x[vertices] - x[cells]).max()
+            rounding = np.finfo(self.source.geometry.x.dtype).eps * np.abs(x).max()
+            self._affine = bulge <= _ROUNDINGS * rounding
+        given = curved.enclosed_volume(shape, X, cells, x)
+        straight = float(Simplices(points[simplices]).volume.sum())
+        self.warnings = curved.change_of_volume(self.dim, given, straight, len(X) > shape.size)
+        for sentence in self.warnings:
+            warnings.warn(sentence, RuntimeWarning, stacklevel=5)
+        kept = np.unique(simplices)
+        kept = kept[np.lexsort(points[kept].T[::-1])]
+        renumber = np.zeros(len(points), dtype=np.int32)
+        renumber[kept] = np.arange(len(kept))
+        corners = pieces.corners[pieces.used].astype(np.int8)
+        return points[kept], renumber[simplices], np.nonzero(pieces.used)[0], corners
+
     def _check_cells(self) -> None:
-        if not len(self.cells) or not np.isfinite(self.x).all():
-            raise InputError("msh: it has no cells, or NaN among its coordinates; mesh it again")
         geometry = self.geometry()
         flat = geometry.volume <= 1e-13 * geometry.diameter**self.dim
         if flat.any():
@@ -224,12 +309,15 @@ class InitialMesh:
 def _check_kind(msh: mesh.Mesh) -> None:
     if not isinstance(msh, mesh.Mesh):
         raise InputError(f"msh: found {type(msh).__name__}; give a dolfinx.mesh.Mesh")
-    if (name := msh.topology.cell_name()) not in ("triangle", "tetrahedron"):
-        raise InputError(f"msh: it has {name} cells; mesh it with triangles or tetrahedra")
-    if msh.geometry.dofmaps[0].shape[1] != msh.topology.dim + 1:
-        raise InputError("msh: its cells are curved; use first-order ones (gmsh -order 1)")
+    if msh.topology.dim < 2:
+        raise InputError("msh: it has interval cells; give a mesh in 2D or 3D, such as triangles")
+    if msh.ufl_domain() is None:
+        raise InputError(
+            "msh: it has no UFL domain, as with several cell types; create it with a ufl.Mesh, or "
+            "name the mesh file in a problem file"
+        )
     if msh.geometry.dim != msh.topology.dim:
         raise InputError(
-            "msh: its triangles have three coordinates; build it with two (gdim=2), "
+            "msh: its cells have three coordinates; build it with two (gdim=2), "
             "since surfaces in space are not supported"
         )

@@ -10,29 +10,33 @@ from scipy.spatial import KDTree
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.io.mesh_file.elements import Elements, Label
+from scfe_dolfinx.io.mesh_file.elements import Elements, Label, row_keys
 from scfe_dolfinx.io.mesh_file.groups import Group, GroupedMesh, facet_corners, normal_name
+from scfe_dolfinx.io.mesh_file.simplices import as_simplices
 
 _SAME_PLACE = 1e-9
 """Coordinates that differ by less than this share of the mesh's extent count as equal."""
 
 
 def clean(elements: Elements) -> GroupedMesh:
-    """Merge repeated cells, drop unused points and a constant coordinate, and check the rest."""
-    tdim = max((nodes.shape[1] - 1 for nodes, _ in elements.blocks if len(nodes)), default=0)
+    """Split the cells, merge repeated ones, drop unused points and a constant coordinate."""
+    tdim = max((shape.dim for shape, nodes, _ in elements.blocks if len(nodes)), default=0)
     if tdim < 2:
         raise InputError(
-            "the mesh has no triangles or tetrahedra; mesh it with gmsh -2 or -3, and put the "
+            "the mesh has no cells in 2D or 3D; mesh it with gmsh -2 or -3, and put the "
             "domain itself into a physical group, since Gmsh saves only what is in one"
         )
+    columns = _varying(elements, tdim)
+    elements, warnings = as_simplices(elements, columns)
     listed, region_rows = _stacked(elements, tdim)
-    _, first, cell_of_row = np.unique(_keys(listed), return_index=True, return_inverse=True)
+    _, first, cell_of_row = np.unique(row_keys(listed), return_index=True, return_inverse=True)
     cells = listed[first]
     regions = [_group(label, cell_of_row[rows]) for label, rows in region_rows.items()]
 
     used = np.zeros(len(elements.points), dtype=bool)
     used[cells] = True
-    points, axes = _flattened(elements.points[used], tdim)
+    coordinates = elements.points[:, columns]
+    points = coordinates[used]
     # Unused points all become one point past the end, which no facet of a cell has.
     renumbered = np.where(used, np.cumsum(used) - 1, len(points))
     cells = renumbered[cells]
@@ -40,7 +44,7 @@ def clean(elements: Elements) -> GroupedMesh:
 
     facets, boundary_rows = _stacked(elements, tdim - 1)
     sides = cells[:, facet_corners(tdim)].reshape(-1, tdim)
-    keys = _keys(np.concatenate([sides, renumbered[facets]]))
+    keys = row_keys(np.concatenate([sides, renumbered[facets]]))
     order = np.argsort(keys[: len(sides)])
     side_keys, facet_keys = keys[order], keys[len(sides) :]
     if (crowded := order[2:][side_keys[2:] == side_keys[:-2]]).size:
@@ -61,10 +65,10 @@ def clean(elements: Elements) -> GroupedMesh:
         members = order[np.concatenate([start[found], stop[found] - 1])]
         boundaries.append(_group(label, members, strays=int((~found).sum())))
     nodes, point_rows = _stacked(elements, 0)
-    coordinates = elements.points[:, ["xyz".index(axis) for axis in axes]]
     groups = (_group(label, nodes[rows, 0]) for label, rows in point_rows.items())
     places = [replace(group, members=coordinates[group.members]) for group in groups]
-    return GroupedMesh(points, axes, cells, exterior, regions, boundaries, places)
+    axes = "".join("xyz"[column] for column in columns)
+    return GroupedMesh(points, axes, cells, exterior, regions, boundaries, places, warnings)
 
 
 def _stacked(elements: Elements, dim: int) -> tuple[Ints, dict[Label, Ints]]:
@@ -75,8 +79,8 @@ def _stacked(elements: Elements, dim: int) -> tuple[Ints, dict[Label, Ints]]:
     for label in elements.declared:
         if label.dim == dim:
             rows[label].append(np.empty(0, np.int64))
-    for nodes, labels in elements.blocks:
-        if nodes.shape[1] == dim + 1:
+    for shape, nodes, labels in elements.blocks:
+        if shape.dim == dim and len(nodes):
             for label in labels:
                 rows[label].append(np.arange(count, count + len(nodes)))
             blocks.append(nodes)
@@ -91,33 +95,26 @@ def _group(label: Label, members: Ints, strays: int = 0) -> Group:
     return Group(label.number, normal_name(label.name or "") or None, distinct, strays)
 
 
-def _keys(rows: Ints) -> Ints:
-    """One integer for each row, equal for exactly those rows that hold the same nodes."""
-    rows = np.sort(rows, axis=1)
-    base = int(rows.max()) + 1
-    keys = rows[:, 0]
-    for column in rows.T[1:]:
-        if (int(keys.max()) + 1) * base >= 2**63:
-            keys = np.unique(keys, return_inverse=True)[1]
-        keys = keys * base + column
-    return keys
-
-
-def _flattened(points: Floats, tdim: int) -> tuple[Floats, str]:
-    """The coordinates that vary, and their names."""
+def _varying(elements: Elements, tdim: int) -> list[int]:
+    """The coordinates that vary over the cells."""
+    used = np.zeros(len(elements.points), dtype=bool)
+    for shape, nodes, _ in elements.blocks:
+        if shape.dim == tdim:
+            used[nodes] = True
+    points = elements.points[used]
     if not np.isfinite(points).all():
         raise InputError("a node has a coordinate that is NaN or infinite; export the mesh again")
     if tdim == 3:
-        return points, "xyz"
+        return [0, 1, 2]
     extent = np.ptp(points, axis=0)
     rounding = 8 * np.spacing(np.abs(points).max(axis=0))
     flat = np.flatnonzero(extent <= _SAME_PLACE * extent.max() + rounding)
     if not flat.size:
         raise InputError(
-            "the triangles do not lie in a plane of constant x, y or z; if they are the surface of "
+            "the cells do not lie in a plane of constant x, y or z; if they are the surface of "
             "a solid, mesh it with gmsh -3 and give it a Physical Volume"
         )
-    return np.delete(points, flat[-1], axis=1), "xyz".replace("xyz"[flat[-1]], "")
+    return [column for column in range(3) if column != flat[-1]]
 
 
 def _check_corners(points: Floats, cells: Ints) -> None:

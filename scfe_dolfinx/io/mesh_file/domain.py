@@ -11,28 +11,37 @@ from numpy.typing import NDArray
 
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import blame
+from scfe_dolfinx.io.mesh_file.abaqus import read_abaqus
 from scfe_dolfinx.io.mesh_file.cleanup import clean
 from scfe_dolfinx.io.mesh_file.groups import GroupedMesh
+from scfe_dolfinx.io.mesh_file.meshio_formats import FORMATS, read_with_meshio
 from scfe_dolfinx.io.mesh_file.msh import read_msh
 from scfe_dolfinx.io.mesh_file.xdmf import read_xdmf
-from scfe_dolfinx.mesh.initial import simplex_mesh
+from scfe_dolfinx.mesh.initial import keep_warnings, simplex_mesh
+
+_READERS = {
+    **dict.fromkeys((".msh", ".msh2", ".msh22", ".msh4", ".msh41"), read_msh),
+    ".inp": read_abaqus,
+    **dict.fromkeys(FORMATS, read_with_meshio),
+}
 
 
 def read_mesh(paths: Sequence[Path]) -> GroupedMesh:
-    """Read and check one Gmsh file, or an XDMF mesh followed by XDMF files of tags."""
+    """Read and check one mesh file, or an XDMF mesh followed by XDMF files of tags."""
     suffixes = [path.suffix.lower() for path in paths]
     if all(suffix in (".xdmf", ".xmf") for suffix in suffixes):
         elements = read_xdmf(paths)
     elif len(paths) > 1:
-        raise InputError("only XDMF files can be listed together; give one Gmsh file")
+        raise InputError("only XDMF files can be listed together; give one mesh file")
     else:
         with blame(paths[0]):
-            if suffixes[0] not in (".msh", ".msh2", ".msh22", ".msh4", ".msh41"):
+            if suffixes[0] not in _READERS:
                 raise InputError(
-                    "not a .msh or .xdmf file; mesh a .geo file with gmsh, or convert another "
-                    "format with meshio"
+                    f"not a .msh or .xdmf file, nor one of .inp, {', '.join(FORMATS)}; mesh a .geo "
+                    "file with gmsh, or convert another format with "
+                    "`meshio convert --sets-to-int-data FILE mesh.vtu`"
                 )
-            elements = read_msh(paths[0])
+            elements = _READERS[suffixes[0]](paths[0])
     with blame(paths[0]):
         return clean(elements)
 
@@ -55,6 +64,7 @@ class Domain:
         self.tdim = len(arrays.axes)
         mine = slice(None if comm.rank == 0 else 0)
         self.msh = simplex_mesh(comm, arrays.cells[mine], arrays.points[mine])
+        keep_warnings(self.msh, arrays.warnings)
         self._file_cell = self.msh.topology.original_cell_index
 
     def cell_function(self, values: NDArray[np.floating] | NDArray[np.bool_]) -> fem.Function:

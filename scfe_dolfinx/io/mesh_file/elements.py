@@ -12,6 +12,26 @@ from numpy.typing import DTypeLike, NDArray
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import excerpt
+from scfe_dolfinx.mesh import shapes
+from scfe_dolfinx.mesh.shapes import Shape
+
+# What XDMF and meshio call the shapes.
+_NAMES = {
+    shapes.POINT: ("vertex", "polyvertex"),
+    shapes.INTERVAL: ("line", "polyline", "edge", "curve"),
+    shapes.TRIANGLE: ("triangle", "tri"),
+    shapes.QUADRILATERAL: ("quadrilateral", "quad"),
+    shapes.TETRAHEDRON: ("tetrahedron", "tetra", "tet"),
+    shapes.HEXAHEDRON: ("hexahedron", "hex"),
+    shapes.PRISM: ("wedge",),
+    shapes.PYRAMID: ("pyramid",),
+}
+# Files list the vertices of a quadrilateral around it, and Basix lists them row by row.
+_BASIX_ORDER = {
+    shapes.QUADRILATERAL: [0, 1, 3, 2],
+    shapes.PYRAMID: [0, 1, 3, 2, 4],
+    shapes.HEXAHEDRON: [0, 1, 3, 2, 4, 5, 7, 6],
+}
 
 
 class Label(NamedTuple):
@@ -22,36 +42,89 @@ class Label(NamedTuple):
     name: str | None
 
 
+class Block(NamedTuple):
+    """Elements of one kind that all belong to the same groups.
+
+    Attributes:
+        shape: Their shape.
+        nodes: A row of indices into the points for each. Its vertices come first, in Basix's order.
+        labels: The groups.
+    """
+
+    shape: Shape
+    nodes: Ints
+    labels: Sequence[Label]
+
+
 @dataclass(frozen=True)
 class Elements:
-    """Points and simplices as a file lists them, with any repeats and unused points.
+    """Points and elements as a file lists them, with any repeats and unused points.
 
     Attributes:
         points: Coordinates, of shape (n, 3).
-        blocks: Arrays of shape (m, dim + 1) of indices into `points`, each with the groups that
-            all its elements belong to.
+        blocks: The elements.
         declared: Groups that the file names, whether or not they have elements.
     """
 
     points: Floats
-    blocks: Sequence[tuple[Ints, Sequence[Label]]]
+    blocks: Sequence[Block]
     declared: Sequence[Label] = ()
 
 
-def curved_cells(found: str) -> InputError:
-    """The complaint about elements of second or higher order."""
+def shape_called(name: str) -> Shape:
+    """The shape of a type of element in XDMF or meshio, such as "Triangle_6" or "tetra10"."""
+    stem = name.lower().removeprefix("vtk_lagrange_").rstrip("_0123456789")
+    for shape, names in _NAMES.items():
+        if stem in names:
+            return shape
+    raise other_cells(f"cells of type {excerpt(name)}")
+
+
+def other_cells(found: str) -> InputError:
+    """The complaint about elements that cannot be read."""
     return InputError(
-        f"the mesh has curved elements, of second or higher order ({found}); export first-order "
-        "triangles or tetrahedra (in Gmsh: -order 1, or Mesh.ElementOrder = 1)"
+        f"the mesh has {found}, which are not supported; export triangles, quadrilaterals, "
+        "tetrahedra, hexahedra, prisms or pyramids, of first or second order"
     )
 
 
-def other_shapes(found: str) -> InputError:
-    """The complaint about elements that are not simplices."""
-    return InputError(
-        f"the mesh has {found}, and only triangles and tetrahedra can be used; mesh it again "
-        "without them (in Gmsh: remove Recombine, and set Mesh.RecombineAll = 0)"
-    )
+def in_basix_order(shape: Shape, nodes: Ints) -> Ints:
+    """The rows of a file, with their vertices as a `Block` has them."""
+    if nodes.shape[1] < shape.size:
+        raise other_cells(f"{shape.name} cells with {nodes.shape[1]} nodes")
+    if shape not in _BASIX_ORDER:
+        return nodes
+    return nodes[:, [*_BASIX_ORDER[shape], *range(shape.size, nodes.shape[1])]]
+
+
+def check_nodes(nodes: Ints, count: int) -> None:
+    """Refuse indices that are not those of `count` points."""
+    if (missing := nodes[(nodes < 0) | (nodes >= count)]).size:
+        raise InputError(f"an element uses node {missing[0]}, which is missing; export it again")
+
+
+def positions(numbers: Ints, listed: Sequence[Ints]) -> list[Ints]:
+    """Replace the node numbers in some arrays by their positions among the sorted `numbers`."""
+    if (repeated := numbers[1:][numbers[1:] == numbers[:-1]]).size:
+        raise InputError(f"node {repeated[0]} is defined twice; export the mesh again")
+    padded, found = np.append(numbers, np.iinfo(np.int64).min), []
+    for nodes in listed:
+        found.append(np.searchsorted(numbers, nodes))
+        if (missing := nodes[padded[found[-1]] != nodes]).size:
+            raise InputError(f"an element uses node {missing[0]}, which is missing; export again")
+    return found
+
+
+def row_keys(rows: Ints) -> Ints:
+    """One integer for each row, equal for exactly those rows that hold the same nodes."""
+    rows = np.sort(rows, axis=1)
+    base = int(rows.max(initial=0)) + 1
+    keys = rows[:, 0]
+    for column in rows.T[1:]:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return keys
 
 
 def parse_numbers(text: bytes, dtype: DTypeLike) -> NDArray[Any]:

@@ -50,6 +50,7 @@ class GroupedMesh:
         regions: Groups of cells.
         boundaries: Groups of facets, which may lie inside the domain.
         places: Groups of points, which need not be vertices.
+        warnings: How the mesh differs from that of the file.
     """
 
     points: Floats
@@ -59,6 +60,7 @@ class GroupedMesh:
     regions: Sequence[Group]
     boundaries: Sequence[Group]
     places: Sequence[Group]
+    warnings: tuple[str, ...]
 
     def groups(self, kind: str) -> Sequence[Group]:
         """The groups of the kind "region", "boundary" or "point"."""

@@ -17,21 +17,34 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io import text
 from scfe_dolfinx.io.blame import blame
 from scfe_dolfinx.io.mesh_file.elements import (
+    Block,
     Elements,
     Label,
-    curved_cells,
+    in_basix_order,
     leading_run,
-    other_shapes,
+    other_cells,
     parse_numbers,
+    positions,
     split_by_value,
 )
+from scfe_dolfinx.mesh import shapes
 
 type _Nodes = tuple[Ints, Floats]
 type _Block = tuple[int, Ints, list[int]]
 """The element type, the node numbers of each element, and the physical groups of them all."""
 
-_NODE_COUNT = {15: 1, 1: 2, 2: 3, 4: 4, 3: 4, 5: 8, 6: 6, 7: 5}
-_OTHER_SHAPES = {3: "quadrilaterals", 5: "hexahedra", 6: "prisms", 7: "pyramids"}
+# The number of nodes by Gmsh's type: the orders 1 to 5, and then those with nodes on edges only.
+_TYPES = {
+    shapes.POINT: {15: 1},
+    shapes.INTERVAL: {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
+    shapes.TRIANGLE: {2: 3, 9: 6, 21: 10, 23: 15, 25: 21, 20: 9, 22: 12, 24: 15},
+    shapes.QUADRILATERAL: {3: 4, 10: 9, 36: 16, 37: 25, 38: 36, 16: 8, 39: 12, 40: 16, 41: 20},
+    shapes.TETRAHEDRON: {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 137: 16, 32: 22, 33: 28},
+    shapes.HEXAHEDRON: {5: 8, 12: 27, 92: 64, 93: 125, 94: 216, 17: 20, 99: 32, 100: 44, 101: 56},
+    shapes.PRISM: {6: 6, 13: 18, 90: 40, 91: 75, 106: 126, 18: 15, 111: 24, 112: 33, 113: 42},
+    shapes.PYRAMID: {7: 5, 14: 14, 118: 30, 119: 55, 120: 91, 19: 13, 125: 21, 126: 29, 127: 37},
+}
+_SHAPES = {kind: shape for shape, counts in _TYPES.items() for kind in counts}
 _HEADER = re.compile(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+([48])[ \t]*(\r\n|\n|\r)")
 _SECTION = re.compile(rb"\$(\w+)[ \t]*\r?\n")
 _NAME = re.compile(r'\s*([0-3])\s+(\d{1,18})\s+"?(.*?)"?\s*')
@@ -66,8 +79,6 @@ def read_msh(path: Path) -> Elements:
         physical = _entities_41(stream("Entities", np.float64)) if "Entities" in sections else {}
     elements = stream("Elements", np.int64)
     blocks = list(_elements_41(elements, physical) if version == "4.1" else _elements_22(elements))
-    if shapes := [name for kind, name in _OTHER_SHAPES.items() if kind in {b[0] for b in blocks}]:
-        raise other_shapes(" and ".join(shapes))
     with blame("$PhysicalNames"):
         names = _physical_names(sections.get("PhysicalNames", b""))
     return _labelled(numbers, points, blocks, names)
@@ -158,10 +169,10 @@ def _integers(values: NDArray[Any]) -> Ints:
 
 
 def _node_count(kind: int) -> int:
-    if kind in _NODE_COUNT:
-        return _NODE_COUNT[kind]
+    if kind in _SHAPES:
+        return _TYPES[_SHAPES[kind]][kind]
     if 8 <= kind <= 140:
-        raise curved_cells(f"Gmsh type {kind}")
+        raise other_cells(f"elements of Gmsh type {kind}")
     raise InputError(_DAMAGED)
 
 
@@ -263,16 +274,10 @@ def _labelled(
 ) -> Elements:
     """Replace node numbers, which may have gaps and any order, by positions, and name groups."""
     order = np.argsort(numbers, kind="stable")
-    numbers = numbers[order]
-    if (repeated := numbers[1:][numbers[1:] == numbers[:-1]]).size:
-        raise InputError(f"node {repeated[0]} is defined twice; export the mesh again")
-    padded, labelled = np.append(numbers, np.iinfo(np.int64).min), []
-    for _, nodes, groups in blocks:
-        positions = np.searchsorted(numbers, nodes)
-        if (missing := nodes[padded[positions] != nodes]).size:
-            raise InputError(f"an element uses node {missing[0]}, which is missing; export again")
-        dim = nodes.shape[1] - 1
-        labels = [Label(dim, group, names.get((dim, group))) for group in groups]
-        labelled.append((positions, labels))
+    found, labelled = positions(numbers[order], [nodes for _, nodes, _ in blocks]), []
+    for (kind, _, groups), nodes in zip(blocks, found, strict=True):
+        shape = _SHAPES[kind]
+        labels = [Label(shape.dim, group, names.get((shape.dim, group))) for group in groups]
+        labelled.append(Block(shape, in_basix_order(shape, nodes), labels))
     declared = [Label(dim, number, name) for (dim, number), name in names.items()]
     return Elements(points[order], labelled, declared)

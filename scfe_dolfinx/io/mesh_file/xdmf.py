@@ -1,11 +1,11 @@
-"""Reader of XDMF meshes with tags, as DOLFINx and meshio write them.
+"""Reader of XDMF meshes with tags, as DOLFINx, legacy FEniCS and meshio write them.
 
 Neither library reads all that the other writes: meshio takes a single grid, and DOLFINx needs
 the names of the grids in advance and cannot read a mixed topology.
 """
 
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree as ET
@@ -20,18 +20,16 @@ from scfe_dolfinx.io import text
 from scfe_dolfinx.io.blame import blame, excerpt
 from scfe_dolfinx.io.mesh_file.elements import (
     Elements,
-    Label,
-    curved_cells,
+    check_nodes,
+    in_basix_order,
     leading_run,
-    other_shapes,
+    other_cells,
     parse_numbers,
-    split_by_value,
+    shape_called,
 )
+from scfe_dolfinx.io.mesh_file.tags import Tagged, groups_of_values, tagged, whole
+from scfe_dolfinx.mesh.shapes import Shape
 
-MAX_GROUPS = 10_000
-"""An array with more distinct values than this is a field or a numbering, not a set of tags."""
-
-_NODE_COUNT = {"polyvertex": 1, "polyline": 2, "triangle": 3, "tetrahedron": 4}
 _MIXED_TYPES = {
     1: "polyvertex",
     2: "polyline",
@@ -42,16 +40,18 @@ _MIXED_TYPES = {
     7: "pyramid",
     8: "wedge",
     9: "hexahedron",
+    34: "edge_3",
+    35: "quadrilateral_9",
+    36: "triangle_6",
+    37: "quadrilateral_8",
+    38: "tetrahedron_10",
+    39: "pyramid_13",
+    40: "wedge_15",
+    41: "wedge_18",
+    48: "hexahedron_20",
+    50: "hexahedron_27",
 }
 _DAMAGED = "the file is damaged, so export the mesh again"
-
-
-@dataclass(frozen=True)
-class _Block:
-    """Simplices of one dimension, with the arrays of tags on them by name."""
-
-    nodes: Ints
-    tags: dict[str, Ints]
 
 
 def read_xdmf(paths: Sequence[Path]) -> Elements:
@@ -65,11 +65,11 @@ def read_xdmf(paths: Sequence[Path]) -> Elements:
                     raise InputError("the first grid has no <Geometry>; list the mesh file first")
                 blocks += [_on_points(block, own_points, points) for block in own_blocks]
     assert points is not None
-    return Elements(points, list(_labelled(blocks)))
+    return Elements(points, list(groups_of_values(blocks)))
 
 
-def _grids(path: Path) -> Iterator[tuple[Floats | None, list[_Block]]]:
-    """The points of each grid, unless it refers to those of another, and its simplices."""
+def _grids(path: Path) -> Iterator[tuple[Floats | None, list[Tagged]]]:
+    """The points of each grid, unless it refers to those of another, and its elements."""
     try:
         root = ET.fromstring(text.decode(text.read_bytes(path)).lstrip())
     except ET.ParseError as error:
@@ -80,15 +80,31 @@ def _grids(path: Path) -> Iterator[tuple[Floats | None, list[_Block]]]:
     for grid, topology in grids:
         if topology is None:
             continue
-        simplices = _simplices(topology, path.parent)
-        ends = np.cumsum([len(nodes) for nodes in simplices], dtype=int)
-        tags = _tags(grid, sum(map(len, simplices)), path.parent)
-        blocks = [
-            _Block(nodes, {name: values[end - len(nodes) : end] for name, values in tags.items()})
-            for nodes, end in zip(simplices, ends, strict=True)
-        ]
+        arrays = {
+            attribute.get("Name", ""): _array(attribute, path.parent)
+            for attribute in grid.findall("Attribute")
+            if attribute.get("Center") == "Cell"
+        }
+        blocks = tagged(_elements(topology, path.parent), arrays)
         geometry = grid.find("Geometry")
+        if geometry is not None and "Reference" in geometry.attrib:
+            geometry = _referred(root, geometry)
         yield None if geometry is None else _points(geometry, path.parent), blocks
+
+
+def _referred(root: ET.Element, reference: ET.Element) -> ET.Element:
+    """The element that another stands for, by a path such as /Xdmf/Domain/Grid/Geometry."""
+    path = reference.attrib["Reference"]
+    path = (reference.text or "").strip() if path == "XML" else path
+    try:
+        found = root.find(f".{path.removeprefix('/Xdmf')}")
+    except (SyntaxError, KeyError, TypeError):
+        found = None
+    if found is None:
+        raise InputError(
+            f"<{reference.tag}> refers to {excerpt(path)}, which is missing; {_DAMAGED}"
+        )
+    return found
 
 
 def _points(geometry: ET.Element, folder: Path) -> Floats:
@@ -99,54 +115,35 @@ def _points(geometry: ET.Element, folder: Path) -> Floats:
     return np.pad(coordinates, ((0, 0), (0, 3 - len(kind))))
 
 
-def _simplices(topology: ET.Element, folder: Path) -> list[Ints]:
+def _elements(topology: ET.Element, folder: Path) -> list[tuple[Shape, Ints]]:
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
-    width = None if kind == "mixed" else _node_count(kind, topology.get("NodesPerElement"))
     stream = _array(topology, folder).ravel()
-    if not _whole(stream):
+    if not whole(stream):
         raise InputError(f"the topology holds numbers that are not whole; {_DAMAGED}")
     stream = stream.astype(np.int64)
-    if width is not None:
-        return [_rows(stream, width)]
+    if kind != "mixed":
+        shape, width = _kind(kind, topology.get("NodesPerElement"))
+        return [(shape, in_basix_order(shape, _rows(stream, width)))]
     blocks = []
     while len(stream):
         # A record is the type, for the first two types the number of nodes, and then the nodes.
         code = int(stream[0])
         header = 2 if code in (1, 2) else 1
         stated = str(stream[1]) if header == 2 and len(stream) > 1 else None
-        width = _node_count(_MIXED_TYPES.get(code, f"type_{code}"), stated)
+        shape, width = _kind(_MIXED_TYPES.get(code, str(code)), stated)
         run = leading_run(stream, header + width, slice(0, header))
-        blocks.append(run[:, header:])
+        blocks.append((shape, in_basix_order(shape, run[:, header:])))
         stream = stream[run.size :]
     return blocks
 
 
-def _node_count(kind: str, stated: str | None) -> int:
-    if "_" in kind:
-        raise curved_cells(f"XDMF {kind}")
-    if kind not in _NODE_COUNT or stated not in (None, str(_NODE_COUNT[kind])):
-        raise other_shapes(f"cells of type {kind!r}" + (f" with {stated} nodes" if stated else ""))
-    return _NODE_COUNT[kind]
-
-
-def _tags(grid: ET.Element, count: int, folder: Path) -> dict[str, Ints]:
-    """The arrays of a grid that hold one whole number for each of its `count` elements."""
-    tags: dict[str, Ints] = {}
-    for attribute in grid.findall("Attribute"):
-        name = attribute.get("Name", "")
-        # meshio also passes on Gmsh's numbering of entities, which is not the user's.
-        if attribute.get("Center") != "Cell" or name == "gmsh:geometrical":
-            continue
-        values = _array(attribute, folder).ravel()
-        if len(values) == count and _whole(values) and len(np.unique(values)) <= MAX_GROUPS:
-            tags[name] = values.astype(np.int64)
-    return tags
-
-
-def _whole(values: NDArray[Any]) -> bool:
-    return values.dtype.kind != "f" or bool(
-        ((values == values.round()) & (abs(values) < 2**53)).all()
-    )
+def _kind(name: str, stated: str | None) -> tuple[Shape, int]:
+    """The shape and the number of nodes of a type of element."""
+    shape, suffix = shape_called(name), re.search(r"[1-9]\d{0,3}$", name)
+    count = int(suffix[0]) if suffix else shape.size
+    if stated not in (None, str(count)):
+        raise other_cells(f"cells of type {name!r} with {stated} nodes")
+    return shape, count
 
 
 def _rows(values: NDArray[Any], width: int) -> NDArray[Any]:
@@ -198,32 +195,16 @@ def _dataset(path: Path, name: str) -> NDArray[Any]:
     return values
 
 
-def _on_points(block: _Block, own: Floats | None, points: Floats) -> _Block:
+def _on_points(block: Tagged, own: Floats | None, points: Floats) -> Tagged:
     """Number the nodes of a block as the mesh does. A file of tags may have its own numbering."""
     own = points if own is None else own
-    if (missing := block.nodes[(block.nodes < 0) | (block.nodes >= len(own))]).size:
-        raise InputError(f"an element uses node {missing[0]}, which is missing; {_DAMAGED}")
+    check_nodes(block.nodes, len(own))
     if own is points or np.array_equal(own, points):
         return block
     if len(points) and np.isfinite(points).all() and np.isfinite(own).all():
         distance, nodes = KDTree(points).query(own[block.nodes])
         if (distance <= 1e-9 * np.ptp(points, axis=0).max()).all():
-            return _Block(np.asarray(nodes, dtype=np.int64), block.tags)
+            return block._replace(nodes=np.asarray(nodes, dtype=np.int64))
     raise InputError(
         "a grid has nodes that the first grid lacks; give one mesh, and then tags made for it"
     )
-
-
-def _labelled(blocks: Sequence[_Block]) -> Iterator[tuple[Ints, list[Label]]]:
-    """Make a group of each value. It gets a name only if several arrays tag its dimension."""
-    arrays: dict[int, set[str]] = {dim: set() for dim in range(4)}
-    for block in blocks:
-        arrays[block.nodes.shape[1] - 1].update(block.tags)
-    for block in blocks:
-        dim = block.nodes.shape[1] - 1
-        if not block.tags:
-            yield block.nodes, []
-        for array, values in block.tags.items():
-            for nodes, number in split_by_value(block.nodes, values):
-                name = f"{array}:{number}" if len(arrays[dim]) > 1 else None
-                yield nodes, [Label(dim, number, name)]

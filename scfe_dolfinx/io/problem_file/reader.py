@@ -3,6 +3,7 @@
 import operator
 import os
 import unicodedata
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -46,6 +47,8 @@ def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WO
             arrays = _on_first_rank(
                 comm, lambda: read_mesh([_located(name, path.parent) for name in statement.mesh])
             )
+        for sentence in arrays.warnings:
+            warnings.warn(sentence, RuntimeWarning, stacklevel=2)
         return _problem(statement, Domain(arrays, comm, statement.axisymmetric))
 
 

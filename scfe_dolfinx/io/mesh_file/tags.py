@@ -1,0 +1,98 @@
+"""Groups from arrays of whole numbers on elements, and from named sets of elements or nodes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scfe_dolfinx.arrays import Ints
+from scfe_dolfinx.io.mesh_file.elements import Block, Label, row_keys, split_by_value
+from scfe_dolfinx.mesh.shapes import FACE_SHAPES, POINT, Shape
+
+MAX_GROUPS = 10_000
+"""An array with more distinct values than this is a field or a numbering, not a set of tags."""
+
+
+class Tagged(NamedTuple):
+    """Elements of one shape, with the arrays of tags on them by name."""
+
+    shape: Shape
+    nodes: Ints
+    tags: dict[str, Ints]
+
+
+def whole(values: NDArray[Any]) -> bool:
+    """Whether an array holds whole numbers only."""
+    return values.dtype.kind != "f" or bool(
+        ((values == values.round()) & (abs(values) < 2**53)).all()
+    )
+
+
+def tagged(
+    elements: Sequence[tuple[Shape, Ints]], arrays: Mapping[str, NDArray[Any]]
+) -> list[Tagged]:
+    """Give blocks their parts of those arrays that hold one whole number for each element."""
+    ends = np.cumsum([0, *(len(nodes) for _, nodes in elements)])
+    tags = {
+        name: values.ravel().astype(np.int64)
+        for name, values in arrays.items()
+        # meshio also passes on Gmsh's numbering of entities, which is not the user's.
+        if name != "gmsh:geometrical"
+        and values.size == ends[-1]
+        and whole(values)
+        and len(np.unique(values)) <= MAX_GROUPS
+    }
+    return [
+        Tagged(
+            shape, nodes, {name: values[end - len(nodes) : end] for name, values in tags.items()}
+        )
+        for (shape, nodes), end in zip(elements, ends[1:], strict=True)
+    ]
+
+
+def groups_of_values(blocks: Sequence[Tagged]) -> Iterator[Block]:
+    """Make a group of each value. It gets a name only if several arrays tag its dimension."""
+    arrays: dict[int, set[str]] = {dim: set() for dim in range(4)}
+    for block in blocks:
+        arrays[block.shape.dim].update(block.tags)
+    for shape, all_nodes, tags in blocks:
+        if not tags:
+            yield Block(shape, all_nodes, [])
+        for array, values in tags.items():
+            for nodes, number in split_by_value(all_nodes, values):
+                name = f"{array}:{number}" if len(arrays[shape.dim]) > 1 else None
+                yield Block(shape, nodes, [Label(shape.dim, number, name)])
+
+
+def groups_of_nodes(blocks: Sequence[Block], sets: Mapping[str, Ints]) -> Iterator[Block]:
+    """Make each set of nodes a group of points, and a boundary unless one has its name.
+
+    That boundary has the outer faces whose vertices are all in the set.
+    """
+    if not sets or not blocks:
+        return
+    tdim = max(block.shape.dim for block in blocks)
+    labels = [label for block in blocks for label in block.labels]
+    taken = {(label.dim, label.name) for label in labels}
+    outer = list(_outer_faces([block for block in blocks if block.shape.dim == tdim > 1]))
+    start = max((label.number for label in labels), default=0) + 1
+    for number, (name, nodes) in enumerate(sets.items(), start):
+        if (0, name) not in taken:
+            yield Block(POINT, nodes[:, None], [Label(0, number, name)])
+        for faces in outer if (tdim - 1, name) not in taken else ():
+            if len(inside := faces[np.isin(faces, nodes).all(axis=1)]):
+                yield Block(FACE_SHAPES[faces.shape[1]], inside, [Label(tdim - 1, number, name)])
+
+
+def _outer_faces(blocks: Sequence[Block]) -> Iterator[Ints]:
+    """The faces that only one cell has, in one array for each number of vertices."""
+    faces = []
+    for shape in dict.fromkeys(block.shape for block in blocks):
+        cells = np.concatenate([b.nodes[:, : shape.size] for b in blocks if b.shape == shape])
+        cells = cells[np.unique(row_keys(cells), return_index=True)[1]]
+        faces += [cells[:, face] for face in shape.faces]
+    for size in sorted({face.shape[1] for face in faces}):
+        alike = np.concatenate([face for face in faces if face.shape[1] == size])
+        _, first, counts = np.unique(row_keys(alike), return_index=True, return_counts=True)
+        yield alike[first[counts == 1]]

@@ -1,0 +1,245 @@
+"""Cells of every shape and order, in files and in DOLFINx, against closed forms and Gmsh."""
+
+import json
+import re
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import meshio
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, io, mesh
+
+import scfe_dolfinx as scfe
+from scfe_dolfinx.io.mesh_file.domain import read_mesh
+from scfe_dolfinx.mesh import splitting
+from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.shapes import HEXAHEDRON, PRISM, PYRAMID, QUADRILATERAL
+from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.problem.problem import model_of
+
+SHAPES = Path(__file__).parent / "gmsh_files" / "shapes"
+VOLUMES = json.loads((SHAPES / "volumes.json").read_text())
+SELF = MPI.COMM_SELF
+NAMED = ("soft", "hard", "left", "right")
+NUMBERED = ("1", "2", "3", "4")
+
+
+def values_at(problem, x):
+    solution = scfe.solve(problem, meshes="fixed", degree=1, max_steps=0, comm=SELF)
+    return np.ravel(solution.evaluate([1.0], x))
+
+
+def assert_layers_in_series(path, groups, folder):
+    """With a = 1 up to x = 1 and 3 beyond, u(0) = 0 and an inflow of 3, u is 3 x and then 2 + x."""
+    soft, hard, left, right = groups
+    (folder / "a.toml").write_text(
+        f"mesh = '{path}'\nparameters.k = [0.5, 1.5]\ndirichlet.{left} = 0\nneumann.{right} = 3\n"
+        f"coefficient = {{ {soft} = 'k', {hard} = 3 }}"
+    )
+    problem = scfe.read_problem(folder / "a.toml", SELF)
+    initial = model_of(problem).initial
+    assert initial.geometry().volume.sum() == pytest.approx(2)
+    # A face whose two cells were cut differently would count as boundary.
+    outside = initial.facet_areas(np.flatnonzero(initial.on_boundary)).sum()
+    assert outside == pytest.approx({2: 6, 3: 10}[initial.dim])
+    x = initial.x[:, 0]
+    assert values_at(problem, initial.x) == pytest.approx(np.minimum(3 * x, 2 + x), abs=1e-6)
+    return initial
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("name", "groups"),
+    [
+        ("plate.msh", NAMED),
+        ("plate.mesh", NUMBERED),
+        ("layers.msh", NAMED),
+        ("layers.inp", NAMED),
+        ("layers.med", NAMED),
+        ("layers.vtk", NUMBERED),
+        ("hybrid.msh", NAMED),
+        ("subdivided.msh", NAMED),
+    ],
+)
+def test_what_gmsh_writes_gives_the_linear_solution(name, groups, tmp_path):
+    assert assert_layers_in_series(SHAPES / name, groups, tmp_path).warnings == ()
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".xdmf", ".meshb"])
+def test_what_meshio_converts_gives_the_linear_solution(suffix, tmp_path):
+    file = meshio.read(SHAPES / "hybrid.msh")
+    tags = {"medit:ref": file.cell_data["gmsh:physical"]}
+    meshio.write(tmp_path / f"a{suffix}", meshio.Mesh(file.points, file.cells, cell_data=tags))
+    assert_layers_in_series(tmp_path / f"a{suffix}", NUMBERED, tmp_path)
+
+
+def test_the_warning_of_a_file_comes_once_and_stays_with_the_mesh(tmp_path):
+    with pytest.warns(RuntimeWarning, match="by their vertices.*leaves its area at 2") as caught:
+        initial = assert_layers_in_series(SHAPES / "plate-2.inp", NAMED, tmp_path)
+    assert initial.warnings == tuple(str(warning.message) for warning in caught)
+
+
+def stated_change(warnings):
+    (sentence,) = warnings
+    found = re.search(r"by (\S+)%, from (\S+) to (\S+)\. ", sentence)
+    return [float(number) for number in found.groups()]
+
+
+@pytest.mark.parametrize("name", VOLUMES)
+def test_the_warning_has_the_volume_that_gmsh_finds_for_curved_cells(name):
+    arrays = read_mesh([SHAPES / name])
+    percent, given, straight = stated_change(arrays.warnings)
+    assert given == pytest.approx(VOLUMES[name], rel=1e-5)
+    assert straight == pytest.approx(arrays.volume(np.arange(len(arrays.cells))), rel=1e-5)
+    assert percent == pytest.approx(100 * (straight / given - 1), rel=1e-2)
+
+
+@pytest.mark.parametrize("shape", [QUADRILATERAL, HEXAHEDRON, PRISM, PYRAMID])
+def test_the_pieces_cover_a_cell_once_for_any_numbering(shape):
+    rng = np.random.default_rng(0)
+    inside = rng.dirichlet(np.ones(shape.size), 50) @ shape.vertices
+    for _ in range(30):
+        cell = rng.permutation(shape.size)
+        (pieces,), x, _ = splitting.split([(shape, cell[None])], shape.vertices[np.argsort(cell)])
+        simplices = Simplices(x[pieces.simplices[pieces.used]])
+        X = simplices.pull_back(inside[None])
+        assert (((X > 0).all(axis=2) & (X.sum(axis=2) < 1)).sum(axis=0) == 1).all()
+        assert simplices.volume.sum() == pytest.approx(basix.cell.volume(shape.cell_type))
+
+
+def written(folder, points, *cells):
+    meshio.write(folder / "a.vtu", meshio.Mesh(np.array(points, float), list(cells)))
+    return read_mesh([folder / "a.vtu"])
+
+
+CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+
+
+def test_a_dart_is_cut_along_its_inner_diagonal(tmp_path):
+    dart = written(tmp_path, [(0, 0, 0), (1, 1, 0), (2, 0, 0), (1, 3, 0)], ("quad", [range(4)]))
+    assert dart.volume(np.arange(2)) == pytest.approx(2)
+
+
+def test_a_hexahedron_may_be_collapsed_to_a_prism(tmp_path):
+    arrays = written(tmp_path, CUBE, ("hexahedron", [[0, 1, 2, 2, 4, 5, 6, 6]]))
+    assert (len(arrays.cells), arrays.volume(np.arange(3))) == (3, pytest.approx(0.5))
+
+
+def test_a_warped_outer_face_gets_a_warning(tmp_path):
+    # The top is z = 1 + x y, and the cut through (0, 0, 1) lies above it.
+    points = [*CUBE[:6], (1, 1, 2), CUBE[7]]
+    arrays = written(tmp_path, points, ("hexahedron", [range(8)]))
+    assert stated_change(arrays.warnings) == pytest.approx([6.67, 5 / 4, 4 / 3], rel=1e-5)
+
+
+def test_triangles_across_the_cut_of_a_face_are_refused(tmp_path):
+    tetrahedra = ("tetra", [[4, 5, 7, 8], [5, 6, 7, 8]])
+    with pytest.raises(scfe.InputError, match=r"meets two triangular ones.*pyramids"):
+        written(tmp_path, [*CUBE, (0.5, 0.5, 2)], ("hexahedron", [range(8)]), tetrahedra)
+
+
+def box(kind, dtype=np.float64):
+    kind = mesh.CellType[kind]
+    if mesh.cell_dim(kind) == 2:
+        return mesh.create_rectangle(SELF, [(0, 0), (2, 1)], (4, 3), kind, dtype=dtype)
+    return mesh.create_box(SELF, [(0, 0, 0), (2, 1, 1)], (4, 2, 3), kind, dtype=dtype)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", ["quadrilateral", "hexahedron"])
+def test_a_dolfinx_mesh_keeps_its_tags_and_piecewise_data(kind):
+    msh = box(kind)
+    dim = msh.topology.dim
+    x = msh.geometry.x
+    x[:, 1] += 0.2 * np.sin(np.pi * x[:, 1]) * np.cos(3 * x[:, 0])
+    hard = mesh.meshtags(msh, dim, mesh.locate_entities(msh, dim, lambda x: x[0] > 0.99), 2)
+    ends = mesh.locate_entities_boundary(msh, dim - 1, lambda x: abs(x[0] - 1) > 0.99)
+    sides = np.where(mesh.compute_midpoints(msh, dim - 1, ends)[:, 0] < 1, 3, 4)
+    problem = scfe.Problem(
+        msh,
+        [k := scfe.Parameter(msh, "k", (0.5, 1.5))],
+        coefficient=k + 2 * scfe.indicator(msh, hard, 2),
+        facet_tags=mesh.meshtags(msh, dim - 1, ends, sides),
+        dirichlet={3: 0},
+        neumann={4: 3},
+    )
+    expected = np.minimum(3 * x[:, 0], 2 + x[:, 0])
+    assert values_at(problem, x[:, :dim]) == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_dolfinx_mesh_of_prisms_is_split():
+    initial = InitialMesh(box("prism"))
+    assert initial.geometry().volume.sum() == pytest.approx(2)
+    assert initial.facet_areas(np.flatnonzero(initial.on_boundary)).sum() == pytest.approx(10)
+
+
+def test_a_function_that_the_split_would_change_is_refused():
+    msh = box("quadrilateral")
+    a = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="a")
+    with pytest.raises(scfe.InputError, match=r"coefficient: .*would change a.*DG0"):
+        scfe.Problem(msh, [], coefficient=1 + a)
+
+
+def bent_cell(kind, degree, bend):
+    """The reference cell, with its lower edge bent to y = -bend x (1 - x)."""
+    element = basix.ufl.element("Lagrange", kind, degree, shape=(2,))
+    x, y = element.basix_element.points.T
+    points = np.column_stack(
+        [x, y - bend * x * (1 - x) * (y == 0 if kind == "triangle" else 1 - y)]
+    )
+    return mesh.create_mesh(SELF, cells=[range(len(x))], e=ufl.Mesh(element), x=points)
+
+
+@pytest.mark.parametrize(
+    ("kind", "degree", "area"),
+    [("triangle", 2, 0.5), ("triangle", 3, 0.5), ("quadrilateral", 2, 1)],
+)
+def test_a_parabolic_edge_loses_the_area_of_archimedes(kind, degree, area, tmp_path):
+    msh = bent_cell(kind, degree, 0.6)
+    with pytest.warns(RuntimeWarning, match="by their vertices"):
+        initial = InitialMesh(msh)
+    assert stated_change(initial.warnings)[1:] == pytest.approx([area + 0.1, area])
+    with pytest.raises(scfe.InputError, match="would change"):
+        initial.read_function(fem.Function(fem.functionspace(msh, ("Lagrange", 1))), "source")
+    if degree == 2:
+        with io.XDMFFile(SELF, tmp_path / "a.xdmf", "w") as file:
+            file.write_mesh(msh)
+        assert read_mesh([tmp_path / "a.xdmf"]).warnings == initial.warnings
+
+
+def test_straight_cells_of_second_order_keep_their_functions():
+    msh = bent_cell("triangle", 2, 0)
+    f = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    f.interpolate(lambda x: x[0] + 2 * x[1])
+    with pytest.warns(RuntimeWarning, match="leaves its area at 0.5"):
+        initial = InitialMesh(msh)
+    values = initial.read_function(f, "source").values[..., 0]
+    assert values == pytest.approx(initial.x[initial.cells] @ [1, 2])
+
+
+@pytest.mark.parametrize("kind", ["triangle", "tetrahedron", "quadrilateral"])
+def test_a_constant_in_the_legendre_basis_keeps_its_value(kind):
+    msh = box(kind)
+    element = basix.ufl.element("DG", kind, 0, lagrange_variant=basix.LagrangeVariant.legendre)
+    one = fem.Function(fem.functionspace(msh, element))
+    one.interpolate(lambda x: np.ones(x.shape[1]))
+    assert scfe.Problem(msh, [], coefficient=one).a_min == pytest.approx(1)
+
+
+def test_a_mesh_in_single_precision_is_solved():
+    msh = box("triangle", np.float32)
+    a = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), dtype=np.float32)
+    a.x.array[:] = 2
+    ends = mesh.locate_entities_boundary(msh, 1, lambda x: abs(x[0] - 1) > 0.99)
+    problem = scfe.Problem(
+        msh,
+        [k := scfe.Parameter(msh, "k", (0.5, 1.5))],
+        coefficient=k * a,
+        facet_tags=mesh.meshtags(msh, 1, ends, 1),
+        dirichlet={1: ufl.SpatialCoordinate(msh)[0]},
+    )
+    assert values_at(problem, [[0.7, 0.4]]) == pytest.approx(0.7)
