@@ -36,6 +36,8 @@ DECK = """*Heading
  6, 23, 24, 7
 *Elset, elset=Set-1, generate
  10, 20, 10
+*Surface, name=Top
+10, S1
 *End Part
 *Assembly, name=Assembly
 *Instance, name=Bar-1, part=Bar
@@ -63,6 +65,7 @@ def test_sets_and_surfaces_of_abaqus(saved, tmp_path):
         "Set-1": [1, 0, 0, 0, 1, 1, 1],
     }
     assert extents(arrays, "boundary") == {
+        "Bar-1.Top": [1, 0, 0, 0, 1, 1, 0],
         "Top": [1, 1, 0, 1, 2, 1, 1],
         "End": [1, 2, 0, 0, 2, 1, 1],
         "Corner": [2, 0, 0, 0, 1, 1, 1],  # and no half of a face that has three of its nodes

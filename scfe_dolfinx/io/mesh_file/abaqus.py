@@ -8,9 +8,10 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
@@ -115,6 +116,7 @@ class _Deck:
             self.instance = options.get("NAME", "")
         elif keyword == "END INSTANCE":
             self.of_part = {(kind, key) for kind, sets in self.sets.items() for key in sets}
+            self.of_part |= {("SURFACE", name) for name in self.surfaces}
         elif keyword == "NODE" and data:
             self._nodes(card)
         elif keyword == "ELEMENT" and data:
@@ -179,12 +181,15 @@ class _Deck:
         self._add("ELSET", card.options, rows[:, 0])
 
     def _surface(self, card: _Card) -> None:
+        name = card.options.get("NAME", "")
+        if self._hides("SURFACE", name):
+            self.surfaces[f"{self.instance}.{name}"] = self.surfaces.pop(name)
         for line in card.data.splitlines():
             members, _, side = (word.strip() for word in line.rstrip(", \t").partition(","))
             # Other surfaces, such as the sides of shells, are no boundaries.
             if re.fullmatch(r"[Ss][1-6]", side):
                 part = self._members("ELSET", members), int(side[1])
-                self.surfaces.setdefault(card.options.get("NAME", ""), []).append(part)
+                self.surfaces.setdefault(name, []).append(part)
             elif members and not side:
                 raise InputError(f"{excerpt(members)} has no face; add one, as in 'set, S1'")
 
@@ -213,20 +218,24 @@ class _Deck:
                 return _numbers(own, np.int64)
         raise InputError(f"the set {excerpt(word)} is not defined; define it before its use")
 
+    def _hides(self, kind: str, key: str) -> bool:
+        """Whether the assembly now first uses a name of the part, whose own then gets a prefix."""
+        hides = (kind, key) in self.of_part
+        self.of_part.discard((kind, key))
+        return hides
+
     def _add(self, kind: str, options: dict[str, str], members: Ints) -> None:
         if not (name := options.get(kind)):
             return
         sets, key = self.sets[kind], name.upper()
-        # A set of the assembly is not the part's set of the same name.
-        if (kind, key) in self.of_part:
-            self.of_part.remove((kind, key))
+        if self._hides(kind, key):
             qualified = f"{self.instance}.{name}"
             sets[qualified.upper()] = qualified, sets.pop(key)[1]
         name, earlier = sets.get(key, (name, members[:0]))
         sets[key] = name, np.concatenate([earlier, members])
 
 
-def _numbers(data: str, dtype: type) -> Ints:
+def _numbers(data: str, dtype: type) -> NDArray[Any]:
     return parse_numbers(data.replace(",", " ").encode(), dtype)
 
 

@@ -62,7 +62,9 @@ def _read(path: Path, kind: str) -> Any:
         raise InputError("it has several pieces; merge them (in ParaView: Clean to Grid)")
     # meshio takes the end of the file for the end of the mesh.
     if path.suffix.lower() == ".mesh" and not re.search(rb"^\s*End\b", data, re.MULTILINE):
-        raise InputError("no End line, so this is truncated or not a Medit mesh; export it again")
+        raise InputError(
+            "no End line, so this is truncated or not a Medit mesh in ASCII; export it again"
+        )
     printed = io.StringIO()
     try:
         # `meshio.read` would end the process on a bad file.

@@ -76,7 +76,7 @@ def _of_lower_dimension(block: Block, rank: Ints) -> Block:
 
 
 def _halved(quadrilaterals: Ints, rank: Ints, other_diagonal: bool = False) -> Ints:
-    corners = splitting.halves(rank[quadrilaterals]) ^ other_diagonal
+    corners = splitting.halves(rank[quadrilaterals]) ^ int(other_diagonal)
     return np.take_along_axis(quadrilaterals[:, None], corners, axis=2).reshape(-1, 3)
 
 
