@@ -52,6 +52,19 @@ def test_vtk_reads_the_moments_at_their_full_degree(dim, degree, meshes, tmp_pat
     assert deviation["std"] ** 2 == pytest.approx(deviation["variance"])
 
 
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_every_cell_has_a_positive_volume(dim, degree, tmp_path):
+    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    problem = scfe.Problem(create(MPI.COMM_WORLD, *[2] * dim), [], coefficient=1.0, source=1.0)
+    export(scfe.solve(problem, eps=1e-6, degree=degree, max_steps=0), tmp_path)
+    for name in ("mean", "std", "density"):
+        grid = pv.read(tmp_path / f"{name}.vtu")
+        assert grid.integrate_data()["Area" if dim == 2 else "Volume"][0] == pytest.approx(1)
+        corners = grid.points[grid.cell_connectivity.reshape(grid.n_cells, -1)[:, : dim + 1], :dim]
+        assert (np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0).all()
+
+
 def test_density_is_that_of_the_cells_that_vtk_measures(tmp_path):
     export(scfe.solve(scfe.examples.inclusion(), eps=1, degree=1, max_steps=3), tmp_path)
     grid = pv.read(tmp_path / "density.vtu").compute_cell_sizes()
