@@ -287,6 +287,16 @@ def test_convection_as_a_neumann_value_is_solved_by_following_the_message(read):
     assert converged(read(restated), 1e-2).quantities["T_right"].mean == pytest.approx(30)
 
 
+def test_a_hot_lid_is_solved_by_following_the_message(read):
+    """Four copies of the square, turned by right angles, add up to u = 100."""
+    rest = SQUARE + 'coefficient = 1\nquantities.T = { average = "u" }\n'
+    message = refusal(read, rest + "[dirichlet]\ntop = 100\ndefault = 0")
+    assert "a robin condition with a large h" in message
+    restated = rest + "robin.top = { h = 1000, ambient = 100 }\ndirichlet.default = 0"
+    solution = scfe.solve(read(restated), qtol=0.01, comm=MPI.COMM_SELF)
+    assert solution.quantities["T"].mean == pytest.approx(25, rel=0.01)
+
+
 def test_a_radius_in_the_data_is_solved_by_following_the_message(read):
     assert "write axisymmetric = true above the first [table]" in refusal(read, CYLINDER)
     restated = REVOLVED + CYLINDER.replace('"k * x"', '"k"').replace('"x"', "1")
