@@ -18,7 +18,7 @@ from dolfinx import mesh
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.mesh.initial import simplex_mesh
-from scfe_dolfinx.problem.parameter import Parameter
+from scfe_dolfinx.problem.parameter import Parameter, check_count
 from scfe_dolfinx.problem.problem import Problem
 from scfe_dolfinx.problem.regions import indicator
 
@@ -94,7 +94,7 @@ def thermal_block(n: int = 2, bounds: tuple[float, float] = (0.1, 1.0)) -> Probl
         n: The number of blocks along each side. They are numbered along x_1 first.
         bounds: The range of each conductivity.
     """
-    _check_count(n, "blocks along a side")
+    _check_count(n, "blocks along a side", power=2)
     msh = mesh.create_unit_square(MPI.COMM_WORLD, 4 * n, 4 * n)
     blocks = _regions(msh, lambda x: np.floor(n * x) @ [1, n], n * n)
     k = [Parameter(msh, f"k{block + 1}", bounds) for block in range(n * n)]
@@ -151,9 +151,11 @@ def _regions(msh: mesh.Mesh, number: Callable[[Floats], Floats], count: int) -> 
     return [indicator(msh, tags, tag) for tag in range(count)]
 
 
-def _check_count(n: int, what: str = "modes") -> None:
+def _check_count(n: int, what: str = "modes", power: int = 1) -> None:
+    """Refuse a bad n, of an example with n^power parameters."""
     if not isinstance(n, Integral) or n < 1:
         raise InputError(f"n: found {n!r}; give a number of {what} of 1 or more")
+    check_count(int(n) ** power, "n")
 
 
 def _squares(

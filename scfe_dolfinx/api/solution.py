@@ -23,7 +23,7 @@ class Solution:
     """A surrogate u(x, y) with its statistics. It needs neither the problem nor a live mesh.
 
     Parameter values are in the user's units. Under MPI the methods are collective, and give every
-    rank the same arrays.
+    rank the same arrays. It can be deep-copied, and pickled if it lies on one rank.
     """
 
     def __init__(self, result: Result) -> None:
@@ -31,6 +31,9 @@ class Solution:
         self._quantities = {
             name: Quantity(data, result.surrogate) for name, data in result.quantities.items()
         }
+
+    def __reduce__(self) -> tuple[type, tuple[Result]]:
+        return Solution, (self._result,)
 
     def __repr__(self) -> str:
         bound = "" if self.error_bound is None else f", error bound {self.error_bound:.3g}"

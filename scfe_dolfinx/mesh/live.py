@@ -10,6 +10,7 @@ from dolfinx import mesh
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.communicators import check_supply
 from scfe_dolfinx.mesh.initial import simplex_mesh
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
@@ -40,6 +41,7 @@ class LiveMesh:
     @classmethod
     def build(cls, comm: Comm, block: MeshRecord) -> "LiveMesh":
         """Partition a mesh of which each rank gives a block of rows."""
+        check_supply(comm)
         msh = simplex_mesh(comm, block.cells, block.x, _partitioner(comm))
         origin = np.array(msh.topology.original_cell_index)
         ancestor, masks = take(comm, [block.ancestor, block.masks], origin)

@@ -18,6 +18,7 @@ from scfe_dolfinx.problem.parameter import Parameter, box_of
 from scfe_dolfinx.problem.scale import Scale
 
 _WIDE = 9.999  # A decade, with room for rounding in the ends of a range.
+_NAMES_SHOWN = 6  # More would not fit a line.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,31 @@ class Model:
         return [
             n for n in self.operator_factors.directions if 0 < _WIDE * bounds[n, 0] <= bounds[n, 1]
         ]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What a reader must know about the problem as stated, as sentences."""
+        boundary = self.boundary
+        data = (
+            self.a,
+            self.c,
+            self.f,
+            boundary.dirichlet,
+            boundary.neumann,
+            self.h,
+            boundary.ambient,
+        )
+        used = {n for datum in data for n in datum.factors.directions}
+        used.update(*(functional.directions for functional in self.functionals.values()))
+        unused = [repr(name) for n, name in enumerate(self.box.names) if n not in used]
+        if not unused:
+            return ()
+        names = ", ".join(unused[:_NAMES_SHOWN])
+        if len(unused) > _NAMES_SHOWN:
+            names += f" and {len(unused) - _NAMES_SHOWN} more"
+        subject, them = ("parameter", "it") if len(unused) == 1 else ("parameters", "them")
+        fix = f"use {them} in the data, or remove {them}"
+        return (f"Nothing in the problem depends on the {subject} {names}; {fix}.",)
 
     @property
     def initial(self) -> InitialMesh:

@@ -15,6 +15,10 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.problem.box import Box, to_physical, to_reference
 from scfe_dolfinx.sparse_grid.measure import UNIFORM, Measure
 
+# Random fields need a few hundred at most, and the work before the first solve grows faster than
+# their number.
+MAX_PARAMETERS = 1000
+
 
 class Parameter(fem.Constant):
     """An uncertain scalar. As a `dolfinx.fem.Constant`, it holds the middle of its range.
@@ -22,8 +26,9 @@ class Parameter(fem.Constant):
     Args:
         msh: The mesh of the problem.
         name: What results and messages call it.
-        distribution: `(low, high)` for a uniform distribution, or a frozen continuous
-            `scipy.stats` distribution with bounded support.
+        distribution: `(low, high)` for a uniform distribution, or a continuous `scipy.stats`
+            distribution with bounded support: a frozen one, an `rv_histogram`, or a random
+            variable such as `Uniform` and those from `truncate` and `make_distribution`.
 
     Attributes:
         name: As given.
@@ -45,6 +50,15 @@ class Parameter(fem.Constant):
         return self.name
 
 
+def check_count(count: int, where: str) -> None:
+    """Refuse more parameters than the limit, before any work is spent on them."""
+    if count > MAX_PARAMETERS:
+        raise InputError(
+            f"{where}: found {count:,} parameters, and the limit is {MAX_PARAMETERS:,}; keep those "
+            "that matter most, and give the others fixed values"
+        )
+
+
 def box_of(parameters: Sequence[Parameter], logarithmic: Collection[int] = ()) -> Box:
     """The box of some parameters, with the logarithm of those at some positions."""
     flags = tuple(n in logarithmic for n in range(len(parameters)))
@@ -58,8 +72,8 @@ def box_of(parameters: Sequence[Parameter], logarithmic: Collection[int] = ()) -
 
 def _reference_measure(parameter: Parameter, logarithmic: bool) -> Measure:
     """The parameter's distribution, mapped to [-1, 1]."""
-    frozen, (low, high) = parameter.distribution, parameter.bounds
-    name = frozen.dist.name if hasattr(frozen, "dist") else "uniform"
+    frozen, (low, high) = _frozen(parameter.distribution), parameter.bounds
+    name = _name(frozen)
     if not logarithmic and name == "uniform":
         return UNIFORM
     if name == "uniform":
@@ -74,26 +88,64 @@ def _reference_measure(parameter: Parameter, logarithmic: bool) -> Measure:
         values = to_physical(t, *mapping)
         return frozen.pdf(values) * (values if logarithmic else 1)
 
+    quantile = frozen.icdf if _is_random_variable(frozen) else frozen.ppf
     return Measure.from_functions(
         density,
         lambda t: frozen.cdf(to_physical(t, *mapping)),
-        lambda p: to_reference(frozen.ppf(p), *mapping),
+        lambda p: to_reference(quantile(p), *mapping),
+        to_reference(low + (high - low) * _jumps(frozen), *mapping),
     )
 
 
+def _frozen(distribution: Any) -> Any:
+    """Freeze a distribution that takes no arguments, as `rv_histogram` does."""
+    family = isinstance(distribution, scipy.stats.rv_continuous | scipy.stats.rv_discrete)
+    return distribution() if family and not distribution.numargs else distribution
+
+
+def _is_random_variable(distribution: Any) -> bool:
+    """Whether it has the interface of SciPy 1.15, whose base class is not public."""
+    return hasattr(distribution, "icdf") and not isinstance(distribution, type)
+
+
+def _name(distribution: Any) -> str:
+    if hasattr(distribution, "dist"):
+        return distribution.dist.name
+    if _is_random_variable(distribution) and not isinstance(distribution, scipy.stats.Uniform):
+        return " ".join(str(distribution).split())
+    return "uniform"
+
+
+def _jumps(distribution: Any) -> Floats:
+    """Where a histogram's density jumps, as shares of its range.
+
+    SciPy has no public name for the bins. Without them the moments still have about six digits.
+    """
+    bins = np.asarray(getattr(getattr(distribution, "dist", None), "_hbins", []), dtype=float)
+    return (bins - bins[0]) / np.ptp(bins) if len(bins) else bins
+
+
+def _is_discrete(distribution: Any) -> bool:
+    if _is_random_variable(distribution):
+        return any(base.__name__ == "DiscreteDistribution" for base in type(distribution).__mro__)
+    return isinstance(distribution.dist, scipy.stats.rv_discrete)
+
+
 def _bounds(where: str, distribution: Any) -> tuple[float, float]:
-    kind = getattr(distribution, "dist", None)
-    if isinstance(kind, scipy.stats.rv_discrete):
-        raise InputError(f"{where}: {kind.name} is discrete; use a continuous distribution")
-    if isinstance(kind, scipy.stats.rv_continuous):
+    distribution = _frozen(distribution)
+    kind, variable = getattr(distribution, "dist", None), _is_random_variable(distribution)
+    if variable or isinstance(kind, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
+        name = _name(distribution)
+        if _is_discrete(distribution):
+            raise InputError(f"{where}: {name} is discrete; use a continuous distribution")
         ends = np.asarray(distribution.support(), dtype=float)
         if ends.shape != (2,) or np.isnan(ends).any():
-            raise InputError(f"{where}: {kind.name} has invalid arguments; check them")
+            raise InputError(f"{where}: {name} has invalid arguments; check them")
         if np.isinf(ends).any():
+            example = "truncnorm(-3, 3, loc=mean, scale=std), or use beta or loguniform"
             raise InputError(
-                f"{where}: {kind.name} is unbounded, on ({ends[0]:g}, {ends[1]:g}); truncate it, "
-                "as in scipy.stats.truncnorm(-3, 3, loc=mean, scale=std), "
-                "or use beta or loguniform"
+                f"{where}: {name} is unbounded, on ({ends[0]:g}, {ends[1]:g}); truncate it, "
+                f"as in scipy.stats.{'truncate(X, low, high)' if variable else example}"
             )
         distribution = ends
     try:

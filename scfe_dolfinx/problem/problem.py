@@ -1,9 +1,10 @@
 """The diffusion problem with uncertain data, as the user states it."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
@@ -11,14 +12,17 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.mesh.communicators import check_supply, hold_for_a_while
 from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.overlap import check_glued
+from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.problem import checks, ellipticity
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.datum import StatedDatum
 from scfe_dolfinx.problem.evaluation import Fields
 from scfe_dolfinx.problem.functional import Functional
 from scfe_dolfinx.problem.model import Model
-from scfe_dolfinx.problem.parameter import Parameter, box_of
+from scfe_dolfinx.problem.parameter import Parameter, box_of, check_count
 from scfe_dolfinx.problem.quantities import Flux, PointValue, functional_of
 from scfe_dolfinx.problem.separation import LOAD_DEGREE, Separation
 from scfe_dolfinx.problem.wells import resolve_wells
@@ -26,7 +30,7 @@ from scfe_dolfinx.problem.wells import resolve_wells
 _CONDITIONS = ("dirichlet", "neumann", "robin")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, slots=True, weakref_slot=True)
 class Problem:
     """-div(a grad u) + c u = f, with data that depend on x and on the parameters y.
 
@@ -66,13 +70,17 @@ class Problem:
     axisymmetric: bool = False
     quantities: Mapping[str, Flux | PointValue | Callable[[Any], Any]] | None = None
     _model: Model = field(init=False)
+    _build: "Callable[[], Problem] | None" = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         parameters = _listed(self.parameters)
         box = box_of(parameters)
         if not isinstance(self.axisymmetric, bool | np.bool_):
             raise InputError(f"axisymmetric: found {self.axisymmetric!r}; give True or False")
-        fields = Fields(InitialMesh(self.msh, bool(self.axisymmetric)))
+        initial = InitialMesh(self.msh, bool(self.axisymmetric))
+        check_supply(initial.comm)
+        check_glued(initial)
+        fields = Fields(initial)
         separation = Separation(parameters, box, fields)
         a = self._in_cells("coefficient", separation, matrix=True)
         c = self._in_cells("reaction", separation)
@@ -90,6 +98,8 @@ class Problem:
             checks.check_functional(functional)
         model = Model(parameters, box, a, c, f, boundary, functionals, a_min, resolve_wells(fields))
         model.load  # noqa: B018  (multiplying the data out may refuse them)
+        for sentence in model.warnings:
+            warnings.warn(sentence, RuntimeWarning, stacklevel=3)
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "parameters", parameters)
         for name in (*_CONDITIONS, "quantities"):
@@ -105,6 +115,23 @@ class Problem:
         initial = self._model.initial
         cells = f"{len(initial.cells)} cells in {initial.dim}D"
         return f"<Problem with {len(self.parameters)} parameters on {cells}>"
+
+    if not TYPE_CHECKING:  # A type checker would take any misspelt attribute for this one's.
+
+        def __getattr__(self, name: str) -> Any:
+            """Build a released problem again. Collective."""
+            if name not in _RELEASED or self._build is None:
+                raise AttributeError(f"a Problem has no attribute {name!r}", name=name, obj=self)
+            with warnings.catch_warnings(action="ignore"):  # They were given the first time.
+                built = self._build()
+            for slot in _RELEASED:
+                object.__setattr__(self, slot, getattr(built, slot))
+            hold_for_a_while(self._model.initial.comm, self._release)
+            return getattr(self, name)
+
+    def _release(self) -> None:
+        for slot in _RELEASED:
+            object.__delattr__(self, slot)
 
     def _in_cells(self, name: str, separation: Separation, matrix: bool = False) -> StatedDatum:
         datum = StatedDatum.read(getattr(self, name), separation, name, matrix=matrix)
@@ -128,6 +155,28 @@ class Problem:
         }
 
 
+# The attributes that may refer to the mesh.
+_RELEASED = frozenset(Problem.__dataclass_fields__) - {"_", "axisymmetric", "_build"}
+
+
+def releasable(comm: Comm, build: Callable[[], Problem]) -> Problem:
+    """A problem that drops its mesh when many newer ones are alive, and builds it again on use.
+
+    Args:
+        comm: The ranks of its mesh. The call is collective on them.
+        build: Makes the mesh and the problem, from plain data.
+    """
+
+    def checked() -> Problem:
+        check_supply(comm)
+        return build()
+
+    problem = checked()
+    object.__setattr__(problem, "_build", checked)
+    hold_for_a_while(comm, problem._release)
+    return problem
+
+
 def model_of(problem: Problem) -> Model:
     """What the solvers read of a problem."""
     if not isinstance(problem, Problem):
@@ -142,6 +191,7 @@ def _listed(parameters: Any) -> tuple[Parameter, ...]:
         listed = None
     if listed is None or not all(isinstance(parameter, Parameter) for parameter in listed):
         raise InputError("parameters: give a list of Parameter objects, such as [k]")
+    check_count(len(listed), "parameters")
     names = [parameter.name for parameter in listed]
     if len(set(names)) < len(names):
         twice = max(names, key=names.count)

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.mesh.communicators import check_supply
 from scfe_dolfinx.parallel import persistent
 
 
@@ -18,6 +19,7 @@ def indicator(msh: mesh.Mesh, cell_tags: mesh.MeshTags, tag: int) -> fem.Functio
     if not comm.allreduce(bool(np.any(found)), MPI.LOR):
         known = np.unique(np.concatenate(comm.allgather(np.unique(cell_tags.values))))
         raise InputError(f"tag: {unknown_name('region', tag, known)}")
+    check_supply(comm)
     V = fem.functionspace(msh, ("DG", 0))
     function = fem.Function(V, name=f"indicator_{tag}", dtype=np.float64)
     function.x.array[V.dofmap.list[cell_tags.indices[found], 0]] = 1

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -18,7 +19,7 @@ from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.locate import Locator, reach_of, rounding_of
 from scfe_dolfinx.mesh.points import describe_place
-from scfe_dolfinx.parallel import Comm, allreduce, local_range
+from scfe_dolfinx.parallel import Comm, allreduce, local_range, persistent
 
 # Limits of the common mesh of per-point meshes, unless one of them is larger already.
 _COMMON_CELLS = 500_000
@@ -43,6 +44,24 @@ class SpatialBasis:
     shared: bool
     functions: Mapping[int, FunctionData]
     width: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the arrays, which must all be on this rank. Not collective."""
+        if self.comm.size > 1:
+            raise InputError(
+                f"solution: it is spread over {self.comm.size} ranks, so one rank cannot pickle "
+                "it; call solution.save(path) on all ranks, and scfe.load(path, MPI.COMM_SELF) "
+                "where it is needed whole"
+            )
+        arrays = {
+            k: (data.mesh, data.degree, data.dofmap, data.values, data.error)
+            for k, data in self.functions.items()
+        }
+        return _on_this_rank, (self.shared, arrays, self.width)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SpatialBasis":
+        """Itself, on any number of ranks: it never changes, and users never get its arrays."""
+        return self
 
     @cached_property
     def extent(self) -> Floats:
@@ -122,3 +141,8 @@ class SpatialBasis:
                 values = block
         cells = dofmap[local_range(comm, len(mesh))]
         return FunctionData(mesh.block(comm), degree, cells, values, np.zeros(len(cells)), comm)
+
+
+def _on_this_rank(shared: bool, arrays: Mapping[int, tuple[Any, ...]], width: int) -> SpatialBasis:
+    functions = {k: FunctionData(*own) for k, own in arrays.items()}
+    return SpatialBasis(persistent(MPI.COMM_SELF), shared, functions, width)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
@@ -74,6 +76,11 @@ class Quantity:
         for part in chunks(len(rows), self._width):
             values[part] = self._at(self._box.reference(rows[part])[0])
         return float(values[0]) if single else values
+
+    def __reduce__(self) -> tuple[type, tuple[QuantityData, Surrogate]]:
+        """Leave out the spatial functions, which are large and may lie on other ranks."""
+        basis = replace(self._surrogate.basis, comm=MPI.COMM_SELF, functions={})
+        return Quantity, (self._data, replace(self._surrogate, basis=basis))
 
     def __repr__(self) -> str:
         moments = f"mean {self.mean:.6g} and standard deviation {self.std:.3g}"

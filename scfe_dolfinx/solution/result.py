@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.quantity_data import QuantityData
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.index_set import Index
+
+_MAPPINGS = ("quantities", "margin", "calibration")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,15 @@ class Result:
     calibration: Mapping[str, float]
     samples: Floats
     errors: Floats
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields, with plain dicts for the read-only mappings, which do not pickle."""
+        plain = {name: dict(getattr(self, name)) for name in _MAPPINGS}
+        return vars(self) | plain | {"settings": self.settings.as_dict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        mappings = {name: MappingProxyType(state[name]) for name in _MAPPINGS}
+        vars(self).update(state, **mappings, settings=Settings.from_dict(state["settings"]))
 
     def model_of(self, model: Model, argument: str) -> Model:
         """A model on this result's box. It must be that of the problem that was solved."""

@@ -1,8 +1,9 @@
 """u(x, y) as a combination of spatial functions, whose weights depend on y."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
@@ -12,10 +13,9 @@ from dolfinx import fem
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.fem.forms import element
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.function_data import transferred
-from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.solution.basis import SpatialBasis
+from scfe_dolfinx.solution.live_basis import LiveBasis
 from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
@@ -92,27 +92,25 @@ class Surrogate:
             degree: Its Lagrange degree.
             nodal: Maps the values of the basis at some nodes, (..., width), to its own, (...).
         """
-        live, source, values = self._live
-        dim = live.record.dim
-        V = source if degree == self.basis.degree else self._space(live, degree)
+        source, values = self._live.space_and_values()
+        V, dim = source, source.mesh.topology.dim
+        if degree != self.basis.degree:
+            V = fem.functionspace(source.mesh, element(dim, "Lagrange", degree))
         function = fem.Function(V, name=name)
         if V is source:
             function.x.array[:] = nodal(values)
         else:
             table = simplex.shape_values(self.basis.degree, simplex.lagrange(dim, degree).points)
-            for part in chunks(len(live.record), len(table) * values.shape[1]):
+            for part in chunks(len(V.dofmap.list), len(table) * values.shape[1]):
                 at_nodes = table @ values[source.dofmap.list[part]]
                 function.x.array[V.dofmap.list[part]] = nodal(at_nodes)
         function.x.scatter_forward()
         return function
 
     @cached_property
-    def _live(self) -> tuple[LiveMesh, fem.FunctionSpace, Floats]:
-        data = self.basis.common
-        live = LiveMesh.build(self.basis.comm, data.mesh)
-        V = self._space(live, data.degree)
-        return live, V, transferred(data, live, data.degree, V.dofmap.list)
+    def _live(self) -> LiveBasis:
+        return LiveBasis(self.basis)
 
-    @staticmethod
-    def _space(live: LiveMesh, degree: int) -> fem.FunctionSpace:
-        return fem.functionspace(live.msh, element(live.record.dim, "Lagrange", degree))
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields, without what is cached."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -32,24 +32,29 @@ class Measure:
         pdf: Callable[[Floats], Floats],
         cdf: Callable[[Floats], Floats],
         ppf: Callable[[Floats], Floats],
+        jumps: Floats | tuple[float, ...] = (),
     ) -> "Measure":
         """Discretise a distribution. Every panel gets its exact probability.
 
         The panels follow the zeros of high-degree polynomials, the quantiles (for a narrow
-        density) and a geometric grading towards the ends (for a singular one).
+        density), a geometric grading towards the ends (for a singular one), and its known jumps.
         """
         tails = 0.5 ** np.arange(7, 44)
         with warnings.catch_warnings():  # An edge need not be an exact quantile.
             warnings.simplefilter("ignore", RuntimeWarning)
             quantiles = ppf(np.concatenate([tails, np.arange(1, 128) / 128, 1 - tails]))
         quantiles = quantiles[np.isfinite(quantiles)]
-        edges = np.concatenate([np.cos(np.pi * np.arange(513) / 512), tails - 1, 1 - tails])
+        edges = np.concatenate([np.cos(np.pi * np.arange(513) / 512), tails - 1, 1 - tails, jumps])
         edges = np.unique(np.round(np.concatenate([edges, np.clip(quantiles, -1, 1)]), 13))
         points, gauss = _panel_rule(edges)
         density = np.nan_to_num(pdf(points), posinf=0.0) * gauss
         density[density.sum(axis=1) <= 0] = gauss
         mass = np.maximum(np.diff(np.concatenate([[0.0], cdf(edges[1:-1]), [1.0]])), 0)
         return cls(edges, density / density.sum(axis=1, keepdims=True) * mass[:, None])
+
+    def __reduce__(self) -> str | tuple[type, tuple[Floats, Floats]]:
+        """`UNIFORM` is known by its identity, so it stays itself."""
+        return "UNIFORM" if self is UNIFORM else (Measure, (self.edges, self.weights))
 
     def quantile(self, probability: Floats) -> Floats:
         """The inverse distribution function, linear within each panel."""

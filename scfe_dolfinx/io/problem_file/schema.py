@@ -21,6 +21,7 @@ from scfe_dolfinx.io.problem_file.entries import (
 )
 from scfe_dolfinx.io.problem_file.expression import CONSTANTS, FUNCTIONS
 from scfe_dolfinx.io.problem_file.syntax import NAME, Tree
+from scfe_dolfinx.problem.parameter import check_count
 
 _VALUE_EXAMPLE = '{ value = "u", at = [1.5, 2] }'
 _RESERVED = {
@@ -114,6 +115,7 @@ def _mesh_files(value: Any) -> list[str]:
 
 
 def _parameters(table: dict[str, Any]) -> dict[str, Any]:
+    check_count(len(table), "parameters")
     parameters = {}
     for key, value in table.items():
         name = unicodedata.normalize("NFC", key).strip()
