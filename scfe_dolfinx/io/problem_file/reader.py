@@ -24,7 +24,7 @@ from scfe_dolfinx.io.problem_file.wells import split_source
 from scfe_dolfinx.io.text import read_text
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.problem import Problem
+from scfe_dolfinx.problem.problem import Problem, releasable
 
 
 def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Problem:
@@ -46,7 +46,9 @@ def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WO
             arrays = _on_first_rank(
                 comm, lambda: read_mesh([_located(name, path.parent) for name in statement.mesh])
             )
-        return _problem(statement, Domain(arrays, comm, statement.axisymmetric))
+        return releasable(
+            comm, lambda: _problem(statement, Domain(arrays, comm, statement.axisymmetric))
+        )
 
 
 def _on_first_rank[T](comm: MPI.Intracomm, read: Callable[[], T]) -> T:
