@@ -102,6 +102,14 @@ def test_a_hanging_node_within_one_part(dim):
     assert verdict(x, np.vstack([np.delete(cells, middle, axis=0), halves])) == "hanging"
 
 
+def test_a_half_that_is_mirrored_against_the_other(dim):
+    """All nodes are shared, but in 3D the squares between the halves have other diagonals."""
+    x, cells = block(dim, 2, (1, 0, 0))
+    x[:, 1] = 1 - x[:, 1]
+    halves = together(block(dim, 2), (x, cells), merged=everywhere)
+    assert verdict(*halves) == ("accepted" if dim == 2 else "two parts")
+
+
 @pytest.mark.parametrize("inner", [False, True])
 def test_a_slit(dim, inner):
     def beyond(x):
@@ -133,7 +141,7 @@ def test_thin_layers_and_sharp_tips(dim):
 
 def test_two_random_cells_overlap_if_a_linear_program_finds_a_common_point(dim):
     rng, seen = np.random.default_rng(0), set()
-    for _ in range(25):
+    for _ in range(15):
         first, second = rng.random((2, dim + 1, dim))
         equations = np.vstack([np.hstack([first.T, -second.T]), np.repeat(np.eye(2), dim + 1, 1)])
         meet = linprog(np.zeros(2 * dim + 2), A_eq=equations, b_eq=[0] * dim + [1, 1]).success

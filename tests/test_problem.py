@@ -14,6 +14,9 @@ from problems import BOTTOM, LEFT, RIGHT, box, function
 
 import scfe_dolfinx as scfe
 
+# Most problems here list both parameters and use one.
+pytestmark = pytest.mark.filterwarnings("ignore:Nothing in the problem depends")
+
 msh, tags = box(2, 4)
 x = ufl.SpatialCoordinate(msh)
 k, j = scfe.Parameter(msh, "k", (1, 2)), scfe.Parameter(msh, "j", (-1, 1))

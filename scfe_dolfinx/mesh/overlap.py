@@ -24,6 +24,8 @@ from scfe_dolfinx.mesh.points import describe_place
 _OF_DOMAIN, _OF_CELL = 3e-7, 1e-3
 # Two facets with a common node face each other if the cosine between their normals is below this.
 _FACING = -0.9
+# Parts that overlap also touch. Past this many contacts, stop looking for an overlap to report.
+_ENOUGH_CONTACTS = 10_000
 
 _GLUE = "in Gmsh, join the parts with BooleanFragments, and mesh again"
 _OVERLAP = "parts of the mesh overlap at {}, so that region would count twice; " + _GLUE
@@ -101,7 +103,7 @@ class _Surface:
     def check(self) -> None:
         """Refuse all contact between facets, other than at common nodes and across a slit."""
         slack, closed = self.slack[:, None], [np.empty((2, 0), dtype=int)]
-        touching = None
+        touching, count = None, 0
         for pair in meeting_pairs(self.x.min(axis=1) - slack, self.x.max(axis=1) + slack):
             pairs = self._in_contact(np.array(pair))
             if not pairs.size:
@@ -111,9 +113,11 @@ class _Surface:
             flush = self._flush(pairs)
             apart = self.part[pairs[0]] != self.part[pairs[1]]
             if (unglued := apart & (flush | ~self._adjacent(pairs))).any():
-                touching = pairs[:, unglued]
+                touching, count = pairs[:, unglued], count + unglued.sum()
+                if count > _ENOUGH_CONTACTS:
+                    break
             closed.append(pairs[:, flush])
-        if touching is not None:  # Parts that overlap touch as well, so this comes second.
+        if touching is not None:
             _refuse(_TOUCH, self._smaller(touching))
         self._check_slits(np.hstack(closed))
 

@@ -1,5 +1,6 @@
 """The tasks of test_keeping.py that need a process of their own: keeping.py TASK PROBLEM."""
 
+import contextlib
 import copy
 import pickle
 import sys
@@ -13,18 +14,16 @@ import scfe_dolfinx as scfe
 from scfe_dolfinx.mesh.communicators import HELD_MESHES
 
 
-def thousand(path):
-    problems = [scfe.read_problem(path) for _ in range(1000)]
+def many(path):
+    problems = [scfe.read_problem(path) for _ in range(420)]  # MPICH has room for 409 live ones.
     pickled = pickle.dumps(scfe.solve(problems[0], rtol=0.1))
     solutions = [pickle.loads(pickled) for _ in range(1000)]
     assert len({solution.mean().x.array.max() for solution in solutions}) == 1
 
     # Each function needs its own mesh, so MPI may run out, but that is an error and no crash.
     means = []
-    try:
+    with contextlib.suppress(scfe.InputError):
         means.extend(solution.mean() for solution in solutions)
-    except scfe.InputError as error:
-        print(error)
     assert len(means) > 300
     means.clear()
     assert scfe.solve(problems[1], rtol=0.1).converged
@@ -44,4 +43,4 @@ def spread(path):
     assert pickle.loads(pickle.dumps(quantity))([0.5]) == quantity([0.5])
 
 
-{"thousand": thousand, "spread": spread}[sys.argv[1]](sys.argv[2])
+{"many": many, "spread": spread}[sys.argv[1]](sys.argv[2])
