@@ -36,7 +36,9 @@ def problem():
 @pytest.fixture
 def file(tmp_path):
     text = f"mesh = '{SQUARE}'\ncoefficient = 'k'\nsource = 1\nparameters.k = [1, 2]"
-    (tmp_path / "problem.toml").write_text(text)
+    (tmp_path / "problem.toml").write_text(
+        text + "\nquantities.T = { value = 'u', at = [0.5, 0.5] }"
+    )
     return tmp_path / "problem.toml"
 
 

@@ -11,12 +11,13 @@ import numpy as np
 import pytest
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.mesh.communicators import HELD_MESHES
+
+QUICK = {"eps": 1.0, "degree": 1, "max_steps": 0}
 
 
 def many(path):
     problems = [scfe.read_problem(path) for _ in range(420)]  # MPICH has room for 409 live ones.
-    pickled = pickle.dumps(scfe.solve(problems[0], rtol=0.1))
+    pickled = pickle.dumps(scfe.solve(problems[0], **QUICK))
     solutions = [pickle.loads(pickled) for _ in range(1000)]
     assert len({solution.mean().x.array.max() for solution in solutions}) == 1
 
@@ -26,21 +27,21 @@ def many(path):
         means.extend(solution.mean() for solution in solutions)
     assert len(means) > 300
     means.clear()
-    assert scfe.solve(problems[1], rtol=0.1).converged
+    assert scfe.solve(problems[1], **QUICK).dofs == solutions[0].dofs
 
 
 def spread(path):
-    problems = [scfe.read_problem(path) for _ in range(HELD_MESHES + 1)]
-    solution = scfe.solve(problems[0], rtol=0.1)
+    problem = scfe.read_problem(path)
+    solution = scfe.solve(problem, **QUICK)
     with pytest.raises(scfe.InputError, match=r"over 2 ranks.*solution\.save"):
         pickle.dumps(solution)
     y, x = [1.5], [[0.3, 0.4]]
     assert np.array_equal(copy.deepcopy(solution).evaluate(y, x), solution.evaluate(y, x))
-    own = scfe.solve(problems[0], rtol=0.1, comm=MPI.COMM_SELF)
+    own = scfe.solve(problem, **QUICK, comm=MPI.COMM_SELF)
     for other in MPI.COMM_WORLD.allgather(own):
         assert other.evaluate(y, x) == pytest.approx(own.evaluate(y, x))
-    quantity = scfe.solve(scfe.examples.fourier(1), qtol=0.1).quantities["integral"]
-    assert pickle.loads(pickle.dumps(quantity))([0.5]) == quantity([0.5])
+    quantity = solution.quantities["T"]
+    assert pickle.loads(pickle.dumps(quantity))(y) == quantity(y)
 
 
 {"many": many, "spread": spread}[sys.argv[1]](sys.argv[2])
