@@ -82,6 +82,7 @@ def test_a_problem_from_a_file_is_whole_after_many_others_and_without_its_file(f
     before = scfe.solve(first, rtol=0.1)
     others = [scfe.read_problem(file) for _ in range(HELD_MESHES + 1)]
     file.unlink()
+    assert first.source == 1
     assert first.msh.ufl_domain() is first.parameters[0].ufl_domain()
     assert scfe.solve(first, start=before).evaluate([1.5], X) == pytest.approx(
         before.evaluate([1.5], X)

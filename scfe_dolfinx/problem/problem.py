@@ -30,7 +30,7 @@ from scfe_dolfinx.problem.wells import resolve_wells
 _CONDITIONS = ("dirichlet", "neumann", "robin")
 
 
-@dataclass(frozen=True, eq=False, repr=False, slots=True, weakref_slot=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     """-div(a grad u) + c u = f, with data that depend on x and on the parameters y.
 
@@ -118,20 +118,18 @@ class Problem:
 
     if not TYPE_CHECKING:  # A type checker would take any misspelt attribute for this one's.
 
-        def __getattr__(self, name: str) -> Any:
-            """Build a released problem again. Collective."""
-            if name not in _RELEASED or self._build is None:
-                raise AttributeError(f"a Problem has no attribute {name!r}", name=name, obj=self)
-            with warnings.catch_warnings(action="ignore"):  # They were given the first time.
-                built = self._build()
-            for slot in _RELEASED:
-                object.__setattr__(self, slot, getattr(built, slot))
-            hold_for_a_while(self._model.initial.comm, self._release)
-            return getattr(self, name)
+        def __getattribute__(self, name: str) -> Any:
+            """An attribute. A released problem is first built again, which is collective."""
+            if name in _RELEASED and self._build and name not in vars(self):
+                with warnings.catch_warnings(action="ignore"):  # They were given the first time.
+                    built = self._build()
+                vars(self).update({own: getattr(built, own) for own in _RELEASED})
+                hold_for_a_while(built._model.initial.comm, self._release)
+            return object.__getattribute__(self, name)
 
     def _release(self) -> None:
-        for slot in _RELEASED:
-            object.__delattr__(self, slot)
+        for name in _RELEASED:
+            del vars(self)[name]
 
     def _in_cells(self, name: str, separation: Separation, matrix: bool = False) -> StatedDatum:
         datum = StatedDatum.read(getattr(self, name), separation, name, matrix=matrix)
@@ -156,7 +154,7 @@ class Problem:
 
 
 # The attributes that may refer to the mesh.
-_RELEASED = frozenset(Problem.__dataclass_fields__) - {"_", "axisymmetric", "_build"}
+_RELEASED = frozenset(Problem.__dataclass_fields__) - {"axisymmetric", "_build"}
 
 
 def releasable(comm: Comm, build: Callable[[], Problem]) -> Problem:
