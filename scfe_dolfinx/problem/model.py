@@ -69,16 +69,8 @@ class Model:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What a reader must know about the problem as stated, as sentences."""
-        boundary = self.boundary
-        data = (
-            self.a,
-            self.c,
-            self.f,
-            boundary.dirichlet,
-            boundary.neumann,
-            self.h,
-            boundary.ambient,
-        )
+        on_facets = self.boundary.dirichlet, self.boundary.neumann, self.h, self.boundary.ambient
+        data = self.a, self.c, self.f, *on_facets
         used = {n for datum in data for n in datum.factors.directions}
         used.update(*(functional.directions for functional in self.functionals.values()))
         unused = [repr(name) for n, name in enumerate(self.box.names) if n not in used]
