@@ -25,7 +25,7 @@ from scfe_dolfinx.io.problem_file.wells import split_source
 from scfe_dolfinx.io.text import read_text
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.problem import Problem
+from scfe_dolfinx.problem.problem import Problem, releasable
 
 
 def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Problem:
@@ -49,7 +49,9 @@ def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WO
             )
         for sentence in arrays.warnings:
             warnings.warn(sentence, RuntimeWarning, stacklevel=2)
-        return _problem(statement, Domain(arrays, comm, statement.axisymmetric))
+        return releasable(
+            comm, lambda: _problem(statement, Domain(arrays, comm, statement.axisymmetric))
+        )
 
 
 def _on_first_rank[T](comm: MPI.Intracomm, read: Callable[[], T]) -> T:
