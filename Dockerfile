@@ -6,7 +6,8 @@ SHELL ["/bin/bash", "-o", "pipefail", "-c"]
 # from its archive, so pinning them would break the build.
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends libegl1 libegl-mesa0 libgl1 libgl1-mesa-dri \
+    && apt-get install --yes --no-install-recommends \
+        libegl1 libegl-mesa0 libgl1 libgl1-mesa-dri tini \
     && rm -rf /var/lib/apt/lists/*
 
 # The image's DOLFINx was compiled against its mpi4py and NumPy, so pip must keep both.
@@ -22,4 +23,7 @@ ENV PYVISTA_OFF_SCREEN=true \
     MPLCONFIGDIR=/tmp/cache/matplotlib
 
 WORKDIR /data
+# Process 1 ignores every signal that it has no handler for, so tini takes that place and
+# passes signals on.
+ENTRYPOINT ["tini", "--"]
 CMD ["scfe", "doctor"]

@@ -7,6 +7,8 @@ import importlib
 import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
+from scfe_dolfinx import installation
+
 if TYPE_CHECKING:
     from scfe_dolfinx import examples, plot, sparse_grid
     from scfe_dolfinx.api.checking import certify, verify
@@ -67,11 +69,14 @@ _HOMES = {
     "verify": "api.checking",
     "well": "problem.wells",
 }
+_WITHOUT_DOLFINX = ("InputError", "Strategy", "sparse_grid")
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.metadata.version(__name__)
+    if name in __all__ and name not in _WITHOUT_DOLFINX:
+        installation.check()
     if name in _HOMES:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in __all__:

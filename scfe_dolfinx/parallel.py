@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 import numpy.typing as npt
@@ -35,6 +36,15 @@ def persistent(comm: Comm) -> Comm:
     return _COPIES[-1]
 
 
+def any_size(comm: Comm) -> Comm:
+    """The same communicator, for sending objects that grow with a mesh.
+
+    Open MPI refuses a plain pickled message over 2 GiB. The result is only for such calls, as
+    petsc4py does not take it, and both ends of a message must use it.
+    """
+    return pkl5.Intracomm(comm)
+
+
 def allreduce(comm: Comm, array: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
     """Reduce an array over the ranks. Collective."""
     result = np.array(array, dtype=float, order="C")
@@ -45,7 +55,7 @@ def allreduce(comm: Comm, array: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
 
 def allgather_rows(comm: Comm, array: npt.NDArray[Any]) -> npt.NDArray[Any]:
     """The rows of all ranks, in the order of the ranks. Collective."""
-    return array if comm.size == 1 else np.concatenate(comm.allgather(array))
+    return array if comm.size == 1 else np.concatenate(any_size(comm).allgather(array))
 
 
 def local_range(comm: Comm, length: int, rank: int | None = None) -> slice:
@@ -67,8 +77,8 @@ def take(comm: Comm, arrays: Sequence[npt.NDArray[Any]], rows: Ints) -> list[npt
         return [array[rows] for array in arrays]
     starts = np.cumsum([0, *comm.allgather(len(arrays[0]))])
     owner = np.searchsorted(starts, rows, side="right") - 1
-    asked = comm.alltoall([rows[owner == k] - starts[k] for k in range(comm.size)])
-    answers = comm.alltoall([[array[wanted] for array in arrays] for wanted in asked])
+    asked = any_size(comm).alltoall([rows[owner == k] - starts[k] for k in range(comm.size)])
+    answers = any_size(comm).alltoall([[array[wanted] for array in arrays] for wanted in asked])
     back = np.argsort(np.argsort(owner, kind="stable"))
     return [np.concatenate(parts)[back] for parts in zip(*answers, strict=True)]
 

@@ -43,7 +43,7 @@ def command(line):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
 
 
 def summary(folder):
@@ -153,6 +153,36 @@ def test_overwriting_drops_stale_results_and_resuming_keeps_the_options(run, cap
     assert "=water/m²  0.0577" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("flag", ["--resume", "--overwrite"])
+@pytest.mark.parametrize("release_0_1", [False, True])
+def test_only_our_own_files_are_deleted(run, flag, release_0_1):
+    theirs = {"histogram-measured.png", "sobol-report.png"}
+    if release_0_1:
+        (run / ".scfe-files.json").unlink()
+    else:  # Only the list tells these from ours.
+        theirs |= {"zeta.png", "gallery-2024.png", "mean.png"}
+    for name in theirs:
+        (run / name).write_text("mine")
+    for _ in range(2):
+        assert main(["run", "dam.py", flag, *QUIET]) == 0
+        assert set(contents(run)) == theirs | {"solution.npz", "summary.json", "history.csv"}
+        (run / "histogram-_water_m².png").write_text("mine")
+        theirs.add("histogram-_water_m².png")
+
+
+@pytest.mark.parametrize("tolerance", ["--rtol", "--qtol"])
+def test_a_changed_strategy_starts_from_that_of_the_rule_in_force(run, tolerance):
+    def resumed(flags):
+        assert main(["run", "dam.py", "--resume", *flags.split(), *QUIET]) == 0
+        strategy = summary(run)["options"]["strategy"]
+        return [strategy[key] for key in ("fe_tolerance", "bulk", "theta", "alpha")]
+
+    assert resumed("--eps 1 --strategy theta=0.5") == ["experiments", 0, 0.5, 0.9]
+    assert resumed("--eps 0.5 --strategy alpha=0.8") == ["experiments", 0, 0.5, 0.8]
+    assert resumed(f"{tolerance} 0.01 --strategy theta=0.4") == ["balanced", 0.5, 0.4, 0.9]
+    assert resumed("--strategy alpha=0.7") == ["balanced", 0.5, 0.4, 0.7]
+
+
 def test_resume_without_a_checkpoint_starts_afresh(run):
     line = "run fourier2-l-shape --resume --paper --eps 1e-3 --max-steps 0"
     assert main(line.split() + QUIET) == 3
@@ -195,6 +225,8 @@ def test_without_opengl_the_run_succeeds_and_plot_makes_up_for_it(run, capsys, m
     assert "gallery.png" not in contents(run)
     assert main(["plot", "dam-run"]) == 0
     assert {"gallery.png", "mean.png", "index-set.png"} <= set(contents(run))
+    assert main(["run", "dam.py", "--resume", *QUIET]) == 0
+    assert set(contents(run)) == {"solution.npz", "summary.json", "history.csv"}
 
 
 def test_show_without_a_display_says_so(run, capsys, monkeypatch):
@@ -208,7 +240,15 @@ def test_doctor_passes_what_works_and_mends_what_does_not(capsys, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     assert main(["doctor"]) == 1
     lines = capsys.readouterr().out.splitlines()
-    assert [line.split()[0] for line in lines] == ["ok", "ok", "FAILED", "to", "ok", "ok"]
+    assert [line.split()[0] for line in lines] == [
+        "ok",
+        "ok",
+        "FAILED",
+        "to",
+        "skipped",
+        "ok",
+        "ok",
+    ]
     assert "apt-get install gcc" in lines[3]
 
 

@@ -52,7 +52,9 @@ def test_help_needs_no_heavy_library():
     assert b"--max-points" in result.stdout
 
 
-@pytest.mark.parametrize(("ranks", "number"), [(1, signal.SIGTERM), (2, signal.SIGINT)])
+@pytest.mark.parametrize(
+    ("ranks", "number"), [(1, signal.SIGTERM), (2, signal.SIGINT), (2, signal.SIGUSR1)]
+)
 def test_a_signal_ends_the_run_with_results(ranks, number, tmp_path):
     with started(ENDLESS, tmp_path, ranks) as process:
         assert "8 parameters" in process.stdout.readline()
@@ -63,7 +65,11 @@ def test_a_signal_ends_the_run_with_results(ranks, number, tmp_path):
     assert "\x1b" not in output
     out = tmp_path / "inclusion-run"
     assert json.loads((out / "summary.json").read_text())["stop_reason"] == "interrupted"
-    assert {path.name for path in out.iterdir()} == {"solution.npz", "summary.json", "history.csv"}
+    assert {path.name for path in out.glob("[!.]*")} == {
+        "solution.npz",
+        "summary.json",
+        "history.csv",
+    }
 
 
 def test_a_terminal_gets_a_live_line(tmp_path):

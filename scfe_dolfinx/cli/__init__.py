@@ -2,9 +2,11 @@
 
 import importlib
 import io
+import signal
 import sys
 from collections.abc import Sequence
 
+from scfe_dolfinx import installation
 from scfe_dolfinx.cli import arguments, failure
 
 __all__ = ["main"]
@@ -26,7 +28,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = arguments.parse(argv)
         if args.verb != "doctor":  # It has to work where MPI does not.
-            failure.connect()
+            _start_libraries()
         return importlib.import_module(f"{__name__}.{_MODULES[args.verb]}").main(args)
     except (Exception, KeyboardInterrupt) as error:
         return failure.report(error)
+
+
+def _start_libraries() -> None:
+    failure.connect()
+    installation.check()
+    # PETSc takes over signals when it starts, and would abort once a reader such as `head` goes.
+    importlib.import_module("petsc4py.PETSc")
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)

@@ -5,14 +5,19 @@ import os
 import sys
 import time
 import traceback
+from collections.abc import Iterator
 from functools import cache
-from typing import Any
+from typing import Any, TextIO
 
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.installation import InstallationError
 
 FAILED, BAD_INPUT, STOPPED_EARLY = 1, 2, 3
 # How long a rank that failed waits for the others to fail too, before it ends the job by force.
 _PATIENCE = 2.0
+# Where launchers give their number of processes. Slurm's is last, as `mpirun` may call `srun`.
+_SLURM_TASKS = "SLURM_STEP_NUM_TASKS"
+_LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", _SLURM_TASKS)
 
 
 @cache
@@ -20,12 +25,8 @@ def connect() -> Any:
     """A communicator for failures alone, which no unfinished operation can block. Collective."""
     from mpi4py import MPI
 
-    launched = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE") or "1"
-    if launched != "1" and MPI.COMM_WORLD.size == 1:
-        raise OSError(
-            f"the launcher started {launched} separate copies, as it belongs to another MPI "
-            "library than mpi4py does; scfe doctor finds the right one"
-        )
+    if MPI.COMM_WORLD.size == 1:
+        _refuse_separate_copies()
     return MPI.COMM_WORLD.Dup()
 
 
@@ -39,11 +40,39 @@ def report(error: BaseException) -> int:
     if comm is not None and comm.size > 1 and everywhere:
         status = comm.bcast(status)
     if comm is None or comm.rank == 0 or not everywhere:
-        print(message, file=sys.stderr, flush=True)
+        with reader_may_leave(sys.stderr):
+            print(message, file=sys.stderr)
     if comm is not None and not everywhere:
         time.sleep(0.2)  # The launcher drops output that it has not passed on yet.
         comm.Abort(status)
     return status
+
+
+@contextlib.contextmanager
+def reader_may_leave(stream: TextIO) -> Iterator[None]:
+    """Write to a stream and flush it. If its reader has gone, as `head` does, go on unheard."""
+    try:
+        yield
+        stream.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _refuse_separate_copies() -> None:
+    """Called in a world of one rank. Copies that know nothing of each other would share files."""
+    variable = next((name for name in _LAUNCHED if os.environ.get(name)), None)
+    if variable is None or (count := os.environ[variable]) == "1":
+        return
+    if variable == _SLURM_TASKS:
+        raise OSError(
+            f"srun started {count} separate copies that MPI does not connect; give srun an --mpi "
+            "type that fits mpi4py's MPI library (srun --mpi=list), or use mpirun; if each copy "
+            f"has work of its own, unset {variable}"
+        )
+    raise OSError(
+        f"the launcher started {count} separate copies, as it belongs to another MPI "
+        "library than mpi4py does; scfe doctor finds the right one"
+    )
 
 
 def _described(error: BaseException) -> tuple[int, str]:
@@ -54,6 +83,8 @@ def _described(error: BaseException) -> tuple[int, str]:
         return FAILED, "scfe: interrupted"
     if isinstance(error, MemoryError):
         return FAILED, "scfe: out of memory; --resume with a lower --max-memory ends in good order"
+    if isinstance(error, InstallationError):
+        return FAILED, line
     if isinstance(error, ImportError):
         return FAILED, f"{line}; scfe doctor says what to install"
     if isinstance(error, OSError):

@@ -6,7 +6,6 @@ import dataclasses
 import io
 import json
 import math
-import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -15,18 +14,14 @@ from mpi4py import MPI
 
 import scfe_dolfinx
 from scfe_dolfinx.api.solution import Solution, load, result_of
+from scfe_dolfinx.cli import written
+from scfe_dolfinx.cli.written import SUMMARY, write_whole
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.parallel import collective_errors
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.quantity import Quantity, share_is_resolved, share_range, std_is_resolved
 
-SOLUTION, SUMMARY, HISTORY = "solution.npz", "summary.json", "history.csv"
-# What is made from a solution, and so is out of date once there is a new one.
-_DERIVED = re.compile(
-    r"summary\.json|history\.csv|(mean|std|density)\.(vtu|png)"
-    r"|(convergence(-iterations)?|gallery(-\d+)?|error-in-space|error-over-parameters|index-set"
-    r"|zeta|dofs-per-point|(sobol|histogram)-.+)\.png"
-)
+SOLUTION, HISTORY = "solution.npz", "history.csv"
 
 
 def open_solution(name: str | Path) -> Solution:
@@ -63,7 +58,8 @@ def claim(folder: Path, reuse: bool) -> bool:
             with contextlib.suppress(OSError):
                 made = not folder.exists()
             check_writable(folder)
-            if not reuse and (_derived(folder) or (folder / SOLUTION).exists()):
+            taken = any(map(written.may_be_replaced, folder.iterdir()))
+            if not reuse and (taken or (folder / SOLUTION).exists()):
                 raise InputError(
                     f"{folder}: it holds results; go on from them with --resume, replace them "
                     "with --overwrite, or name another folder with --out"
@@ -72,12 +68,11 @@ def claim(folder: Path, reuse: bool) -> bool:
 
 
 def begin(folder: Path, source: str) -> None:
-    """Drop what was made from an earlier solution, and note which problem is being solved.
+    """Drop what we made from an earlier solution, and note which problem is being solved.
 
     The earlier solution itself stays until the first checkpoint replaces it.
     """
-    for path in _derived(folder):
-        path.unlink()
+    written.delete_all(folder)
     _write_json(folder / SUMMARY, {"problem": source, "converged": False, "stop_reason": "running"})
 
 
@@ -87,7 +82,8 @@ def finish(folder: Path, source: str, solution: Solution) -> None:
     writer = csv.writer(table, lineterminator="\n")
     writer.writerow(field.name for field in dataclasses.fields(Record))
     writer.writerows(map(dataclasses.astuple, solution.history))
-    _write(folder / HISTORY, table.getvalue())
+    write_whole(folder / HISTORY, table.getvalue())
+    written.note(folder, [folder / HISTORY])
     quantities = {name: _figures(quantity) for name, quantity in solution.quantities.items()}
     last, result = solution.history[-1], result_of(solution)
     summary = {
@@ -137,12 +133,8 @@ def _figures(quantity: Quantity) -> dict[str, Any]:
     }
 
 
-def _derived(folder: Path) -> list[Path]:
-    return [path for path in folder.iterdir() if _DERIVED.fullmatch(path.name) and path.is_file()]
-
-
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    _write(path, json.dumps(_finite(content), indent=2, allow_nan=False) + "\n")
+    write_whole(path, json.dumps(_finite(content), indent=2, allow_nan=False) + "\n")
 
 
 def _finite(value: Any) -> Any:
@@ -152,14 +144,3 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return list(map(_finite, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _write(path: Path, text: str) -> None:
-    """A reader sees the old file or the new one, never a part."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(path)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise OSError(error.errno, error.strerror, str(path)) from error

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM as a request to stop in good order."""
+"""Ctrl-C, SIGTERM and SIGUSR1 as a request to stop in good order."""
 
 import contextlib
 import os
@@ -9,21 +9,26 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
-import petsc4py.PETSc  # noqa: F401  (it sets its own handlers when it starts, so it goes first)
-
+# Open MPI's launcher kills its ranks on the first two, and passes the third on.
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+# A shell reports a process that a signal killed by this plus the signal's number.
+_KILLED = 128
 # Launchers and `timeout` pass a signal on to a process that may have had it already.
 _ECHO_SECONDS = 0.2
 
 
 class Interrupts:
-    """While entered, notes the first signal. A second Ctrl-C ends the process."""
+    """While entered, notes the first signal. A second Ctrl-C ends the process.
+
+    PETSc sets its own handlers when it starts, so it must have started before.
+    """
 
     def __init__(self) -> None:
         self._first: float | None = None
         self._before: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
-        self._before = {n: signal.signal(n, self._note) for n in (signal.SIGINT, signal.SIGTERM)}
+        self._before = {n: signal.signal(n, self._note) for n in _SIGNALS}
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -49,3 +54,4 @@ class Interrupts:
         elif number == signal.SIGINT and time.monotonic() > self._first + _ECHO_SECONDS:
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)
+            os._exit(_KILLED + number)  # Process 1, as in a container, outlives that signal.

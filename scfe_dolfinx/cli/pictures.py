@@ -1,8 +1,7 @@
 """`scfe plot`, and the pictures and fields that `scfe run` leaves."""
 
 import argparse
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from mpi4py import MPI
 
 from scfe_dolfinx import plot
 from scfe_dolfinx.api.solution import Solution, export, result_of
-from scfe_dolfinx.cli import folder, outcome
+from scfe_dolfinx.cli import folder, outcome, written
 from scfe_dolfinx.cli.failure import FAILED
 from scfe_dolfinx.cli.terminal import say, warn
 from scfe_dolfinx.parallel import collective_errors, is_on_all_ranks
@@ -20,6 +19,7 @@ from scfe_dolfinx.plot.fields import PAGE
 type Job = partial[Any]
 
 _RENDERED = (plot.gallery, plot.mean, plot.std, plot.error_in_space)
+_FIELDS = ("mean.vtu", "std.vtu", "density.vtu")
 
 
 def main(args: argparse.Namespace) -> int:
@@ -55,7 +55,7 @@ def of_run(solution: Solution, out: Path, at: list[float] | None = None) -> list
     if solution.parameters:
         path = out / "error-over-parameters.png"
         jobs.append(partial(plot.error_over_parameters, solution, path))
-        for name, stem in _file_names(solution.quantities).items():
+        for name, stem in written.stems(solution.quantities).items():
             for draw in (plot.sobol, plot.histogram):
                 path = out / f"{draw.__name__}-{stem}.png"
                 jobs.append(partial(draw, solution, path, quantity=name))
@@ -77,6 +77,7 @@ def make(jobs: list[Job], interrupted: Callable[[], bool], again: Path | None) -
         try:
             if can_render or job.func not in _RENDERED:
                 job()
+                _note_files(job)
         except (plot.RenderError, OSError) as error:
             if MPI.COMM_WORLD.size > 1 and not is_on_all_ranks(error):
                 raise
@@ -103,11 +104,12 @@ def _further(solution: Solution, out: Path) -> list[Job]:
     ]
 
 
-def _file_names(names: Iterable[str]) -> dict[str, str]:
-    """Parts of file names that are distinct even where the file system ignores case."""
-    stems: dict[str, str] = {}
-    for number, name in enumerate(names, 1):
-        stem = re.sub(r"\W+", "_", name)[:50] or "_"
-        taken = stem.casefold() in map(str.casefold, stems.values())
-        stems[name] = f"{stem}-{number}" if taken else stem
-    return stems
+def _note_files(job: Job) -> None:
+    """List what a job wrote. Its arguments are the solution and, if it writes, a path."""
+    with collective_errors(MPI.COMM_WORLD):
+        if MPI.COMM_WORLD.rank == 0 and len(job.args) > 1:
+            path = job.args[1]
+            if job.func is export:
+                written.note(path, [path / name for name in _FIELDS])
+            else:
+                written.note(path.parent, [path])

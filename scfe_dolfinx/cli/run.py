@@ -120,8 +120,7 @@ def _options(args: argparse.Namespace, start: Solution | None) -> dict[str, Any]
     if args.paper:
         options = {"degree": 1, "strategy": scfe.Strategy.paper()} | options
     if args.strategy:
-        earlier = result_of(start).settings.strategy if start else scfe.Strategy()
-        base = options.get("strategy") or earlier
+        base = options.get("strategy") or _inherited_strategy(options, start)
         kinds = {field.name: str(field.type) for field in dataclasses.fields(base)}
         changes = {key: _typed(value) for key, value in args.strategy}
         for key, value in changes.items():
@@ -131,6 +130,15 @@ def _options(args: argparse.Namespace, start: Solution | None) -> dict[str, Any]
                 raise InputError(f"--strategy: found {key}={value}; give true or false")
         options["strategy"] = dataclasses.replace(base, **changes)
     return options
+
+
+def _inherited_strategy(options: dict[str, Any], start: Solution | None) -> scfe.Strategy:
+    """The one that `solve` would take: the earlier run's, unless the rule to stop changes."""
+    if start is None:
+        return scfe.Strategy()
+    earlier = result_of(start).settings
+    other_rule = {"eps"} if earlier.goal.certified else {"rtol", "qtol"}
+    return scfe.Strategy() if other_rule & options.keys() else earlier.strategy
 
 
 def _typed(text: str) -> Any:

@@ -1,25 +1,25 @@
 """Output from the first rank."""
 
-import os
 import sys
 from collections.abc import Sequence
 
 from mpi4py import MPI
 
+from scfe_dolfinx.cli.failure import reader_may_leave
+
 
 def say(text: str = "") -> None:
-    """Print a line. If its reader has gone, as `head` does, the work goes on unheard."""
+    """Print a line."""
     if MPI.COMM_WORLD.rank == 0:
-        try:
-            print(text, flush=True)
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with reader_may_leave(sys.stdout):
+            print(text)
 
 
 def warn(text: str) -> None:
     """Print a line on standard error."""
     if MPI.COMM_WORLD.rank == 0:
-        print(f"scfe: {text}", file=sys.stderr, flush=True)
+        with reader_may_leave(sys.stderr):
+            print(f"scfe: {text}", file=sys.stderr)
 
 
 def table(rows: Sequence[Sequence[str]], align: str) -> None:

@@ -43,7 +43,7 @@ def stop() -> None:
         process, log = start()
         start.cache_clear()
         process.kill()
-        with contextlib.suppress(BrokenPipeError), log, process:
+        with contextlib.suppress(BrokenPipeError), child.broken_pipes_raise(), log, process:
             pass
 
 
@@ -52,8 +52,9 @@ def request(task: str, *arguments: Any) -> Any:
     process, log = start()
     assert process.stdin and process.stdout  # noqa: PT018
     try:
-        pickle.dump((task, arguments), process.stdin)
-        process.stdin.flush()
+        with child.broken_pipes_raise():
+            pickle.dump((task, arguments), process.stdin)
+            process.stdin.flush()
         return pickle.load(process.stdout)
     except (BrokenPipeError, EOFError, pickle.UnpicklingError):
         status = process.wait()

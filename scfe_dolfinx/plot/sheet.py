@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from scfe_dolfinx.arrays import Ints
-from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.parallel import Comm, any_size
 from scfe_dolfinx.plot import rendering
 from scfe_dolfinx.plot.canvas import DPI
 from scfe_dolfinx.plot.triangles import Triangles, View
@@ -52,7 +52,7 @@ def sheet(
 ) -> Figure:
     """Lay out panels in rows, pixel for pixel, with or without their coordinates. Collective."""
     origins, width, height = _layout(panels, columns, ticks)
-    parts = comm.gather(
+    parts = any_size(comm).gather(
         Triangles.joined(
             [
                 Triangles(panel.triangles.corners + origin, panel.triangles.values)

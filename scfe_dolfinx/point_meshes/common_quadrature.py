@@ -14,7 +14,7 @@ from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.parallel import Comm, collective_errors
+from scfe_dolfinx.parallel import Comm, any_size, collective_errors
 from scfe_dolfinx.sparse_grid.details import Detail
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
@@ -81,7 +81,7 @@ class CommonQuadrature:
             self._vectors = np.vstack(
                 [self._vectors, np.empty((len(grid) - known, self._fluxes.size))]
             )
-            for part in comm.allgather(own):
+            for part in any_size(comm).allgather(own):
                 for p, vector in part.items():
                     self._vectors[p] = vector
             valid = min(wanted)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.parallel import Comm, any_size
 
 
 def balanced(ranks: int, work: Floats, preferred: Ints) -> Ints:
@@ -28,6 +28,6 @@ def delivered[T](comm: Comm, own: Mapping[int, T], keys: Ints, destinations: Int
         if key in own:
             parcels[rank][key] = own[key]
     arrived, parcels[comm.rank] = parcels[comm.rank], {}
-    for parcel in comm.alltoall(parcels):
+    for parcel in any_size(comm).alltoall(parcels):
         arrived |= parcel
     return arrived

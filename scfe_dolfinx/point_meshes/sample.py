@@ -25,7 +25,7 @@ from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
+from scfe_dolfinx.parallel import Comm, allreduce, any_size, collective_errors
 from scfe_dolfinx.problem.datum import Tabulated
 from scfe_dolfinx.problem.factors import Extreme
 from scfe_dolfinx.sampling import draw, mixture
@@ -99,7 +99,7 @@ class PointSample:
         wanted = FACE_POINTS if on_faces else CELL_POINTS
         each, self.search_count = math.ceil(wanted / size), wanted // _SEARCH_SAVING
         drawn = {p: point.drawn(on_faces, each, seed=p) for p, point in own.items()}
-        for part in comm.allgather(drawn):
+        for part in any_size(comm).allgather(drawn):
             drawn |= part
         self.count = each * size
         order = np.random.default_rng(0).permutation(self.count)
@@ -120,7 +120,7 @@ class PointSample:
         points = points[mine]
         self.weights = model.initial.revolution(points.x[:, 0]) / allreduce(comm, density)[mine]
         arrived: dict[int, list[Floats]] = {}
-        for parcel in comm.alltoall(parcels) if comm.size > 1 else parcels:
+        for parcel in any_size(comm).alltoall(parcels) if comm.size > 1 else parcels:
             arrived |= parcel
         tables = [np.stack(v, axis=-1) for v in zip(*map(arrived.get, range(size)), strict=True)]
         self.oscillations = None

@@ -19,7 +19,7 @@ from scfe_dolfinx.mesh.live import NEW_CELLS
 from scfe_dolfinx.mesh.marking import doerfler_threshold
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
+from scfe_dolfinx.parallel import Comm, allreduce, any_size, collective_errors
 from scfe_dolfinx.point_meshes import bound as point_bound
 from scfe_dolfinx.point_meshes.common_quadrature import CommonQuadrature, SampledSolutions
 from scfe_dolfinx.point_meshes.ownership import balanced, delivered
@@ -225,7 +225,9 @@ class PointMeshes:
         """The largest mesh, refined where others are finer, as far as that is cheap. Collective."""
         largest = int(self._summary["cells"].argmax())
         own, meshes = self._states.get(largest), (data.mesh for data in self._functions().values())
-        mesh = self.comm.bcast(own and own.solution.mesh, root=int(self._summary["owner"][largest]))
+        mesh = any_size(self.comm).bcast(
+            own and own.solution.mesh, root=int(self._summary["owner"][largest])
+        )
         return covering(self.comm, mesh, meshes, _COVERING_GROWTH * len(mesh))
 
     def close(self) -> None:

@@ -1,0 +1,93 @@
+"""Which files in a folder of results we wrote, and so may delete. For the first rank alone."""
+
+import contextlib
+import hashlib
+import json
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+SUMMARY = "summary.json"
+# The digest of each file by name. One that the user has changed or replaced is no longer ours.
+_LIST = ".scfe-files.json"
+_FIXED_NAMES = re.compile(
+    r"history\.csv|(mean|std|density)\.(vtu|png)"
+    r"|(convergence(-iterations)?|gallery(-\d+)?|error-in-space|error-over-parameters|index-set"
+    r"|zeta|dofs-per-point)\.png"
+)
+_OF_A_QUANTITY = re.compile(r"(?:sobol|histogram)-(.+)\.png")
+# Leaves room in a file's name, which has at most 255 bytes, for letters of four bytes each.
+_LONGEST_STEM = 50
+
+
+def may_be_replaced(path: Path) -> bool:
+    """Whether some run could write a file of this name, beside its solution."""
+    name = path.name
+    return bool(name == SUMMARY or _FIXED_NAMES.fullmatch(name) or _OF_A_QUANTITY.fullmatch(name))
+
+
+def note(folder: Path, paths: Iterable[Path]) -> None:
+    """Add files that were just written to the folder's list."""
+    digests = _listed(folder) | {path.name: _digest(path) for path in paths}
+    write_whole(folder / _LIST, json.dumps(digests, indent=2) + "\n")
+
+
+def delete_all(folder: Path) -> None:
+    """Delete the listed files that are still as we wrote them, and begin a new list."""
+    digests = _listed(folder)
+    for path in _files(folder):
+        if path.name in digests and digests[path.name] == _digest(path):
+            path.unlink()
+    write_whole(folder / _LIST, "{}\n")
+
+
+def stems(quantities: Iterable[str]) -> dict[str, str]:
+    """Parts of file names that are distinct even where the file system ignores case."""
+    found: dict[str, str] = {}
+    for number, name in enumerate(quantities, 1):
+        stem = re.sub(r"\W+", "_", name)[:_LONGEST_STEM] or "_"
+        taken = stem.casefold() in map(str.casefold, found.values())
+        found[name] = f"{stem}-{number}" if taken else stem
+    return found
+
+
+def write_whole(path: Path, text: str) -> None:
+    """Write so that a reader sees the old file or the new one, never a part."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8")
+        partial.replace(path)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def _listed(folder: Path) -> dict[str, str]:
+    """The digests by name. If the list is damaged, nothing counts as ours."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        if (folder / _LIST).exists():
+            return dict(json.loads((folder / _LIST).read_bytes()))
+        return {path.name: _digest(path) for path in _of_release_0_1(folder)}
+    return {}
+
+
+def _of_release_0_1(folder: Path) -> list[Path]:
+    """That release kept no list, so its files are known by the names that its summary implies."""
+    summary = json.loads((folder / SUMMARY).read_bytes())
+    finished = summary["stop_reason"] != "running"
+    own = stems(summary["quantities"] if finished else ()).values()
+    return [
+        path
+        for path in _files(folder)
+        if _FIXED_NAMES.fullmatch(path.name)
+        or ((match := _OF_A_QUANTITY.fullmatch(path.name)) and match[1] in own)
+    ]
+
+
+def _files(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if path.is_file()]
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
