@@ -243,3 +243,20 @@ def test_a_mesh_in_single_precision_is_solved():
         dirichlet={1: ufl.SpatialCoordinate(msh)[0]},
     )
     assert values_at(problem, [[0.7, 0.4]]) == pytest.approx(0.7)
+
+
+@pytest.mark.parametrize(("kind", "dtype"), [("triangle", np.float32), ("quadrilateral", float)])
+def test_regions_serve_indicators_and_quantities(kind, dtype):
+    msh = box(kind, dtype)
+    hard = mesh.meshtags(msh, 2, mesh.locate_entities(msh, 2, lambda x: x[0] > 0.99), 2)
+    ends = mesh.locate_entities_boundary(msh, 1, lambda x: abs(x[0] - 1) > 0.99)
+    problem = scfe.Problem(
+        msh,
+        [k := scfe.Parameter(msh, "k", (0.5, 1.5))],
+        coefficient=k + 2 * k * scfe.indicator(msh, hard, 2),
+        facet_tags=mesh.meshtags(msh, 1, ends, 1),
+        dirichlet={1: 2 * ufl.SpatialCoordinate(msh)[0]},
+        quantities={"heat": lambda u: u * ufl.dx(2, subdomain_data=hard)},
+    )
+    solution = scfe.solve(problem, meshes="fixed", degree=1, max_steps=0, comm=SELF)
+    assert solution.quantities["heat"].mean == pytest.approx(3.5)

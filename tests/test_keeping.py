@@ -1,7 +1,9 @@
 """Keeping many solutions and problems, and handing solutions to other processes."""
 
 import copy
+import gc
 import pickle
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +77,15 @@ def test_functions_share_a_mesh_for_as_long_as_one_is_kept(problem):
     again = solution.mean()
     assert again.function_space.mesh is variance.function_space.mesh
     assert np.array_equal(again.x.array, mean)
+
+
+def test_a_solution_does_not_keep_the_mesh_of_its_problem(file):
+    problem = scfe.read_problem(file)
+    solution, msh = scfe.solve(problem, rtol=0.1), weakref.ref(problem.msh)
+    del problem
+    gc.collect()
+    assert msh() is None
+    assert solution.margin
 
 
 def test_a_problem_from_a_file_is_whole_after_many_others_and_without_its_file(file):

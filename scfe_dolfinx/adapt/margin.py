@@ -104,9 +104,10 @@ class Margin:
 
     def _norm(self, gram: Gram, rough: bool) -> Callable[[Index], float]:
         grid, measures, norm = self._spaces.grid, self._box.measures, self._settings.norm
+        couplings = self._couplings  # A result keeps `zeta`, which must not hold the live meshes.
 
         def zeta(index: Index) -> float:
-            detail = Detail(grid, index, self._couplings)
+            detail = Detail(grid, index, couplings)
             return norm.of_detail(detail, gram.of(detail), measures, rough)
 
         return zeta

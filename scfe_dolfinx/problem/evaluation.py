@@ -190,7 +190,7 @@ class Fields:
         if cells.all():
             return expr
         domain = self.initial.source.ufl_domain()
-        element = basix.ufl.element("DG", simplex.CELL_TYPES[self.initial.dim], 0)
+        element = basix.ufl.element("DG", self.initial.source.basix_cell(), 0)
         indicator = ufl.Coefficient(ufl.FunctionSpace(domain, element))
         self.functions[indicator] = CellPolynomials(0, cells[:, None, None].astype(float))
         return ufl.conditional(ufl.gt(indicator, 0.5), expr, 0.0)

@@ -148,7 +148,8 @@ class Problem:
             raise InputError("quantities: give a dict such as {'heat': lambda u: u * ufl.dx}")
         if not quantities:
             return {}
-        u = fem.Function(fem.functionspace(self.msh, ("Lagrange", 1)), name="u")
+        V = fem.functionspace(self.msh, ("Lagrange", 1))
+        u = fem.Function(V, name="u", dtype=self.msh.geometry.x.dtype)
         return {
             name: functional_of(name, quantity, u, parameters, boundary, fields, self.facet_tags)
             for name, quantity in quantities.items()

@@ -21,7 +21,7 @@ def indicator(msh: mesh.Mesh, cell_tags: mesh.MeshTags, tag: int) -> fem.Functio
         raise InputError(f"tag: {unknown_name('region', tag, known)}")
     check_supply(comm)
     V = fem.functionspace(msh, ("DG", 0))
-    function = fem.Function(V, name=f"indicator_{tag}", dtype=np.float64)
+    function = fem.Function(V, name=f"indicator_{tag}", dtype=msh.geometry.x.dtype)
     function.x.array[V.dofmap.list[cell_tags.indices[found], 0]] = 1
     function.x.scatter_forward()
     return function
