@@ -1,16 +1,18 @@
 """Limits on a run."""
 
+import contextlib
 import math
 import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import psutil
-
+from scfe_dolfinx import stopping
+from scfe_dolfinx.adapt.machine import available_memory
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.options.strategy import positive
 from scfe_dolfinx.parallel import Comm
@@ -18,6 +20,10 @@ from scfe_dolfinx.parallel import Comm
 _GB = 1e9
 # With nothing else to limit its size, a run whose tolerance is out of reach ends at this size.
 _OPEN_ENDED_GB_PER_RANK = 4
+# Past `max_seconds`, the step under way and the final bound may take this many seconds.
+GRACE_SECONDS = 6
+# After those, or after a request to stop, this many are left to improve the quantities' values.
+_CLOSING_SECONDS = 2
 
 
 class BudgetError(Exception):
@@ -27,8 +33,29 @@ class BudgetError(Exception):
         reason: The result's `stop_reason`.
     """
 
+    on_all_ranks = True
+
     def __init__(self, reason: str) -> None:
         self.reason = reason
+
+
+class Clock:
+    """The time that a call has worked, on one rank."""
+
+    def __init__(self) -> None:
+        self._started = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        """That so far."""
+        return time.perf_counter() - self._started
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """Leave out the time that is spent inside."""
+        seconds = self.seconds
+        yield
+        self._started = time.perf_counter() - seconds
 
 
 @dataclass(frozen=True)
@@ -40,7 +67,7 @@ class Budget:
     max_seconds: float
     max_steps: float
     max_memory: float
-    started: float = field(default_factory=time.perf_counter)
+    clock: Clock = field(default_factory=Clock)
 
     @classmethod
     def checked(cls, comm: Comm, certified: bool, **limits: Any) -> "Budget":
@@ -68,19 +95,33 @@ class Budget:
         """Likewise if the steps or the time are used up, by rank 0's clock. Collective."""
         if steps >= self.max_steps:
             raise BudgetError("max_steps")
-        if comm.bcast(time.perf_counter() - self.started >= self.max_seconds):
+        self.admit_time(comm)
+
+    def admit_time(self, comm: Comm) -> None:
+        """Likewise for the time alone. Collective."""
+        if comm.bcast(self.clock.seconds >= self.max_seconds):
             raise BudgetError("max_seconds")
+
+    def watched(self, comm: Comm, ready: float) -> AbstractContextManager[None]:
+        """Cut work short at the end of the grace time, or on request. Collective.
+
+        The grace time starts no sooner than `ready`, when the run had its first state.
+        """
+        return stopping.watched(comm, time.perf_counter() + self._left(ready))
+
+    def closing(self, comm: Comm, ready: float) -> AbstractContextManager[None]:
+        """Likewise for the work on a result, which gets a moment in any case. Collective."""
+        asked = stopping.requested(comm)
+        left = max(0.0 if asked else self._left(ready), _CLOSING_SECONDS)
+        return stopping.watched(comm, time.perf_counter() + left, requests=not asked)
+
+    def _left(self, ready: float) -> float:
+        return max(self.max_seconds, ready) + GRACE_SECONDS - self.clock.seconds
 
 
 def _default_memory(comm: Comm, most: float) -> float:
-    """In GB over all ranks: half of each machine or container, up to a limit for each rank."""
-    available = psutil.virtual_memory().total
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            available = min(available, int((Path("/sys/fs/cgroup") / name).read_text()))
-        except (OSError, ValueError):
-            continue
+    """In GB over all ranks: half of each machine, job or container, up to a limit for each rank."""
     machine = MPI.Get_processor_name()
     neighbours = comm.allgather(machine).count(machine)
-    own = min(available / _GB / 2 / neighbours, most)
+    own = min(available_memory() / _GB / 2 / neighbours, most)
     return comm.size * min(comm.allgather(own))

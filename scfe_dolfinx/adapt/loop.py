@@ -1,13 +1,17 @@
 """The one adaptive loop: Algorithms 1 to 3 of Feischl and Scaglioni."""
 
 import math
-import time
+import weakref
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
+from scfe_dolfinx import stopping
 from scfe_dolfinx.adapt.budget import Budget, BudgetError
 from scfe_dolfinx.adapt.margin import Margin
 from scfe_dolfinx.adapt.origin import CHEAP_POINTS, Origin
@@ -32,13 +36,36 @@ from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import Index
 
+_NO_BOUND = (
+    "The run had to end before it could bound the error of its last state, so it has no error "
+    "bound; go on from this result with more time."
+)
+_NO_ERROR_BARS = (
+    "The run had to end before it could bound the errors of the quantities, so they have no error "
+    "bars; go on from this result with more time."
+)
+
 
 class State(NamedTuple):
-    """A run between two steps: its record, its estimators, and why it stops there, if it does."""
+    """A run between two steps: its record, its estimators, and why it stops there, if it does.
+
+    It is `cut_short` if the run went back to it from work that it could not finish.
+    """
 
     record: Record
     assessment: Assessment
     reason: str | None
+    cut_short: bool = False
+
+
+class _Kept(NamedTuple):
+    """The last good state, which later work does not change."""
+
+    spaces: Spaces
+    zeta: dict[Index, float]
+    assessment: Assessment
+    steps: int
+    enrichments: int
 
 
 class Run:
@@ -63,14 +90,31 @@ class Run:
         kind = PointMeshes if settings.per_point else shared
         same_norm = earlier and earlier.settings.norm is settings.norm
         spaces = kind(scheme, settings, comm, origin.grid, earlier.surrogate if earlier else None)
-        self._steer(spaces, earlier.calibration if earlier and same_norm else {})
+        calibration = earlier.calibration if earlier and same_norm else {}
+        self._steer(spaces, calibration)
         self._history = list(earlier.history) if earlier else []
         self._before = self._history[-1] if earlier else Record(0, 0, "stop", 0, 0, 0.0, 0.0)
         self._steps = self._enrichments = 0
         self._earlier_solves = earlier.solves if earlier else 0
+        self._keep(self._unassessed(calibration))
+        self._ready = budget.clock.seconds
 
     def states(self) -> Iterator[State]:
-        """Algorithm 1. Each state is given out while it still stands.
+        """The states of the run. Each is given out while it still stands.
+
+        If the time runs out within a step, or a stop is requested, the last good one ends the run.
+        """
+        try:
+            yield from self._adapt()
+            return
+        except stopping.StoppedError:
+            self._spaces.close()
+        self._spaces, self._margin.zeta, assessment, self._steps, self._enrichments = self._kept
+        reason = "interrupted" if stopping.requested(self._comm) else "max_seconds"
+        yield self._state(assessment, "stop", reason)._replace(cut_short=True)
+
+    def _adapt(self) -> Iterator[State]:
+        """Algorithm 1.
 
         The paper nests Algorithm 2 as a loop of its own. Here each pass of it is one step, so that
         the stopping test follows every refinement too.
@@ -80,17 +124,17 @@ class Run:
         try:
             while True:
                 budget.admit_step(self._comm, self._steps)
-                assessment = self._steering.assess(final=False)  # zeta and eta, or the bound
+                assessment = self._assess(final=False)  # zeta and eta, or the bound
                 if assessment.reason:  # Algorithm 1, line 8: the tolerance is met.
                     break
+                self._keep_unsettled(assessment)
+                budget.admit_time(self._comm)
                 if assessment.refine:  # Algorithm 2, line 4: eta_FE is above Tol.
                     yield self._state(assessment, "refine")
                     self._refine(assessment)
                 elif richer := self._enriched(assessment.bulk):  # Algorithm 3
                     yield self._state(assessment, "enrich")
-                    self._spaces.add(richer)
-                    self._margin.widen()
-                    self._enrichments += 1
+                    self._add(richer)
                 else:  # The polynomial has outgrown its use, and the reduced basis takes over.
                     assert isinstance(self._spaces, SharedMesh)
                     self._steer(ReducedSpaces.succeeding(self._spaces), assessment.calibration)
@@ -99,7 +143,7 @@ class Run:
         except BudgetError as error:
             limit = error.reason
         if limit:
-            assessment = self._steering.assess(final=True)
+            assessment = self._assess(final=True)
         yield self._state(assessment, "stop", assessment.reason or limit)
 
     def result(self, state: State, complete: bool) -> Result:
@@ -121,6 +165,9 @@ class Run:
         sources = bound, statistics, *quantities.values(), control
         solves = spaces.solves + (control.solves if control else 0)
         warnings = [sentence for source in sources if source for sentence in source.warnings]
+        if state.cut_short and settings.goal.certified:
+            warnings += [_NO_BOUND] * (not bound)
+            warnings += [_NO_ERROR_BARS] * bool(control and not control.found)
         return Result(
             converged=state.reason == "tolerance",
             stop_reason=state.reason or "running",
@@ -128,7 +175,7 @@ class Run:
             dofs=spaces.dofs,
             history=tuple(self._history),
             quantities=quantities,
-            warnings=tuple(warnings),
+            warnings=tuple(dict.fromkeys(warnings)),
             solves=None if self._earlier_solves is None else self._earlier_solves + solves,
             margin=margin,
             eta=eta,
@@ -147,24 +194,61 @@ class Run:
     def _steer(self, spaces: Spaces, calibration: Mapping[str, float]) -> None:
         self._spaces, self._margin = spaces, Margin(spaces, self._model, self._settings)
         self._margin.widen()
+        # A strong reference would close a circle, and leave the meshes to the garbage collector.
+        keep = partial(Run._keep, weakref.proxy(self))
         self._steering = steering_for(
-            spaces, self._margin, self._settings, self._model, calibration, self._control
+            spaces, self._margin, self._settings, self._model, calibration, self._control, keep
         )
+
+    def _watched(self) -> AbstractContextManager[None]:
+        return self._budget.watched(self._comm, self._ready)
+
+    def _keep(self, assessment: Assessment) -> None:
+        counts = self._steps, self._enrichments
+        self._kept = _Kept(self._spaces.fork(), self._margin.zeta.copy(), assessment, *counts)
+
+    def _keep_unsettled(self, assessment: Assessment) -> None:
+        """Keep a state without its bound, whose search was not thorough, as it decided nothing."""
+        if not (self._kept.steps == self._steps and self._kept.assessment.bound):
+            figures = assessment.figures | {"error_bound": None}
+            self._keep(replace(assessment, bound=None, figures=figures))
+
+    def _unassessed(self, calibration: Mapping[str, float]) -> Assessment:
+        """What is known of the first state before any estimator: its errors may have any size."""
+        figures = {"zeta": math.inf if self._spaces.interpolates else 0.0}
+        if self._settings.published:
+            figures |= {"eta": math.inf, "estimate": math.inf}
+        indicators = self._spaces.unmarked()
+        return Assessment(None, False, indicators, 0.0, 0.0, figures, None, calibration)
+
+    def _assess(self, final: bool) -> Assessment:
+        with self._watched():
+            return self._steering.assess(final)
 
     def _refine(self, assessment: Assessment) -> None:
         step = assessment.theta, self._budget.admit
-        if self._control and assessment.for_quantities is not None:
-            self._control.refine(self._spaces, assessment.for_quantities, *step)
-        else:
-            self._spaces.refine(assessment.indicators, *step)
+        with self._watched():
+            if self._control and assessment.for_quantities is not None:
+                self._control.refine(self._spaces, assessment.for_quantities, *step)
+            else:
+                self._spaces.refine(assessment.indicators, *step)
         self._margin.outdate()
+
+    def _add(self, grid: SparseGrid) -> None:
+        with self._watched():
+            self._spaces.add(grid)
+            self._margin.widen()
+        self._enrichments += 1
 
     def _quantities(self, surrogate: Surrogate) -> dict[str, QuantityData]:
         """Those of a state without bounds: their forms at the interpolant, where they have one."""
         model, settings = self._model, self._settings
         functionals, accuracy = model.functionals, settings.goal.quantity_accuracy
         names = [n for n, own in functionals.items() if surrogate.system or own.through is not None]
-        found = without_error_bars(self._scheme, settings, self._spaces, names) if names else {}
+        found = {}
+        if names:
+            watched = self._budget.closing(self._comm, self._ready)
+            found = without_error_bars(self._scheme, settings, self._spaces, names, watched)
         return {
             name: found.get(name) or at_surrogate(model, own, surrogate, accuracy)
             for name, own in functionals.items()
@@ -175,7 +259,8 @@ class Run:
 
         A bulk step is cut short to fit the budget.
         """
-        self._margin.update()
+        with self._watched():
+            self._margin.update()
         grid, chosen = self._spaces.grid, self._comm.bcast(self._margin.most_profitable(bulk))
         richer = grid.enriched(chosen)
         if self._settings.surrogate == "auto" and (not chosen or len(richer) > CHEAP_POINTS):
@@ -201,7 +286,7 @@ class Run:
                 "the estimators are NaN, so the data are NaN or infinite between the places that "
                 "were checked; look for divisions, roots and logarithms that can fail"
             )
-        seconds = self._comm.bcast(time.perf_counter() - self._budget.started)
+        seconds = self._comm.bcast(self._budget.clock.seconds)
         record = Record(
             self._before.step + self._steps,
             self._before.iteration + self._enrichments,

@@ -6,6 +6,7 @@ from types import MappingProxyType
 
 import numpy as np
 
+from scfe_dolfinx import stopping
 from scfe_dolfinx.collocation.spaces import Gram, Spaces
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.problem.factors import Factors
@@ -113,7 +114,8 @@ class Margin:
 
     def _shared(self, indices: list[Index], norm: Callable[[Index], float]) -> dict[Index, float]:
         comm = self._spaces.comm
-        parts = comm.allgather([norm(index) for index in indices[comm.rank :: comm.size]])
+        mine = stopping.checked(comm, indices[comm.rank :: comm.size])
+        parts = comm.allgather([norm(index) for index in mine])
         return {index: parts[k % comm.size][k // comm.size] for k, index in enumerate(indices)}
 
     def most_profitable(self, bulk: float) -> list[Index]:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Collection
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from scfe_dolfinx.problem.dual import Duals
 from scfe_dolfinx.shared_mesh.reduced_spaces import ReducedSpaces
 from scfe_dolfinx.shared_mesh.spaces import SharedMesh
 from scfe_dolfinx.solution.quantity_data import QuantityData
+from scfe_dolfinx.stopping import StoppedError
 
 # The watched errors aim at this share of their targets, which leaves room for the rest of the box,
 # for the bases and for the moments.
@@ -32,6 +34,10 @@ _SEARCH_AGAIN = 16  # The growth of the mesh after which the worst values of y m
 _SMALL_MESH, _PATIENCE, _PATIENT_STEPS = 1000, 6, 12
 _FIRST_GUESS = 1e-2  # Of a quantity's scale: its error, until that has been measured.
 _UNBOUNDED_ACCURACY = 3e-3  # Of the bases, for values without error bars. They err by its square.
+_UNTRAINED = (
+    "The run had to end before it had solved for the quantities over the whole box, so their "
+    "values may be far off; go on from this result."
+)
 
 
 class Verdict(NamedTuple):
@@ -82,7 +88,10 @@ class QuantityControl:
         before = host.solves
         counted, dofs = solutions.primal.solves, solutions.space.size
         indicators, ratio = None, 0.0
-        with contextlib.closing(ErrorBars(solutions, self._watch or critical)) as bars:
+        with (
+            contextlib.closing(host),
+            contextlib.closing(ErrorBars(solutions, self._watch or critical)) as bars,
+        ):
             searching = final or dofs > _SEARCH_AGAIN * self._searched_dofs
             self._watch = bars.watch
             if not searching:
@@ -93,7 +102,6 @@ class QuantityControl:
             if self.found is None:
                 indicators, ratio = bars.indicators(self._near()), self._ratio()
                 self._note_progress(dofs)
-        host.close()
         made = sum(state.reduced.solves for state in solutions.states) - counted
         self.solves += made - (host.solves - before) * (host is spaces)
         return Verdict(ratio or self._ratio(), indicators)
@@ -173,18 +181,30 @@ class QuantityControl:
 
 
 def without_error_bars(
-    scheme: Scheme, settings: Settings, spaces: Spaces, names: Collection[str]
+    scheme: Scheme,
+    settings: Settings,
+    spaces: Spaces,
+    names: Collection[str],
+    watched: AbstractContextManager[None],
 ) -> dict[str, QuantityData]:
-    """The corrected values of some quantities, which leave the spaces as they are. Collective."""
+    """The corrected values of some quantities, which leave the spaces as they are. Collective.
+
+    The training of their bases is `watched`. If that cuts it short, the values get a warning.
+    """
     host = spaces if isinstance(spaces, SharedMesh) else _shared(scheme, settings, spaces)
     solutions = Solutions(host.state_for_quantities().fork(), Duals(scheme.model, names), settings)
     solutions.solve_at(np.zeros((1, len(scheme.model.box))))
-    for state in solutions.states:
-        state.basis_error(_UNBOUNDED_ACCURACY)
+    remarks: tuple[str, ...] = ()
+    try:
+        with watched, contextlib.closing(host):
+            for state in solutions.states:
+                state.basis_error(_UNBOUNDED_ACCURACY)
+    except StoppedError:  # A basis only grows by whole solutions, so it is still sound.
+        remarks = (_UNTRAINED,)
     solutions.outdate()
     found = results.quantities_of(solutions, sizes.sizes_of(solutions), {}, {})
     host.close()
-    return found
+    return {name: own._replace(warnings=(*own.warnings, *remarks)) for name, own in found.items()}
 
 
 def _shared(scheme: Scheme, settings: Settings, spaces: Spaces) -> SharedMesh:

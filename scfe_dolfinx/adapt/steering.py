@@ -1,7 +1,7 @@
 """Whether the meshes or the grid are behind, and whether the tolerance is met."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -232,6 +232,8 @@ class QuantitySteering:
     With `rtol` u goes first, since that is often enough for the quantities, whose duals are then
     bounded only once. With `qtol` alone they go first, and u only gets its bound. An interpolant
     still gets the points, and per-point meshes the cells, for the accuracy that `qtol` implies.
+
+    `keep` is given the assessment of u once that is final, before the long work on the quantities.
     """
 
     def __init__(
@@ -242,9 +244,10 @@ class QuantitySteering:
         model: Model,
         calibration: Mapping[str, float],
         control: QuantityControl,
+        keep: Callable[[Assessment], None],
     ) -> None:
         self._spaces, self._margin, self._settings = spaces, margin, settings
-        self._control = control
+        self._control, self._keep = control, keep
         self._dim, self._calibration = model.initial.dim, calibration
         self._driven = self._leading = settings.goal.drives_energy or settings.per_point
         own = settings if self._driven else replace(settings, meshes="fixed")
@@ -263,6 +266,8 @@ class QuantitySteering:
             self._leading, self._settled, self._calibration = False, step, step.calibration
             self._critical = step.bound.critical
         if control.found is None:
+            if self._settled:
+                self._keep(self._settled)
             last = final or self._settings.fixed_mesh
             self._ratio, indicators = control.assess(self._spaces, self._critical, last)
             if indicators is not None:
@@ -301,10 +306,11 @@ def steering_for(
     model: Model,
     calibration: Mapping[str, float],
     control: QuantityControl | None,
+    keep: Callable[[Assessment], None],
 ) -> PublishedSteering | BoundSteering | QuantitySteering:
     """The steering that reaches the settings' goal."""
     if control:
-        return QuantitySteering(spaces, margin, settings, model, calibration, control)
+        return QuantitySteering(spaces, margin, settings, model, calibration, control, keep)
     if settings.goal.certified:
         return BoundSteering(spaces, margin, settings, model, calibration)
     return PublishedSteering(spaces, margin, settings, model.a_min)

@@ -3,18 +3,24 @@
 import functools
 import inspect
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from scfe_dolfinx import stopping
 from scfe_dolfinx.adapt.budget import Budget
-from scfe_dolfinx.adapt.loop import Run
+from scfe_dolfinx.adapt.loop import Run, State
 from scfe_dolfinx.adapt.origin import origin_of
 from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.fem.petsc_options import PetscOptions
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.io.checkpoint import Checkpoint
+from scfe_dolfinx.options.ignored import ignored_fields
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.options.strategy import Strategy
 from scfe_dolfinx.parallel import Comm, collective_errors, numerical_work, persistent
@@ -74,7 +80,8 @@ def solve(
         strategy: The algorithm's knobs.
         max_points: The most collocation points.
         max_dofs: The most degrees of freedom, summed over the points.
-        max_seconds: No step begins after this time.
+        max_seconds: No step begins after this time, and the run ends within about ten seconds
+            of it. If the final bound takes longer, the result has none.
         max_steps: The most refinements and enrichments; 0 only solves and estimates.
         max_memory: The most forecast memory, in GB over all ranks. By default half the
             machine's; with `rtol` and no `max_dofs`, at most 4 for each rank.
@@ -91,7 +98,10 @@ def solve(
 
 
 def iterate(problem: Problem, **options: Any) -> Iterator[Solution]:
-    """Run as `solve` does, and yield the solution before each enrichment and at the end."""
+    """Run as `solve` does, and yield the solution before each enrichment and at the end.
+
+    The caller's time between two solutions counts neither in `seconds` nor for `max_seconds`.
+    """
     arguments = inspect.signature(solve).bind(problem, **options)
     arguments.apply_defaults()
     return _solutions(problem, arguments.kwargs, every_iteration=True)
@@ -119,27 +129,52 @@ def _solutions(
         model = model.in_logarithms(model.wide_directions)
     origin = origin_of(model, settings, options["initial_indices"], start)
     checkpoint = None if options["checkpoint"] is None else Checkpoint(options["checkpoint"], comm)
+    petsc_options = PetscOptions(options["petsc_options"])
+    ignored = ignored_fields(options["strategy"], settings)
+    _warn(ignored)
     with numerical_work(comm):
-        petsc_options = {k.lstrip("-"): v for k, v in (options["petsc_options"] or {}).items()}
         duals = Duals(model) if settings.goal.certified and model.functionals else None
         solver = settings.solver_tolerance, petsc_options
         scheme = Scheme(model, settings.degree, comm, *solver, duals.distinct[1:] if duals else ())
         run = Run(scheme, settings, budget, comm, origin, duals)
-        for state in run.states():
-            interrupted = _interrupts(comm, options["callback"], state.record)
-            if state.reason or interrupted:
+
+    def result_at(state: State, complete: bool) -> Result:
+        result = run.result(state, complete)
+        remarks = *result.warnings, *ignored, *petsc_options.warnings(comm)
+        return replace(result, warnings=remarks)
+
+    def advance(states: Iterator[State]) -> Result:
+        """Work until the next result that the caller gets."""
+        for state in states:
+            if _interrupts(comm, options["callback"], state.record) or state.reason:
                 break
-            if checkpoint:
-                checkpoint.offer(functools.partial(run.result, state, complete=False))
+            if checkpoint and not stopping.requested(comm):
+                checkpoint.offer(functools.partial(result_at, state, complete=False))
             if every_iteration and state.record.action == "enrich":
                 run.close()
-                yield Solution(run.result(state, complete=True))
+                return result_at(state, complete=True)
         run.close()
         ended = state._replace(reason=state.reason or "interrupted")
-        result = run.result(ended, complete=state.reason is not None)
+        result = result_at(ended, complete=state.reason is not None and not state.cut_short)
         if checkpoint:
             checkpoint.write(result)
+        return result
+
+    states = run.states()
+    while True:
+        with numerical_work(comm):
+            result = advance(states)
+        if result.stop_reason != "running":
+            break
+        with budget.clock.paused():
+            yield Solution(result)
+    _warn(petsc_options.warnings(comm))
     yield Solution(result)
+
+
+def _warn(sentences: list[str]) -> None:
+    for sentence in sentences:
+        warnings.warn(sentence, RuntimeWarning, skip_file_prefixes=(str(Path(__file__).parent),))
 
 
 def _interrupts(comm: Comm, callback: Callback | None, record: Record) -> bool:

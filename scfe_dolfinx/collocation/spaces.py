@@ -5,7 +5,7 @@ returns all that the next step needs.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.parallel import Comm
@@ -135,6 +135,12 @@ class Spaces(Protocol):
 
     def surrogate(self, indicators: Floats) -> Surrogate:
         """The present state as plain data, with these indicators as its picture of the error."""
+
+    def unmarked(self) -> Floats:
+        """The indicators for a `surrogate` whose error was not estimated."""
+
+    def fork(self) -> Self:
+        """A cheap copy that still gives the present `surrogate` after these spaces have changed."""
 
     def close(self) -> None:
         """Free what PETSc holds."""

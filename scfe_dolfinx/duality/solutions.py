@@ -3,8 +3,11 @@
 from collections.abc import Iterator
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 
+from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.duality.junctions import junction_vectors
 from scfe_dolfinx.options.settings import Settings
@@ -76,6 +79,7 @@ class Solutions:
     def integrals(self, name: str, y: Floats) -> Floats:
         """A quantity's form at the reduced solutions, and the size of its integrands, (2, n)."""
         primal = self.primal
+        stopping.check(primal.comm)
         data = self.space.local(primal.functions() + primal.levels)
         return allreduce(self.space.comm, self.rule(name)[0](data, y, primal.solve(y)))
 
@@ -85,6 +89,7 @@ class Solutions:
 
     def all_outputs(self, y: Floats) -> Floats:
         """The values (n, len(outputs)) of all affine quantities. It is not collective."""
+        stopping.check(MPI.COMM_SELF)
         outputs = list(self.outputs.values())
         c = outputs[0].system.solve(y)
         return np.column_stack([output(y, c) for output in outputs])

@@ -12,7 +12,7 @@ eliminating the cells' unknowns leaves a positive definite system for them.
 
 import numpy as np
 
-from scfe_dolfinx import tensors
+from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
 from scfe_dolfinx.fem.operator import DATA_DEGREE, FACE_DATA_DEGREE
@@ -21,6 +21,7 @@ from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN, Faces
 from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.problem.factors import Columns, Extreme
 from scfe_dolfinx.problem.load import Load
 
@@ -80,16 +81,16 @@ class Equilibration:
     def __init__(
         self, scheme: Scheme, faces: Faces, owned: int, facets: Numbering, y: Floats | None = None
     ) -> None:
-        self._scheme, self._faces, self._owned = scheme, faces, owned
+        self._scheme, self._faces, self._owned, self._comm = scheme, faces, owned, facets.comm
         least: Columns = Extreme.LEAST if y is None else y
         centre = scheme.operator.centre if y is None else y
-        self._cells = cells = _CellProblems(scheme, faces, owned, centre, least)
+        self._cells = cells = _CellProblems(scheme, faces, owned, centre, least, facets.comm)
         self._reference = reference(scheme.dim, scheme.flux_degree)
         per_facet = self._reference.moments.shape[1]
         own, size = np.arange(per_facet, dtype=np.int32), (scheme.dim + 1) * per_facet
         self._unknowns = (faces.facets[:owned, :, None] * per_facet + own).reshape(owned, size)
         entries = np.empty((owned, size, size))
-        for part in chunks(owned, size * size):
+        for part in stopping.checked(self._comm, chunks(owned, size * size)):
             moments = self._moments(part)[:, :, : cells.free]
             entries[part] = moments @ cells.response(part, moments.transpose(0, 2, 1))
         self._least, rule = least, face_rule(scheme, faces, owned)
@@ -125,7 +126,8 @@ class Equilibration:
         cells = self._cells
         sigma = np.empty((self._owned, self._reference.change.shape[1], len(y)))
         jumps = np.zeros((self._count, len(y)))
-        for part in chunks(self._owned, cells.points * self._scheme.dim * max(len(y), 8)):
+        width = cells.points * self._scheme.dim * max(len(y), 8)
+        for part in stopping.checked(self._comm, chunks(self._owned, width)):
             sigma[part] = cells.solve(part, load, y, U[dofmap[part]])
             moments = self._moments(part) @ sigma[part]
             for column, rows in zip(
@@ -186,7 +188,7 @@ class _CellProblems:
     """
 
     def __init__(
-        self, scheme: Scheme, faces: Faces, owned: int, centre: Floats, least: Columns
+        self, scheme: Scheme, faces: Faces, owned: int, centre: Floats, least: Columns, comm: Comm
     ) -> None:
         self._scheme, self._faces, self._plain = scheme, faces, balances_plainly(scheme)
         model, dim, k = scheme.model, scheme.dim, scheme.flux_degree
@@ -205,7 +207,7 @@ class _CellProblems:
         self._inverse, self._scale = np.empty((owned, free, free)), np.empty(owned)
         self._lift = np.empty((owned * (not self._plain), size, size - tables.free))
         self._shape_inverse = np.empty((owned * bool(model.a.shape), dim, dim))
-        for part in chunks(owned, 4 * free * size):
+        for part in stopping.checked(comm, chunks(owned, 4 * free * size)):
             geometry = faces.mesh.geometry(part)
             weight = model.initial.revolution(geometry.vertices.mean(axis=1))
             mean = scheme.mean(scheme.project(model.a, faces.mesh, part, centre))

@@ -7,16 +7,14 @@ from mpi4py import MPI
 
 import basix.ufl
 import ufl
-from dolfinx import fem
 
+from scfe_dolfinx.fem.compiling import compiled
 from scfe_dolfinx.fem.operator import Operator
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import coordinate_element
 from scfe_dolfinx.parallel import Comm
 
 JUMP_FACETS = 1
-# Another job may be compiling the same form into the shared cache; wait this many seconds for it.
-_COMPILER_TIMEOUT = 120
 
 
 class Forms(NamedTuple):
@@ -74,7 +72,6 @@ def compiled_forms(
         residual * q * ufl.dx(degree=rules[0])
         + jump * (q("+") + q("-")) * ufl.dS(JUMP_FACETS, degree=rules[1]),
     )
-    options = {"timeout": _COMPILER_TIMEOUT}
-    stiffness, load, indicator = (fem.compile_form(comm, F, jit_options=options) for F in forms)
+    stiffness, load, indicator = (compiled(comm, form) for form in forms)
     _COMPILED[key] = Forms(stiffness, load, indicator, a, c, f, U, divisor)
     return _COMPILED[key]

@@ -1,5 +1,7 @@
 """Symmetric positive definite systems through PETSc."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for PETSc)
@@ -7,13 +9,19 @@ import mpi4py.MPI  # noqa: F401  (loads the MPI library for PETSc)
 import numpy as np
 from petsc4py import PETSc
 
+from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.fem.matrix import preallocate
+from scfe_dolfinx.fem.petsc_options import PREFIX, PetscOptions
 from scfe_dolfinx.parallel import Comm, agreed
 
-_PREFIX = "scfe_"
 _ROUGH = 1e-3
 _SMALL = 1500  # Up to this size, PETSc's own Cholesky is done before MUMPS has started.
+# A solve is refused if its scaled residual passes its tolerance by this factor. Krylov methods
+# measure another norm, which may differ that much.
+_RESIDUAL_MARGIN = 100
+_DIRECT_TOLERANCE = 1e-11  # For a solver that does not iterate. Cholesky leaves about 1e-16.
 
 
 class Numbering(NamedTuple):
@@ -54,10 +62,11 @@ class LinearSolver:
         fixed: Ints,
         direct: bool,
         tolerance: float,
-        options: dict[str, Any] | None = None,
+        options: PetscOptions | None = None,
     ) -> None:
         comm, numbers, owned = self._numbering = numbering
-        self._fixed, self._tolerance, self._options = fixed, tolerance, options or {}
+        self._fixed, self._tolerance = fixed, tolerance
+        self._options = options or PetscOptions()
         numbers = numbers.astype(PETSc.IntType)
         held = np.zeros(len(numbers), dtype=bool)
         held[fixed] = True
@@ -65,14 +74,18 @@ class LinearSolver:
         self._matrix = A = PETSc.Mat().create(comm)
         A.setSizes(((owned, None), (owned, None)))
         A.setType("aij")
-        A.setPreallocationCOO(np.where(dropped, -1, numbers[rows]), numbers[columns])
         self._ksp = PETSc.KSP().create(comm)
-        self._x, self._b = A.createVecs()
+        self._x = PETSc.Vec().create(comm)
+        self._x.setSizes((owned, None))
+        self._x.setType("standard")
+        self._b = self._x.duplicate()
         self._local = PETSc.Vec().createSeq(len(numbers), comm=PETSc.COMM_SELF)
         wanted = PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._x, wanted, self._local, None)
         self._objects = [self._ksp, A, self._x, self._b, self._local, self._scatter, wanted]
-        chosen = self._options.get("pc_type")
+        rows = np.where(dropped, -1, rows)
+        self._set_values = preallocate(A, numbers, rows, columns, self._summed)
+        chosen = self._options.given.get("pc_type")
         self._direct = chosen in ("lu", "cholesky") if chosen else direct
         self._configured = False
         self._entries: Floats | None = None
@@ -87,40 +100,79 @@ class LinearSolver:
         if entries is self._entries:
             return
         self._entries = entries
-        self._matrix.setValuesCOO(entries)
+        self._set_values(entries)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self._matrix)
 
     def solve(self, rhs: Floats, guess: Floats | None = None, rough: bool = False) -> Floats:
         """Solve for right-hand sides (unknowns, K). CG uses a guess, and stops early if `rough`."""
-        solution = np.empty_like(rhs)
+        comm, _, owned = self._numbering
+        solution, rhs = np.empty_like(rhs), rhs.copy()
+        rhs[self._fixed] = 0
         try:
-            if not self._configured:
-                self._configure()
-            self._ksp.setTolerances(rtol=max(self._tolerance, _ROUGH * rough))
-            for k in range(rhs.shape[1]):
-                self._local.array[:] = rhs[:, k]
-                self._local.array[self._fixed] = 0
-                self._b.zeroEntries()
-                self._scatter.scatter(self._local, self._b, addv=True, mode=True)
-                if self._ksp.getType() != "preonly":
-                    self._ksp.setInitialGuessNonzero(guess is not None)
-                    if guess is not None:
-                        self._x.array[:] = guess[: self._numbering.owned, k]
-                self._ksp.solve(self._b, self._x)
-                self._scatter.scatter(self._x, self._local)
-                solution[:, k] = self._local.array_r
+            with contextlib.nullcontext() if self._configured else self._configuring():
+                tolerance = max(self._tolerance, _ROUGH * rough)
+                for k in range(rhs.shape[1]):
+                    stopping.check(comm)
+                    self._summed(rhs[:, k])
+                    self._solve(None if guess is None else guess[:owned, k], tolerance)
+                    self._scatter.scatter(self._x, self._local)
+                    solution[:, k] = self._local.array_r
         except PETSc.Error as error:
+            stopping.check(comm)  # PETSc may have wrapped what the monitor raised.
             raise self._explained(error) from error
         solution[self._fixed] = 0
         return solution
 
-    def _configure(self) -> None:
-        ksp, pc = self._ksp, self._ksp.getPC()
+    def _summed(self, values: Floats) -> Floats:
+        """Make the sum of the ranks' vectors the right-hand side, and give its owned part."""
+        self._local.array[:] = values
+        self._b.zeroEntries()
+        self._scatter.scatter(self._local, self._b, addv=True, mode=True)
+        return self._b.array_r.copy()
+
+    def _solve(self, guess: Floats | None, tolerance: float) -> None:
+        ksp, x, first = self._ksp, self._x, 0.0
+        if ksp.getType() == "preonly":
+            tolerance = _DIRECT_TOLERANCE
+        else:
+            ksp.setTolerances(rtol=tolerance)
+            ksp.setInitialGuessNonzero(guess is not None)
+            if guess is not None:
+                x.array[:] = guess
+                first = x.norm()
+        ksp.solve(self._b, x)
+        if self._options.given:
+            self._check_residual(max(x.norm(), first), tolerance)
+
+    def _check_residual(self, size: float, tolerance: float) -> None:
+        """Refuse what the user's solver gave, unless it solves the system.
+
+        Each row is divided by its diagonal entry, and the residual is then compared with the size
+        of the solution. So neither a contrast nor a large h makes rounding look like a failure.
+        """
+        residual, diagonal = self._matrix.createVecLeft(), self._matrix.getDiagonal()
+        self._matrix.mult(self._x, residual)
+        residual.axpy(-1.0, self._b)
+        residual.pointwiseDivide(residual, diagonal)
+        left = residual.norm()
+        residual.destroy()
+        diagonal.destroy()
+        if left > _RESIDUAL_MARGIN * tolerance * size:
+            solver = f"ksp_type {self._ksp.getType()} with pc_type {self._ksp.getPC().getType()}"
+            raise InputError(
+                f"petsc_options: {solver} did not solve the system (its relative residual is "
+                f"{left / max(size, left):.1g}); take ksp_type cg or pc_type cholesky, or drop them"
+            )
+
+    @contextlib.contextmanager
+    def _configuring(self) -> Iterator[None]:
+        """Set the solver up. PETSc reads some options only during the first solve."""
+        ksp, pc, comm = self._ksp, self._ksp.getPC(), self._numbering.comm
         settings: dict[str, Any] = {}
         ksp.setTolerances(rtol=self._tolerance, atol=0.0, max_it=2000)
         ksp.setErrorIfNotConverged(True)
-        alone, has_mumps = self._numbering.comm.size == 1, PETSc.Sys.hasExternalPackage("mumps")
+        alone, has_mumps = comm.size == 1, PETSc.Sys.hasExternalPackage("mumps")
         if not self._direct or not (alone or has_mumps):
             ksp.setType("cg")
             pc.setType("gamg")
@@ -134,25 +186,21 @@ class LinearSolver:
                 pc.setFactorSolverType("mumps")
                 # Approximate minimum fill: the default ordering takes longer than it saves.
                 settings = {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 50}
-        settings |= self._options
-        database = PETSc.Options(_PREFIX)
-        for key, value in settings.items():
-            database[key] = value
-        try:
-            if settings:
-                ksp.setOptionsPrefix(_PREFIX)
+        with self._options.offered(settings):
+            if settings or self._options.given:
+                ksp.setOptionsPrefix(PREFIX)
                 ksp.setFromOptions()
+            if ksp.getType() != "preonly":
+                ksp.setMonitor(lambda *_: stopping.check(comm))
+            stopping.check(comm)
             ksp.setUp()
-            self._tolerance = ksp.getTolerances()[0]
-        finally:
-            for key in settings:
-                del database[key]
-        self._configured = True
+            self._tolerance, self._configured = ksp.getTolerances()[0], True
+            yield
 
     def _explained(self, error: Exception) -> Exception:
         lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()]
         cause = lines[-1].strip() if lines else "unknown"
-        if self._options:
+        if self._options.given:
             return InputError(f"petsc_options: the solver failed ({cause}); change or drop them")
         return agreed(
             RuntimeError(

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import basix
 import numpy as np
 
-from scfe_dolfinx import tensors
+from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
@@ -79,7 +79,8 @@ def residuals(
     dim, model = scheme.dim, scheme.model
     width = space.dofmap.shape[1] * (dim + 1) * len(model.a.components) * max(U.shape[1], 8)
     cells = np.arange(space.mesh.owned) if cells is None else cells
-    for own in (cells[part] for part in chunks(len(cells), width // 2)):
+    parts = stopping.checked(space.comm, chunks(len(cells), width // 2))
+    for own in (cells[part] for part in parts):
         part = slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
         other_cell, other_face = np.divmod(faces.opposite[part], dim + 1)
         outer = np.setdiff1d(other_cell, own)

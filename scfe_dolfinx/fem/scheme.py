@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.fem.forms import compiled_forms
 from scfe_dolfinx.fem.operator import DATA_DEGREE, Operator
+from scfe_dolfinx.fem.petsc_options import PetscOptions
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm
@@ -46,12 +46,12 @@ class Scheme:
         degree: int,
         comm: Comm,
         tolerance: float = 1e-10,
-        petsc_options: dict[str, Any] | None = None,
+        petsc_options: PetscOptions | None = None,
         duals: Sequence[Forcing] = (),
     ) -> None:
         self.duals = duals
         self.model, self.degree, self.dim = model, degree, model.initial.dim
-        self.tolerance, self.petsc_options = tolerance, petsc_options or {}
+        self.tolerance, self.petsc_options = tolerance, petsc_options or PetscOptions()
         self.operator = operator = Operator(model)
         p, radial = degree, int(model.initial.axisymmetric)
         data = [d for dual in duals for d in (dual.load.source, dual.load.imposed_flux) if d]

@@ -11,6 +11,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
+from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.forms import element
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
@@ -44,6 +45,7 @@ class Space:
     """
 
     def __init__(self, scheme: Scheme, mesh: LiveMesh) -> None:
+        stopping.check(mesh.comm)
         self.scheme, self.mesh, self.comm, self.record = scheme, mesh, mesh.comm, mesh.record
         self.V = fem.functionspace(mesh.msh, element(scheme.dim, "Lagrange", scheme.degree))
         self.dofmap: Ints = self.V.dofmap.list.copy()
@@ -138,6 +140,7 @@ class Space:
         a = self.project(model.a, y)
         c = self.project(model.c, y) if operator.reaction else None
         for k in range(len(y)):
+            stopping.check(self.comm)
             assign(self._a, a[..., k])
             if c is not None:
                 assign(self._scalar, c[..., k])

@@ -72,6 +72,11 @@ class Settings:
         )
 
     @property
+    def default_strategy(self) -> Strategy:
+        """The strategy of such a run if the user gives none."""
+        return _completed(Strategy(), self.goal, self.meshes)
+
+    @property
     def published(self) -> bool:
         """Whether the paper's estimators steer the run."""
         return self.strategy.fe_tolerance != "balanced"

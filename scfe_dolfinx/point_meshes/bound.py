@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from scfe_dolfinx import tensors
+from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.collocation.spaces import Bound
 from scfe_dolfinx.fem.operator import Term
@@ -199,7 +199,7 @@ class PointBound:
         sums = np.zeros((2, _INTEGRALS, len(y)))
         for batch in chunks(len(y), max(len(self._grid), 2048)):
             lagrange = self._grid.lagrange(y[batch]).T
-            for part in chunks(own, 16 * lagrange.shape[1]):
+            for part in stopping.checked(self._comm, chunks(own, 16 * lagrange.shape[1])):
                 densities = _oscillation(sample, part, lagrange)
                 for term, K, fields, fluxes in _by_term(sample, part, y[batch]):
                     field, misfit = _times(fields, lagrange), _times(fluxes, lagrange)

@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
+from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.flux_sample import FluxSample
 from scfe_dolfinx.fem.operator import DATA_DEGREE
@@ -75,9 +78,8 @@ class CommonQuadrature:
         wanted = self._stale.union(range(known, len(grid)))
         if wanted:
             with collective_errors(comm):
-                own = {
-                    p: self._vector(solutions[p]) for p in sorted(wanted.intersection(solutions))
-                }
+                mine = stopping.checked(MPI.COMM_SELF, sorted(wanted.intersection(solutions)))
+                own = {p: self._vector(solutions[p]) for p in mine}
             self._vectors = np.vstack(
                 [self._vectors, np.empty((len(grid) - known, self._fluxes.size))]
             )

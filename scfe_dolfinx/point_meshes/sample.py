@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.fem.flux import Equilibration
 from scfe_dolfinx.fem.linear import Numbering
@@ -109,7 +110,7 @@ class PointSample:
         density = np.zeros(self.count)
         parcels: list[dict[int, list[Floats]]] = [{} for _ in range(comm.size)]
         with collective_errors(comm):
-            for p, point in own.items():
+            for p, point in stopping.checked(MPI.COMM_SELF, own.items()):
                 rule = Quadrature.at_points(model.initial, Locator(point.solution.mesh), points)
                 density += each * point.density(rule)
                 values = [v for term in self.terms for v in _field_and_flux(point, term, rule)]

@@ -1,9 +1,11 @@
 """One mesh for each collocation point. Each rank owns whole points."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -227,6 +229,16 @@ class PointMeshes:
         own, meshes = self._states.get(largest), (data.mesh for data in self._functions().values())
         mesh = self.comm.bcast(own and own.solution.mesh, root=int(self._summary["owner"][largest]))
         return covering(self.comm, mesh, meshes, _COVERING_GROWTH * len(mesh))
+
+    def unmarked(self) -> Floats:
+        """See `Spaces`."""
+        return np.ones(len(self.grid))
+
+    def fork(self) -> Self:
+        """See `Spaces`."""
+        other = copy.copy(self)
+        other._states, other._summary = self._states.copy(), self._summary.copy()
+        return other
 
     def close(self) -> None:
         """See `Spaces`. No solver outlives its step."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.fem.flux import Equilibration
 from scfe_dolfinx.fem.linear import Numbering
@@ -37,6 +38,7 @@ class PointwiseBounds(NamedTuple):
 
 def by_region(space: Space, squares: Floats) -> Floats:
     """Sum values (owned cells, K) over regions made of initial cells: (K, regions). Collective."""
+    stopping.check(space.comm)
     cells, owned = len(space.faces.initial.cells), space.mesh.owned
     count = min(cells, _REGIONS)
     region = space.record.ancestor[:owned].astype(np.int64) * count // cells

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.fem.space import Space
@@ -211,6 +212,7 @@ class ReducedModel:
         return np.linalg.norm(self._relative_residuals(y, self.solve(y), floor(y)), axis=1)
 
     def _relative_residuals(self, y: Floats, c: Floats, floors: Floats) -> Floats:
+        stopping.check(self.comm)
         loads, matrices = self._sketched()
         residuals = self.load.factors(y) @ loads - np.einsum(
             "mt,tmk->mk", self._factors(y), c @ matrices

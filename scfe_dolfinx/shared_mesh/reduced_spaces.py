@@ -49,6 +49,7 @@ class ReducedSpaces(SharedMesh):
 
     def surrogate(self, indicators: Floats) -> Surrogate:
         """See `Spaces`. It has the grid of the first solves, until its statistics bring another."""
+        self._reduced.include(self._all_directions())
         basis, system = self._reduced.basis(indicators), self._reduced.system
         return Surrogate(self._model.box, self.grid, basis, system.solve(self.grid.points), system)
 

@@ -1,5 +1,8 @@
 """One mesh for all collocation points, partitioned over the ranks."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
@@ -155,6 +158,16 @@ class SharedMesh:
         """See `Spaces`."""
         coefficients = self._state.interpolant(self.grid).coefficients
         return Surrogate(self._model.box, self.grid, self._reduced.basis(indicators), coefficients)
+
+    def unmarked(self) -> Floats:
+        """See `Spaces`."""
+        return np.zeros(self._reduced.space.mesh.owned)
+
+    def fork(self) -> Self:
+        """See `Spaces`."""
+        other = copy.copy(self)
+        other._state = self._state.fork()
+        return other
 
     def close(self) -> None:
         """See `Spaces`."""

@@ -1,0 +1,49 @@
+"""The user's PETSc options, and which of them PETSc has read."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import mpi4py.MPI  # noqa: F401  (loads the MPI library for PETSc)
+
+from petsc4py import PETSc
+
+from scfe_dolfinx.parallel import Comm
+
+PREFIX = "scfe_"
+
+
+class PetscOptions:
+    """The options of all solvers of a run. One that only a large mesh reads counts as used.
+
+    Attributes:
+        given: The options, without a leading dash.
+    """
+
+    def __init__(self, given: Mapping[str, Any] | None = None) -> None:
+        self.given = {key.lstrip("-"): value for key, value in (given or {}).items()}
+        self._used: set[str] = set()
+
+    @contextlib.contextmanager
+    def offered(self, defaults: Mapping[str, Any]) -> Iterator[None]:
+        """Hold them in PETSc's database under `PREFIX`, over some defaults."""
+        database, settings = PETSc.Options(PREFIX), {**defaults, **self.given}
+        for key, value in settings.items():
+            database[key] = value
+        try:
+            yield
+        finally:
+            tells = hasattr(database, "used")  # An old petsc4py cannot say what was read.
+            self._used.update(key for key in self.given if not tells or database.used(key))
+            for key in settings:
+                del database[key]
+
+    def warnings(self, comm: Comm) -> list[str]:
+        """A sentence on those that no solver has read so far. Collective."""
+        used = set().union(*comm.allgather(self._used))
+        unused = ", ".join(repr(key) for key in self.given if key not in used)
+        sentence = (
+            f"petsc_options: PETSc never used {unused}; check the spelling, and that each option "
+            "belongs to the chosen ksp_type and pc_type."
+        )
+        return [sentence] if unused else []

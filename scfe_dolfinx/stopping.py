@@ -1,0 +1,128 @@
+"""Cutting long work short, at a deadline or on request, on all ranks alike.
+
+Long work calls `check` where its ranks meet. That does nothing outside of `watched`.
+"""
+
+import contextlib
+import time
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+
+from mpi4py import MPI
+
+from scfe_dolfinx.parallel import Comm, collective_errors, is_on_all_ranks
+
+
+class StoppedError(Exception):
+    """The work was cut short, and what it was changing must not be used any more."""
+
+    on_all_ranks = True
+
+
+class _Request:
+    """Whether this process was asked to stop. A plain flag, as signal handlers take no lock."""
+
+    made = False
+
+
+class _Watch:
+    """One rank's view of whether to stop. Once that is due, it stays so. Close it after use.
+
+    Ranks that work on their own meet only at the end, so one with a request sends word to the rest.
+    """
+
+    def __init__(self, comm: Comm, deadline: float, requests: bool) -> None:
+        self._comm, self._deadline, self._requests = comm.Dup(), deadline, requests
+        self._due = False
+        self._sent: list[MPI.Request] = []
+
+    def due(self) -> bool:
+        comm = self._comm
+        if self._requests and _Request.made and not self._due:
+            self._due = True
+            self._sent = [comm.Isend(b"", rank) for rank in range(comm.size)]
+        self._due = self._due or time.perf_counter() >= self._deadline or comm.Iprobe()
+        return self._due
+
+    def close(self) -> None:
+        for _ in range(self._comm.allreduce(int(bool(self._sent)))):
+            self._comm.Recv(bytearray())
+        MPI.Request.Waitall(self._sent)
+        self._comm.Free()
+
+
+_WATCH: ContextVar[_Watch | None] = ContextVar("watch", default=None)
+
+
+def request() -> None:
+    """Ask every run to end with its last good state, until `clear`. Safe in a signal handler.
+
+    One rank's request is enough.
+    """
+    _Request.made = True
+
+
+def clear() -> None:
+    """Take this rank's request back."""
+    _Request.made = False
+
+
+def requested(comm: Comm) -> bool:
+    """Whether any rank has a request. Collective."""
+    return comm.allreduce(_Request.made, MPI.LOR)
+
+
+@contextlib.contextmanager
+def watched(comm: Comm, deadline: float, requests: bool = True) -> Iterator[None]:
+    """Let the checks in some work raise `StoppedError`. Collective.
+
+    Args:
+        comm: The ranks that share the work.
+        deadline: When to stop, by this rank's `time.perf_counter`.
+        requests: Whether a `request` stops the work too.
+    """
+    watch = _Watch(comm, deadline, requests)
+    token = _WATCH.set(watch)
+    try:
+        check(comm)
+        yield
+    except Exception as error:
+        if is_on_all_ranks(error):
+            watch.close()
+            with collective_errors(comm):  # One rank may have failed while the others stopped.
+                if not isinstance(error, StoppedError):
+                    raise
+        raise
+    else:
+        watch.close()
+    finally:
+        _WATCH.reset(token)
+
+
+def due(comm: Comm) -> bool:
+    """Whether watched work should stop. Collective."""
+    watch = _WATCH.get()
+    if watch is None:
+        return False
+    return watch.due() if comm.size == 1 else comm.allreduce(watch.due(), MPI.LOR)
+
+
+def check(comm: Comm) -> None:
+    """Raise `StoppedError` if that is `due`. Collective.
+
+    A rank that works on its own gives `MPI.COMM_SELF`, inside `collective_errors`.
+    """
+    if due(comm):
+        raise StoppedError
+
+
+def checked[T](comm: Comm, items: Iterable[T]) -> Iterator[T]:
+    """The items of a loop that does not communicate, with a `check` between them. Collective.
+
+    The ranks may have different numbers of items.
+    """
+    for item in items:
+        if due(MPI.COMM_SELF):
+            break
+        yield item
+    check(comm)
