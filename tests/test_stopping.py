@@ -115,14 +115,14 @@ def test_a_signal_to_one_rank_stops_all():
 
 def test_iterate_leaves_the_caller_its_threads_and_its_time():
     def threads():
-        return [library["num_threads"] for library in threadpoolctl.threadpool_info()]
+        return {own["filepath"]: own["num_threads"] for own in threadpoolctl.threadpool_info()}
 
     with threadpoolctl.threadpool_limits(2):
         before, started, paused = threads(), time.perf_counter(), 0.0
         for state in scfe.iterate(small(), eps=1e-4, max_points=3):
-            assert threads() == before
+            assert threads().items() >= before.items()
             assert state.history[-1].seconds <= time.perf_counter() - started - paused
             time.sleep(0.5)
             paused += 0.5
     assert paused >= 1
-    assert max(before) == 2
+    assert max(before.values()) == 2

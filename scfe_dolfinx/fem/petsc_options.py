@@ -33,8 +33,9 @@ class PetscOptions:
         try:
             yield
         finally:
-            tells = hasattr(database, "used")  # An old petsc4py cannot say what was read.
-            self._used.update(key for key in self.given if not tells or database.used(key))
+            # An old petsc4py cannot say what was read, and then none is reported.
+            used = getattr(PETSc.Options(), "used", lambda name: True)
+            self._used.update(key for key in self.given if used(PREFIX + key))
             for key in settings:
                 del database[key]
 
