@@ -87,7 +87,7 @@ def watched(comm: Comm, deadline: float, requests: bool = True) -> Iterator[None
         check(comm)
         yield
     except Exception as error:
-        if is_on_all_ranks(error):
+        if comm.size == 1 or is_on_all_ranks(error):
             watch.close()
             with collective_errors(comm):  # One rank may have failed while the others stopped.
                 if not isinstance(error, StoppedError):

@@ -74,6 +74,10 @@ class Run:
     All methods are collective.
     """
 
+    _spaces: Spaces
+    _margin: Margin
+    _kept: _Kept
+
     def __init__(
         self,
         scheme: Scheme,
