@@ -17,7 +17,7 @@ from dolfinx import mesh
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.mesh.initial import simplex_mesh
+from scfe_dolfinx.mesh.initial import geometry_dofmap, simplex_mesh
 from scfe_dolfinx.problem.parameter import Parameter, check_count
 from scfe_dolfinx.problem.problem import Problem
 from scfe_dolfinx.problem.regions import indicator
@@ -145,7 +145,7 @@ def _balanced_sum(terms: list[Any]) -> Any:
 
 def _regions(msh: mesh.Mesh, number: Callable[[Floats], Floats], count: int) -> list[Any]:
     """The indicators of the regions 0 to count - 1, given the region of each cell's midpoint."""
-    cells = np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32)
+    cells = np.arange(len(geometry_dofmap(msh)), dtype=np.int32)
     numbers = number(mesh.compute_midpoints(msh, 2, cells)[:, :2]).astype(np.int32)
     tags = mesh.meshtags(msh, 2, cells, numbers)
     return [indicator(msh, tags, tag) for tag in range(count)]

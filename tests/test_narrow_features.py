@@ -94,4 +94,4 @@ def test_a_coefficient_that_is_negative_in_a_narrow_spot_is_refused():
 def test_data_that_the_samples_show_leave_the_mesh_alone(make):
     model = model_of(slab(lambda x: {"source": make(x)}))
     assert len(model.first_mesh) == len(model.initial.cells)
-    assert not model.doubts
+    assert not model.warnings

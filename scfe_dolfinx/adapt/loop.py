@@ -166,7 +166,7 @@ class Run:
         eta = np.full(len(surrogate.grid), np.nan)
         if complete or settings.per_point:
             eta = spaces.estimators_of(surrogate, indicators)
-        sources = bound, statistics, *quantities.values(), control
+        sources = model, bound, statistics, *quantities.values(), control
         solves = spaces.solves + (control.solves if control else 0)
         warnings = [sentence for source in sources if source for sentence in source.warnings]
         if state.cut_short and settings.goal.certified:

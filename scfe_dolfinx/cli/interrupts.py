@@ -9,6 +9,8 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
+from scfe_dolfinx import stopping
+
 # Open MPI's launcher kills its ranks on the first two, and passes the third on.
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 # A shell reports a process that a signal killed by this plus the signal's number.
@@ -34,6 +36,7 @@ class Interrupts:
     def __exit__(self, *_: object) -> None:
         for number, handler in self._before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        stopping.clear()
 
     @property
     def here(self) -> bool:
@@ -47,10 +50,11 @@ class Interrupts:
     def _note(self, number: int, _: FrameType | None) -> None:
         if self._first is None:
             self._first = time.monotonic()
+            stopping.request()
             if MPI.COMM_WORLD.rank == 0:
                 # The signal may have come in the middle of a print, which cannot be entered twice.
                 with contextlib.suppress(OSError):
-                    os.write(2, b"\nscfe: stopping after this step; Ctrl-C again aborts\n")
+                    os.write(2, b"\nscfe: stopping with the last good state; Ctrl-C again aborts\n")
         elif number == signal.SIGINT and time.monotonic() > self._first + _ECHO_SECONDS:
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)

@@ -28,7 +28,7 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parallel import Comm, collective_errors
+from scfe_dolfinx.parallel import Comm, any_size, collective_errors
 from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.problem.fingerprint import Fingerprint
 from scfe_dolfinx.solution.basis import SpatialBasis
@@ -58,14 +58,14 @@ def write(result: Result, path: str | os.PathLike[str]) -> None:
     names = sorted(holders)
     # One stream of all blocks, so that after a failure the rest can still be received.
     blocks = (
-        own[name] if rank == 0 else comm.recv(source=rank, tag=7)
+        own[name] if rank == 0 else any_size(comm).recv(source=rank, tag=7)
         for name in names
         for rank, _ in holders[name]
     )
     with collective_errors(comm):
         if comm.rank:
             for name in sorted(own):
-                comm.send(own[name], dest=0, tag=7)
+                any_size(comm).send(own[name], dest=0, tag=7)
             return
         try:
             with writing(path) as archive:

@@ -16,8 +16,9 @@ from scipy.spatial import KDTree
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.initial import geometry_dofmap
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.parallel import Comm, collective_errors
+from scfe_dolfinx.parallel import Comm, any_size, collective_errors
 from scfe_dolfinx.solution.surrogate import Surrogate
 
 _CELL_TYPES = {2: CellType.triangle, 3: CellType.tetrahedron}
@@ -50,7 +51,7 @@ def _evenly_spaced(function: fem.Function, degree: int) -> tuple[Floats, Ints, F
     V = function.function_space
     msh, dofmap, dofs = V.mesh, V.dofmap.list, V.dofmap.index_map
     dim, unused = msh.topology.dim, np.empty(0, dtype=np.int32)
-    mesh = MeshRecord(msh.geometry.x[:, :dim], msh.geometry.dofmaps[0], unused, unused)
+    mesh = MeshRecord(msh.geometry.x[:, :dim], geometry_dofmap(msh), unused, unused)
     X = _even_nodes(dim, degree)
     table = simplex.shape_values(degree, X)
     x, values = np.empty((len(function.x.array), dim)), np.empty(len(function.x.array))
@@ -94,7 +95,7 @@ def _write(
     """One file from the ranks' blocks of rows."""
 
     def gathered(array: npt.NDArray[Any]) -> npt.NDArray[Any]:
-        return np.concatenate(comm.gather(array) or [array[:0]])
+        return np.concatenate(any_size(comm).gather(array) or [array[:0]])
 
     x, cells, dim = gathered(x), gathered(cells), x.shape[1]
     point_data = {name: gathered(values) for name, values in on_nodes.items()}

@@ -11,7 +11,7 @@ from dolfinx import mesh
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.communicators import check_supply
-from scfe_dolfinx.mesh.initial import simplex_mesh
+from scfe_dolfinx.mesh.initial import geometry_dofmap, simplex_mesh
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.parallel import Comm, take
@@ -99,7 +99,7 @@ class LiveMesh:
 
 def _arrays(msh: mesh.Mesh) -> tuple[Floats, Ints]:
     """Copies, since a view would keep the mesh alive."""
-    return msh.geometry.x[:, : msh.topology.dim].copy(), msh.geometry.dofmaps[0].copy()
+    return msh.geometry.x[:, : msh.topology.dim].copy(), geometry_dofmap(msh).copy()
 
 
 def _has_ghosts(msh: mesh.Mesh, comm: Comm) -> bool:

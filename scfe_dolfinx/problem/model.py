@@ -71,6 +71,9 @@ class Model:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What a reader must know about the problem as stated, as sentences."""
+        return *self.initial.warnings, *self.doubts, *self._of_unused_parameters()
+
+    def _of_unused_parameters(self) -> tuple[str, ...]:
         on_facets = self.boundary.dirichlet, self.boundary.neumann, self.h, self.boundary.ambient
         data = self.a, self.c, self.f, *on_facets
         used = {n for datum in data for n in datum.factors.directions}

@@ -41,7 +41,7 @@ class Problem:
     are copied then, so later changes to them have no effect.
 
     Attributes:
-        msh: The initial mesh, of first-order triangles or tetrahedra.
+        msh: The initial mesh, in 2D or 3D. Cells that are no simplices are split into them.
         parameters: The uncertain numbers, in the order of the columns of `y`.
         coefficient: a, as a number, a UFL scalar or a symmetric UFL matrix. It must be positive
             definite for all y.
@@ -101,7 +101,7 @@ class Problem:
         ellipticity.check_level_fixed(boundary, a, c)
         model = Model(parameters, box, a, c, f, boundary, functionals, a_min, first_mesh, doubts)
         model.load  # noqa: B018  (multiplying the data out may refuse them)
-        for sentence in model.warnings:
+        for sentence in model.warnings[len(initial.warnings) :]:  # The mesh has given its own.
             warnings.warn(sentence, RuntimeWarning, stacklevel=3)
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "parameters", parameters)

@@ -19,7 +19,7 @@ from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.locate import Locator, reach_of, rounding_of
 from scfe_dolfinx.mesh.points import describe_place
-from scfe_dolfinx.parallel import Comm, allreduce, local_range, persistent
+from scfe_dolfinx.parallel import Comm, allreduce, any_size, local_range, persistent
 
 # Limits of the common mesh of per-point meshes, unless one of them is larger already.
 _COMMON_CELLS = 500_000
@@ -125,7 +125,7 @@ class SpatialBasis:
         sizes = [(len(data.mesh), -k) for k, data in self.functions.items()]
         (_, largest), owner = max((max(s), r) for r, s in enumerate(comm.allgather(sizes)) if s)
         own = self.functions.get(-largest)
-        mesh, dofmap = comm.bcast(own and (own.mesh, own.dofmap), root=owner)
+        mesh, dofmap = any_size(comm).bcast(own and (own.mesh, own.dofmap), root=owner)
         limit = _COMMON_VALUES * len(mesh) // ((int(dofmap.max()) + 1) * self.width)
         meshes = (data.mesh for data in self.functions.values())
         finer = covering(comm, mesh, meshes, min(limit, _COMMON_CELLS))
