@@ -47,7 +47,7 @@ def main(args: argparse.Namespace) -> int:
     made = folder.claim(shown, reuse=args.resume or args.overwrite)
     with Interrupts() as interrupts:
         try:
-            solution = _solve(args, out, source, interrupts)
+            solution = _solve(args, out, source)
         finally:
             if made:
                 with contextlib.suppress(OSError):
@@ -63,7 +63,7 @@ def main(args: argparse.Namespace) -> int:
     return 0 if solution.converged else STOPPED_EARLY
 
 
-def _solve(args: argparse.Namespace, out: Path, source: str, interrupts: Interrupts) -> Solution:
+def _solve(args: argparse.Namespace, out: Path, source: str) -> Solution:
     comm, checkpoint = MPI.COMM_WORLD, out / folder.SOLUTION
     resuming = args.resume and comm.bcast(checkpoint.exists())
     earlier = checkpoint if resuming else args.start
@@ -94,8 +94,6 @@ def _solve(args: argparse.Namespace, out: Path, source: str, interrupts: Interru
         def callback(record: Record) -> None:
             begin()
             show(record)
-            if interrupts.here:
-                raise StopIteration
 
         try:
             solution = scfe.solve(
