@@ -11,6 +11,7 @@ import pytest
 import ufl
 from dolfinx import fem, io, mesh
 
+from scfe_dolfinx import read_problem
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.mesh_file.cleanup import clean
 from scfe_dolfinx.io.mesh_file.domain import Domain, read_mesh
@@ -174,10 +175,6 @@ def test_cells_stay_distinct_when_their_node_numbers_overflow_one_integer():
         (msh22(elements=[(34, 1, 1, 2, 3, 4)]), "Gmsh type 34.*not supported"),
         (msh22(elements=[*CELLS, (2, 1, 1, 2, 2)]), "zero volume"),
         (msh22(NODES | {5: (2, 0, 0)}, [*CELLS, (2, 1, 1, 3, 5)]), r"\(0.5, 0.5\).*overlap"),
-        (
-            msh22(NODES | {5: (0, 0, 0), 6: (1, 1, 0)}, [CELLS[0], (2, 2, 5, 6, 4)]),
-            "share no nodes.*BooleanFragments",
-        ),
         ((GMSH / PLATES[0]).read_text("utf-8").encode("cp1252"), "line 12.*code page.*UTF-8"),
     ],
     ids=lambda value: value if len(value) < 40 else "",
@@ -185,6 +182,13 @@ def test_cells_stay_distinct_when_their_node_numbers_overflow_one_integer():
 def test_mistakes_in_gmsh_files(content, words, tmp_path):
     with pytest.raises(InputError, match=rf"mesh\.msh: .*{words}"):
         read(tmp_path, content)
+
+
+def test_parts_with_nodes_of_their_own_in_the_same_place_are_refused(tmp_path):
+    read(tmp_path, msh22(NODES | {5: (0, 0, 0), 6: (1, 1, 0)}, [CELLS[0], (2, 2, 5, 6, 4)]))
+    (tmp_path / "problem.toml").write_text('mesh = "mesh.msh"\ncoefficient = 1\nsource = 1')
+    with pytest.raises(InputError, match=r"share no nodes.*BooleanFragments"):
+        read_problem(tmp_path / "problem.toml")
 
 
 @pytest.mark.parametrize("name", PLATES)

@@ -203,6 +203,7 @@ def _unresolved(
         at_vertices, _usual(subject, fields, corners[near]), (-1, 1), strict=True
     ):
         np.fmax.at(ends, vertices[near], sign * own[:, None])
+    at_vertices[:, np.isinf(at_vertices).any(axis=0)] = np.inf  # A branch is NaN where not taken.
     below, high = at_vertices[:, vertices[rows]].max(axis=2)
     ranges = -below - margin * (high + below), high + margin * (high + below)
     peaks = find_peaks(

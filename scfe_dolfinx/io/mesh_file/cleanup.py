@@ -4,9 +4,6 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
@@ -55,7 +52,6 @@ def clean(elements: Elements) -> GroupedMesh:
     exterior = np.ones(len(sides), dtype=bool)
     paired = np.flatnonzero(side_keys[1:] == side_keys[:-1])
     exterior[order[paired]] = exterior[order[paired + 1]] = False
-    _check_joined(points, cells, np.unique(sides[exterior]))
 
     boundaries = []
     for label, rows in boundary_rows.items():
@@ -124,25 +120,6 @@ def _check_corners(points: Floats, cells: Ints) -> None:
         raise InputError(
             f"the cell at {_place(points[cells[collapsed.argmax()]])} has zero volume, since it "
             "uses a node twice; remove it or mesh again"
-        )
-
-
-def _check_joined(points: Floats, cells: Ints, outer_nodes: Ints) -> None:
-    """Refuse pieces that touch but share no nodes: nothing would flow between them.
-
-    Coincident nodes within one piece are a slit, such as a sheet pile, and are kept.
-    """
-    tails, heads = cells[:, 1:].ravel(), np.repeat(cells[:, 0], cells.shape[1] - 1)
-    graph = coo_array((np.ones(len(heads), bool), (heads, tails)), shape=(len(points),) * 2)
-    count, piece = connected_components(graph, directed=False)
-    if count == 1:
-        return
-    radius = _SAME_PLACE * np.ptp(points, axis=0).max()
-    pairs = outer_nodes[KDTree(points[outer_nodes]).query_pairs(radius, output_type="ndarray")]
-    if (touching := pairs[piece[pairs[:, 0]] != piece[pairs[:, 1]]]).size:
-        raise InputError(
-            f"two parts of the mesh touch at {_place(points[touching[0]])} but share no nodes, so "
-            "nothing could flow between them; in Gmsh, join them with BooleanFragments or Coherence"
         )
 
 
