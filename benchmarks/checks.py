@@ -13,6 +13,7 @@ from dolfinx import mesh
 import scfe_dolfinx as scfe
 
 DEMOS = Path(__file__).parents[1] / "demos"
+BUDGET = 10  # Seconds. The 3D demo takes minutes at the default tolerance, so its share is lower.
 
 
 def least(call, repeats=3):
@@ -31,7 +32,8 @@ def main():
     """Print the share for each demo, and the time per cell as meshes grow."""
     for path in sorted(DEMOS.glob("*/problem.toml")):
         problem = scfe.read_problem(path)
-        checks, run = (least(partial(call, problem)) for call in (dataclasses.replace, scfe.solve))
+        checks = least(partial(dataclasses.replace, problem))
+        run = least(partial(scfe.solve, problem, max_seconds=BUDGET))
         print(f"{path.parent.name:16}{checks:7.3f} s, {checks / run:6.1%} of a default solve")
     for create, dim, sizes in (
         (mesh.create_unit_square, 2, (125, 500)),
