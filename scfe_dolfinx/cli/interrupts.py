@@ -38,15 +38,6 @@ class Interrupts:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
         stopping.clear()
 
-    @property
-    def here(self) -> bool:
-        """Whether this rank had a signal."""
-        return self._first is not None
-
-    def anywhere(self) -> bool:
-        """Whether any rank had one. Collective."""
-        return MPI.COMM_WORLD.allreduce(self.here, MPI.LOR)
-
     def _note(self, number: int, _: FrameType | None) -> None:
         if self._first is None:
             self._first = time.monotonic()

@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 import scfe_dolfinx as scfe
+from scfe_dolfinx import stopping
 from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.cli import folder, outcome, pictures, problems
 from scfe_dolfinx.cli.failure import STOPPED_EARLY
@@ -45,7 +46,7 @@ def main(args: argparse.Namespace) -> int:
     shown = Path(args.out or f"{Path(args.problem).stem}-run").expanduser()
     out = shown.absolute()
     made = folder.claim(shown, reuse=args.resume or args.overwrite)
-    with Interrupts() as interrupts:
+    with Interrupts():
         try:
             solution = _solve(args, out, source)
         finally:
@@ -58,7 +59,8 @@ def main(args: argparse.Namespace) -> int:
         outcome.describe(solution)
         jobs = [] if args.no_plots else pictures.of_run(solution, out)
         jobs += [] if args.no_fields else pictures.fields(solution, out)
-        pictures.make(jobs, interrupts.anywhere, shown)  # The status stays that of the solve.
+        # A signal from here on leaves the status that of the solve.
+        pictures.make(jobs, lambda: stopping.requested(comm), shown)
         say(f"The results are in {shown}")
     return 0 if solution.converged else STOPPED_EARLY
 

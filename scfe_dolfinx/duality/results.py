@@ -9,6 +9,7 @@ import numpy as np
 
 from scfe_dolfinx.duality.sizes import CANCELLATION, Error, Size
 from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.errors import abridged
 from scfe_dolfinx.problem.dual import GRADIENT
 from scfe_dolfinx.solution import outputs, statistics
 from scfe_dolfinx.solution.moments import moments_of
@@ -60,9 +61,8 @@ def estimate_remarks(obstacles: Mapping[str, str]) -> list[str]:
     """One sentence for each reason why error bars are only estimates."""
     sentences = []
     for reason in dict.fromkeys(own for own in obstacles.values() if own != GRADIENT):
-        names = [repr(name) for name, own in obstacles.items() if own == reason]
-        listed = ", ".join(names[:_NAMED])
-        listed += f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+        names = [name for name, own in obstacles.items() if own == reason]
+        listed = abridged(names, _NAMED)
         subject = "bars of {} are estimates" if names[1:] else "bar of {} is an estimate"
         sentences.append(f"The error {subject.format(listed)} and not guaranteed, as {reason}.")
     return sentences

@@ -3,7 +3,7 @@
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,6 +14,8 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
@@ -70,6 +72,12 @@ def simplex_mesh(comm: Comm, cells: Ints, x: Floats, partitioner: Any = None) ->
 def keep_warnings(msh: mesh.Mesh, sentences: tuple[str, ...]) -> None:
     """Let each `InitialMesh` of a mesh know the warnings that reading its file gave."""
     _FILE_WARNINGS[msh] = sentences
+
+
+def components(count: int, tails: Ints, heads: Ints) -> Ints:
+    """The number of each node's connected component, in a graph with these edges."""
+    graph = coo_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
 
 
 class InitialMesh:
@@ -135,6 +143,12 @@ class InitialMesh:
         """The vertices of facets, ascending, (facets, d)."""
         local = simplex.face_vertices(self.dim)[self.facet_face[facets]]
         return self.cells[self.facet_cell[facets, None], local]
+
+    @cached_property
+    def parts(self) -> Ints:
+        """For each cell, the number of its set of cells that are connected through facets."""
+        cells = np.repeat(np.arange(len(self.cells)), self.dim + 1)
+        return components(len(self.cells), cells, self.facet_cell[self.facets.ravel()])
 
     def cell_points(self, cells: Ints | slice, X: Floats) -> QuadraturePoints:
         """Reference points, (q, d) or (cells, q, d), in some cells."""

@@ -8,15 +8,13 @@ Only the second needs a search, and that is among the boundary facets alone.
 from typing import NoReturn
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.boxes import meeting_pairs
-from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.initial import InitialMesh, components
 from scfe_dolfinx.mesh.points import describe_place
 
 # A gap is rounding if it is below both shares: of the domain's size, which allows for coordinates
@@ -45,9 +43,7 @@ def check_glued(initial: InitialMesh) -> None:
     A slit lies within one part, and has at least one doubled node.
     """
     _check_folds(initial)
-    cells, corners = initial.cells.shape
-    neighbours = initial.facet_cell[initial.facets].ravel()
-    part = _components(cells, np.repeat(np.arange(cells), corners), neighbours)
+    part = initial.parts
     _check_nested(initial, part)
     _Surface(initial, part).check()
 
@@ -164,7 +160,7 @@ class _Surface:
         first, second = self.nodes[flush]
         nodes = np.hstack([first, second])
         hubs = np.repeat(nodes[:, 0], nodes.shape[1])
-        patch = _components(len(self.initial.x), hubs, nodes.ravel())[nodes[:, 0]]
+        patch = components(len(self.initial.x), hubs, nodes.ravel())[nodes[:, 0]]
         distances = np.linalg.norm(self.x[flush[0], :, None] - self.x[flush[1], None], axis=3)
         close = distances <= self._slack(flush)[:, None, None]
         doubled = (close & (first[:, :, None] != second[:, None])).any(axis=(1, 2))
@@ -213,11 +209,6 @@ def _crossed(first: Floats, second: Floats) -> Floats:
     first, second = _edges(first), _edges(second)
     products = np.cross(first[:, :, None], second[:, None])
     return products.reshape(len(first), first.shape[1] * second.shape[1], 3)
-
-
-def _components(count: int, tails: Ints, heads: Ints) -> Ints:
-    graph = coo_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
 
 
 def _refuse(message: str, vertices: Floats) -> NoReturn:

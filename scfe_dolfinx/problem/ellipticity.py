@@ -4,8 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, chunks
@@ -89,10 +87,7 @@ def check_transfer(h: FacetDatum, box: Box, mesh: MeshRecord) -> None:
 def check_level_fixed(boundary: Boundary, a: Datum, c: Datum) -> None:
     """Refuse a part of the mesh on which u would be fixed only up to a constant, or by rounding."""
     initial = boundary.initial
-    cells = np.repeat(np.arange(len(initial.cells)), initial.dim + 1)
-    links = (np.ones(len(cells), bool), (cells, initial.facet_cell[initial.facets.ravel()]))
-    graph = scipy.sparse.coo_array(links, shape=(len(initial.cells),) * 2)
-    count, part = connected_components(graph, directed=False)
+    part, count = initial.parts, int(initial.parts.max()) + 1
     free = ~np.isin(np.arange(count), part[initial.facet_cell[boundary.facets(DIRICHLET)]])
     if not free.any():
         return

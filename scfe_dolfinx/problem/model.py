@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from scfe_dolfinx.errors import abridged
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.boundary import Boundary
@@ -78,12 +79,10 @@ class Model:
         data = self.a, self.c, self.f, *on_facets
         used = {n for datum in data for n in datum.factors.directions}
         used.update(*(functional.directions for functional in self.functionals.values()))
-        unused = [repr(name) for n, name in enumerate(self.box.names) if n not in used]
+        unused = [name for n, name in enumerate(self.box.names) if n not in used]
         if not unused:
             return ()
-        names = ", ".join(unused[:_NAMES_SHOWN])
-        if len(unused) > _NAMES_SHOWN:
-            names += f" and {len(unused) - _NAMES_SHOWN} more"
+        names = abridged(unused, _NAMES_SHOWN)
         subject, them = ("parameter", "it") if len(unused) == 1 else ("parameters", "them")
         fix = f"use {them} in the data, or remove {them}"
         return (f"Nothing in the problem depends on the {subject} {names}; {fix}.",)
