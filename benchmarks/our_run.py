@@ -16,8 +16,8 @@ from timing import fastest
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.api.solution import result_of
-from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.problem.problem import model_of
 

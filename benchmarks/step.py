@@ -11,14 +11,14 @@ from dolfinx.fem.petsc import LinearProblem
 from threadpoolctl import threadpool_limits
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.mesh.initial import coordinate_element
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.goal import EstimateGoal
 from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.parameters.norms import WorstCase
 from scfe_dolfinx.point_meshes.solver import PointSolver
 from scfe_dolfinx.problem.problem import model_of
-from scfe_dolfinx.sparse_grid.norms import WorstCase
 
 model = model_of(scfe.examples.inclusion())
 record, y = MeshRecord.initial(model.initial), np.linspace(-1, 1, 8)

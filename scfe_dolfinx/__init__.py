@@ -14,18 +14,18 @@ if TYPE_CHECKING:
     from scfe_dolfinx.api.checking import certify, verify
     from scfe_dolfinx.api.solution import Solution, export, load
     from scfe_dolfinx.api.solving import iterate, solve
+    from scfe_dolfinx.api.verification import Verification
     from scfe_dolfinx.errors import InputError
+    from scfe_dolfinx.expressions.parameter import Parameter
     from scfe_dolfinx.io.problem_file import read_problem
     from scfe_dolfinx.options.strategy import Strategy
-    from scfe_dolfinx.problem.parameter import Parameter
     from scfe_dolfinx.problem.problem import Problem
     from scfe_dolfinx.problem.quantities import Flux, PointValue
-    from scfe_dolfinx.problem.random_field import random_field
     from scfe_dolfinx.problem.regions import indicator
     from scfe_dolfinx.problem.wells import well
+    from scfe_dolfinx.random_fields.field import random_field
     from scfe_dolfinx.reporting.page import report
     from scfe_dolfinx.solution.history import Record
-    from scfe_dolfinx.solution.verification import Verification
 
 __all__ = [
     "Flux",
@@ -56,19 +56,19 @@ __all__ = [
 _HOMES = {
     "Flux": "problem.quantities",
     "InputError": "errors",
-    "Parameter": "problem.parameter",
+    "Parameter": "expressions.parameter",
     "PointValue": "problem.quantities",
     "Problem": "problem.problem",
     "Record": "solution.history",
     "Solution": "api.solution",
     "Strategy": "options.strategy",
-    "Verification": "solution.verification",
+    "Verification": "api.verification",
     "certify": "api.checking",
     "export": "api.solution",
     "indicator": "problem.regions",
     "iterate": "api.solving",
     "load": "api.solution",
-    "random_field": "problem.random_field",
+    "random_field": "random_fields.field",
     "read_problem": "io.problem_file",
     "report": "reporting.page",
     "solve": "api.solving",

@@ -17,11 +17,11 @@ from dolfinx import mesh
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.expressions.parameter import Parameter, check_count
 from scfe_dolfinx.mesh.initial import geometry_dofmap, simplex_mesh
-from scfe_dolfinx.problem.parameter import Parameter, check_count
 from scfe_dolfinx.problem.problem import Problem
-from scfe_dolfinx.problem.random_field import balanced_sum
 from scfe_dolfinx.problem.regions import indicator
+from scfe_dolfinx.random_fields.field import balanced_sum
 
 __all__ = ["fourier", "inclusion", "karhunen_loeve", "thermal_block", "thermal_fin"]
 

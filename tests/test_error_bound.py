@@ -12,10 +12,10 @@ from problems import LEFT, TOP, box, mostly_slow, random_problem
 from random_terms import bound_and_error
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.fem.flux import Equilibration
+from scfe_dolfinx.diffusion.flux import Equilibration
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.fem.linear import Numbering
-from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import face_points
 from scfe_dolfinx.mesh.live import LiveMesh

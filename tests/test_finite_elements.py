@@ -11,7 +11,7 @@ from dolfinx import mesh
 from problems import LEFT, RIGHT, box, layers, layers_flux, notched, random_problem
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.fem import flux, space
+from scfe_dolfinx.diffusion import flux, space
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.marking import doerfler_threshold

@@ -15,8 +15,8 @@ from surrogates import KINDS, solved, wall
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.api.solution import result_of
-from scfe_dolfinx.problem.derivatives import pulled_back
-from scfe_dolfinx.problem.evaluation import OPERATIONS
+from scfe_dolfinx.expressions.derivatives import pulled_back
+from scfe_dolfinx.expressions.evaluation import OPERATIONS
 
 
 def inside(solution, count):

@@ -130,7 +130,7 @@ def test_a_file_of_version_4_opens_and_goes_on():
 
 
 def test_a_full_basis_ends_the_run_with_a_bound_that_holds(monkeypatch):
-    monkeypatch.setattr("scfe_dolfinx.shared_mesh.reduced._MOST_FUNCTIONS", 4)
+    monkeypatch.setattr("scfe_dolfinx.reduced_basis.model._MOST_FUNCTIONS", 4)
     msh, tags, field = matern_cell()
     problem = flow_cell(msh, tags, field.parameters, ufl.exp(field.expression))
     solution = scfe.solve(dataclasses.replace(problem, quantities=None), rtol=0.02)

@@ -7,7 +7,7 @@ from known_spots import spot, with_spot
 from problems import LEFT, RIGHT, box
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.problem import features
+from scfe_dolfinx.problem.checks import features
 from scfe_dolfinx.problem.problem import model_of
 
 

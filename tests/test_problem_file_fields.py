@@ -11,7 +11,7 @@ import pytest
 import ufl
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.problem import parameter
+from scfe_dolfinx.expressions import parameter
 
 PLATE = 'mesh = "plate-41-text.msh"\ncoefficient = 1\n'  # [0, 2] x [0, 1]
 SMOOTH = 'covariance = "gaussian", length = 2'

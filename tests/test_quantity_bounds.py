@@ -14,8 +14,8 @@ from known_quantities import imbalance, outcomes, seeded_case, tags_with_seam
 from problems import BOTTOM, LEFT, RIGHT, TOP, box, function, mostly_slow, run_python, side_tags
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.problem.dual import Duals
+from scfe_dolfinx.diffusion.duals import Duals
+from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.problem.problem import model_of
 
 ROOT = Path(__file__).parents[1]
@@ -99,7 +99,7 @@ def test_inflow_and_outflow_equal_the_energy_at_a_contrast(dim):
 @pytest.mark.parametrize("taking_turns", [False, True])
 def test_a_thin_layer_is_enclosed(shift, taking_turns, monkeypatch):
     if taking_turns:  # As on a large mesh, where one factorisation frees the other.
-        monkeypatch.setattr("scfe_dolfinx.fem.space._BOTH_FACTORS", 0)
+        monkeypatch.setattr("scfe_dolfinx.diffusion.space._BOTH_FACTORS", 0)
     msh, t = mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 3), 0.001
     x = msh.geometry.x
     level = np.rint(3 * x[:, 2]).astype(int)

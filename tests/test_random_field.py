@@ -17,10 +17,10 @@ from dolfinx import fem, mesh
 from problems import run_python
 
 import scfe_dolfinx as scfe
+from scfe_dolfinx.expressions.evaluation import Evaluation, Fields
 from scfe_dolfinx.mesh.initial import InitialMesh, geometry_dofmap, simplex_mesh
-from scfe_dolfinx.problem import karhunen_loeve
-from scfe_dolfinx.problem.covariance import Covariance
-from scfe_dolfinx.problem.evaluation import Evaluation, Fields
+from scfe_dolfinx.random_fields import karhunen_loeve
+from scfe_dolfinx.random_fields.covariance import Covariance
 
 SELF = MPI.COMM_SELF
 SMOOTH = {"covariance": "matern", "nu": 2.5, "length": 0.5}

@@ -8,13 +8,13 @@ import scipy.stats
 from scipy.interpolate import BarycentricInterpolator
 
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.parameters.details import Detail
+from scfe_dolfinx.parameters.norms import RootMeanSquare, WorstCase
 from scfe_dolfinx.sparse_grid import SparseGrid
-from scfe_dolfinx.sparse_grid.details import Detail
 from scfe_dolfinx.sparse_grid.index_set import bulk, closure, most_profitable, predecessors, work
 from scfe_dolfinx.sparse_grid.measure import UNIFORM, Measure
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
 from scfe_dolfinx.sparse_grid.nodes import FAMILIES
-from scfe_dolfinx.sparse_grid.norms import RootMeanSquare, WorstCase
 
 both_families = pytest.mark.parametrize("nodes", FAMILIES)
 

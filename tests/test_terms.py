@@ -11,8 +11,8 @@ from plain_solver import PlainSolver
 from problems import BOTTOM, LEFT, RIGHT, TOP, box, function
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.problem.extremes import Extremes
-from scfe_dolfinx.problem.factors import Factors
+from scfe_dolfinx.expressions.extremes import Extremes
+from scfe_dolfinx.expressions.factors import Factors
 
 both = pytest.mark.parametrize("meshes", ["single", "per-point"])
 ALL_MESHES = ["single", "per-point", "uniform", "fixed"]

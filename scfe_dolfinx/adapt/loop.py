@@ -20,24 +20,24 @@ from scfe_dolfinx.adapt.steering import steering_for
 from scfe_dolfinx.adapt.steering.step import Assessment
 from scfe_dolfinx.adapt.surplus_margin import SurplusMargin
 from scfe_dolfinx.collocation.spaces import Spaces
+from scfe_dolfinx.diffusion.duals import Duals
+from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.options.goal import relative_bound
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.point_meshes.spaces import PointMeshes
-from scfe_dolfinx.problem.dual import Duals
 from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.quantities.at_surrogate import at_surrogate
 from scfe_dolfinx.shared_mesh.reduced_spaces import ReducedSpaces
 from scfe_dolfinx.shared_mesh.spaces import SharedMesh
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.outputs import at_surrogate
 from scfe_dolfinx.solution.quantity_data import QuantityData
 from scfe_dolfinx.solution.result import Result
-from scfe_dolfinx.solution.statistics import with_statistics
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import Index
+from scfe_dolfinx.statistics.coefficients import with_statistics
 
 _NO_BOUND = (
     "The run had to end before it could bound the error of its last state, so it has no error "

@@ -9,11 +9,11 @@ import numpy as np
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.collocation.spaces import Gram, Spaces
+from scfe_dolfinx.expressions.factors import Factors
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.problem.factors import Factors
+from scfe_dolfinx.parameters.details import Coupling, Detail
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.sparse_grid import index_set
-from scfe_dolfinx.sparse_grid.details import Coupling, Detail
 from scfe_dolfinx.sparse_grid.index_set import Index
 
 # The margin reaches into this many of the strongest directions that are not yet active,

@@ -8,12 +8,12 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.extremes import lattice
+from scfe_dolfinx.expressions.factors import Factor, Factors, directions_of, is_monomial
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.problem.extremes import lattice
-from scfe_dolfinx.problem.factors import Factor, Factors, directions_of, is_monomial
+from scfe_dolfinx.parameters.fit import interpolate_adaptively
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.solution.result import Result
-from scfe_dolfinx.sparse_grid.adaptive import interpolate_adaptively
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import closure, support
 

@@ -11,15 +11,15 @@ import numpy as np
 from scfe_dolfinx.adapt.origin import first_solves
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.spaces import Admission, Spaces
+from scfe_dolfinx.diffusion.duals import Duals
+from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.duality import results, sizes
 from scfe_dolfinx.duality.error_bars import ErrorBars, Watch
 from scfe_dolfinx.duality.sizes import Error
 from scfe_dolfinx.duality.solutions import Solutions
-from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.options.goal import BoundGoal
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.point_meshes.spaces import PointMeshes
-from scfe_dolfinx.problem.dual import Duals
 from scfe_dolfinx.shared_mesh.reduced_spaces import ReducedSpaces
 from scfe_dolfinx.shared_mesh.spaces import SharedMesh
 from scfe_dolfinx.solution.quantity_data import QuantityData

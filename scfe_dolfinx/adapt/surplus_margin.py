@@ -8,9 +8,9 @@ import numpy as np
 from scfe_dolfinx.adapt.margin import Margin
 from scfe_dolfinx.collocation.spaces import Spaces
 from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.parameters.fit import forecast_sizes, index_sizes
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.sensitivity import strengths_of
-from scfe_dolfinx.sparse_grid.adaptive import forecast_sizes, index_sizes
 from scfe_dolfinx.sparse_grid.index_set import Index
 
 _LEAST = 1e-14  # No forecast is zero, as surpluses can vanish at the nodes by chance.

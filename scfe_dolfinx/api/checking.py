@@ -4,14 +4,14 @@ import numpy as np
 import numpy.typing as npt
 
 from scfe_dolfinx.api.solution import Solution, result_of
+from scfe_dolfinx.api.verification import Verification, measure_errors
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.options.goal import relative_bound
 from scfe_dolfinx.parallel import numerical_work
 from scfe_dolfinx.point_meshes import bound as point_meshes
 from scfe_dolfinx.problem.problem import Problem, model_of
 from scfe_dolfinx.shared_mesh import bound as shared_mesh
-from scfe_dolfinx.solution.verification import Verification, measure_errors
 
 
 def certify(problem: Problem, solution: Solution, y: npt.ArrayLike) -> Floats | float:

@@ -17,16 +17,16 @@ from scfe_dolfinx.adapt.budget import Budget
 from scfe_dolfinx.adapt.loop import Run, State
 from scfe_dolfinx.adapt.origin import origin_of
 from scfe_dolfinx.api.solution import Solution, result_of
+from scfe_dolfinx.diffusion.duals import Duals
+from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.fem.petsc_options import PetscOptions
-from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.io.checkpoint import Checkpoint
 from scfe_dolfinx.mesh.covering import is_as_fine
 from scfe_dolfinx.options.ignored import ignored_fields
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.options.strategy import Strategy
 from scfe_dolfinx.parallel import Comm, collective_errors, numerical_work, persistent
-from scfe_dolfinx.problem.dual import Duals
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.problem import Problem, model_of
 from scfe_dolfinx.solution.history import Record

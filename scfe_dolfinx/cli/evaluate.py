@@ -19,7 +19,7 @@ from scfe_dolfinx.cli.terminal import say, warn
 from scfe_dolfinx.errors import InputError, abridged, unknown_name
 from scfe_dolfinx.io.text import read_text
 from scfe_dolfinx.parallel import collective_errors
-from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.solution.figures import rounded_up
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 

@@ -21,9 +21,9 @@ from scfe_dolfinx.cli.terminal import counted, say, warn
 from scfe_dolfinx.cli.written import REPORT
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.parallel import collective_errors
+from scfe_dolfinx.parameters.box import Box
+from scfe_dolfinx.parameters.families import families
 from scfe_dolfinx.plot import rendering
-from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.families import families
 from scfe_dolfinx.problem.problem import model_of
 from scfe_dolfinx.solution.history import Record
 

@@ -5,7 +5,7 @@ import scipy.special
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.cli.terminal import counted
-from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 
 # Beyond this many deviations lies a probability of 6e-7, which a mean square hardly sees.

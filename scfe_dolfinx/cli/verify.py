@@ -8,7 +8,7 @@ from scfe_dolfinx.cli import folder, outcome, problems
 from scfe_dolfinx.cli.failure import FAILED
 from scfe_dolfinx.cli.repeats import held_warnings
 from scfe_dolfinx.cli.terminal import counted, say, table, warn
-from scfe_dolfinx.sparse_grid.norms import WorstCase
+from scfe_dolfinx.parameters.norms import WorstCase
 
 
 def main(args: argparse.Namespace) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol, Self
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.parameters.details import Detail
 from scfe_dolfinx.solution.surrogate import Surrogate
-from scfe_dolfinx.sparse_grid.details import Detail
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
 type Admission = Callable[[int, float, float], None]

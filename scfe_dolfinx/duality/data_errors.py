@@ -11,15 +11,15 @@ import numpy as np
 
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.diffusion.duals import PRIMAL, Dual
+from scfe_dolfinx.diffusion.flux import net_supply
+from scfe_dolfinx.diffusion.operator import DATA_DEGREE, FACE_DATA_DEGREE, accumulate
+from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.duality.solutions import Solutions
-from scfe_dolfinx.fem.flux import net_supply
-from scfe_dolfinx.fem.operator import DATA_DEGREE, FACE_DATA_DEGREE, accumulate
-from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.problem.dual import PRIMAL, Dual
 
 _MARGIN = 2  # They are measured at only a few extreme values of y.
 _ROUNDING = 4e-15  # Of each product in A(u, z), with room for the sums behind the matrix.

@@ -9,18 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.diffusion.duals import PRIMAL
 from scfe_dolfinx.duality.data_errors import DataError, DataErrors
 from scfe_dolfinx.duality.estimates import SAFETY, Estimates
 from scfe_dolfinx.duality.radii import Factor, Radii
 from scfe_dolfinx.duality.sizes import Error, Size, sizes_of, typical
 from scfe_dolfinx.duality.solutions import Solutions
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.problem.dual import PRIMAL
-from scfe_dolfinx.sampling import mean_in_rounds, mixture, representatives, resampled, upper_mean
+from scfe_dolfinx.parameters.sampling import (
+    mean_in_rounds,
+    mixture,
+    representatives,
+    resampled,
+    upper_mean,
+)
+from scfe_dolfinx.parameters.search import typical_samples
+from scfe_dolfinx.parameters.tails import Tails, Weighted
 from scfe_dolfinx.shared_mesh.spatial_search import as_array, as_rows
 from scfe_dolfinx.shared_mesh.state import MEAN_SHARE
-from scfe_dolfinx.sparse_grid.search import typical_samples
-from scfe_dolfinx.sparse_grid.tails import Tails, Weighted
 
 _WATCHED, _MEAN_FLUXES = 6, 16  # The values of y that get fluxes in each step, by the norm.
 # Estimates and data errors are measured at so many values of y, and steer by the second number.

@@ -11,16 +11,16 @@ from mpi4py import MPI
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.diffusion.duals import PRIMAL
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.duality.junctions import junction_vectors, nodal_test
 from scfe_dolfinx.duality.solutions import Solutions
-from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.fem.space import Space
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.locate import Locator, reach_of
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.problem.dual import PRIMAL
 from scfe_dolfinx.problem.integrals import Mask
-from scfe_dolfinx.solution.outputs import trial_rows
+from scfe_dolfinx.quantities.at_surrogate import trial_rows
 
 # One degree more removes only about half of the error at a singular corner, and few y are tried.
 SAFETY = 3

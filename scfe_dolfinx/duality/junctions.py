@@ -9,10 +9,10 @@ import numpy as np
 
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.fem.operator import FACE_DATA_DEGREE
-from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.diffusion.operator import FACE_DATA_DEGREE
+from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.expressions.factors import Columns
 from scfe_dolfinx.mesh.faces import DIRICHLET
-from scfe_dolfinx.problem.factors import Columns
 from scfe_dolfinx.problem.forcing import Forcing
 from scfe_dolfinx.problem.functional import Functional
 

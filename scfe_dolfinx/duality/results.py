@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scfe_dolfinx.diffusion.duals import GRADIENT
 from scfe_dolfinx.duality.sizes import CANCELLATION, Error, Size
 from scfe_dolfinx.duality.solutions import Solutions
 from scfe_dolfinx.errors import abridged
-from scfe_dolfinx.problem.dual import GRADIENT
-from scfe_dolfinx.solution import outputs, statistics
-from scfe_dolfinx.solution.moments import moments_of
+from scfe_dolfinx.quantities import at_surrogate as outputs
 from scfe_dolfinx.solution.quantity_data import NOISE, ErrorBar, Moments, QuantityData
+from scfe_dolfinx.statistics import coefficients as statistics
+from scfe_dolfinx.statistics.moments import moments_of
 
 MOMENTS_SHARE = 0.1  # Of a tolerance, for the error of computing the mean and the deviation.
 _OF_THE_REST = 0.8  # Of what the other errors leave of it, where they may take more.

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.diffusion.duals import PRIMAL
 from scfe_dolfinx.duality.solutions import Solutions
 from scfe_dolfinx.options.goal import BoundGoal
-from scfe_dolfinx.problem.dual import PRIMAL
+from scfe_dolfinx.parameters.norms import root_mean_square
+from scfe_dolfinx.parameters.tails import Tails, Weighted
 from scfe_dolfinx.solution.figures import rounded_up
-from scfe_dolfinx.sparse_grid.norms import root_mean_square
-from scfe_dolfinx.sparse_grid.tails import Tails, Weighted
 
 _TYPICAL, _EXTREME = 256, 128
 _NONLINEAR_SAVING = 8  # A form that needs the mesh gets this many times fewer samples.

@@ -9,18 +9,18 @@ import numpy as np
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.diffusion.duals import PRIMAL, Duals
 from scfe_dolfinx.duality.junctions import junction_vectors
+from scfe_dolfinx.expressions.factors import Factor, Factors, product_of
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.problem.dual import PRIMAL, Duals
-from scfe_dolfinx.problem.factors import Factor, Factors, product_of
 from scfe_dolfinx.problem.forcing import Forcing
 from scfe_dolfinx.problem.load import Load
-from scfe_dolfinx.shared_mesh.assembled import AssembledLoad
-from scfe_dolfinx.shared_mesh.reduced import ReducedModel
+from scfe_dolfinx.quantities.at_surrogate import point_form, trial_rows
+from scfe_dolfinx.quantities.integrator import Integrator
+from scfe_dolfinx.reduced_basis.assembled import AssembledLoad
+from scfe_dolfinx.reduced_basis.model import ReducedModel
 from scfe_dolfinx.shared_mesh.state import MeshState
-from scfe_dolfinx.solution.integrator import Integrator
-from scfe_dolfinx.solution.outputs import point_form, trial_rows
 from scfe_dolfinx.solution.quantity_data import Correction, LinearForm, Output
 
 type _Term = tuple[Factor, Floats | float, float]

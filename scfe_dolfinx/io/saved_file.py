@@ -32,9 +32,9 @@ from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm, any_size, collective_errors
-from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.parameters.box import Box
+from scfe_dolfinx.parameters.unbounded import FromNormal
 from scfe_dolfinx.problem.fingerprint import Fingerprint
-from scfe_dolfinx.problem.unbounded import FromNormal
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.result import Result

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from scfe_dolfinx.data.empirical import Fit
+from scfe_dolfinx.expressions.evaluation import OPERATIONS
+from scfe_dolfinx.expressions.factors import Factors
+from scfe_dolfinx.expressions.table import Combination, Operation, Program, Step, Table
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader
-from scfe_dolfinx.problem.empirical import Fit
-from scfe_dolfinx.problem.evaluation import OPERATIONS
-from scfe_dolfinx.problem.factors import Factors
-from scfe_dolfinx.problem.table import Combination, Operation, Program, Step, Table
 
 _KINDS = {kind.__name__: kind for kind in OPERATIONS}
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from scfe_dolfinx.data.empirical import Fit
+from scfe_dolfinx.expressions.factors import Factors
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader
-from scfe_dolfinx.problem.empirical import Fit
-from scfe_dolfinx.problem.factors import Factors
 from scfe_dolfinx.solution.quantity_data import (
     NOISE,
     Correction,

@@ -7,8 +7,8 @@ from typing import Any
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.options.goal import EstimateGoal, Goal, goal_of
 from scfe_dolfinx.options.strategy import Strategy, check_choice
+from scfe_dolfinx.parameters.norms import NORMS, Norm
 from scfe_dolfinx.sparse_grid.nodes import FAMILIES
-from scfe_dolfinx.sparse_grid.norms import NORMS, Norm
 
 _CHOICES: dict[str, tuple[Any, ...]] = {  # The first is the default.
     "meshes": ("single", "per-point", "uniform", "fixed"),

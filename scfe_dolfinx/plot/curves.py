@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scfe_dolfinx.api.solution import Solution, result_of
+from scfe_dolfinx.api.verification import Verification
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.plot import canvas
 from scfe_dolfinx.plot.canvas import Target
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.verification import Verification
 
 type Runs = Solution | Mapping[str, Solution]
 type Checks = Iterable[tuple[Solution | Record, Verification]]

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.plot import canvas
 from scfe_dolfinx.plot.canvas import Target
-from scfe_dolfinx.problem.box import Box
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 
 _BARS = 12

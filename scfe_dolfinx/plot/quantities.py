@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.parameters.box import Box
+from scfe_dolfinx.parameters.families import families, summed
 from scfe_dolfinx.plot import canvas
 from scfe_dolfinx.plot.canvas import Target
-from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.families import families, summed
 from scfe_dolfinx.solution.figures import (
     rounded_up,
     share_is_resolved,

@@ -15,24 +15,18 @@ import numpy as np
 from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.collocation.spaces import Bound
-from scfe_dolfinx.fem.operator import Term
-from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.data.datum import Datum
+from scfe_dolfinx.diffusion.operator import Term
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.expressions.factors import ONE, Extreme
 from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
-from scfe_dolfinx.point_meshes.sample import CELL_POINTS, STANDARD_ERRORS, Equilibrated, PointSample
-from scfe_dolfinx.point_meshes.sampled_bound import SampledBound
-from scfe_dolfinx.problem.datum import Datum
-from scfe_dolfinx.problem.factors import ONE, Extreme
-from scfe_dolfinx.problem.model import Model
-from scfe_dolfinx.problem.scale import Floor
-from scfe_dolfinx.sampling import representatives, upper_mean
-from scfe_dolfinx.solution.surrogate import Surrogate
-from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.norms import root_mean_square
-from scfe_dolfinx.sparse_grid.search import (
+from scfe_dolfinx.parameters.norms import root_mean_square
+from scfe_dolfinx.parameters.sampling import representatives, upper_mean
+from scfe_dolfinx.parameters.search import (
     distinct,
     extreme_samples,
     line_sizes,
@@ -40,6 +34,12 @@ from scfe_dolfinx.sparse_grid.search import (
     remembering,
     typical_samples,
 )
+from scfe_dolfinx.point_meshes.sample import CELL_POINTS, STANDARD_ERRORS, Equilibrated, PointSample
+from scfe_dolfinx.point_meshes.sampled_bound import SampledBound
+from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.problem.scale import Floor
+from scfe_dolfinx.solution.surrogate import Surrogate
+from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
 _SAMPLES = 1024
 _CLIMBS, _RUNNERS_UP = 6, 26  # The samples that the search starts from, and others it measures.

@@ -9,16 +9,16 @@ import numpy as np
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.collocation.flux_sample import FluxSample
-from scfe_dolfinx.fem.operator import DATA_DEGREE
-from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.diffusion.flux_sample import FluxSample
+from scfe_dolfinx.diffusion.operator import DATA_DEGREE
+from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.mesh.covering import covering
 from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.tracking import Tracker
 from scfe_dolfinx.parallel import Comm, any_size, collective_errors
-from scfe_dolfinx.sparse_grid.details import Detail
+from scfe_dolfinx.parameters.details import Detail
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
 _POINTS = 8192

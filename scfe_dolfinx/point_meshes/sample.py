@@ -16,12 +16,14 @@ import numpy as np
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.fem.flux import Equilibration
+from scfe_dolfinx.data.base import Tabulated
+from scfe_dolfinx.diffusion.flux import Equilibration
+from scfe_dolfinx.diffusion.majorant import Majorant, diameters, oscillates
+from scfe_dolfinx.diffusion.operator import Term
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.expressions.factors import Extreme
 from scfe_dolfinx.fem.linear import Numbering
-from scfe_dolfinx.fem.majorant import Majorant, diameters, oscillates
-from scfe_dolfinx.fem.operator import Term
 from scfe_dolfinx.fem.raviart_thomas import FluxField
-from scfe_dolfinx.fem.scheme import Scheme
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import ROBIN, Faces
 from scfe_dolfinx.mesh.function_data import FunctionData
@@ -30,10 +32,8 @@ from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.tracking import Tracker
 from scfe_dolfinx.parallel import Comm, allreduce, any_size, collective_errors
-from scfe_dolfinx.problem.data import Tabulated
-from scfe_dolfinx.problem.factors import Extreme
+from scfe_dolfinx.parameters.sampling import draw, mixture
 from scfe_dolfinx.problem.load import Load
-from scfe_dolfinx.sampling import draw, mixture
 
 CELL_POINTS, FACE_POINTS = 12288, 4096
 STANDARD_ERRORS = 4  # So many are added to an integral over them.

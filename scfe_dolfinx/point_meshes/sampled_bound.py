@@ -15,14 +15,17 @@ import numpy as np
 from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.collocation.spaces import Bound
-from scfe_dolfinx.fem.majorant import Majorant
-from scfe_dolfinx.fem.operator import Term
-from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.diffusion.majorant import Majorant
+from scfe_dolfinx.diffusion.operator import Term
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
+from scfe_dolfinx.parameters.norms import root_mean_square
+from scfe_dolfinx.parameters.sampling import mean_in_rounds, mixture, resampled, upper_mean
+from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.point_meshes.ownership import balanced, delivered, nearest
 from scfe_dolfinx.point_meshes.sample import (
     STANDARD_ERRORS,
@@ -32,11 +35,8 @@ from scfe_dolfinx.point_meshes.sample import (
 )
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.problem.sensitivity import strengths_of
-from scfe_dolfinx.sampling import mean_in_rounds, mixture, resampled, upper_mean
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import predecessors
-from scfe_dolfinx.sparse_grid.norms import root_mean_square
-from scfe_dolfinx.sparse_grid.tails import Tails
 
 _CANDIDATES = 2048  # The values of y from which those that get a solve are chosen.
 _BATCH = 32

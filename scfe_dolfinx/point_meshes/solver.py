@@ -7,11 +7,11 @@ from mpi4py import MPI
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.fem.indicators import published_indicators, weighted_liftings
-from scfe_dolfinx.fem.majorant import boundary_oscillations
-from scfe_dolfinx.fem.residuals import residuals
-from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.diffusion.indicators import published_indicators, weighted_liftings
+from scfe_dolfinx.diffusion.majorant import boundary_oscillations
+from scfe_dolfinx.diffusion.residuals import residuals
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.record import MeshRecord

@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.collocation.flux_sample import LEADING, strengths
-from scfe_dolfinx.collocation.memory import POINT_BYTES, working_bytes
 from scfe_dolfinx.collocation.point_weights import PointWeights
 from scfe_dolfinx.collocation.spaces import Admission, Bound, Estimator, Focus, Gram
-from scfe_dolfinx.fem.scheme import Scheme
+from scfe_dolfinx.diffusion.flux_sample import LEADING, strengths
+from scfe_dolfinx.diffusion.memory import POINT_BYTES, working_bytes
+from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.mesh.covering import covering
 from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh, groups_by_mesh
 from scfe_dolfinx.mesh.live import NEW_CELLS
@@ -22,6 +22,7 @@ from scfe_dolfinx.mesh.marking import doerfler_threshold
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm, allreduce, any_size, collective_errors
+from scfe_dolfinx.parameters.tails import Tails, Weighted
 from scfe_dolfinx.point_meshes import bound as point_bound
 from scfe_dolfinx.point_meshes import marking
 from scfe_dolfinx.point_meshes.common_quadrature import CommonQuadrature, SampledSolutions
@@ -33,7 +34,6 @@ from scfe_dolfinx.problem.sensitivity import strengths_of
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.tails import Tails, Weighted
 
 # What every rank knows of every point.
 _SUMMARY = np.dtype(

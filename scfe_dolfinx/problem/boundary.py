@@ -11,17 +11,17 @@ import numpy as np
 import ufl
 
 from scfe_dolfinx.arrays import Ints
+from scfe_dolfinx.data.datum import Datum, FacetDatum, StatedDatum
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.expressions.evaluation import Expr
+from scfe_dolfinx.expressions.mixed import Scope
+from scfe_dolfinx.expressions.separation import LOAD_DEGREE, Separation
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, INTERIOR, NEUMANN, ROBIN, Faces
 from scfe_dolfinx.mesh.initial import UNTAGGED
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.problem.datum import Datum, FacetDatum, StatedDatum
-from scfe_dolfinx.problem.evaluation import Expr
 from scfe_dolfinx.problem.integrals import Mask
-from scfe_dolfinx.problem.mixed import Scope
-from scfe_dolfinx.problem.separation import LOAD_DEGREE, Separation
 
 _KINDS = {"dirichlet": DIRICHLET, "neumann": NEUMANN, "robin": ROBIN}
 _NAMES = {DIRICHLET: "a Dirichlet value", NEUMANN: "a Neumann value"}

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.data import samples
+from scfe_dolfinx.data.base import Data
+from scfe_dolfinx.data.datum import Datum
+from scfe_dolfinx.expressions.factors import Columns, Factors
 from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN
 from scfe_dolfinx.mesh.locate import Locator, reach_of
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.problem import samples
+from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.problem.boundary import Boundary
-from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.data import Data
-from scfe_dolfinx.problem.datum import Datum
-from scfe_dolfinx.problem.factors import Columns, Factors
 from scfe_dolfinx.problem.wells import wells_in
 
 # Sums agree if they differ by this share of their term's size, or of the datum's largest term.

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.problem.data import directions_of_all
-from scfe_dolfinx.problem.extremes import inner_extremes
-from scfe_dolfinx.problem.factors import Factors
+from scfe_dolfinx.data.base import directions_of_all
+from scfe_dolfinx.expressions.extremes import inner_extremes
+from scfe_dolfinx.expressions.factors import Factors
 from scfe_dolfinx.problem.load import Level, Load
 from scfe_dolfinx.problem.scale import Scale
 

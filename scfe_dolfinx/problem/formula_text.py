@@ -7,10 +7,10 @@ import numpy as np
 from ufl import classes as node
 
 from scfe_dolfinx.arrays import Ints
+from scfe_dolfinx.expressions.evaluation import OPERATIONS, Expr, Fields, leaf, operands, walk
+from scfe_dolfinx.expressions.parameter import Parameter
 from scfe_dolfinx.mesh.initial import TabulatedFunction
 from scfe_dolfinx.mesh.points import describe_place
-from scfe_dolfinx.problem.evaluation import OPERATIONS, Expr, Fields, leaf, operands, walk
-from scfe_dolfinx.problem.parameter import Parameter
 from scfe_dolfinx.problem.wells import may_reach, well_in
 
 _LONGEST = 240  # A longer formula is cut off, as nobody would read it.

@@ -7,11 +7,11 @@ from dataclasses import replace
 from ufl import classes as node
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.problem.evaluation import Expr, Fields, leaf, operands, walk
-from scfe_dolfinx.problem.factors import ONE, Factor
+from scfe_dolfinx.expressions.evaluation import Expr, Fields, leaf, operands, walk
+from scfe_dolfinx.expressions.factors import ONE, Factor
+from scfe_dolfinx.expressions.parameter import Parameter
+from scfe_dolfinx.expressions.separation import MovingJumpError, Separation, check_listed, is_mixed
 from scfe_dolfinx.problem.integrals import Integral, Mask
-from scfe_dolfinx.problem.parameter import Parameter
-from scfe_dolfinx.problem.separation import MovingJumpError, Separation, check_listed, is_mixed
 
 
 class Functional:

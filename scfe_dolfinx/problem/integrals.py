@@ -14,8 +14,8 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.expressions.evaluation import Expr, Fields, leaf, nodes, summands
 from scfe_dolfinx.mesh.initial import UNTAGGED, InitialMesh
-from scfe_dolfinx.problem.evaluation import Expr, Fields, leaf, nodes, summands
 
 type Mask = npt.NDArray[np.bool_]
 

@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.data.base import Data
+from scfe_dolfinx.data.datum import Datum, FacetDatum
+from scfe_dolfinx.expressions.factors import ONE, Factors
+from scfe_dolfinx.expressions.mixed import Scope
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.boundary import Boundary
-from scfe_dolfinx.problem.data import Data
-from scfe_dolfinx.problem.datum import Datum, FacetDatum
-from scfe_dolfinx.problem.factors import ONE, Factors
-from scfe_dolfinx.problem.mixed import Scope
 
 _MEAN_DEGREE = 8  # Of the rules for the level, where the data vary within cells.
 # No residual shows what a stand-in misses of the Dirichlet values, and their slopes count too.

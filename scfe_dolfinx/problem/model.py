@@ -6,23 +6,23 @@ from functools import cached_property
 
 import numpy as np
 
+from scfe_dolfinx.data.base import Data, directions_of_all
+from scfe_dolfinx.data.datum import Datum, FacetDatum, StatedDatum
 from scfe_dolfinx.errors import abridged
+from scfe_dolfinx.expressions.factors import ONE, Factors
+from scfe_dolfinx.expressions.mixed import Scope
+from scfe_dolfinx.expressions.parameter import Parameter, box_of
+from scfe_dolfinx.expressions.separation import Separation
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.problem.boundary import Boundary
-from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.data import Data, directions_of_all
-from scfe_dolfinx.problem.datum import Datum, FacetDatum, StatedDatum
-from scfe_dolfinx.problem.factors import ONE, Factors
 from scfe_dolfinx.problem.fingerprint import Fingerprint
 from scfe_dolfinx.problem.forcing import Forcing
 from scfe_dolfinx.problem.functional import Functional
 from scfe_dolfinx.problem.load import Level, Load
-from scfe_dolfinx.problem.mixed import Scope
 from scfe_dolfinx.problem.outline import Names, Outline
-from scfe_dolfinx.problem.parameter import Parameter, box_of
 from scfe_dolfinx.problem.scale import Scale
-from scfe_dolfinx.problem.separation import Separation
 
 _WIDE = 9.999  # A decade, with room for rounding in the ends of a range.
 _NAMES_SHOWN = 6  # More would not fit a line.

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.data.datum import StatedDatum
+from scfe_dolfinx.expressions.parameter import Parameter, distribution_name
 from scfe_dolfinx.mesh.faces import DIRICHLET, INTERIOR
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.problem.boundary import Boundary
-from scfe_dolfinx.problem.datum import StatedDatum
 from scfe_dolfinx.problem.formula_text import Printer
 from scfe_dolfinx.problem.functional import Functional
-from scfe_dolfinx.problem.parameter import Parameter, distribution_name
 from scfe_dolfinx.problem.regions import INDICATOR
 
 _MOST_REGIONS = 64  # A function with more values is a measured field. Further regions count as one.

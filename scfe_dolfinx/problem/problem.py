@@ -11,25 +11,26 @@ import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 import numpy as np
 from dolfinx import fem, mesh
 
+from scfe_dolfinx.data.datum import StatedDatum
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.evaluation import Fields
+from scfe_dolfinx.expressions.mixed import Scope, mixed_in
+from scfe_dolfinx.expressions.parameter import Parameter, box_of, check_count
+from scfe_dolfinx.expressions.separation import LOAD_DEGREE, Separation
 from scfe_dolfinx.mesh.communicators import check_supply, hold_for_a_while
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.overlap import check_glued
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm
-from scfe_dolfinx.problem import checks, ellipticity, excursions
 from scfe_dolfinx.problem.boundary import Boundary
-from scfe_dolfinx.problem.datum import StatedDatum
-from scfe_dolfinx.problem.evaluation import Fields
-from scfe_dolfinx.problem.features import resolve_features, subjects_of
+from scfe_dolfinx.problem.checks import ellipticity, excursions
+from scfe_dolfinx.problem.checks import values as checks
+from scfe_dolfinx.problem.checks.features import resolve_features, subjects_of
+from scfe_dolfinx.problem.checks.moving_features import resolve_moving_features
 from scfe_dolfinx.problem.functional import Functional
-from scfe_dolfinx.problem.mixed import Scope, mixed_in
 from scfe_dolfinx.problem.model import Model
-from scfe_dolfinx.problem.moving_features import resolve_moving_features
 from scfe_dolfinx.problem.outline import Names
-from scfe_dolfinx.problem.parameter import Parameter, box_of, check_count
 from scfe_dolfinx.problem.quantities import Flux, PointValue, functional_of
-from scfe_dolfinx.problem.separation import LOAD_DEGREE, Separation
 from scfe_dolfinx.problem.wells import resolve_wells
 
 _CONDITIONS = ("dirichlet", "neumann", "robin")

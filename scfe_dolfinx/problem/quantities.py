@@ -10,15 +10,15 @@ import ufl
 from ufl import classes as node
 
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.expressions.evaluation import Expr, Fields
+from scfe_dolfinx.expressions.parameter import Parameter
 from scfe_dolfinx.mesh.faces import INTERIOR
 from scfe_dolfinx.mesh.initial import UNTAGGED
 from scfe_dolfinx.mesh.locate import as_place, check_inside
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.problem.boundary import Boundary
-from scfe_dolfinx.problem.evaluation import Expr, Fields
 from scfe_dolfinx.problem.functional import Functional
 from scfe_dolfinx.problem.integrals import Integral, Mask, integrals_of
-from scfe_dolfinx.problem.parameter import Parameter
 
 
 @dataclass(frozen=True)

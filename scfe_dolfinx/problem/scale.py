@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.problem import samples
+from scfe_dolfinx.data import samples
+from scfe_dolfinx.data.base import Data, directions_of_all
+from scfe_dolfinx.expressions.extremes import lattice
+from scfe_dolfinx.parameters.box import Box
+from scfe_dolfinx.parameters.search import valley_bottoms, valley_samples
 from scfe_dolfinx.problem.boundary import Boundary
-from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.data import Data, directions_of_all
-from scfe_dolfinx.problem.extremes import lattice
 from scfe_dolfinx.problem.load import Level, Load
-from scfe_dolfinx.sparse_grid.search import valley_bottoms, valley_samples
 
 type Norms = Callable[[Floats], Floats]
 """Gives the norm of u, or of an approximation, for rows of y."""

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.special
 
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.data.datum import FacetDatum
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.problem.datum import FacetDatum
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.sparse_grid.measure import transform
 

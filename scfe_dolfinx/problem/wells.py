@@ -14,12 +14,12 @@ from dolfinx import fem, mesh
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.evaluation import Fields, leaf
+from scfe_dolfinx.expressions.peaks import SMALLEST
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.locate import as_place, check_inside
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.problem.evaluation import Fields, leaf
-from scfe_dolfinx.problem.peaks import SMALLEST
 
 # The bump is (1 - r^2 / radius^2) to this power: smooth enough at its rim for Gauss rules.
 _POWER = 4

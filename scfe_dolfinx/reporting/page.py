@@ -16,12 +16,12 @@ from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.text import write_whole
 from scfe_dolfinx.parallel import collective_errors
+from scfe_dolfinx.parameters.box import Box
+from scfe_dolfinx.parameters.families import families
 from scfe_dolfinx.plot import outline as tagged
 from scfe_dolfinx.plot.canvas import value_in
 from scfe_dolfinx.plot.fields import Place
 from scfe_dolfinx.plot.rendering import on_first_rank
-from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.families import families
 from scfe_dolfinx.problem.outline import Outline
 from scfe_dolfinx.reporting.pictures import Drawn, Pictures
 from scfe_dolfinx.reporting.sliders import sliders_of

@@ -13,20 +13,20 @@ import numpy as np
 
 from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.expressions.factors import ONE, Factors
 from scfe_dolfinx.io.archive import Array
 from scfe_dolfinx.io.saved_fits import fits_in, stored_fits
 from scfe_dolfinx.io.saved_quantities import all_factors
-from scfe_dolfinx.problem.box import Box
-from scfe_dolfinx.problem.factors import ONE, Factors
-from scfe_dolfinx.problem.families import families
-from scfe_dolfinx.problem.unbounded import REACH
+from scfe_dolfinx.parameters.box import Box
+from scfe_dolfinx.parameters.families import families
+from scfe_dolfinx.parameters.search import typical_samples
+from scfe_dolfinx.parameters.unbounded import REACH
 from scfe_dolfinx.solution.figures import rounded_up, shown
 from scfe_dolfinx.solution.quantity_data import Output, QuantityData
 from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
-from scfe_dolfinx.sparse_grid.search import typical_samples
 
 _MOST_BYTES = 3_500_000  # With its pictures, the page then still fits into any e-mail.
 _NOT_IN_BROWSERS = re.compile('"(Erf|Bessel[IJKY])"')

@@ -13,25 +13,14 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.spaces import Bound, Focus
-from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.expressions.extremes import lattice
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.parallel import spread
-from scfe_dolfinx.problem.extremes import lattice
-from scfe_dolfinx.problem.scale import Floor
-from scfe_dolfinx.sampling import representatives, upper_mean
-from scfe_dolfinx.shared_mesh.estimators import energy_indicators
-from scfe_dolfinx.shared_mesh.fluxes import Fluxes, by_region
-from scfe_dolfinx.shared_mesh.known_errors import Source
-from scfe_dolfinx.shared_mesh.reduced import ReducedModel
-from scfe_dolfinx.shared_mesh.sampled_bound import sampled_bound
-from scfe_dolfinx.shared_mesh.spatial_bounds import BATCH, MARGIN, Effort, SpatialBounds
-from scfe_dolfinx.shared_mesh.spatial_search import SpatialSearch
-from scfe_dolfinx.shared_mesh.state import MeshState
-from scfe_dolfinx.solution.surrogate import Surrogate
-from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.norms import root_mean_square
-from scfe_dolfinx.sparse_grid.search import (
+from scfe_dolfinx.parameters.norms import root_mean_square
+from scfe_dolfinx.parameters.sampling import representatives, upper_mean
+from scfe_dolfinx.parameters.search import (
     distinct,
     extreme_samples,
     line_sizes,
@@ -39,6 +28,17 @@ from scfe_dolfinx.sparse_grid.search import (
     remembering,
     typical_samples,
 )
+from scfe_dolfinx.problem.scale import Floor
+from scfe_dolfinx.reduced_basis.model import ReducedModel
+from scfe_dolfinx.shared_mesh.estimators import energy_indicators
+from scfe_dolfinx.shared_mesh.fluxes import Fluxes, by_region
+from scfe_dolfinx.shared_mesh.known_errors import Source
+from scfe_dolfinx.shared_mesh.sampled_bound import sampled_bound
+from scfe_dolfinx.shared_mesh.spatial_bounds import BATCH, MARGIN, Effort, SpatialBounds
+from scfe_dolfinx.shared_mesh.spatial_search import SpatialSearch
+from scfe_dolfinx.shared_mesh.state import MeshState
+from scfe_dolfinx.solution.surrogate import Surrogate
+from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
 _SEARCH_SAMPLES = 2048
 _MEAN_SAMPLES = 8192

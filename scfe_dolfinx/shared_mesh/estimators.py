@@ -7,16 +7,16 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.collocation.spaces import Estimator
-from scfe_dolfinx.fem.indicators import indicators_of
-from scfe_dolfinx.fem.majorant import boundary_oscillations
-from scfe_dolfinx.fem.residuals import Residuals, residuals
+from scfe_dolfinx.diffusion.indicators import indicators_of
+from scfe_dolfinx.diffusion.majorant import boundary_oscillations
+from scfe_dolfinx.diffusion.residuals import Residuals, residuals
+from scfe_dolfinx.expressions.factors import Columns, Terms
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.problem.factors import Columns, Terms
-from scfe_dolfinx.sampling import draw, mixture
-from scfe_dolfinx.shared_mesh.reduced import ReducedModel
+from scfe_dolfinx.parameters.sampling import draw, mixture
+from scfe_dolfinx.parameters.search import extreme_samples
+from scfe_dolfinx.reduced_basis.model import ReducedModel
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
-from scfe_dolfinx.sparse_grid.search import extreme_samples
 
 _SAMPLES = 1024
 # Past this many cells, a pilot group in each batch picks the samples for its neighbours.

@@ -8,8 +8,8 @@ import scipy.sparse
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.fem.majorant import Majorant
-from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.diffusion.majorant import Majorant
+from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.parallel import allreduce
 
 type Functions = Callable[[Floats], Floats]

@@ -11,11 +11,11 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.spaces import Bound, Focus
-from scfe_dolfinx.sampling import mean_in_rounds, mixture, resampled, upper_mean
+from scfe_dolfinx.parameters.norms import root_mean_square
+from scfe_dolfinx.parameters.sampling import mean_in_rounds, mixture, resampled, upper_mean
+from scfe_dolfinx.parameters.tails import Tails
+from scfe_dolfinx.reduced_basis.model import ReducedModel
 from scfe_dolfinx.shared_mesh.fluxes import TRIED_OWN, Fluxes, own_weights_pay
-from scfe_dolfinx.shared_mesh.reduced import ReducedModel
-from scfe_dolfinx.sparse_grid.norms import root_mean_square
-from scfe_dolfinx.sparse_grid.tails import Tails
 
 _TRIALS, _SAMPLES = 256, 1024
 _POLYNOMIAL_EFFORT = 4  # A polynomial's error is far more uneven than a reduced solution's.

@@ -9,11 +9,11 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.spaces import Estimator
-from scfe_dolfinx.fem.indicators import indicators_of
+from scfe_dolfinx.diffusion.indicators import indicators_of
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.shared_mesh.reduced import ReducedModel
-from scfe_dolfinx.sparse_grid.norms import Norm
-from scfe_dolfinx.sparse_grid.search import typical_samples
+from scfe_dolfinx.parameters.norms import Norm
+from scfe_dolfinx.parameters.search import typical_samples
+from scfe_dolfinx.reduced_basis.model import ReducedModel
 
 # The samples double from the first number to the second, while their two halves put more than the
 # third share of the error in different cells. That is so where a feature moves, which is taken

@@ -6,19 +6,19 @@ from typing import Self
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.collocation.memory import POINT_BYTES, working_bytes
 from scfe_dolfinx.collocation.point_weights import PointWeights
 from scfe_dolfinx.collocation.spaces import Admission, Bound, Estimator, Focus, Gram
-from scfe_dolfinx.fem.scheme import Scheme
-from scfe_dolfinx.fem.space import Space
+from scfe_dolfinx.diffusion.memory import POINT_BYTES, working_bytes
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.mesh.live import NEW_CELLS, LiveMesh
 from scfe_dolfinx.mesh.marking import doerfler_threshold
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.reduced_basis.model import EXACT, ReducedModel
 from scfe_dolfinx.shared_mesh.bound import SharedBound
 from scfe_dolfinx.shared_mesh.estimators import PointResiduals
-from scfe_dolfinx.shared_mesh.reduced import EXACT, ReducedModel
 from scfe_dolfinx.shared_mesh.state import MeshState
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid

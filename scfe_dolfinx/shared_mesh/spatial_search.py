@@ -11,8 +11,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.problem.extremes import lattice
-from scfe_dolfinx.sparse_grid.search import extreme_samples
+from scfe_dolfinx.expressions.extremes import lattice
+from scfe_dolfinx.parameters.search import extreme_samples
 
 # All corners of the strong directions are tried up to this many, and past it a sample of them.
 _CORNERS = 512

@@ -8,21 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.collocation.flux_sample import LEADING, strengths
 from scfe_dolfinx.collocation.spaces import Estimator, Focus
+from scfe_dolfinx.diffusion.flux_sample import LEADING, strengths
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import allreduce
+from scfe_dolfinx.parameters.norms import WorstCase
+from scfe_dolfinx.parameters.search import distinct, extreme_samples, maximise, typical_samples
+from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.problem.scale import Floor
+from scfe_dolfinx.reduced_basis.gram import BasisGram
+from scfe_dolfinx.reduced_basis.mean_training import train_in_mean
+from scfe_dolfinx.reduced_basis.model import ABOVE_DATA, EXACT, ReducedModel
 from scfe_dolfinx.shared_mesh.estimators import energy_indicators
-from scfe_dolfinx.shared_mesh.gram import BasisGram
 from scfe_dolfinx.shared_mesh.known_errors import KnownErrors
-from scfe_dolfinx.shared_mesh.mean_training import train_in_mean
-from scfe_dolfinx.shared_mesh.reduced import ABOVE_DATA, EXACT, ReducedModel
 from scfe_dolfinx.shared_mesh.sampled_marking import sampled_estimator
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.norms import WorstCase
-from scfe_dolfinx.sparse_grid.search import distinct, extreme_samples, maximise, typical_samples
-from scfe_dolfinx.sparse_grid.tails import Tails
 
 _POOL = 1024  # Parameter values on which the reduced basis is trained and the grid is judged.
 _STEERING = 12  # Parameter values whose indicators mark the mesh.

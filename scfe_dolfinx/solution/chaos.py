@@ -9,13 +9,13 @@ import numpy.typing as npt
 import scipy.sparse
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.problem.box import Box, to_physical, to_reference
-from scfe_dolfinx.sparse_grid.adaptive import interpolate_adaptively
+from scfe_dolfinx.parameters.box import Box, to_physical, to_reference
+from scfe_dolfinx.parameters.fit import interpolate_adaptively
+from scfe_dolfinx.parameters.norms import root_mean_square
+from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
-from scfe_dolfinx.sparse_grid.norms import root_mean_square
 from scfe_dolfinx.sparse_grid.orthonormal import Orthonormal
-from scfe_dolfinx.sparse_grid.tails import Tails
 
 _TESTS = 512  # The samples at which an expansion is judged.
 # These keep the work to some seconds.

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from scfe_dolfinx.problem.families import families, summed
+from scfe_dolfinx.parameters.families import families, summed
 
 if TYPE_CHECKING:
     from scfe_dolfinx.solution.quantity import Quantity

@@ -15,7 +15,7 @@ import numpy.typing as npt
 
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.solution.chaos import Chaos, chaos_of
 from scfe_dolfinx.solution.figures import HEADINGS, Summary, html_table, rounded_up, std_is_resolved
 from scfe_dolfinx.solution.quantity_data import Moments, Output, QuantityData

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.problem.factors import Factor, Factors
+from scfe_dolfinx.expressions.factors import Factor, Factors
 from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.measure import Measure

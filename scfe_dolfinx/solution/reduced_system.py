@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.problem.factors import Factors
+from scfe_dolfinx.expressions.factors import Factors
 
 # Up to this size, eliminating in all systems at once beats a call of LAPACK for each.
 _TINY = 16

@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.fem.forms import element
+from scfe_dolfinx.diffusion.forms import element
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.problem.box import Box
+from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.live_basis import LiveBasis
 from scfe_dolfinx.solution.reduced_system import ReducedSystem

@@ -8,7 +8,7 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import blame, dotted, excerpt
 from scfe_dolfinx.io.mesh_file.domain import Domain
 from scfe_dolfinx.io.problem_file import document
-from scfe_dolfinx.problem.random_field import RandomField, random_field
+from scfe_dolfinx.random_fields.field import RandomField, random_field
 
 _KEYS = ("covariance", "length", "std", "nu", "modes", "variance_kept")
 _EXAMPLE = '{ covariance = "matern", nu = 2.5, length = 40, std = 0.7 }'

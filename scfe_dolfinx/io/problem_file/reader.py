@@ -13,6 +13,7 @@ from mpi4py import MPI
 import ufl
 
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.parameter import Parameter, check_count
 from scfe_dolfinx.io.blame import blame, dotted
 from scfe_dolfinx.io.mesh_file.domain import Domain, read_mesh
 from scfe_dolfinx.io.problem_file import document, messages
@@ -27,7 +28,6 @@ from scfe_dolfinx.io.problem_file.wells import split_source
 from scfe_dolfinx.io.text import read_text
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.parallel import any_size
-from scfe_dolfinx.problem.parameter import Parameter, check_count
 from scfe_dolfinx.problem.problem import Problem, model_of, named, releasable
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.parameter import check_count
 from scfe_dolfinx.io.blame import blame, dotted, excerpt
 from scfe_dolfinx.io.problem_file import document, terms_in_u
 from scfe_dolfinx.io.problem_file.distributions import read_distribution
@@ -23,7 +24,6 @@ from scfe_dolfinx.io.problem_file.entries import (
 from scfe_dolfinx.io.problem_file.expression import CONSTANTS, FUNCTIONS
 from scfe_dolfinx.io.problem_file.fields import check_names, read_field
 from scfe_dolfinx.io.problem_file.syntax import NAME, Tree
-from scfe_dolfinx.problem.parameter import check_count
 
 _VALUE_EXAMPLE = '{ value = "u", at = [1.5, 2] }'
 _RESERVED = {

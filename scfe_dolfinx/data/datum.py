@@ -1,0 +1,304 @@
+"""One datum of a problem: its values at (x, y), and its terms and factors."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+
+from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.data.base import Data, combined, directions_of_all
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.evaluation import (
+    Evaluation,
+    Expr,
+    Fields,
+    as_expression,
+    conditions,
+    leaf,
+    nodes,
+    summands,
+)
+from scfe_dolfinx.expressions.extremes import Extremes
+from scfe_dolfinx.expressions.factors import ONE, Columns, Extreme, Factor, Factors, Terms
+from scfe_dolfinx.expressions.mixed import Expansion, Scope, directions_in, mixed_in, nested
+from scfe_dolfinx.expressions.separation import Separation, added, is_mixed, multiplied
+from scfe_dolfinx.expressions.table import Program, Table
+from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.points import QuadraturePoints
+from scfe_dolfinx.mesh.record import simplices
+
+# Terms that are constant in each initial cell are kept in a table of up to this many numbers.
+_TABLE_SIZE = 10_000_000
+# Just inside its facet, by this share of the way to the centre, a conditional takes its branch.
+_INSIDE_FACET = 1e-9
+
+
+class Datum(Data):
+    """A scalar, vector or matrix in the cells, or a scalar for some facets.
+
+    Attributes:
+        where: The argument that it came from.
+        components: The terms g_q by factor, for each entry in C order.
+        on_facets: Whether it is boundary data, which may hold the normal.
+        mixed: The terms with mixed terminals, by entry.
+    """
+
+    def __init__(
+        self,
+        where: str,
+        fields: Fields,
+        components: Sequence[Expansion],
+        shape: tuple[int, ...] = (),
+        on_facets: bool = False,
+    ) -> None:
+        self.where, self.fields, self.components = where, fields, components
+        self.shape, self.on_facets = shape, on_facets
+        self.mixed = {k: terms[ONE] for k, terms in enumerate(components) if is_mixed(terms)}
+        self._separable = [
+            {m: g for m, g in terms.items() if m != ONE or k not in self.mixed}
+            for k, terms in enumerate(components)
+        ]
+        self.exact, self.directions = Factors(*self._separable), directions_in(components)
+        self.scope = next((mixed_in(term)[0].scope for term in self.mixed.values()), None)
+
+    @classmethod
+    def uniform(cls, where: str, fields: Fields, terms: Mapping[Factor, float]) -> "Datum":
+        """A scalar that is the same everywhere."""
+        return cls(where, fields, [added({}, {m: ufl.as_ufl(g) for m, g in terms.items()})])
+
+    def times(self, other: "Datum", scope: Scope) -> "Datum":
+        """The product of two scalars."""
+        return self._scalar(multiplied(self.components[0], other.components[0], scope))
+
+    def __add__(self, other: "Datum") -> "Datum":
+        return self._scalar(added(self.components[0], other.components[0]))
+
+    def __sub__(self, other: "Datum") -> "Datum":
+        negative = {m: -g for m, g in other.components[0].items()}
+        return self._scalar(added(self.components[0], negative))
+
+    @cached_property
+    def conditions(self) -> list[Expr]:
+        """The conditions of the datum's conditionals."""
+        return list({c: None for term in self.expressions for c in conditions(term)})
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """The terms of all its entries, and those within their mixed terminals."""
+        return [term for terms in nested(self.components[::-1]) for term in terms.values()]
+
+    @property
+    def terminals(self) -> set[Expr]:
+        """The functions, constants and coordinates in its terms."""
+        return {leaf(current)[0] for term in self.expressions for current in nodes(term)}
+
+    @cached_property
+    def varies_in_cells(self) -> bool:
+        """Whether it can take several values in one initial cell. Settle its conditions first."""
+        return any(self.fields.varies_in_cells(term) for term in self.expressions)
+
+    @cached_property
+    def extremes(self) -> Extremes:
+        """What finds the extremes of its exact terms over the box."""
+        return Extremes(self.exact)
+
+    def _exactly(self, points: QuadraturePoints, y: Columns) -> Floats:
+        if isinstance(y, Extreme):
+            values = self.extremes.bound(self._terms(points, list(self.exact)), y.value)
+        elif isinstance(y, Terms):
+            values = self._terms(points, y.factors)
+        else:
+            weights = self.exact(y)
+            used = weights.any(axis=0)
+            terms = self._terms(points, list(itertools.compress(self.exact, used)))
+            values = combined(terms, weights[:, used])
+        return np.broadcast_to(values, (*points.x.shape[:2], *values.shape[2:]))
+
+    def _tabulated(self, points: QuadraturePoints) -> Table:
+        evaluate, (rows, q), width = (
+            Evaluation(self.fields, points),
+            points.x.shape[:2],
+            len(self.components),
+        )
+        pieces = [
+            (np.arange(k, rows * q * width, width), Program.of(term, evaluate, (rows, q)))
+            for k, term in self.mixed.items()
+        ]
+        return Table(rows * q * width, pieces)
+
+    def _simplices(self) -> QuadraturePoints:
+        assert self.scope
+        assert self.scope.mesh
+        return self.scope.mesh.corners()
+
+    def _terms(self, points: QuadraturePoints, factors: Sequence[Factor | None]) -> Floats:
+        """Some terms, (rows, q, ..., terms), where q is 1 if they are constant in cells."""
+        if self._table is None:
+            return self._evaluated(points, factors)
+        table, position = self._table
+        return table[points.ancestor][..., [position.get(m, -1) for m in factors]]
+
+    def _evaluated(self, points: QuadraturePoints, factors: Sequence[Factor | None]) -> Floats:
+        evaluate, size = Evaluation(self.fields, points), points.x.shape[:2]
+        values = np.zeros((len(factors), len(self.components), *size, 1))
+        for rows, factor in zip(values, factors, strict=True):
+            for row, terms in zip(rows, self._separable, strict=True):
+                if factor is not None and factor in terms:
+                    row[:] = evaluate(terms[factor])
+        return values[..., 0].transpose(2, 3, 1, 0).reshape(*size, *self.shape, len(factors))
+
+    @cached_property
+    def _table(self) -> tuple[Floats, dict[Factor | None, int]] | None:
+        """The terms by initial cell, with a last column of zeros, and each factor's column."""
+        initial, factors = self.fields.initial, [*self.exact, None]
+        size = len(initial.cells) * len(self.components) * len(factors)
+        if self.on_facets or self.varies_in_cells or size > _TABLE_SIZE:
+            return None
+        corners = QuadraturePoints(np.arange(len(initial.cells)), initial.x[initial.cells[:, :1]])
+        table = np.ascontiguousarray(self._evaluated(corners, factors))
+        return table, {factor: q for q, factor in enumerate(factors)}
+
+    def _scalar(self, terms: Expansion) -> "Datum":
+        return Datum(self.where, self.fields, [terms], on_facets=self.on_facets)
+
+
+class StatedDatum(Datum):
+    """A datum as the user gave it, which can be separated again for another box.
+
+    Attributes:
+        trees: The summands of each entry, with their parameters.
+    """
+
+    def __init__(
+        self,
+        where: str,
+        separation: Separation,
+        trees: Sequence[Sequence[Expr]],
+        shape: tuple[int, ...],
+        on_facets: bool,
+        definite: bool,
+    ) -> None:
+        self._separation, self.trees, self.definite = separation, trees, definite
+        components: list[Expansion] = [{} for _ in trees]
+        for k, own in enumerate(trees):
+            for tree in own:
+                components[k] = added(components[k], separation(tree, where))
+        super().__init__(where, separation.fields, components, shape, on_facets)
+
+    @classmethod
+    def read(
+        cls,
+        value: Any,
+        separation: Separation,
+        where: str,
+        *,
+        on_facets: bool = False,
+        matrix: bool = False,
+        definite: bool = False,
+    ) -> "StatedDatum":
+        """From a number or a UFL expression. Collective."""
+        expr, dim = as_expression(value, where), separation.fields.initial.dim
+        if expr.ufl_shape not in ((), (dim, dim) * matrix):
+            other = f" or a {dim} x {dim} matrix, such as ufl.diag(ufl.as_vector([...]))" * matrix
+            raise InputError(f"{where}: found the shape {expr.ufl_shape}; give a scalar{other}")
+        entries = itertools.product(*map(range, expr.ufl_shape))
+        trees = [summands(expr, where, entry) for entry in entries]
+        for tree in itertools.chain(*trees):
+            separation.fields.capture(tree, where, on_facets)
+        return cls(where, separation, trees, expr.ufl_shape, on_facets, definite)
+
+    @property
+    def expression(self) -> Expr:
+        """A scalar datum as one tree, with its parameters."""
+        return sum(self.trees[0], ufl.zero())
+
+    def on(self, scope: Scope) -> "StatedDatum":
+        """The same datum for another reference box, or another accuracy of its stand-in."""
+        separation, kind = replace(self._separation, scope=scope), (self.on_facets, self.definite)
+        return StatedDatum(self.where, separation, self.trees, self.shape, *kind)
+
+
+class FacetDatum(Data):
+    """A scalar on facets, made of one `Datum` for each of some tags, and zero elsewhere.
+
+    Attributes:
+        owner: For each initial facet, the key in `parts` of its datum.
+    """
+
+    def __init__(self, initial: InitialMesh, owner: Ints, parts: Mapping[int, Datum]) -> None:
+        self.initial, self.owner, self.parts = initial, owner, parts
+        self.exact = Factors(*(part.exact for part in parts.values()))
+        self.directions = directions_of_all(parts.values())
+        self.scope = next((part.scope for part in parts.values() if part.scope), None)
+        self.definite = all(part.definite for part in parts.values())
+
+    def times(self, other: "FacetDatum", scope: Scope) -> "FacetDatum":
+        """The product with another on the same tags."""
+        return self.with_parts(
+            {k: own.times(other.parts[k], scope) for k, own in self.parts.items()}
+        )
+
+    def __add__(self, other: "FacetDatum") -> "FacetDatum":
+        sums = {k: part + other.parts[k] for k, part in self.parts.items() if k in other.parts}
+        return self.with_parts({**self.parts, **other.parts, **sums})
+
+    def __sub__(self, other: Datum) -> "FacetDatum":
+        return self.with_parts({k: part - other for k, part in self.parts.items()})
+
+    def with_parts(self, parts: Mapping[int, Datum]) -> "FacetDatum":
+        """Other data for the same tags."""
+        return FacetDatum(self.initial, self.owner, parts)
+
+    @cached_property
+    def facets(self) -> Ints:
+        """The initial facets on which it is given."""
+        return np.flatnonzero(np.isin(self.owner, list(self.parts)))
+
+    @cached_property
+    def inner_facets(self) -> Ints:
+        """Those of them inside the domain, where each side has a value of its own."""
+        return self.facets[~self.initial.on_boundary[self.facets]]
+
+    @cached_property
+    def varies_in_cells(self) -> bool:
+        """Whether it can take several values on one initial facet, or its stand-in can miss it."""
+        return not self.separable or any(part.varies_in_cells for part in self.parts.values())
+
+    def _exactly(self, points: QuadraturePoints, y: Columns) -> Floats:
+        values = np.zeros((*points.x.shape[:2], len(y)))
+        for part, rows, own in self._by_part(points):
+            values[rows] = part._exactly(own, y)
+        return values
+
+    def _tabulated(self, points: QuadraturePoints) -> Table:
+        entries = np.arange(points.x[:, :, 0].size).reshape(points.x.shape[:2])
+        pieces = [
+            (entries[rows].ravel(), program)
+            for part, rows, own in self._by_part(points)
+            for _, program in part._tabulated(own).pieces
+        ]
+        return Table(entries.size, pieces)
+
+    def _simplices(self) -> QuadraturePoints:
+        assert self.scope
+        assert self.scope.mesh
+        mixed = [k for k, part in self.parts.items() if not part.separable]
+        return simplices(self.initial, self.scope.mesh, np.isin(self.owner, mixed), True)[2]
+
+    def _by_part(self, points: QuadraturePoints) -> Iterator[tuple[Datum, Ints, QuadraturePoints]]:
+        """Each part that is not zero, its rows of some points on facets, and those points."""
+        assert points.facet is not None
+        initial = self.initial
+        for k, part in self.parts.items():
+            rows = np.flatnonzero(self.owner[points.facet] == k)
+            if len(rows) and part:
+                facets, x = points.facet[rows], points.x[rows]
+                if part.conditions:
+                    centres = initial.x[initial.facet_vertices(facets)].mean(axis=1)
+                    x += _INSIDE_FACET * (centres[:, None] - x)
+                sided = points.normal is not None
+                yield part, rows, points[rows].moved(x) if sided else initial.on_facets(facets, x)

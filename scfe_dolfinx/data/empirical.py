@@ -1,0 +1,206 @@
+"""Empirical interpolation: a separable stand-in for the mixed terms of a datum.
+
+The terms g_q are the leading singular vectors of the datum at many values of y. Their factors are
+the least-squares fit to the datum at a few places (Barrault, Maday, Nguyen and Patera; Everson and
+Sirovich). Only reduced systems see this stand-in. Full solves and all bounds see the datum itself.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.expressions.factors import Factor, Weight
+from scfe_dolfinx.expressions.mixed import Scope
+from scfe_dolfinx.expressions.table import Table
+from scfe_dolfinx.mesh.points import QuadraturePoints
+from scfe_dolfinx.parameters.sampling import draw, mixture
+from scfe_dolfinx.parameters.tails import Tails
+
+# The snapshots double from the first number, until there are twice as many as terms. Each term
+# costs a matrix on every mesh, so past half of the second number a reduced basis no longer pays.
+_FIRST_SNAPSHOTS, _MOST_SNAPSHOTS = 128, 2048
+_TESTS = 64  # The further snapshots that measure the error.
+_PLACES = 2048  # Or twice the snapshots, if that is more.
+_OVERSAMPLING = 1.5  # Further places for each term, which keep the fit close to the best one.
+_FIT = 0.7  # The projection's error over that of the fit, at first.
+_TRIES = 4
+# The singular vectors come from a Gram matrix, which holds nothing below this share.
+FINEST = 1e-7
+# Terms cost next to nothing up to this number, so they are taken whatever the accuracy.
+_CHEAP_TERMS = 16
+# A place at which the error passes the accuracy by this factor was not represented. So many of
+# those join the places, up to the third number of times.
+_MISSED, _ADDED, _ROUNDS = 10, 256, 3
+_SWITCHED_OFF = 1e-2  # A load counts as at least this share of its usual size.
+
+_SERIALS = itertools.count()
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The factors, as a matrix times the datum at a few places. It is plain data.
+
+    Attributes:
+        serial: Puts the factors of different data in order.
+    """
+
+    table: Table
+    matrix: Floats
+    directions: frozenset[int]
+    serial: int = field(default_factory=_SERIALS.__next__)
+
+    def __call__(self, y: Floats) -> Floats:
+        """Their values (terms, K)."""
+        return self.matrix @ self.table(y)
+
+    def pull_back(self, y: Floats, seeds: Floats) -> Floats:
+        """See `Fitted`."""
+        seeds = self.matrix.T @ seeds
+        parts = (program.pull_back(y, seeds[entries]) for entries, program in self.table.pieces)
+        return sum(parts, np.zeros(y.shape))
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Each by itself."""
+        return [(Weight(self, q),) for q in range(len(self.matrix))]
+
+
+class Subject(NamedTuple):
+    """A datum, as far as its interpolation needs it.
+
+    Attributes:
+        cells: The vertices of the simplices that it lives on.
+        table: Gives its mixed terms at some points.
+        sizes: Gives what each entry's error is relative to, (entries, K), at points and rows of y.
+        definite: Whether errors count relative to each entry, or else to the datum's mean square.
+    """
+
+    cells: QuadraturePoints
+    table: Callable[[QuadraturePoints], Table]
+    sizes: Callable[[QuadraturePoints, Floats], Floats]
+    definite: bool
+    directions: list[int]
+
+
+class Interpolation(NamedTuple):
+    """The factors, and the terms as combinations (snapshots, terms) of the datum at rows of y."""
+
+    fit: Fit
+    y: Floats
+    combinations: Floats
+    error: float
+
+    def terms(self, table: Table) -> Floats:
+        """The terms (entries, terms), from the datum at some places."""
+        return self._combined(table, self.combinations)
+
+    def values(self, table: Table, y: Floats) -> Floats:
+        """The stand-in (entries, K) there."""
+        return self._combined(table, self.combinations @ self.fit(y))
+
+    def _combined(self, table: Table, combinations: Floats) -> Floats:
+        values = np.zeros((table.size, combinations.shape[1]))
+        for part in chunks(len(self.y), table.size // 4):
+            values += table(self.y[part]) @ combinations[part]
+        return values
+
+
+def interpolate(subject: Subject, scope: Scope, accuracy: float) -> Interpolation:
+    """One that reaches a relative accuracy, or else the best that is worth having."""
+    accuracy, tests = max(accuracy, FINEST), _parameters(scope, _TESTS, seed=1)
+    count, missed = _FIRST_SNAPSHOTS, subject.cells[:0]
+    for _ in range(_ROUNDS):
+        while True:
+            drawn = _drawn(subject.cells, max(_PLACES, 2 * count), seed=0)
+            points = QuadraturePoints.joined([drawn, missed]) if len(missed) else drawn
+            found = _fitted(subject, points, _parameters(scope, count, seed=2), tests, accuracy)
+            if found.error <= accuracy or count >= _MOST_SNAPSHOTS:
+                break
+            count *= 2
+        if found.error > accuracy or not len(new := _missed(subject, found, tests, accuracy)):
+            break
+        missed = QuadraturePoints.joined([missed, new]) if len(missed) else new
+    scope.exhausted |= found.error > accuracy or accuracy == FINEST
+    return found
+
+
+def _parameters(scope: Scope, count: int, seed: int) -> Floats:
+    y = Tails.of(scope.box.measures).samples(count, seed).y
+    if scope.worst_case:
+        y[: count // 2] = scope.box.extremes(count // 2 + _TESTS * (seed - 1))[-count // 2 :]
+    return y
+
+
+def _drawn(cells: QuadraturePoints, count: int, seed: int) -> QuadraturePoints:
+    """Single points, of which half go by the sizes of the simplices, and half by their number."""
+    edges = cells.x[:, 1:] - cells.x[:, :1]
+    sizes = np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
+    rows, X = draw(mixture(sizes, np.ones(len(sizes))), count, edges.shape[1], seed)
+    return cells[rows].moved(cells.x[rows, :1] + X[:, None] @ edges[rows])
+
+
+def _sizes(subject: Subject, points: QuadraturePoints, y: Floats) -> Floats:
+    sizes = subject.sizes(points, y)
+    if subject.definite:
+        return sizes
+    overall = np.sqrt(np.mean(sizes**2, axis=0, keepdims=True))
+    return np.maximum(overall, max(_SWITCHED_OFF * overall.mean(), 1e-150))
+
+
+def _fitted(
+    subject: Subject, points: QuadraturePoints, y: Floats, tests: Floats, accuracy: float
+) -> Interpolation:
+    """From the datum at these places and rows of y, with as few terms as the tests allow."""
+    table, logarithms = subject.table(points), np.log(_sizes(subject, points, y))
+    rows = np.exp(logarithms.mean(axis=1, keepdims=True) - logarithms.mean())
+    columns = np.exp(logarithms.mean(axis=0))
+    snapshots, expected = table(y) / rows / columns, table(tests) / rows
+    test_sizes = _sizes(subject, points, tests) / rows
+
+    squares, vectors = (own[..., ::-1] for own in np.linalg.eigh(snapshots.T @ snapshots))
+    rank = min(int(np.sum(squares > (FINEST / 2) ** 2 * squares[0])), len(y) // 2)
+    combinations = vectors[:, :rank] / np.sqrt(squares[:rank])
+    modes = snapshots @ combinations
+    scaled = expected / np.exp(np.log(test_sizes).mean(axis=0))
+    rests = np.sum(scaled**2) - np.cumsum(np.sum((modes.T @ scaled) ** 2, axis=1))
+    rests, aim = np.sqrt(np.maximum(rests, 0) / scaled.size), _FIT * accuracy
+    for _ in range(_TRIES):
+        size = min(max(int(np.sum(rests > aim)) + 1, _CHEAP_TERMS), rank)
+        places = _places(modes[:, :size])
+        matrix = np.linalg.pinv(modes[places, :size])
+        misses = (modes[:, :size] @ (matrix @ expected[places]) - expected) / test_sizes
+        if (error := float(np.sqrt(np.mean(misses**2)))) <= accuracy or size == rank:
+            break
+        aim = _FIT * rests[size - 1] * accuracy / error
+    unit = np.sqrt(len(modes))  # Gives the terms the size of the datum's own shape.
+    matrix /= unit * np.broadcast_to(rows, (len(modes), 1))[places, 0]
+    fit = Fit(table.taken(places), matrix, frozenset(subject.directions))
+    return Interpolation(fit, y, unit * combinations[:, :size] / columns[:, None], error)
+
+
+def _places(modes: Floats) -> Ints:
+    """The pivots of orthonormal modes, and further entries at which those are large."""
+    if not (size := modes.shape[1]):
+        return np.empty(0, dtype=int)
+    pivots = np.argsort(scipy.linalg.lu(modes, p_indices=True)[0])[:size]
+    further = draw(mixture(np.sum(modes**2, axis=1)), int(_OVERSAMPLING * size), 0, seed=0)[0]
+    return np.union1d(pivots, further)
+
+
+def _missed(subject: Subject, found: Interpolation, y: Floats, accuracy: float) -> QuadraturePoints:
+    """Of one point in each simplex, those at which the stand-in is far off."""
+    points = subject.cells.moved(subject.cells.x.mean(axis=1, keepdims=True))
+    least = 0.0 if subject.definite else _sizes(subject, _drawn(subject.cells, _PLACES, seed=0), y)
+    errors = np.empty(len(points))
+    for part in chunks(len(points), len(y)):
+        table = subject.table(points[part])
+        sizes = subject.sizes(points[part], y)
+        misses = (found.values(table, y) - table(y)) / np.maximum(sizes, least)
+        errors[part] = np.sqrt(np.mean(misses.reshape(len(errors[part]), -1) ** 2, axis=1))
+    worst = np.argsort(-errors, kind="stable")[:_ADDED]
+    return points[worst[errors[worst] > _MISSED * accuracy]]

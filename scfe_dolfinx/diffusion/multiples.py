@@ -1,0 +1,115 @@
+"""Telling whether one load is a multiple of another, so that one solution serves both.
+
+Samples in x and y could miss a narrow feature in either. So every function of x that varies within
+cells, and every function of the parameters, counts as a symbol of its own and gets a random value.
+Two loads that are multiples for such values are so for all, as they are polynomials in the symbols.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+
+import numpy as np
+from ufl import classes as node
+
+from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.data.datum import Datum, FacetDatum
+from scfe_dolfinx.expressions.evaluation import Evaluation, Expr, nodes
+from scfe_dolfinx.expressions.factors import Factors
+from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN
+from scfe_dolfinx.mesh.points import QuadraturePoints
+from scfe_dolfinx.problem.load import Load
+from scfe_dolfinx.problem.model import Model
+
+type Ratio = Callable[[Floats], Floats]
+"""Gives a number for each row of y."""
+
+_DRAWS = 6  # Of each symbol. A datum is summed over its cells or facets once for each.
+_SAME = 1e-11  # Loads that agree to this share count as equal.
+
+
+class Multiples:
+    """Compares the loads of one model."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._fields = model, model.f.fields
+        self._random = np.random.default_rng(0)
+        self._symbols: dict[Hashable, Floats] = {}
+        self._sketches: dict[Load, tuple[Factors, Floats]] = {}
+
+    def ratio(self, load: Load, other: Load, constant: bool) -> Ratio | None:
+        """That of a load to another, if it has one, which may have to be `constant`."""
+        if not (load.separable and other.separable):
+            return None
+        if any(own.imposed_flux or len(own.inflow.inner_facets) for own in (load, other)):
+            return None
+        sketches = self._sketch(load), self._sketch(other)
+        sizes = np.linalg.norm(sketches[1][1], axis=0)
+        if sketches[0][1][:, sizes == 0].any():
+            return None
+        units = np.where(sizes > 0, sizes, 1)  # The three data have different units.
+
+        def quotients(own: Floats, theirs: Floats) -> Floats:
+            return (own * theirs).sum(axis=1) / np.maximum((theirs**2).sum(axis=1), 1e-300)
+
+        own, theirs = (self._drawn(factors) @ terms / units for factors, terms in sketches)
+        ratios = quotients(own, theirs)[: 1 if constant else None]
+        misses = np.linalg.norm(own - ratios[:, None] * theirs, axis=1)
+        if not np.all(misses <= _SAME * np.linalg.norm(own, axis=1)):
+            return None
+        if constant:
+            return lambda y: np.full(len(y), ratios[0])
+        return lambda y: quotients(*(factors(y) @ terms / units for factors, terms in sketches))
+
+    def _sketch(self, load: Load) -> tuple[Factors, Floats]:
+        """The factors, and for each the sums of the source, the Dirichlet values and the inflow."""
+        if load not in self._sketches:
+            factors = Factors(load.factors, load.dirichlet.factors)
+            boundary, centre = self._model.boundary, np.full((1, self._model.initial.dim), 0.25)
+            free = np.concatenate([boundary.facets(NEUMANN), boundary.facets(ROBIN)])
+            parts = [
+                self._terms(
+                    load.source, boundary.initial.cell_points(slice(None), centre), factors
+                ),
+                self._on_facets(load.dirichlet, boundary.facets(DIRICHLET), factors),
+                self._on_facets(load.inflow, free, factors),
+            ]
+            weights = (np.random.default_rng(1).normal(size=own.shape[1:]) for own in parts)
+            sums = [(own * weight).sum(axis=1) for own, weight in zip(parts, weights, strict=True)]
+            self._sketches[load] = factors, np.hstack(sums)
+        return self._sketches[load]
+
+    def _on_facets(self, datum: FacetDatum, facets: Ints, factors: Factors) -> Floats:
+        terms = np.zeros((len(factors), len(facets), _DRAWS))
+        centre = np.full((1, datum.initial.dim - 1), 0.25)
+        for key, part in datum.parts.items():
+            own = np.flatnonzero(datum.owner[facets] == key)
+            terms[:, own] = self._terms(
+                part, datum.initial.facet_points(facets[own], centre), factors
+            )
+        return terms
+
+    def _terms(self, datum: Datum, points: QuadraturePoints, factors: Factors) -> Floats:
+        """Its term of each factor at single points, (factors, points, draws)."""
+        terms, (expansion,) = np.zeros((len(factors), len(points), _DRAWS, 1)), datum.components
+        for q, factor in enumerate(factors):
+            if factor in expansion:
+                atoms = filter(self._is_symbol, nodes(expansion[factor], self._fields.cellwise))
+                values = {atom: self._symbol(atom)[:, None] for atom in atoms}
+                terms[q] = Evaluation(self._fields, points).assuming(values)(expansion[factor])
+        return terms[..., 0]
+
+    def _is_symbol(self, expr: Expr) -> bool:
+        if isinstance(expr, node.Sum | node.Product | node.Division | node.Condition):
+            return False
+        deciding = expr.ufl_operands[0] if isinstance(expr, node.Conditional) else expr
+        return self._fields.varies_in_cells(deciding)
+
+    def _symbol(self, key: Hashable) -> Floats:
+        if key not in self._symbols:
+            self._symbols[key] = self._random.uniform(0.5, 1.5, _DRAWS)
+        return self._symbols[key]
+
+    def _drawn(self, factors: Factors) -> Floats:
+        """The factors for random values of their parts, (draws, factors)."""
+        ones = np.ones(_DRAWS)
+        return np.transpose([math.prod(map(self._symbol, m), start=ones) for m in factors])

@@ -1,0 +1,1 @@
+"""UFL trees: their evaluation, separation into terms, enclosures and derivatives."""

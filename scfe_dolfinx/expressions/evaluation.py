@@ -1,0 +1,276 @@
+"""Evaluation of scalar UFL expressions at arbitrary points of the initial mesh's cells.
+
+A `dolfinx.fem.Expression` needs a live mesh, fixed reference points and a run of the C compiler
+for each datum. Walking the tree in NumPy needs none of them. Every refined mesh then sees the
+user's data exactly, through each cell's ancestor, and the compiled forms serve all problems.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
+
+import basix.ufl
+import numpy as np
+import numpy.typing as npt
+import scipy.special
+import ufl
+from dolfinx import fem
+from ufl import classes as node
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.parameter import Parameter
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.initial import CellPolynomials, InitialMesh
+from scfe_dolfinx.mesh.points import QuadraturePoints
+
+type Expr = Any
+
+OPERATIONS: dict[type, Callable[..., Any]] = {
+    node.Sum: np.add,
+    node.Product: np.multiply,
+    node.Division: np.divide,
+    node.Power: np.power,
+    node.Abs: np.abs,
+    node.Sqrt: np.sqrt,
+    node.Exp: np.exp,
+    node.Ln: np.log,
+    node.Sin: np.sin,
+    node.Cos: np.cos,
+    node.Tan: np.tan,
+    node.Sinh: np.sinh,
+    node.Cosh: np.cosh,
+    node.Tanh: np.tanh,
+    node.Asin: np.arcsin,
+    node.Acos: np.arccos,
+    node.Atan: np.arctan,
+    node.Atan2: np.arctan2,
+    node.Erf: scipy.special.erf,
+    node.BesselJ: scipy.special.jv,
+    node.BesselY: scipy.special.yv,
+    node.BesselI: scipy.special.iv,
+    node.BesselK: scipy.special.kv,
+    node.MinValue: np.minimum,
+    node.MaxValue: np.maximum,
+    node.Conditional: np.where,
+    node.LT: np.less,
+    node.GT: np.greater,
+    node.LE: np.less_equal,
+    node.GE: np.greater_equal,
+    node.EQ: np.equal,
+    node.NE: np.not_equal,
+    node.AndCondition: np.logical_and,
+    node.OrCondition: np.logical_or,
+    node.NotCondition: np.logical_not,
+}
+
+
+def operands(expr: Expr) -> tuple[Expr, ...]:
+    """The operands of an operation on scalars; none for a component of a terminal."""
+    return expr.ufl_operands if type(expr) in OPERATIONS else ()
+
+
+def walk(expr: Expr, known: Mapping[Expr, Any] | set[Expr]) -> Iterator[Expr]:
+    """The nodes not yet known, operands first; the caller enters each. Does not recurse."""
+    pending = [expr]
+    while pending:
+        if pending[-1] in known:
+            pending.pop()
+        elif missing := [o for o in operands(pending[-1]) if o not in known]:
+            pending += missing
+        else:
+            yield pending.pop()
+
+
+def nodes(expr: Expr, stop: Mapping[Expr, Any] | None = None) -> Iterator[Expr]:
+    """Each distinct node once, operands first, leaving out the subtrees in `stop`."""
+    seen = set(stop or ())
+    for current in walk(expr, seen):
+        seen.add(current)
+        yield current
+
+
+def conditions(expr: Expr) -> list[Expr]:
+    """The conditions of the conditionals in a tree."""
+    return [c.ufl_operands[0] for c in nodes(expr) if isinstance(c, node.Conditional)]
+
+
+def leaf(expr: Expr) -> tuple[Expr, tuple[int, ...], bool]:
+    """The terminal behind a leaf, the component taken, and whether it is one of the gradient."""
+    component: tuple[int, ...] = ()
+    if isinstance(expr, node.Indexed):
+        expr, component = expr.ufl_operands[0], tuple(map(int, expr.ufl_operands[1]))
+    if isinstance(expr, node.Grad):
+        return expr.ufl_operands[0], component, True
+    return expr, component, False
+
+
+def as_expression(value: Any, where: str) -> Expr:
+    """A number, a UFL expression or a table of them, as a UFL expression."""
+    try:
+        if isinstance(value, np.generic | np.ndarray):
+            value = value.tolist()
+        expr = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+    except (TypeError, ValueError, AttributeError, IndexError):
+        expr = None
+    if not isinstance(expr, node.Expr) or expr.ufl_free_indices:
+        raise InputError(
+            f"{where}: found {type(value).__name__}; give a number or a UFL expression "
+            "(of ufl.SpatialCoordinate, parameters and Functions)"
+        )
+    return expr
+
+
+def summands(expr: Expr, where: str, component: tuple[int, ...] = ()) -> list[Expr]:
+    """A component as a list of scalar trees without derivatives of operators or tensor algebra."""
+    found, pending = [], [expr]
+    while pending:  # UFL's own passes recurse, and a sum of many modes is deep.
+        current = pending.pop()
+        if isinstance(current, node.Sum):
+            pending += current.ufl_operands
+        elif isinstance(current, node.ComplexValue):
+            raise InputError(f"{where}: found {current}; the data must be real")
+        elif component:
+            found += summands(current[component], where)
+        else:
+            found.append(_scalar_tree(current))
+    return found
+
+
+def _scalar_tree(expr: Expr) -> Expr:
+    leaves = (leaf(current) for current in nodes(expr) if not operands(current))
+    if all(terminal._ufl_is_terminal_ and not gradient for terminal, _, gradient in leaves):
+        return expr
+    lowered = ufl.algorithms.strip_variables(remove_complex_nodes(expand_derivatives(expr)))
+    return expand_indices(lowered)
+
+
+class Fields:
+    """Copies of the functions and constants in the data, as they were when the problem was made.
+
+    Attributes:
+        extent: The least and the largest value of each coordinate.
+        cellwise: For each settled condition, whether it holds on each initial cell.
+    """
+
+    def __init__(self, initial: InitialMesh) -> None:
+        self.initial = initial
+        self.extent = np.transpose([initial.x.min(axis=0), initial.x.max(axis=0)])
+        self.cellwise: dict[Expr, Any] = {}
+        self.functions: dict[Expr, CellPolynomials] = {}
+        self.constants: dict[Expr, Floats] = {}
+
+    def capture(self, expr: Expr, where: str, on_facets: bool, unknown: Expr = None) -> None:
+        """Copy what an expression holds, and refuse what cannot be evaluated. Collective."""
+        for current in nodes(expr):
+            terminal, _, _ = leaf(current)
+            if operands(current) or terminal is unknown or isinstance(terminal, Parameter):
+                continue
+            if isinstance(terminal, fem.Function):
+                if terminal not in self.functions:
+                    self.functions[terminal] = self.initial.read_function(terminal, where)
+            elif isinstance(terminal, fem.Constant):
+                self.constants.setdefault(terminal, np.array(terminal.value, dtype=float))
+            elif not isinstance(terminal, node.RealValue | node.Zero | node.SpatialCoordinate) and (
+                not (on_facets and isinstance(terminal, node.FacetNormal))
+            ):
+                kind = "a second derivative" if isinstance(terminal, node.Grad) else None
+                raise InputError(
+                    f"{where}: {kind or type(terminal).__name__} is not supported here; use "
+                    "coordinates, parameters, Constants, Functions and their gradients, "
+                    "and on the boundary the FacetNormal"
+                )
+
+    def restricted(self, expr: Expr, cells: npt.NDArray[np.bool_]) -> Expr:
+        """A tree on some initial cells, and zero on the others, where it may be NaN."""
+        if cells.all():
+            return expr
+        domain = self.initial.source.ufl_domain()
+        element = basix.ufl.element("DG", self.initial.source.basix_cell(), 0)
+        indicator = ufl.Coefficient(ufl.FunctionSpace(domain, element))
+        self.functions[indicator] = CellPolynomials(0, cells[:, None, None].astype(float))
+        return ufl.conditional(ufl.gt(indicator, 0.5), expr, 0.0)
+
+    def varies_in_cells(self, expr: Expr) -> bool:
+        """Whether an expression can take several values in one initial cell."""
+        for current in nodes(expr, self.cellwise):
+            terminal = leaf(current)[0]
+            if isinstance(terminal, node.SpatialCoordinate):
+                return True
+            if terminal in self.functions and self.functions[terminal].degree > 0:
+                return True
+        return False
+
+
+class Evaluation:
+    """Values of expressions at some places, as arrays that broadcast to (c, q, K).
+
+    Args:
+        fields: The captured functions and constants.
+        places: Where to evaluate.
+        given: Values of further terminals, and of `ufl.grad` of them, with components last.
+    """
+
+    def __init__(
+        self, fields: Fields, places: QuadraturePoints, given: Mapping[Expr, Any] | None = None
+    ) -> None:
+        self._fields, self._places, self._given = fields, places, given or {}
+        self._known: dict[Expr, Any] = {}
+        self._functions: dict[Expr, Floats] = {}
+
+    def assuming(self, values: Mapping[Expr, Any]) -> "Evaluation":
+        """The same, once some subtrees have been given these values."""
+        self._known |= values
+        return self
+
+    def __call__(self, expr: Expr) -> Any:
+        """Evaluate a scalar tree. Subtrees that it shares with earlier ones cost nothing."""
+        known = self._known
+        with np.errstate(all="ignore"):
+            for current in walk(expr, known):
+                if (cellwise := self._fields.cellwise.get(current)) is not None:
+                    known[current] = cellwise[self._places.ancestor][:, None, None]
+                elif parts := operands(current):
+                    known[current] = OPERATIONS[type(current)](*(known[o] for o in parts))
+                else:
+                    known[current] = self._leaf(*leaf(current))
+        return known[expr]
+
+    def _leaf(self, terminal: Expr, component: tuple[int, ...], gradient: bool) -> Any:
+        places = self._places
+        if terminal in self._given:
+            return self._given[node.Grad(terminal) if gradient else terminal][..., *component]
+        if isinstance(terminal, node.SpatialCoordinate):
+            # Rounding may put a point just outside, where a root of the data is NaN.
+            return places.x[:, :, component[0], None].clip(*self._fields.extent[component[0]])
+        if isinstance(terminal, node.FacetNormal) and places.normal is not None:
+            return places.normal[:, component[0], None, None]
+        if terminal in self._fields.constants:
+            return self._fields.constants[terminal][component]
+        if terminal not in self._fields.functions:
+            return np.float64(float(terminal))
+        function = self._fields.functions[terminal]
+        own = component[:-1] if gradient else component
+        flat = np.ravel_multi_index(own, terminal.ufl_shape) if own else 0
+        if gradient:
+            values = function.values[places.ancestor, :, flat, None]
+            slopes = self._ancestors.gradients(function.degree, self._reference, values)
+            return slopes[:, :, component[-1]]
+        if function.degree == 0:
+            return function.values[places.ancestor, :, flat, None]
+        if terminal not in self._functions:  # All components at once, as the modes of a field are.
+            table = simplex.shape_values(function.degree, self._reference)
+            self._functions[terminal] = table @ function.values[places.ancestor]
+        return self._functions[terminal][:, :, flat, None]
+
+    @cached_property
+    def _ancestors(self) -> simplex.Simplices:
+        return self._fields.initial.geometry(self._places.ancestor)
+
+    @cached_property
+    def _reference(self) -> Floats:
+        return self._ancestors.pull_back(self._places.x)

@@ -1,0 +1,92 @@
+"""Operations on both the place and the parameters, such as exp(field), within separated data."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+
+import ufl
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.expressions.evaluation import Expr, nodes, operands, walk
+from scfe_dolfinx.expressions.factors import Factor, Factors, directions_of
+from scfe_dolfinx.mesh.initial import coordinate_element
+from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.parameters.box import Box
+
+type Expansion = dict[Factor, Expr]
+"""For each factor, its function of x. That of the factor 1 may hold `Mixed` terminals."""
+
+
+@dataclass(eq=False)
+class Scope:
+    """Where and how well the mixed terms of one model are interpolated, if that is asked for.
+
+    Attributes:
+        mesh: One that resolves their features.
+        accuracy: The relative error to reach.
+        worst_case: Whether it is wanted in the corners of the box too, and not just on average.
+        exhausted: Whether some datum has shown that a tighter accuracy would gain nothing.
+    """
+
+    box: Box
+    mesh: MeshRecord | None = None
+    accuracy: float = 1.0
+    worst_case: bool = False
+    exhausted: bool = False
+    known: dict[tuple[Expr, int], "Mixed"] = field(default_factory=dict)
+
+
+class Mixed(ufl.Constant):
+    """A terminal that stands for an operation which no rule separates.
+
+    Its operands are separated as far as they can be, so a sum of many modes is one matrix product.
+    """
+
+    def __init__(self, kind: type, parts: Sequence[Expansion], scope: Scope) -> None:
+        super().__init__(_any_domain())
+        self.kind, self.parts, self.scope = kind, parts, scope
+
+
+def mixed_in(term: Expr) -> list[Mixed]:
+    """The terminals of that kind in a term, without those in their own operands."""
+    return [current for current in nodes(term) if isinstance(current, Mixed)]
+
+
+def nested(expansions: Sequence[Expansion]) -> Iterator[Expansion]:
+    """Some expansions, and the operands of all mixed terminals within them."""
+    pending, seen = list(expansions), set[Mixed]()
+    while pending:
+        yield (terms := pending.pop())
+        for own in mixed_in(terms[()]) if () in terms else ():
+            if own not in seen:
+                seen.add(own)
+                pending += own.parts
+
+
+def directions_in(expansions: Sequence[Expansion]) -> list[int]:
+    """The parameters that some expansions hold."""
+    return sorted({n for terms in nested(expansions) for m in terms for n in directions_of(m)})
+
+
+def at_parameters(term: Expr, y: Floats) -> Expr:
+    """A term as a function of x alone, for one row of y."""
+    known: dict[Expr, Expr] = {}
+    for current in walk(term, known):
+        if isinstance(current, Mixed):
+            known[current] = current.kind(*(_summed(terms, y) for terms in current.parts))
+        elif inputs := [known[operand] for operand in operands(current)]:
+            known[current] = current._ufl_expr_reconstruct_(*inputs)
+        else:
+            known[current] = current
+    return known[term]
+
+
+def _summed(terms: Expansion, y: Floats) -> Expr:
+    factors = Factors(terms)
+    pairs = zip(factors(y)[0].tolist(), factors, strict=True)
+    return sum((weight * at_parameters(terms[m], y) for weight, m in pairs), ufl.zero())
+
+
+@cache
+def _any_domain() -> ufl.Mesh:
+    return ufl.Mesh(coordinate_element(2))

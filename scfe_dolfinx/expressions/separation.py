@@ -1,0 +1,233 @@
+"""Separating a UFL expression into functions of the parameters times functions of x.
+
+What no rule separates becomes a `Mixed` terminal.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import ufl
+from ufl import classes as node
+
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.evaluation import Expr, Fields, leaf, nodes, operands, walk
+from scfe_dolfinx.expressions.factors import ONE, is_monomial, product_of
+from scfe_dolfinx.expressions.formula import Formula, formula_of, operation
+from scfe_dolfinx.expressions.mixed import Expansion, Mixed, Scope, mixed_in
+from scfe_dolfinx.expressions.parameter import Parameter
+
+# A sparse grid interpolates the monomials of a load exactly, so up to this degree they are kept.
+LOAD_DEGREE = 4
+_MAX_PRODUCTS = 2000
+_UNIT = ufl.as_ufl(1.0)
+
+
+class MovingJumpError(InputError):
+    """A condition holds both x and a parameter."""
+
+
+def check_listed(expr: Expr, parameters: Sequence[Parameter], where: str) -> list[int]:
+    """The positions of the parameters in an expression, all of which must be listed."""
+    positions = {id(parameter): n for n, parameter in enumerate(parameters)}
+    used = [current for current in nodes(expr) if isinstance(current, Parameter)]
+    for parameter in used:
+        if id(parameter) not in positions:
+            raise InputError(
+                f"{where}: the parameter {parameter.name!r} is used but not listed; "
+                "add it to parameters"
+            )
+    return sorted(positions[id(parameter)] for parameter in used)
+
+
+def added(first: Expansion, second: Expansion) -> Expansion:
+    """The sum of two expansions."""
+    return _nonzero(first | {m: first[m] + g if m in first else g for m, g in second.items()})
+
+
+def multiplied(first: Expansion, second: Expansion, scope: Scope) -> Expansion:
+    """Their product. It is multiplied out, unless that would make very many or mixed terms."""
+    many = min(len(first), len(second)) > 1 and len(first) * len(second) > _MAX_PRODUCTS
+    pairs = (first, second), (second, first)
+    if many or any(is_mixed(own) and other.keys() - {ONE} for own, other in pairs):
+        return {ONE: Mixed(node.Product, (first, second), scope)}
+    product: Expansion = {}
+    for left, f in first.items():
+        for right, g in second.items():
+            m = product_of(left, right)
+            product[m] = product[m] + f * g if m in product else f * g
+    return _nonzero(product)
+
+
+def is_mixed(terms: Expansion) -> bool:
+    """Whether an expansion holds a mixed terminal."""
+    return ONE in terms and bool(mixed_in(terms[ONE]))
+
+
+@dataclass(frozen=True)
+class Separation:
+    """Expands scalar trees, whose functions and constants `fields` has captured.
+
+    Attributes:
+        degree: Polynomials of the parameters up to this degree are multiplied out into monomials.
+            Any other function of them is one factor, which makes fewer terms.
+    """
+
+    parameters: Sequence[Parameter]
+    scope: Scope
+    fields: Fields
+    degree: int = 1
+
+    def __call__(self, expr: Expr, where: str) -> Expansion:
+        """The function of x that belongs to each factor."""
+        known: dict[Expr, Expansion] = {}
+        formulas: dict[Expr, Formula] = {}  # Of the nodes that do not depend on x.
+        box = self.scope.box
+        for n in check_listed(expr, self.parameters, where):
+            parameter, unbounded = self.parameters[n], box.unbounded[n]
+            formulas[parameter] = formula_of(box, n)
+            known[parameter] = {(formulas[parameter],): _UNIT}
+            if self.degree and (unbounded.is_affine if unbounded else not box.logarithmic[n]):
+                low, high = box.likely[n].tolist()
+                ends = {ONE: ufl.as_ufl((low + high) / 2), (n,): ufl.as_ufl((high - low) / 2)}
+                known[parameter] = _nonzero(ends)
+        certain: set[Expr] = set()
+        for current in walk(expr, known):
+            inputs = operands(current)
+            if not inputs and (number := self._number(current)) is not None:
+                formulas[current] = number
+            elif inputs and all(operand in formulas for operand in inputs):
+                formulas[current] = operation(type(current).__name__, *map(formulas.get, inputs))
+            if certain.issuperset(inputs):
+                certain.add(current)
+                known[current] = {ONE: current}
+                continue
+            parts, fixed = [known[o] for o in inputs], [o in certain for o in inputs]
+            terms = _linear(current, parts, fixed, self.scope)
+            if terms is None and current in formulas:
+                terms = self._of_parameters(current, parts, formulas[current])
+            if terms is None and isinstance(current, node.Conditional):  # It jumps in y alone.
+                terms = self._switched(formulas[inputs[0]], *parts[1:])
+            known[current] = self._mixed(current, parts, where) if terms is None else terms
+        return _nonzero(known[expr])
+
+    def _number(self, expr: Expr) -> float | None:
+        terminal, component, _ = leaf(expr)
+        if terminal in self.fields.constants:
+            return float(self.fields.constants[terminal][component])
+        return float(terminal) if isinstance(terminal, node.RealValue | node.Zero) else None
+
+    def _switched(self, condition: Formula, true: Expansion, false: Expansion) -> Expansion:
+        on: Expansion = {(operation("Conditional", condition, 1.0, 0.0),): _UNIT}
+        off: Expansion = {(operation("Conditional", condition, 0.0, 1.0),): _UNIT}
+        return added(multiplied(on, true, self.scope), multiplied(off, false, self.scope))
+
+    def _of_parameters(self, expr: Expr, parts: list[Expansion], formula: Formula) -> Expansion:
+        """A nonlinear function of the parameters alone."""
+        factors = _as_product(expr, parts)
+        if factors and all(is_monomial(m) for part in factors for m in part):
+            degree = sum(max(map(len, part), default=0) for part in factors)
+            if degree <= self.degree:
+                return functools.reduce(functools.partial(multiplied, scope=self.scope), factors)
+        return {(formula,): _UNIT}
+
+    def _mixed(self, expr: Expr, parts: list[Expansion], where: str) -> Expansion:
+        """A nonlinear operation on both x and the parameters, separated if a rule does that."""
+        inputs = operands(expr)
+        if isinstance(expr, node.Condition):
+            raise MovingJumpError(_moving_jump(expr, where))
+        if factors := _as_product(expr, parts):
+            return functools.reduce(functools.partial(multiplied, scope=self.scope), factors)
+        for k, operand in enumerate(inputs):
+            if isinstance(operand, node.Conditional) and not self._holds_any(
+                operand.ufl_operands[0]
+            ):
+                condition, *branches = operand.ufl_operands
+                each = (
+                    expr._ufl_expr_reconstruct_(*inputs[:k], b, *inputs[k + 1 :]) for b in branches
+                )
+                return self(ufl.conditional(condition, *each), where)
+        if not any(map(is_mixed, parts)) and (terms := self._by_rule(expr, parts, where)):
+            return terms
+        key = expr, self.degree
+        return {ONE: self.scope.known.setdefault(key, Mixed(type(expr), parts, self.scope))}
+
+    def _by_rule(self, expr: Expr, parts: list[Expansion], where: str) -> Expansion | None:
+        """A quotient, a power or an exponential of something that has the right form."""
+        inputs = operands(expr)
+        whole = replace(self, degree=0)  # Then k g(x) is one term, and not two.
+        if isinstance(expr, node.Division) and (inverse := _power(whole(inputs[1], where), -1.0)):
+            return multiplied(parts[0], inverse, self.scope)
+        exponent = 0.5 if isinstance(expr, node.Sqrt) else None
+        if isinstance(expr, node.Power):
+            exponent = self._number(inputs[1])
+        if exponent is not None and (power := _power(whole(inputs[0], where), exponent)):
+            return power
+        if isinstance(expr, node.Exp) or (isinstance(expr, node.Power) and self._number(inputs[0])):
+            terms = whole(inputs[-1], where)
+            rest = expr._ufl_expr_reconstruct_(*inputs[:-1], terms.pop(ONE, ufl.zero()))
+            weights = [self._number(g) for g in terms.values()]
+            if None not in weights:
+                pairs = zip(weights, terms, strict=True)
+                summands = [_formula((weight, *factor)) for weight, factor in pairs]
+                total = functools.reduce(functools.partial(operation, "Sum"), summands)
+                base = map(self._number, inputs[:-1])
+                return {(operation(type(expr).__name__, *base, total),): ufl.as_ufl(rest)}
+        return None
+
+    @staticmethod
+    def _holds_any(expr: Expr) -> bool:
+        return any(isinstance(current, Parameter) for current in nodes(expr))
+
+
+def _linear(
+    expr: Expr, parts: list[Expansion], fixed: list[bool], scope: Scope
+) -> Expansion | None:
+    """An operation that is linear in its uncertain operands. The `fixed` ones hold no parameter."""
+    if isinstance(expr, node.Sum):
+        return added(*parts)
+    if isinstance(expr, node.Product) and any(fixed):
+        return multiplied(parts[0], parts[1], scope)
+    if isinstance(expr, node.Division) and fixed[1]:
+        return {m: g / parts[1][ONE] for m, g in parts[0].items()}
+    if isinstance(expr, node.Conditional) and fixed[0]:
+        condition, true, false = parts
+        return {
+            m: ufl.conditional(condition[ONE], true.get(m, 0.0), false.get(m, 0.0))
+            for m in true | false
+        }
+    return None
+
+
+def _as_product(expr: Expr, parts: list[Expansion]) -> list[Expansion] | None:
+    """The factors of a product, or of a small whole power."""
+    if isinstance(expr, node.Power) and expr.ufl_operands[1] in range(2, LOAD_DEGREE + 1):
+        return [parts[0]] * int(float(expr.ufl_operands[1]))
+    return parts if isinstance(expr, node.Product) else None
+
+
+def _power(terms: Expansion, exponent: float) -> Expansion | None:
+    """The power of a single term."""
+    if len(terms) != 1 or ONE in terms:
+        return None
+    ((factor, g),) = terms.items()
+    return {(operation("Power", _formula(factor), exponent),): g**exponent}
+
+
+def _formula(factors: Sequence[Formula]) -> Formula:
+    return functools.reduce(functools.partial(operation, "Product"), factors)
+
+
+def _nonzero(terms: Expansion) -> Expansion:
+    return {m: g for m, g in terms.items() if not isinstance(g, node.Zero)}
+
+
+def _moving_jump(expr: Expr, where: str) -> str:
+    names = sorted({str(current) for current in nodes(expr) if isinstance(current, Parameter)})
+    text = " ".join(str(expr).split())
+    shown = text if len(text) <= 60 else text[:57] + "..."
+    return (
+        f"{where}: the place of the jump at {shown} depends on {', '.join(names[:6])}, and no mesh "
+        "or polynomial can follow that; smooth it over a width that the mesh can resolve, as in "
+        "(1 + tanh((x - place) / width)) / 2, or for a kink use max_value or min_value"
+    )

@@ -1,0 +1,1 @@
+"""What a problem must pass before it is solved, and the first mesh that resolves its data."""

@@ -1,0 +1,243 @@
+"""Finding features of the data that are narrower than the cells, and refining until they show.
+
+Quadrature can step over a narrow spot, and then no estimator knows of it. A jump or a singularity
+is different: it shows at every scale, so the run refines for it as needed. A feature therefore
+counts as narrow if a datum leaves, by far, the range that most samples in the cells around have.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from ufl import classes as node
+
+from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.data.datum import Datum
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.evaluation import Evaluation, Expr, Fields, nodes, operands, walk
+from scfe_dolfinx.expressions.intervals import (
+    LOW_DEGREE,
+    Enclosure,
+    Interval,
+    degrees_in_x,
+    holds_zero,
+)
+from scfe_dolfinx.expressions.parameter import box_of
+from scfe_dolfinx.expressions.peaks import find_peaks
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.live import LiveMesh
+from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
+from scfe_dolfinx.mesh.record import MeshRecord, simplices
+from scfe_dolfinx.problem.boundary import Boundary
+from scfe_dolfinx.problem.functional import Functional
+from scfe_dolfinx.problem.integrals import Mask
+
+# A feature is narrow if it passes the samples' range by this many times its width. It is resolved
+# once it passes it by less than the second multiple.
+_NARROW, _RESOLVED = 4, 0.5
+_SAMPLE_DEGREE = {1: 11, 2: 6, 3: 5}  # By dimension, of the rule whose points are the samples.
+_TRIMMED = 6  # One in so many samples at each end is left out, as it may hit a spot by chance.
+_MOST_CELLS = 200_000  # That narrow features may add.
+_MAY_HAVE_POLES = node.Division | node.Power | node.Ln | node.Tan | node.Atan2 | node.BesselFunction
+_STAND_IN = 0.7391  # For u and its derivatives in a quantity: a value that cancels nothing.
+
+
+@dataclass
+class Subject:
+    """A tree that is integrated over some initial cells or facets.
+
+    Attributes:
+        given: Values for the terminals that are no data.
+        amplitude: Its largest absolute value, as far as that is known.
+    """
+
+    where: str
+    expr: Expr
+    on_facets: bool
+    region: Mask
+    given: Mapping[Expr, Any] = field(default_factory=dict)
+    amplitude: float = 0.0
+
+
+def subjects_of(
+    in_cells: Sequence[Datum], boundary: Boundary, functionals: Sequence[Functional]
+) -> Iterator[Subject]:
+    """The terms of all data, with those in mixed terminals, and the quantities' integrands."""
+    initial = boundary.initial
+    data = [(datum, np.ones(len(initial.cells), dtype=bool)) for datum in in_cells]
+    for own in (boundary.dirichlet, boundary.neumann, boundary.h, boundary.ambient):
+        data += [(part, own.owner == key) for key, part in own.parts.items()]
+    for datum, region in data:
+        for term in dict.fromkeys(datum.expressions):
+            yield Subject(datum.where, term, datum.on_facets, region)
+    for functional in functionals:
+        for integral in functional.integrals if functional.through is None else ():
+            arguments = integral.integrand, integral.on_facets, integral.region
+            yield Subject(functional.where, *arguments, stand_ins(functional))
+
+
+def stand_ins(functional: Functional) -> dict[Expr, Any]:
+    """Constants for u, its gradient and the parameters of a quantity."""
+    u, dim = functional.u, functional.fields.initial.dim
+    given = {u: np.float64(_STAND_IN), node.Grad(u): _STAND_IN ** np.arange(2, dim + 2)}
+    for parameter in functional.parameters.values():
+        given[parameter] = box_of([parameter]).physical(np.array([2 * _STAND_IN - 1]))[0]
+    return given
+
+
+def resolve_features(
+    subjects: Sequence[Subject], fields: Fields, record: MeshRecord
+) -> tuple[MeshRecord, tuple[str, ...]]:
+    """Refine a mesh around all narrow features. Also give sentences on what stays in doubt."""
+    parts = [part for subject in subjects for part in _parts(subject, fields, record)]
+    doubts: dict[str, str] = {}
+    suspects = [(part, np.ones(len(record), dtype=bool)) for part in parts]
+    live, limit = None, len(record) + _MOST_CELLS
+    for margin in itertools.chain([_NARROW], itertools.repeat(_RESOLVED)):
+        tested = [
+            (p, _unresolved(p, fields, record, cells, margin, doubts)) for p, cells in suspects
+        ]
+        if not (suspects := [(part, cells) for part, cells in tested if cells.any()]):
+            break
+        if len(record) > limit:
+            part, cells = max(suspects, key=lambda suspect: np.count_nonzero(suspect[1]))
+            raise InputError(
+                f"{part.where}: it has a thin feature through "
+                f"{describe_place(record.centroids()[cells.argmax()])} that {_MOST_CELLS:,} more "
+                "cells do not resolve; widen it, or mesh it as a region of its own"
+            )
+        origin: Ints | slice = slice(None)
+        if live is None:
+            live = LiveMesh.build(MPI.COMM_SELF, record)
+            origin = live.origin
+        marked = np.any([cells[origin] for _, cells in suspects], axis=0)
+        live = live.refined(np.flatnonzero(marked))
+        record, suspects = live.record, [(p, cells[origin][live.origin]) for p, cells in suspects]
+    return record, tuple(doubts.values())
+
+
+def _parts(subject: Subject, fields: Fields, record: MeshRecord) -> Iterator[Subject]:
+    """The subtrees to search: each summand of each sum, since the others could hide its features.
+
+    Polynomials of a low degree have none. Poles are taken out, and their divisors searched instead.
+    """
+    degrees: dict[Expr, float] = {}
+    if degrees_in_x(subject.expr, fields, degrees) <= LOW_DEGREE:
+        return
+    regular, divisors = _without_poles(subject, fields, record)
+    found: dict[Expr, None] = {}
+    pending: list[tuple[Expr, tuple[Expr, ...], bool]]
+    pending = [(own, (), True) for own in (regular, *divisors)]
+    visited = set()
+    while pending:
+        expr, branches, is_summand = entry = pending.pop()
+        if entry in visited or degrees_in_x(expr, fields, degrees) <= LOW_DEGREE:
+            continue
+        visited.add(entry)
+        if isinstance(expr, node.Conditional):
+            condition, true, false = expr.ufl_operands
+            pending += [(true, (*branches, condition), is_summand)]
+            pending += [(false, (*branches, ufl.Not(condition)), is_summand)]
+            continue
+        is_sum = isinstance(expr, node.Sum)
+        pending += [(operand, branches, is_sum) for operand in operands(expr)]
+        if is_summand and not is_sum:
+            for condition in branches:
+                expr = ufl.conditional(condition, expr, 0.0)
+            found[expr] = None
+    yield from (replace(subject, expr=expr) for expr in found)
+
+
+def _without_poles(subject: Subject, fields: Fields, record: MeshRecord) -> tuple[Expr, list[Expr]]:
+    """A tree with 1 for each factor that is infinite somewhere, and what vanishes at those."""
+    candidates = [own for own in nodes(subject.expr) if isinstance(own, _MAY_HAVE_POLES)]
+    poles: set[Expr] = set()
+    corners = simplices(fields.initial, record, subject.region, subject.on_facets)[2]
+    for part in chunks(len(corners) * bool(candidates), 32):
+        enclosure = Enclosure(fields, corners[part], subject.given, {})
+        poles.update(own for own in candidates if _has_pole(own, enclosure))
+    rebuilt: dict[Expr, Expr] = {}
+    for current in walk(subject.expr, rebuilt) if poles else ():
+        inputs = [rebuilt[operand] for operand in operands(current)]
+        if current in poles:
+            rebuilt[current] = inputs[0] if isinstance(current, node.Division) else ufl.as_ufl(1.0)
+        else:
+            changed = inputs != list(operands(current))
+            rebuilt[current] = current._ufl_expr_reconstruct_(*inputs) if changed else current
+    vanishing = [rebuilt[_argument(own)] for own in candidates if own in poles]
+    return rebuilt.get(subject.expr, subject.expr), vanishing
+
+
+def _argument(expr: Expr) -> Expr:
+    return expr.ufl_operands[isinstance(expr, node.Division | node.BesselFunction)]
+
+
+def _has_pole(expr: Expr, enclosure: Enclosure) -> bool:
+    """An exponential that overflows is no pole."""
+    infinite = ~np.isfinite(enclosure(expr)).all(axis=0)
+    if isinstance(expr, node.Tan | node.Atan2):
+        return bool(infinite.any())
+    return bool(np.any(infinite & holds_zero(enclosure(_argument(expr)))))
+
+
+def _unresolved(
+    subject: Subject,
+    fields: Fields,
+    record: MeshRecord,
+    suspects: Mask,
+    margin: float,
+    doubts: dict[str, str],
+) -> Mask:
+    """Those suspect cells in which a tree passes the samples' range by a multiple of its width."""
+    cells, vertices, corners = simplices(fields.initial, record, subject.region, subject.on_facets)
+    rows, touched = np.flatnonzero(suspects[cells]), np.zeros(len(record.x), dtype=bool)
+    touched[vertices[rows]] = True
+    near = np.flatnonzero(touched[vertices].any(axis=1))
+    at_vertices = np.full((2, len(record.x)), -np.inf)
+    for ends, own, sign in zip(
+        at_vertices, _usual(subject, fields, corners[near]), (-1, 1), strict=True
+    ):
+        np.fmax.at(ends, vertices[near], sign * own[:, None])
+    at_vertices[:, np.isinf(at_vertices).any(axis=0)] = np.inf  # A branch is NaN where not taken.
+    below, high = at_vertices[:, vertices[rows]].max(axis=2)
+    ranges = -below - margin * (high + below), high + margin * (high + below)
+    peaks = find_peaks(
+        subject.expr, fields, corners[rows], ranges, subject.amplitude, subject.given
+    )
+    subject.amplitude = peaks.amplitude
+    if peaks.too_narrow.any():
+        place = describe_place(corners.x[rows[peaks.too_narrow.argmax()]].mean(axis=0))
+        raise InputError(
+            f"{subject.where}: near {place} it has a feature so narrow that rounding hides it; "
+            "widen it, or move the mesh nearer to the origin"
+        )
+    if peaks.undecided.any():
+        place = describe_place(corners.x[rows[peaks.undecided.argmax()]].mean(axis=0))
+        doubts[subject.where] = (
+            f"A feature of {subject.where} that is narrower than the cells could not be ruled out "
+            f"near {place}. If there is one, refine the mesh there."
+        )
+    unresolved = np.zeros(len(record), dtype=bool)
+    unresolved[cells[rows[peaks.found]]] = True
+    return unresolved
+
+
+def _usual(subject: Subject, fields: Fields, corners: QuadraturePoints) -> Interval:
+    """The range of most samples on each simplex. The subject's amplitude takes in all."""
+    dim = corners.x.shape[1] - 1
+    weights = simplex.barycentric(simplex.quadrature(dim, _SAMPLE_DEGREE[dim])[0])
+    ends: Floats = np.empty((2, len(corners)))
+    for part in chunks(len(corners), 4 * len(weights)):
+        points = replace(corners[part], x=weights @ corners.x[part])
+        values = Evaluation(fields, points, subject.given)(subject.expr)
+        values = np.sort(np.broadcast_to(values, (*points.x.shape[:2], 1))[:, :, 0], axis=1)
+        ends[:, part] = values[:, [len(weights) // _TRIMMED, -1 - len(weights) // _TRIMMED]].T
+        subject.amplitude = float(
+            abs(values).max(where=np.isfinite(values), initial=subject.amplitude)
+        )
+    return ends[0], ends[1]

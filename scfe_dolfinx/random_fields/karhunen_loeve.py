@@ -1,0 +1,191 @@
+"""The leading eigenfunctions of a correlation, by Nyström's method on a bounded number of points.
+
+With points z_j, weights w_j, and eigenpairs (lambda, v) of sqrt(w_i) c(z_i, z_j) sqrt(w_j), a mode
+is g(x) = sum_j c(x, z_j) sqrt(w_j) v_j / sqrt(lambda). The sum of such modes times independent
+standard normal numbers is the field's conditional mean given those numbers, so that its variance
+is nowhere above the field's, however few the points are.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.parameter import MAX_PARAMETERS
+from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.random_fields.clusters import Clusters
+from scfe_dolfinx.random_fields.covariance import Covariance
+
+# The numbers of points to try. The dense eigenproblem of the last takes about ten seconds.
+_SIZES = (1024, 2048, 4096)
+# No rule resolves more modes than its points over this.
+_POINTS_PER_MODE = 4
+# The modes' variances are checked by a rule with this many times the points.
+_FINER = 3
+# A mode's variance differs from its eigenvalue by about twice the error of that. Up to the first
+# share no more points are tried, and past the second the mode is refused.
+_ACCURATE, _USABLE = 0.1, 0.4
+# Interpolation on the mesh may lose or add the first share of the variance, and at most the second
+# share of what the modes may leave out.
+_LOSS, _LOSS_OF_REST = 1e-3, 0.25
+# An eigenvalue below this share of the first is lost in rounding.
+_ROUNDING = 1e-12
+# One below minus this share is not explained by rounding, or by the table of the function.
+_NEGATIVE = 1e-8
+# Eigenvalues are equal if their logarithms differ by this share of the mean gap up to them, which
+# keeps a dense spectrum from becoming one group. The limits span the errors of the rules.
+_EQUAL, _EQUAL_LIMITS = 0.1, (1e-4, 7e-3)
+# So many more eigenvalues are computed, to see where the last group ends.
+_SPARE = 16
+# A slope across the domain that no symmetry preserves, to decide between points of equal value.
+_TILT = -0.1 / np.sqrt([1, 2, 5])
+# The kernel makes about this many temporary arrays.
+_TEMPORARIES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Eigenfunctions of a correlation, each scaled by the root of its eigenvalue.
+
+    Attributes:
+        covariance: Whose correlation it is.
+        points: The points z_j, (n, d).
+        coefficients: The factors of c(x, z_j) in each mode, (n, modes).
+        eigenvalues: As shares of the volume, descending.
+        ends: The numbers of modes that part no group of equal eigenvalues.
+    """
+
+    covariance: Covariance
+    points: Floats
+    coefficients: Floats
+    eigenvalues: Floats
+    ends: Ints
+
+    def __len__(self) -> int:
+        return len(self.eigenvalues)
+
+    def __call__(self, x: Floats) -> Floats:
+        """Their values at points (..., d): an array (..., modes)."""
+        rows = x.reshape(-1, x.shape[-1])
+        values = np.empty((len(rows), len(self)))
+        for part in chunks(len(rows), _TEMPORARIES * len(self.points)):
+            values[part] = self.covariance.correlations(rows[part], self.points) @ self.coefficients
+        return values.reshape(*x.shape[:-1], len(self))
+
+    def first(self, count: int) -> "Modes":
+        """The leading ones."""
+        return replace(
+            self,
+            coefficients=np.ascontiguousarray(self.coefficients[:, :count]),
+            eigenvalues=self.eigenvalues[:count],
+            ends=self.ends[self.ends <= count],
+        )
+
+    def count_for(self, share: float, kept: Floats) -> int | None:
+        """The fewest, in whole groups, that reach a share, given what the leading ones keep."""
+        enough = self.ends[kept[self.ends - 1] >= share]
+        return int(enough[0]) if len(enough) else None
+
+
+def leading_modes(
+    cells: Simplices, covariance: Covariance, count: int | None, share: float
+) -> Modes:
+    """So many modes on a domain, or else those that keep a share of the variance despite a loss."""
+    clusters = Clusters(cells, covariance.lengths)
+    for size in _SIZES:
+        last = size == _SIZES[-1]
+        most = min(size // _POINTS_PER_MODE, MAX_PARAMETERS)
+        if count and count > most and not last:
+            continue
+        most = min(most, count or most)
+        modes = _eigenfunctions(covariance, *clusters.rule(size), most + _SPARE).first(most)
+        x, weights = clusters.rule(_FINER * size)
+        variances = weights @ modes(x) ** 2
+        errors = np.maximum.accumulate(np.abs(variances / modes.eigenvalues - 1))
+        resolved = int(np.sum(errors <= (_USABLE if last else _ACCURATE)))
+        needed = count or modes.count_for(share + allowed_loss(share), np.cumsum(variances))
+        if needed and needed <= resolved:
+            return modes.first(needed)
+        if exhausted := resolved == len(modes) < most:
+            break
+    raise InputError(_shortfall(count, modes.first(resolved), variances, exhausted))
+
+
+def allowed_loss(share: float) -> float:
+    """How much of the variance interpolation may lose or add, if this share is to be kept."""
+    return min(_LOSS, _LOSS_OF_REST * (1 - share))
+
+
+def percent(share: float) -> str:
+    """A share in per cent, rounded down, with as many digits as tell it from 100%."""
+    gap = max(min(share, 1 - share), _ROUNDING)
+    digits = max(math.ceil(-math.log10(gap)) - 1, 1)
+    return f"{math.floor(min(share, 1 - _ROUNDING) * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
+
+
+def _eigenfunctions(covariance: Covariance, x: Floats, weights: Floats, most: int) -> Modes:
+    """Up to `most` modes from one rule, leaving out those that are lost in rounding."""
+    size, roots = len(x), np.sqrt(weights)[:, None]
+    matrix = np.empty((size, size))
+    for part in chunks(size, _TEMPORARIES * size):
+        matrix[part] = roots[part] * covariance.correlations(x[part], x) * roots.T
+    values, vectors = scipy.linalg.eigh(matrix.T, overwrite_a=True, driver="evd")
+    if values[0] < -_NEGATIVE * values[-1]:
+        raise InputError(
+            f"covariance: the function is not positive definite in {x.shape[1]}D, as it gives a "
+            f"mode the negative variance {values[0] * covariance.variance:.2g}; use a model that "
+            "is valid in that dimension, such as the exponential, spherical or Matérn one"
+        )
+    count = min(most, int(np.sum(values > _ROUNDING * values[-1])))
+    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+    coefficients, ends = roots * vectors / np.sqrt(values), _group_ends(values)
+    tilt = 1 + (x - x.min(axis=0)) / np.ptp(x, axis=0) @ _TILT[: x.shape[1]]
+    tilted = tilt[:, None] * vectors / roots * np.sqrt(values)
+    for start, end in itertools.pairwise([0, *ends]):
+        coefficients[:, start:end] = coefficients[:, start:end] @ _turn(tilted[:, start:end])
+    return Modes(covariance, x, coefficients, values, ends)
+
+
+def _group_ends(eigenvalues: Floats) -> Ints:
+    falls = np.log(eigenvalues[0] / eigenvalues)
+    counts = np.arange(1, len(eigenvalues))
+    apart = np.diff(falls) > np.clip(_EQUAL * falls[1:] / counts, *_EQUAL_LIMITS)
+    return np.append(counts[apart], len(eigenvalues))
+
+
+def _turn(values: Floats) -> Floats:
+    """The orthogonal matrix that fixes the signs and the basis of a group's modes, (points, modes).
+
+    The first new mode is as large as it can be at some point, and the others vanish there. The
+    second is the largest of what remains, and so on. That leaves the group's covariance as it was.
+    """
+    q, r, _ = scipy.linalg.qr(values.T, mode="economic", pivoting=True)
+    return q * np.sign(np.diag(r))
+
+
+def _shortfall(count: int | None, usable: Modes, variances: Floats, exhausted: bool) -> str:
+    """The complaint when the usable modes are too few. `exhausted` says that no others exist."""
+    if count and exhausted:
+        return (
+            f"modes: found {count}, but on this domain the covariance has only {len(usable)} above "
+            "rounding, which keep all of its variance; ask for at most that many"
+        )
+    if not len(usable.ends):
+        return (
+            "length: the correlation length is too short against the domain for any mode to be "
+            "computed; give a longer one, in the units of the mesh"
+        )
+    most = len(usable) if count else usable.ends[-1]
+    kept = variances[:most].sum()
+    reach = (
+        f"at most {most} modes of this field can be used on this domain, and they can be counted "
+        f"on for {percent(max(kept - 2 * allowed_loss(kept), 0))} of its variance"
+    )
+    others = "or use a longer length or a smoother covariance"
+    if count:
+        return f"modes: found {count}, but {reach}; ask for fewer, {others}"
+    return f"variance_kept: it needs too many modes: {reach}; ask for no more than that, {others}"

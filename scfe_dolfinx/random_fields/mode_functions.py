@@ -1,0 +1,175 @@
+"""The modes of a random field as Lagrange functions, of the least degree that holds them."""
+
+import math
+from dataclasses import dataclass
+
+import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
+
+import basix
+import numpy as np
+from dolfinx import fem
+from scipy.spatial import KDTree
+from scipy.stats import qmc
+
+from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.initial import InitialMesh, TabulatedFunction, geometry_dofmap
+from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.parallel import spread
+from scfe_dolfinx.random_fields.clusters import by_weight
+from scfe_dolfinx.random_fields.karhunen_loeve import Modes, allowed_loss
+
+_MAX_DEGREE = 4
+# Interpolation may change the field, and any one mode, by these shares of their root mean squares.
+_FIELD_ERROR, _MODE_ERROR = 0.01, 0.25
+# The alternative to the highest degree is a refusal, so it may lose this many times the variance.
+_LAST_RESORT = 3
+# Those errors are measured in this many cells, by a rule with more points than any degree has.
+_SAMPLED, _RULE_DEGREE = 128, 2 * _MAX_DEGREE + 2
+# The search for a cell size that would do takes steps of this factor, and one more for safety.
+_SHRINK = 0.8
+# Nodes this close, as a share of the domain's size, are the same.
+_SAME_NODE = 1e-14
+# Ranks share the nodes in blocks of this many, so that their number cannot change any rounding.
+_BLOCK = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolant:
+    """Continuous Lagrange functions on the simplices of an initial mesh.
+
+    Attributes:
+        degree: Their degree.
+        dofmap: The nodes of each cell, (cells, basis).
+        nodes: Where those lie, from the mesh's lowest corner, (nodes, d).
+        values: The functions there, (nodes, functions).
+        kept: The share of the variance that the first one, two and so on hold.
+    """
+
+    degree: int
+    dofmap: Ints
+    nodes: Floats
+    values: Floats
+    kept: Floats
+
+
+def cells_of(initial: InitialMesh) -> Simplices:
+    """The cells, measured from the lowest corner, so that no digit is lost far from the origin."""
+    return Simplices((initial.x - initial.x.min(axis=0))[initial.cells])
+
+
+def interpolate(initial: InitialMesh, modes: Modes, least: float) -> Interpolant:
+    """The modes in the least degree that holds them. Collective.
+
+    Args:
+        initial: The mesh.
+        modes: The modes, on `cells_of` that mesh.
+        least: The share of the variance that must remain.
+    """
+    cells, loss = cells_of(initial), allowed_loss(least)
+    sample = Simplices(cells.vertices[by_weight(cells.volume, _SAMPLED)])
+    exact = modes(sample.place(simplex.quadrature(initial.dim, _RULE_DEGREE)[0]))
+    for degree in range(1, _MAX_DEGREE + 1):
+        allowed = _LAST_RESORT * loss if degree == _MAX_DEGREE else loss
+        if _holds(modes, sample, exact, degree, allowed):
+            interpolant = _interpolant(initial, cells, modes, degree)
+            if interpolant.kept[-1] >= least:
+                return interpolant
+    raise InputError(
+        f"msh: it is too coarse for the {len(modes)} modes of this field, even in degree "
+        f"{_MAX_DEGREE}; its longest edge is {cells.diameter.max():.3g}, so refine it until none "
+        f"is above {_sufficient_size(modes, sample, loss):.2g}, or keep fewer modes"
+    )
+
+
+def as_function(
+    initial: InitialMesh, modes: Modes, interpolant: Interpolant, name: str
+) -> fem.Function:
+    """The modes times the field's standard deviation, on the user's mesh. Collective.
+
+    They are the interpolant's leading functions. Where the mesh's cells are split or straightened,
+    it has nodes that the interpolant lacks.
+    """
+    msh, std = initial.source, math.sqrt(modes.covariance.variance)
+    values = std * interpolant.values[:, : len(modes)]
+    # DOLFINx cannot share nodes on facets of two kinds. The values still agree across them.
+    family = "DG" if msh.topology.cell_name() in ("prism", "pyramid") else "Lagrange"
+    V = fem.functionspace(msh, (family, interpolant.degree, (len(modes),)))
+    function = TabulatedFunction(V, name, interpolant.dofmap, values)
+    geometry = msh.ufl_domain().ufl_coordinate_element().basix_element
+    weights = geometry.tabulate(0, V.element.basix_element.points)[0, :, :, 0]
+    places = msh.geometry.x[:, : initial.dim] - initial.x.min(axis=0)
+    own = function.x.array.reshape(-1, len(modes))
+    x = np.zeros((len(own), initial.dim))
+    x[V.dofmap.list] = weights @ places[geometry_dofmap(msh)]
+    distance, nearest = KDTree(interpolant.nodes, balanced_tree=False).query(x)
+    for part in chunks(len(own), len(modes)):
+        own[part] = values[nearest[part]]
+    apart = distance > _SAME_NODE * np.ptp(initial.x, axis=0).max()
+    own[apart] = std * modes(x[apart])
+    return function
+
+
+def _holds(modes: Modes, cells: Simplices, exact: Floats, degree: int, loss: float) -> bool:
+    """Whether a degree is enough, in cells of equal weight with the modes at the rule's points."""
+    X, weights = simplex.quadrature(cells.dim, _RULE_DEGREE)
+    nodal = modes(cells.place(simplex.lagrange(cells.dim, degree).points))
+    interpolated = simplex.shape_values(degree, X) @ nodal
+    errors = (weights @ (interpolated - exact) ** 2).mean(axis=0)
+    lost = (weights @ (exact**2 - interpolated**2)).mean(axis=0).sum()
+    return bool(
+        errors.sum() <= _FIELD_ERROR**2 * modes.eigenvalues.sum()
+        and np.all(errors <= _MODE_ERROR**2 * modes.eigenvalues)
+        and abs(lost) <= loss
+    )
+
+
+def _sufficient_size(modes: Modes, sample: Simplices, loss: float) -> float:
+    """A longest edge at which the highest degree holds the modes, found by shrinking the cells."""
+    dim, X = sample.dim, simplex.quadrature(sample.dim, _RULE_DEGREE)[0]
+    # A few large cells stand for the whole domain only if they shrink towards many places.
+    cube = np.sort(qmc.Halton(dim, scramble=False).random(_SAMPLED), axis=1)
+    centres = sample.place(np.diff(cube, axis=1, prepend=0)[:, None])
+    size = float(sample.diameter.max())
+    for _ in range(math.ceil(math.log(_SAME_NODE, _SHRINK))):
+        factors = np.minimum(size / sample.diameter, 1)[:, None, None]
+        cells = Simplices(centres + factors * (sample.vertices - centres))
+        size *= _SHRINK
+        if _holds(modes, cells, modes(cells.place(X)), _MAX_DEGREE, loss):
+            break
+    return size
+
+
+def _interpolant(initial: InitialMesh, cells: Simplices, modes: Modes, degree: int) -> Interpolant:
+    dofmap = _number_nodes(initial.cells, degree)
+    nodes = np.empty((dofmap.max() + 1, initial.dim))
+    nodes[dofmap] = cells.place(simplex.lagrange(initial.dim, degree).points)
+
+    def in_blocks(starts: Ints) -> Floats:
+        return np.concatenate([modes(nodes[start : start + _BLOCK]) for start in starts])
+
+    starts: Ints = np.arange(0, len(nodes), _BLOCK)
+    values = spread(initial.comm, in_blocks, starts)
+    X, weights = simplex.quadrature(initial.dim, 2 * degree)
+    table, variances = simplex.shape_values(degree, X), np.zeros(len(modes))
+    for part in chunks(len(dofmap), len(X) * len(modes)):
+        variances += cells.volume[part] @ (weights @ (table @ values[dofmap[part]]) ** 2)
+    # What an overshoot of the polynomials adds is no variance of the field.
+    kept = np.minimum(np.cumsum(variances / cells.volume.sum()), np.cumsum(modes.eigenvalues))
+    return Interpolant(degree, dofmap, nodes, values, kept)
+
+
+def _number_nodes(cells: Ints, degree: int) -> Ints:
+    """The dofmap of continuous elements. Neighbours agree on it since their vertices ascend."""
+    element = simplex.lagrange(cells.shape[1] - 1, degree)
+    dofmap, count = np.empty((len(cells), element.dim), dtype=np.int32), 0
+    topology, vertices = basix.topology(element.cell_type), int(cells.max()) + 1
+    for entities, dofs in zip(topology, map(np.array, element.entity_dofs), strict=True):
+        if each := dofs.shape[1]:
+            numbers = np.zeros(len(cells) * len(entities), dtype=np.int64)
+            for column in cells[:, entities].reshape(len(numbers), -1).T:
+                numbers = np.unique(numbers * vertices + column, return_inverse=True)[1]
+            dofmap[:, dofs] = count + each * numbers.reshape(len(cells), -1, 1) + np.arange(each)
+            count += each * (numbers.max() + 1)
+    return dofmap

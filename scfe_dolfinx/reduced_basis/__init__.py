@@ -1,0 +1,1 @@
+"""The Galerkin projection on a few full solutions, and the choice of those."""

@@ -1,0 +1,151 @@
+"""The operator and the loads on a shared mesh, assembled term by term."""
+
+import copy
+import itertools
+from functools import cached_property
+
+import numpy as np
+
+from scfe_dolfinx import tensors
+from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.expressions.factors import ONE, Factor, Factors, Terms, directions_of
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.problem.forcing import Forcing
+
+PROBES = 12  # Random functionals that estimate a residual's norm.
+_ASSEMBLY_BATCH = 8  # Terms whose projected coefficients are held at once.
+
+
+class AssembledOperator:
+    """A(y) = sum_q theta_q(y) A_q, for the problem and its duals. All methods are collective.
+
+    Attributes:
+        directions: Those that are included. The others are affine in the operator, and count there
+            as y_n = 0. The terms of a stand-in come only once all their directions are included.
+        factors: The theta_q of those directions.
+        entries: Those of each A_q.
+        centre: Those of A_0, the operator at the centre of the box.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space, self._operator = space, space.scheme.operator
+        self.directions: list[int] = []
+        self.factors = Factors()
+        self.entries: list[Floats] = []
+        self._separable = self._operator.separable
+        self._last = (np.empty(0),) * 3
+        nonaffine = self._operator.factors.nonaffine if self._separable else []
+        self._assemble([ONE, *nonaffine])
+        self.include(Factors(nonaffine).directions)
+        self.centre = self.at(self._operator.centre)
+
+    def include(self, directions: list[int]) -> None:
+        """Assemble the terms of further directions."""
+        included = {*self.directions, *directions}
+        if len(included) > len(self.directions):
+            self.directions = sorted(included)
+            self._assemble([m for m in self._operator.factors if directions_of(m) <= included])
+
+    def at(self, y: Floats) -> Floats:
+        """The entries of A(y) for one row, and not of its stand-in."""
+        if not self._separable:
+            return self.space.stiffness(y)[0]
+        weights = self.factors(y)[0]
+        if self._last[0] is not self._terms or not np.array_equal(self._last[1], weights):
+            self._last = self._terms, weights, weights @ self._terms
+        return self._last[2]  # The same array keeps its factorisation.
+
+    @cached_property
+    def probes(self) -> Floats:
+        """Random vectors w with covariance A_0^-1: the sum of (w . r)^2 estimates r . A_0^-1 r."""
+        space, degree = self.space, self.space.scheme.degree
+        rng, centre = np.random.default_rng(space.comm.rank), self._operator.centre
+        loads = np.zeros((len(space.numbering.numbers), PROBES))
+        size = simplex.quadrature(space.scheme.dim, 2 * degree)[0].size
+        for term, part in itertools.product(
+            self._operator.terms, chunks(space.mesh.owned, size * PROBES)
+        ):
+            rule = term.quadrature(space.faces, part, degree, extra=0)[1]
+            shape = *rule.measure.shape, space.scheme.dim if term.of_gradient else 1, PROBES
+            noise = (
+                rng.uniform(-(3**0.5), 3**0.5, shape)
+                * np.sqrt(rule.measure / PROBES)[..., None, None]
+            )
+            flux = tensors.times(tensors.root(term.at(rule.points, centre)), noise)
+            np.add.at(loads, space.dofmap[rule.cells], term.against_basis(rule, degree, flux))
+        space.solver.set_matrix(self.centre)
+        return space.solver.solve(loads, rough=True)
+
+    def _assemble(self, factors: list[Factor]) -> None:
+        known = dict(zip(self.factors, self.entries, strict=True))
+        if new := [factor for factor in factors if factor not in known]:
+            # The terms of a stand-in cost as much one by one as all together.
+            for batch in itertools.batched(new, _ASSEMBLY_BATCH if self._separable else len(new)):
+                known |= zip(batch, self.space.stiffness(Terms(batch)), strict=True)
+            self.factors = Factors(known)
+            self._terms = np.array([known[factor] for factor in self.factors])
+            self.entries = list(self._terms)
+
+
+class AssembledLoad:
+    """One load, with the full solutions for it that no basis has taken yet. Collective.
+
+    Attributes:
+        lifting_factors: Those of the level and the Dirichlet data.
+        liftings: For each, the function of least energy in A_0 that has the boundary values.
+        levels: For each, its term of the level.
+        solved: The bytes of all rows of y that have had a solve.
+    """
+
+    def __init__(self, operator: AssembledOperator, forcing: Forcing) -> None:
+        self.forcing, self._space = forcing, operator.space
+        space, load, level = operator.space, forcing.load, forcing.level
+        self.lifting_factors = Factors(level.factors, load.dirichlet.factors)
+        self.levels = level.factors(self.lifting_factors.terms) @ level.terms
+        self.liftings = space.boundary_values(load, self.lifting_factors.terms)
+        if load.dirichlet:
+            space.solver.set_matrix(operator.centre)
+            self.liftings -= space.solver.solve(space.matrix(operator.centre) @ self.liftings)
+        self.solved: frozenset[bytes] = frozenset()
+        self._waiting: tuple[tuple[Floats, Floats], ...] = ()
+
+    @cached_property
+    def vectors(self) -> Floats:
+        """The load vector of each term."""
+        return self._space.loads(self.forcing.load, self.forcing.load.factors.terms)
+
+    def solution(self, y: Floats, entries: Floats, guess: Floats | None = None) -> Floats:
+        """That for one row, (dofs, 1), less its `lifting`. The entries are those of A(y)."""
+        space, lifting, load = self._space, self.lifting(y), self.forcing.load
+        rhs = self.vectors @ load.factors(y).T if load.separable else space.loads(load, y)
+        if load.dirichlet:
+            rhs -= space.matrix(entries) @ lifting
+        space.solver.set_matrix(entries)
+        return space.solver.solve(rhs, None if guess is None else guess - lifting)
+
+    def lifting(self, y: Floats) -> Floats:
+        """The functions (dofs, K) that carry the boundary values for rows of y."""
+        return self.liftings @ self.lifting_factors(y).T
+
+    def solve(self, y: Floats, entries: Floats, guess: Floats | None = None) -> None:
+        """Keep the `solution` for a basis, unless this row has had one."""
+        if y.tobytes() not in self.solved:
+            self.keep(y, self.solution(y, entries, guess))
+
+    def keep(self, y: Floats, solution: Floats) -> None:
+        """Likewise for one that is known."""
+        if y.tobytes() not in self.solved:
+            self.solved |= {y.tobytes()}
+            self._waiting += ((y[0], solution),)
+
+    def take(self) -> tuple[tuple[Floats, Floats], ...]:
+        """Hand over the rows and solutions that wait."""
+        waiting, self._waiting = self._waiting, ()
+        return waiting
+
+    def renewed(self) -> "AssembledLoad":
+        """A copy for a new basis, which forgets the solutions that another has taken."""
+        other = copy.copy(self)
+        other.solved = frozenset(row.tobytes() for row, _ in self._waiting)
+        return other

@@ -1,0 +1,1 @@
+"""Moments and Sobol indices of surrogates that are no polynomials."""
