@@ -146,7 +146,7 @@ class Run:
                     break
                 self._keep_unsettled(assessment)
                 budget.admit_time(self._comm)
-                if assessment.shortfall > 1 and not self._model.scope.exhausted:
+                if assessment.shortfall > 1:
                     self._sharpen(assessment)
                     continue
                 if assessment.refine:  # Algorithm 2, line 4: eta_FE is above Tol.

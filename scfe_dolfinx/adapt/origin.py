@@ -1,27 +1,14 @@
 """The kind of surrogate and the sparse grid that a run starts from."""
 
 import contextlib
-import operator
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.expressions.extremes import lattice
-from scfe_dolfinx.expressions.factors import Factor, Factors, directions_of, is_monomial
+from scfe_dolfinx.adapt.first_grid import TooRoughError, first_grid
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parameters.fit import interpolate_adaptively
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.index_set import closure, support
 
-# A factor of the load that is no polynomial counts as exact when it is interpolated this well.
-_EXACT = 1e-8
-# One of the operator need only show zeta its shape, which could otherwise vanish on the margin.
-_ROUGH = 0.1
-_MAX_POINTS = 3000
 # Past this many points, a polynomial costs more than a reduced surrogate with its statistics.
 CHEAP_POINTS = 250
 _FEW_PARAMETERS = 3  # Without closed forms, more than these pass that number as a rule.
@@ -35,21 +22,17 @@ class Origin(NamedTuple):
     earlier: Result | None
 
 
-class _TooRoughError(InputError):
-    """No sparse grid of a useful size interpolates the load."""
-
-
 def origin_of(model: Model, settings: Settings, indices: Any, earlier: Result | None) -> Origin:
     """Where a run with these settings starts."""
     kind, was_reduced = settings.surrogate, bool(earlier and earlier.surrogate.system)
     if earlier and not was_reduced and kind != "reduced":
         return Origin(earlier.surrogate.grid, True, earlier)
     if kind == "polynomial":
-        return Origin(_exact_grid(model, settings, indices), True, earlier)
+        return Origin(first_grid(model, settings, indices), True, earlier)
     few = model.has_closed_forms or len(model.box) <= _FEW_PARAMETERS
     if kind == "auto" and not was_reduced and settings.goal.drives_energy and few:
-        with contextlib.suppress(_TooRoughError):
-            if len(grid := _exact_grid(model, settings, indices)) <= CHEAP_POINTS:
+        with contextlib.suppress(TooRoughError):
+            if len(grid := first_grid(model, settings, indices)) <= CHEAP_POINTS:
                 return Origin(grid, True, earlier)
     return Origin(first_solves(model, settings.nodes), False, earlier)
 
@@ -57,65 +40,3 @@ def origin_of(model: Model, settings: Settings, indices: Any, earlier: Result | 
 def first_solves(model: Model, nodes: str) -> SparseGrid:
     """The points that start a reduced basis: they span the directions of the load."""
     return model.box.star(nodes, model.load_factors.directions)
-
-
-def _exact_grid(model: Model, settings: Settings, indices: Any) -> SparseGrid:
-    """The user's index set, and the indices that interpolate the load exactly.
-
-    Both the closed form of zeta and the bound on per-point meshes rely on that.
-    """
-    nodes = settings.nodes
-    grid = _listed(model.box.star(nodes), indices)
-    if not (model.has_closed_forms or settings.published):
-        return grid
-    for factor in model.load_factors:
-        own, resolved = _interpolating(factor, model.box.star(nodes), _EXACT)
-        if not resolved:
-            names = ", ".join(model.box.names[n] for n in sorted(directions_of(factor)))
-            raise _TooRoughError(
-                f"surrogate: a polynomial cannot follow how the load depends on {names}; use "
-                'surrogate="reduced" on a shared mesh, or make that function a parameter of its own'
-            )
-        grid = grid.enriched(own.indices)
-    for factor in model.operator_factors.nonaffine:
-        grid = grid.enriched(_interpolating(factor, model.box.star(nodes), _ROUGH)[0].indices)
-    return grid
-
-
-def _interpolating(factor: Factor, grid: SparseGrid, accuracy: float) -> tuple[SparseGrid, bool]:
-    """The least grid for one factor, from the first point, and whether it reaches an accuracy."""
-    (root,), family = grid.indices, grid.family
-    if is_monomial(factor):
-        index = tuple(family.level_for(factor.count(n)) for n in range(grid.dimension))
-        return grid.enriched(closure(index, [root])), True
-    function = Factors([factor])
-    y = lattice(function.directions, grid.dimension)
-    expected = function(y)
-
-    def error_of(grid: SparseGrid, values: Floats) -> float:
-        return float(np.abs(grid.interpolate(values, y) - expected).max())
-
-    tolerance = accuracy * float(np.ptp(expected)) + 1e-14 * float(np.abs(expected).max())
-    limit = _MAX_POINTS if accuracy == _EXACT else _MAX_POINTS // 100
-    found = interpolate_adaptively(function, grid, function.directions, error_of, tolerance, limit)
-    return found.grid, found.error <= tolerance
-
-
-def _listed(first: SparseGrid, indices: Any) -> SparseGrid:
-    (root,), dimension = first.indices, first.dimension
-    try:
-        listed = [root] if indices is None else [tuple(map(operator.index, i)) for i in indices]
-    except TypeError:
-        raise InputError(
-            f"initial_indices: give a list of tuples of {dimension} whole numbers, counted from 1"
-        ) from None
-    try:
-        for index in listed:
-            if len(index) != dimension:
-                raise InputError(f"index {index} must hold {dimension} levels, one per parameter")
-            if not first.has_room(index):
-                last = min(own.max_level for own in first.families_of(support(index)))
-                raise InputError(f"keep the levels below {last}")
-        return first.enriched(SparseGrid(listed, first.family.name).indices)
-    except InputError as error:
-        raise InputError(f"initial_indices: {error}") from None

@@ -108,6 +108,8 @@ class QuantityControl:
             if self.found is None and bars.is_spent(shortfall):
                 self.spent = True
                 self._search(bars, solutions, final=True)
+            if shortfall > 1 and solutions.interpolants_exhausted:
+                shortfall = 0.0
             if self.found is None:
                 indicators, ratio = bars.indicators(self._near()), self._ratio()
                 self._note_progress(dofs)

@@ -53,10 +53,19 @@ class Data(abc.ABC):
     @cached_property
     def factors(self) -> Factors:
         """The exact factors, and those of the stand-in, which this builds."""
-        return Factors(self.exact, self._stand_in.fit.factors) if self.scope else self.exact
+        return (
+            Factors(self.exact, self._empirical_interpolant.fit.factors)
+            if self.scope
+            else self.exact
+        )
 
     @property
-    def telling(self) -> Columns:
+    def interpolant_exhausted(self) -> bool:
+        """Whether it has an empirical interpolant that no tighter accuracy would improve."""
+        return not self.separable and self._empirical_interpolant.exhausted
+
+    @property
+    def probe_columns(self) -> Columns:
         """A few columns that show how it varies in x: its terms, or a few values of y."""
         if self.scope is None:
             return self.exact.terms
@@ -75,8 +84,8 @@ class Data(abc.ABC):
         if not isinstance(y, Terms):
             mixed = table(y).reshape(shape)
         elif Factors(m for m in y.factors if m).fits:
-            chosen = Factors(self._stand_in.fit.factors)(y)
-            mixed = (self._stand_in.terms(table) @ chosen.T).reshape(shape)
+            chosen = Factors(self._empirical_interpolant.fit.factors)(y)
+            mixed = (self._empirical_interpolant.terms(table) @ chosen.T).reshape(shape)
         else:
             mixed = np.zeros(shape)
         return mixed + self._exactly(points, y) if len(self.exact) else mixed
@@ -110,7 +119,7 @@ class Data(abc.ABC):
         return OrderedDict()
 
     @cached_property
-    def _stand_in(self) -> empirical.Interpolation:
+    def _empirical_interpolant(self) -> empirical.Interpolation:
         assert self.scope
         arguments = self._simplices(), self.table, self._sizes, self.definite, self.directions
         accuracy = self.scope.accuracy / self.tightening

@@ -88,12 +88,16 @@ class Subject(NamedTuple):
 
 
 class Interpolation(NamedTuple):
-    """The factors, and the terms as combinations (snapshots, terms) of the datum at rows of y."""
+    """The factors, and the terms as combinations (snapshots, terms) of the datum at rows of y.
+
+    It is `exhausted` if asking for a tighter accuracy would give nothing better.
+    """
 
     fit: Fit
     y: Floats
     combinations: Floats
     error: float
+    exhausted: bool = False
 
     def terms(self, table: Table) -> Floats:
         """The terms (entries, terms), from the datum at some places."""
@@ -125,8 +129,7 @@ def interpolate(subject: Subject, scope: Scope, accuracy: float) -> Interpolatio
         if found.error > accuracy or not len(new := _missed(subject, found, tests, accuracy)):
             break
         missed = QuadraturePoints.joined([missed, new]) if len(missed) else new
-    scope.exhausted |= found.error > accuracy or accuracy == FINEST
-    return found
+    return found._replace(exhausted=found.error > accuracy or accuracy == FINEST)
 
 
 def _parameters(scope: Scope, count: int, seed: int) -> Floats:

@@ -6,14 +6,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import ufl
-from ufl import classes as node
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.data.datum import Datum
 from scfe_dolfinx.diffusion.multiples import Multiples, Ratio
-from scfe_dolfinx.expressions.evaluation import Expr, leaf, operands, walk
+from scfe_dolfinx.expressions.evaluation import Expr
 from scfe_dolfinx.expressions.factors import ONE, Factor
+from scfe_dolfinx.expressions.linearity import VALUE, constant_part, weights_of
 from scfe_dolfinx.expressions.mixed import Expansion
 from scfe_dolfinx.expressions.separation import MovingJumpError, added
 from scfe_dolfinx.mesh.faces import DIRICHLET, ROBIN
@@ -28,7 +27,6 @@ type _Terms = Mapping[Factor, Sequence[Integral]]
 PRIMAL = 0
 """The position of the problem itself among the distinct problems."""
 
-_VALUE = -1  # The key of the weight of u, beside those of its derivatives along 0, ..., d - 1.
 
 # Why a quantity has no bound, and what helps. Each continues "The error bar is an estimate, as".
 POINT = "the energy norm does not bound the value at a point"
@@ -131,14 +129,14 @@ def _forcing(model: Model, functional: Functional, terms: _Terms) -> Forcing:
         held = np.isin(model.boundary.kind[:-1], (DIRICHLET, ROBIN))
         one = Datum.uniform(functional.where, functional.fields, {ONE: -1.0})
         values, terms = [(functional.through & held, one)], {}
-    source, on_facets, imposed_flux = _data(model, functional, terms, _weights)
+    source, on_facets, imposed_flux = _data(model, functional, terms, weights_of)
     return model.forced_by(model.boundary.reloaded(values, on_facets), source, imposed_flux)
 
 
 def _as_loads(model: Model, functional: Functional, terms: _Terms) -> tuple[Load, Load]:
     """Loads l and k with Q(u) = l(u) + k(1)."""
     loads = []
-    for split in (_weights, _rest):
+    for split in (weights_of, constant_part):
         source, on_facets, imposed_flux = _data(model, functional, terms, split)
         inflow = model.boundary.reloaded([], on_facets).neumann
         loads.append(
@@ -169,41 +167,4 @@ def _data(
                 else:
                     in_cells[key] = added(in_cells[key], own)
     imposed_flux = Datum(where, fields, in_cells[:dim], (dim,))
-    return Datum(where, fields, [in_cells[_VALUE]]), on_facets, imposed_flux or None
-
-
-def _rest(integrand: Expr, u: Expr) -> dict[int, Expr]:
-    """What is left of a tree for u = 0."""
-    known: dict[Expr, Expr] = {}
-    for current in walk(integrand, known):
-        if inputs := [known[operand] for operand in operands(current)]:
-            known[current] = current._ufl_expr_reconstruct_(*inputs)
-        else:
-            known[current] = ufl.zero() if leaf(current)[0] is u else current
-    return {_VALUE: known[integrand]}
-
-
-def _weights(integrand: Expr, u: Expr) -> dict[int, Expr]:
-    """What multiplies u and each of its derivatives, in a tree that is affine in them."""
-    known: dict[Expr, dict[int, Expr]] = {}
-    for current in walk(integrand, known):
-        inputs = operands(current)
-        parts = [known[operand] for operand in inputs]
-        terminal, component, gradient = leaf(current)
-        if terminal is u:
-            known[current] = {component[0] if gradient else _VALUE: ufl.as_ufl(1.0)}
-            continue
-        # In a sum or a branch, what does not hold u is left out. In a product it is the weight.
-        kept = [not isinstance(current, node.Sum | node.Conditional)] * len(inputs)
-        if isinstance(current, node.Conditional):
-            kept[0] = True
-        known[current] = {
-            key: current._ufl_expr_reconstruct_(
-                *(
-                    part.get(key, operand if keep else ufl.zero())
-                    for part, operand, keep in zip(parts, inputs, kept, strict=True)
-                )
-            )
-            for key in sorted(set().union(*parts))
-        }
-    return known[integrand]
+    return Datum(where, fields, [in_cells[VALUE]]), on_facets, imposed_flux or None

@@ -1,16 +1,14 @@
 """The forms that FFCx compiles, once for all meshes and problems of one kind."""
 
-from functools import cache
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-import basix.ufl
 import ufl
 
 from scfe_dolfinx.diffusion.operator import Operator
 from scfe_dolfinx.fem.compiling import compiled
-from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.fem.space import element
 from scfe_dolfinx.mesh.initial import coordinate_element
 from scfe_dolfinx.parallel import Comm
 
@@ -35,13 +33,6 @@ class Forms(NamedTuple):
 
 
 _COMPILED: dict[tuple[Any, ...], Forms] = {}
-
-
-@cache
-def element(dim: int, family: str, degree: int, shape: tuple[int, ...] = ()) -> Any:
-    """A UFL element with the nodes of `simplex.lagrange`."""
-    variant, cell = basix.LagrangeVariant.gll_warped, simplex.CELL_TYPES[dim]
-    return basix.ufl.element(family, cell, degree, lagrange_variant=variant, shape=shape or None)
 
 
 def compiled_forms(

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.diffusion.forms import JUMP_FACETS, element
+from scfe_dolfinx.diffusion.forms import JUMP_FACETS
 from scfe_dolfinx.diffusion.majorant import liftings
 from scfe_dolfinx.diffusion.operator import accumulate
 from scfe_dolfinx.diffusion.residuals import (
@@ -16,6 +16,7 @@ from scfe_dolfinx.diffusion.residuals import (
     residuals,
 )
 from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.fem.space import element
 from scfe_dolfinx.mesh.faces import INTERIOR, NEUMANN, ROBIN
 from scfe_dolfinx.problem.load import Load
 

@@ -25,7 +25,6 @@ from scfe_dolfinx.problem.model import Model
 _ELONGATIONS = 4, 50
 _MAX_FLUX_DEGREE = {2: 5, 3: 4}
 _FLAT, _MANY = 20, 0.1  # The elongation of a flat cell, and the share of cells that counts as many.
-_FIRST_SEED = 100  # Above those of all fixed samples.
 
 
 class Scheme:
@@ -37,7 +36,6 @@ class Scheme:
 
     Attributes:
         duals: The problems that are solved beside the model's own.
-        seeds: Gives each sample of the parameters that must be new a seed of its own.
         tolerance: The relative tolerance of iterative solves.
         data_degree: The degree of those polynomials.
         residual_degrees: The degrees of the rules for the squared residual in cells and on faces.
@@ -54,7 +52,7 @@ class Scheme:
         petsc_options: PetscOptions | None = None,
         duals: Sequence[Forcing] = (),
     ) -> None:
-        self.duals, self.seeds = duals, itertools.count(_FIRST_SEED)
+        self.duals = duals
         self.model, self.degree, self.dim = model, degree, model.initial.dim
         self.tolerance, self.petsc_options = tolerance, petsc_options or PetscOptions()
         self.operator = operator = Operator(model)

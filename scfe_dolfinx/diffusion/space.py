@@ -1,33 +1,28 @@
-"""The Lagrange space on a live mesh: assembly by DOLFINx, and solves by PETSc."""
+"""The diffusion equation on a live mesh: assembly by DOLFINx, and solves by PETSc."""
 
 from collections.abc import Iterator
 from functools import cached_property
-from types import TracebackType
-from typing import Any, Self
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
 import numpy as np
 import scipy.sparse
-import ufl
 from dolfinx import fem
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.data.datum import Datum, FacetDatum
 from scfe_dolfinx.diffusion.flux import Equilibration
-from scfe_dolfinx.diffusion.forms import element
 from scfe_dolfinx.diffusion.operator import DATA_DEGREE, FACE_DATA_DEGREE
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.expressions.factors import Columns
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
+from scfe_dolfinx.fem.space import LagrangeSpace, assign
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN, Faces
-from scfe_dolfinx.mesh.function_data import FunctionData, transferred
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.quadrature import Quadrature
-from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.load import Load
 
@@ -40,29 +35,22 @@ _BOTH_FACTORS = 150_000
 _LOADS = 16  # So many loads for one matrix are projected and held at once.
 
 
-class Space:
-    """A finite element space. Building it and solving are collective; close it after use.
+class Space(LagrangeSpace):
+    """The diffusion equation on one mesh. Building it and solving are collective.
 
-    Vectors hold a rank's owned dofs and then its ghosts. Matrices and loads hold what the rank's
-    own cells contribute, so a product v . A u is the sum of the ranks' products.
+    Matrices and loads hold what the rank's own cells contribute, so a product v . A u is the sum
+    of the ranks' products.
 
     Attributes:
-        size: The number of dofs on all ranks.
         direct: Whether solves are direct, so that a guess is of no use.
-        dofmap: The dofs of each cell, (cells, basis).
     """
 
     def __init__(self, scheme: Scheme, mesh: LiveMesh) -> None:
-        stopping.check(mesh.comm)
-        self.scheme, self.mesh, self.comm, self.record = scheme, mesh, mesh.comm, mesh.record
-        self.V = fem.functionspace(mesh.msh, element(scheme.dim, "Lagrange", scheme.degree))
-        self.dofmap: Ints = self.V.dofmap.list.copy()
-        self.numbering = Numbering.of(mesh.comm, self.V.dofmap.index_map)
-        self.size: int = self.V.dofmap.index_map.size_global
+        super().__init__(mesh, scheme.degree)
+        self.scheme = scheme
         self.direct = self.size <= max(
             DIRECT_DOFS[scheme.dim], _DIRECT_IF_FLAT * scheme.has_flat_cells
         )
-        self._spaces: dict[Any, fem.FunctionSpace] = {}
         self._projected: dict[Datum, tuple[Floats, Floats]] = {}
         self._equilibration: tuple[bytes | None, Equilibration] | None = None
         forms = scheme.forms
@@ -77,14 +65,6 @@ class Space:
         self._rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(self._assembled.indptr))
         self._rows, self._columns = self._rows[self._kept], columns[self._kept]
         self._starts = np.searchsorted(self._rows, np.arange(count + 1)).astype(np.int32)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        self.close()
 
     def close(self) -> None:
         """Free the factorisations. A later solve or flux makes a new one."""
@@ -111,25 +91,6 @@ class Space:
         if self._equilibration:
             self._equilibration[1].close()
         self._equilibration = None
-
-    def bind(self, form: Any, spaces: list[Any], functions: dict[Any, Any], **domains: Any) -> Any:
-        """A compiled form on this mesh."""
-        subdomains = {getattr(fem.IntegralType, kind): part for kind, part in domains.items()}
-        used = {symbol: functions[symbol] for symbol in form.ufl_form.coefficients()}
-        return fem.create_form(form, spaces, self.mesh.msh, subdomains, used, {})
-
-    def function_space(self, kind: Any) -> fem.FunctionSpace:
-        """The space of a UFL element on this mesh."""
-        if kind not in self._spaces:
-            self._spaces[kind] = fem.functionspace(self.mesh.msh, kind)
-        return self._spaces[kind]
-
-    def function(self, symbol: ufl.Coefficient, nodal: Floats | None = None) -> fem.Function:
-        """A function to bind to a symbol of the forms, with nodal values (cells, basis, ...)."""
-        function = fem.Function(self.function_space(symbol.ufl_element()))
-        if nodal is not None:
-            assign(function, nodal)
-        return function
 
     @cached_property
     def faces(self) -> Faces:
@@ -269,23 +230,6 @@ class Space:
             squares += scheme.operator.energies(*arguments, extra=0).sum(axis=0)
         return np.sqrt(allreduce(self.comm, squares))
 
-    def data(self, values: Floats, error: Floats) -> FunctionData:
-        """Vectors (dofs, K), and a number for each owned cell, as plain data."""
-        numbers, owned = self.numbering.numbers, self.numbering.owned
-        dofmap = self.dofmap if self.comm.size == 1 else numbers[self.dofmap[: self.mesh.owned]]
-        parts = dofmap, values[:owned], error
-        return FunctionData(self.mesh.block(), self.scheme.degree, *parts, self.comm)
-
-    def local(self, values: Floats) -> FunctionData:
-        """Vectors (dofs, K) on this rank's own cells alone. It is not collective."""
-        record, own = self.record, slice(self.mesh.owned)
-        mesh = MeshRecord(record.x, record.cells[own], record.ancestor[own], record.masks[own])
-        return FunctionData(mesh, self.scheme.degree, self.dofmap[own], values, np.zeros(len(mesh)))
-
-    def inherited(self, data: FunctionData) -> Floats:
-        """The functions on the mesh that this one was built or refined from. Collective."""
-        return transferred(data, self.mesh, self.scheme.degree, self.dofmap)
-
     @cached_property
     def _dirichlet_nodes(self) -> tuple[Ints, Ints, QuadraturePoints]:
         return self.scheme.model.boundary.dirichlet_nodes(self.record, self.scheme.degree)
@@ -307,9 +251,3 @@ class Space:
         for k, entries in enumerate(matrices):
             local = table.transpose(0, 2, 1) @ (weights[:, :, k, None] * table)
             np.add.at(entries, positions, local.ravel())
-
-
-def assign(function: fem.Function, nodal: Floats) -> None:
-    """Give a discontinuous function its nodal values, (cells, basis, ...)."""
-    dofmap = function.function_space.dofmap
-    function.x.array.reshape(-1, *nodal.shape[2:])[dofmap.list] = nodal

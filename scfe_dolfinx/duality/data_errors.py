@@ -28,13 +28,13 @@ _ROUNDING = 4e-15  # Of each product in A(u, z), with room for the sums behind t
 class DataError(NamedTuple):
     """The size of those errors, the part that is rounding, and where the rest arises.
 
-    `of_stand_ins` is the part that better stand-ins for the data would remove.
+    `of_interpolants` is the part that better stand-ins for the data would remove.
     """
 
     size: float
     rounding: float
     indicators: Floats
-    of_stand_ins: float
+    of_interpolants: float
 
 
 class DataErrors:
@@ -76,10 +76,10 @@ class DataErrors:
         summary, change = self._summary, abs(value - solutions.values(name, y))
         size = _MARGIN * summary(change + abs(miss)) + summary(doubt)
         rounding, indicators = _ROUNDING * summary(np.sqrt(squares)), (doubts + abs(missed)).sum(1)
-        of_stand_ins = 0.0
+        of_interpolants = 0.0
         if name in solutions.duals.mixed or not solutions.model.separable:
-            of_stand_ins = _MARGIN * max(summary(change) - summary(doubt), 0.0)
-        return DataError(size + rounding, rounding, indicators, of_stand_ins)
+            of_interpolants = _MARGIN * max(summary(change) - summary(doubt), 0.0)
+        return DataError(size + rounding, rounding, indicators, of_interpolants)
 
     def _missed(self, dual: Dual, leading: Floats) -> Floats:
         """By cell, the Dirichlet values that U misses, weighted by the dual's outflow."""

@@ -21,6 +21,7 @@ from scfe_dolfinx.parameters.sampling import (
     mixture,
     representatives,
     resampled,
+    seed_for,
     upper_mean,
 )
 from scfe_dolfinx.parameters.search import typical_samples
@@ -162,19 +163,20 @@ class ErrorBars:
         """The largest error that the data's stand-ins give some quantities, over what it may be."""
         known = [name for name in targets if name in self._data]
         ratios = [
-            self._data[name].of_stand_ins / (_STAND_IN_SHARE * targets[name]) for name in known
+            self._data[name].of_interpolants / (_STAND_IN_SHARE * targets[name]) for name in known
         ]
         pools = (state.trained for state in self._solutions.states if targets)
         return max([*ratios, *(pool.shortfall for pool in pools if pool)], default=0.0)
 
     def is_spent(self, shortfall: float) -> bool:
         """Whether a basis is full, or the stand-ins can be no better and far too poor."""
-        states, exhausted = self._solutions.states, self._solutions.model.scope.exhausted
+        states = self._solutions.states
         full = any(
             own.reduced.is_full and own.trained and own.trained.error > 2 * own.trained.tolerance
             for own in states
         )
-        return full or (exhausted and _STAND_IN_SHARE * shortfall > 1 - _STAND_IN_SHARE)
+        far_off = _STAND_IN_SHARE * shortfall > 1 - _STAND_IN_SHARE
+        return full or (far_off and self._solutions.interpolants_exhausted)
 
     def _sizes(self) -> dict[str, Size]:
         sizes = sizes_of(self._solutions)
@@ -288,7 +290,8 @@ class ErrorBars:
             return [own**2 for own in sizes]
 
         tails = Tails.of(solutions.model.box.measures)
-        y, weights = tails.samples(_CANDIDATES, next(solutions.space.scheme.seeds))
+        seed = seed_for("error bars", solutions.space.size, *(s.reduced.size for s in states))
+        y, weights = tails.samples(_CANDIDATES, seed)
         shares = mixture(weights, *(weights * own for own in importance(y)))
         shares = solutions.space.comm.bcast(shares)
 

@@ -12,6 +12,7 @@ from scfe_dolfinx.duality.sizes import CANCELLATION, Error, Size
 from scfe_dolfinx.duality.solutions import Solutions
 from scfe_dolfinx.errors import abridged
 from scfe_dolfinx.quantities import at_surrogate as outputs
+from scfe_dolfinx.quantities.grids import interpolated
 from scfe_dolfinx.solution.quantity_data import NOISE, ErrorBar, Moments, QuantityData
 from scfe_dolfinx.statistics import coefficients as statistics
 from scfe_dolfinx.statistics.moments import moments_of
@@ -127,6 +128,6 @@ def _nonlinear(solutions: Solutions, name: str, known: Size, room: float) -> _Co
         accuracy, goal.quantity_accuracy if closed else _ENOUGH * goal.statistics_accuracy
     )
     direct = partial(solutions.integrals, name)
-    grid, values, size, miss = outputs.interpolated(direct, box, first, accuracy, faults)
+    grid, values, size, miss = interpolated(direct, box, first, accuracy, faults)
     data = QuantityData(grid, values, NOISE * size, sampled=Moments.of(grid, box.measures, values))
     return _Computed(data, _MISS_MARGIN * miss, 0.0, faults)

@@ -50,6 +50,14 @@ class Solutions:
         self._liftings: dict[Forcing, AssembledLoad] = {}
         self._rules: dict[str, tuple[Integrator, bool]] = {}
 
+    @property
+    def interpolants_exhausted(self) -> bool:
+        """Whether the empirical interpolant of some datum or quantity can be no better."""
+        data = (datum for pair in self.duals.mixed.values() for load in pair for datum in load.data)
+        return any(state.reduced.interpolants_exhausted for state in self.states) or any(
+            datum.interpolant_exhausted for datum in data
+        )
+
     def solve_at(self, y: Floats) -> None:
         """Add the full solutions at rows of y to all bases."""
         for state in self.states:

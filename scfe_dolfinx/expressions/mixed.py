@@ -25,14 +25,12 @@ class Scope:
         mesh: One that resolves their features.
         accuracy: The relative error to reach.
         worst_case: Whether it is wanted in the corners of the box too, and not just on average.
-        exhausted: Whether some datum has shown that a tighter accuracy would gain nothing.
     """
 
     box: Box
     mesh: MeshRecord | None = None
     accuracy: float = 1.0
     worst_case: bool = False
-    exhausted: bool = False
     known: dict[tuple[Expr, int], "Mixed"] = field(default_factory=dict)
 
 

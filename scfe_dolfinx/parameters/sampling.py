@@ -1,5 +1,6 @@
 """Importance sampling, of cells and of parameter values."""
 
+import zlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,15 @@ from scfe_dolfinx.arrays import Floats, Ints
 # second, until three standard errors are below the third share of it.
 _FIRST_SAMPLES, _MOST_SAMPLES, _MARGIN = 16, 256, 0.25
 _EASILY = 0.25  # Below this share of what is decisive, any margin will do.
+
+
+def seed_for(purpose: str, *state: int) -> int:
+    """A seed for samples that no earlier work has seen.
+
+    It depends only on what the samples are for and on numbers that tell the state of the run, such
+    as its dofs and the size of a basis. So it is the same on all ranks, in any order of calls.
+    """
+    return zlib.crc32(" ".join([purpose, *map(str, state)]).encode())
 
 
 def mixture(*densities: Floats) -> Floats:

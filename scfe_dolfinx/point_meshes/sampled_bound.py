@@ -24,7 +24,13 @@ from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
 from scfe_dolfinx.parameters.norms import root_mean_square
-from scfe_dolfinx.parameters.sampling import mean_in_rounds, mixture, resampled, upper_mean
+from scfe_dolfinx.parameters.sampling import (
+    mean_in_rounds,
+    mixture,
+    resampled,
+    seed_for,
+    upper_mean,
+)
 from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.point_meshes.ownership import balanced, delivered, nearest
 from scfe_dolfinx.point_meshes.sample import (
@@ -90,7 +96,7 @@ class SampledBound:
         decisive: float = 0.0,
     ) -> None:
         self._model, self._comm, self._grid = scheme.model, comm, grid
-        self._solutions, self._decisive, self._seeds = solutions, decisive, scheme.seeds
+        self._solutions, self._decisive = solutions, decisive
         arguments = scheme.degree + 1, comm, scheme.tolerance, scheme.petsc_options
         self._richer = Scheme(scheme.model, *arguments)
         self._strengths = strengths_of(scheme.model, typical=True)
@@ -118,7 +124,9 @@ class SampledBound:
         """By importance sampling, with three standard errors added."""
         scale = self._model.scale
         tails = Tails.of(self._model.box.measures).following(self._suspicion, _CANDIDATES // 2)
-        y, weights = tails.samples(_CANDIDATES, next(self._seeds))
+        y, weights = tails.samples(
+            _CANDIDATES, seed_for("bound", len(self._grid), int(self._cells.sum()))
+        )
         rough, suspicion = self._norms(y), self._suspicion(y)
         shares = self._comm.bcast(mixture(weights * rough**2, weights * suspicion, weights))
 

@@ -1,14 +1,12 @@
 """A quantity as the solvers read it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ufl import classes as node
-
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.expressions.evaluation import Expr, Fields, leaf, operands, walk
+from scfe_dolfinx.expressions.evaluation import Expr, Fields
 from scfe_dolfinx.expressions.factors import ONE, Factor
+from scfe_dolfinx.expressions.linearity import degree_in
 from scfe_dolfinx.expressions.parameter import Parameter
 from scfe_dolfinx.expressions.separation import MovingJumpError, Separation, check_listed, is_mixed
 from scfe_dolfinx.problem.integrals import Integral, Mask
@@ -42,7 +40,7 @@ class Functional:
         trees = [integral.integrand for integral in integrals]
         self.directions = sorted({n for t in trees for n in check_listed(t, parameters, where)})
         self.parameters = {n: parameters[n] for n in self.directions}
-        self.degree_in_u = max((_degree(tree, u) for tree in trees), default=0)
+        self.degree_in_u = max((degree_in(tree, u) for tree in trees), default=0)
 
     def separated(self, separation: Separation) -> dict[Factor, list[Integral]] | None:
         """Each factor's integrals, which hold no parameter, if Q is separable and affine in u."""
@@ -58,25 +56,3 @@ class Functional:
         except MovingJumpError:
             return None
         return terms
-
-
-def _degree(expr: Expr, u: Expr) -> float:
-    degrees: dict[Expr, float] = {}
-    for current in walk(expr, degrees):
-        parts = [degrees[operand] for operand in operands(current)]
-        if not parts:
-            degree = float(leaf(current)[0] is u)
-        elif isinstance(current, node.Sum) or not any(parts):
-            degree = max(parts)
-        elif isinstance(current, node.Product):
-            degree = sum(parts)
-        elif isinstance(current, node.Division) and not parts[1]:
-            degree = parts[0]
-        elif isinstance(current, node.Conditional) and not parts[0]:
-            degree = max(parts)
-        elif isinstance(current, node.Power) and current.ufl_operands[1] in (2, 3, 4):
-            degree = parts[0] * float(current.ufl_operands[1])
-        else:
-            degree = math.inf
-        degrees[current] = degree
-    return degrees[expr]

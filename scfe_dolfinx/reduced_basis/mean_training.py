@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.parameters.sampling import resampled
+from scfe_dolfinx.parameters.sampling import resampled, seed_for
 from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.reduced_basis.model import ABOVE_DATA, ReducedModel
 
@@ -49,7 +49,7 @@ def _trained(reduced: ReducedModel, tolerance: float) -> tuple[Floats, Floats, F
     scale, grown = reduced.forcing.scale, True
     while True:
         y, weights = Tails.of(scale.box.measures).samples(
-            _SAMPLES, next(reduced.space.scheme.seeds)
+            _SAMPLES, seed_for("training", reduced.space.size, reduced.size)
         )
         errors, norms = reduced.absolute_errors(y)
         norm = scale.nonzero(np.sqrt(np.mean(weights * np.maximum(norms, errors) ** 2)))

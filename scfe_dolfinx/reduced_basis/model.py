@@ -134,6 +134,12 @@ class ReducedModel:
         return large and not self.space.scheme.model.has_closed_forms
 
     @property
+    def interpolants_exhausted(self) -> bool:
+        """Whether the empirical interpolant of some datum can be no better."""
+        data = *self.space.scheme.model.operator_data, *self.load.data
+        return any(datum.interpolant_exhausted for datum in data)
+
+    @property
     def stored_numbers(self) -> float:
         """How many numbers the basis and the terms take for each dof."""
         entries = self.comm.allreduce(len(self.operator.centre)) / self.space.size

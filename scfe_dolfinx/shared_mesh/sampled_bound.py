@@ -12,7 +12,13 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.spaces import Bound, Focus
 from scfe_dolfinx.parameters.norms import root_mean_square
-from scfe_dolfinx.parameters.sampling import mean_in_rounds, mixture, resampled, upper_mean
+from scfe_dolfinx.parameters.sampling import (
+    mean_in_rounds,
+    mixture,
+    resampled,
+    seed_for,
+    upper_mean,
+)
 from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.reduced_basis.model import ReducedModel
 from scfe_dolfinx.shared_mesh.fluxes import TRIED_OWN, Fluxes, own_weights_pay
@@ -45,7 +51,9 @@ def sampled_bound(
         return (interpolation(y)[0] if interpolation else reduced.norms(y)) ** 2
 
     tails = Tails.of(scale.box.measures).following(squares, effort * _TRIALS)
-    y, weights = tails.samples(effort * _SAMPLES, next(scheme.seeds))
+    y, weights = tails.samples(
+        effort * _SAMPLES, seed_for("bound", reduced.space.size, reduced.size)
+    )
     residuals, norms = reduced.absolute_errors(y)
     errors = np.zeros(len(y))
     if interpolation:

@@ -12,6 +12,7 @@ from scfe_dolfinx.collocation.spaces import Estimator
 from scfe_dolfinx.diffusion.indicators import indicators_of
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.parameters.norms import Norm
+from scfe_dolfinx.parameters.sampling import seed_for
 from scfe_dolfinx.parameters.search import typical_samples
 from scfe_dolfinx.reduced_basis.model import ReducedModel
 
@@ -41,7 +42,7 @@ def sampled_estimator(reduced: ReducedModel, norm: Norm, critical: Floats) -> Es
             indicators = relative @ norm.emphasis(sums, 1)
             return Estimator(norm.of(np.sqrt(sums)), indicators, wanders=len(y) > _WANDERS)
         count = 2 ** int(np.log2(len(y)))
-        more = typical_samples(box.measures, count, next(reduced.space.scheme.seeds))
+        more = typical_samples(box.measures, count, seed_for("marking", reduced.space.size, len(y)))
         if norm.pointwise:
             more[: count // 4] = box.extremes(count)[-count // 4 :]
         found = _solved(reduced, more, keep=False)

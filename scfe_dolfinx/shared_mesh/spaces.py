@@ -179,9 +179,11 @@ class SharedMesh:
         self._state = self._state.settled()
         self._state.search_basis_error(focus)
         bound = self._settings.norm.take(SharedBound(self._state, grid, focus))
-        pool, exhausted = self._state.pool(focus), self._model.scope.exhausted
-        spent = self._reduced.is_full or (exhausted and pool.shortfall > 1)
-        return bound._replace(of_basis=pool.error * spent, shortfall=pool.shortfall)
+        pool = self._state.pool(focus)
+        if pool.shortfall > 1 and self._reduced.interpolants_exhausted:
+            return bound._replace(of_basis=pool.error)
+        of_basis = pool.error if self._reduced.is_full else 0.0
+        return bound._replace(of_basis=of_basis, shortfall=pool.shortfall)
 
     def surrogate(self, indicators: Floats) -> Surrogate:
         """See `Spaces`."""

@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.diffusion.forms import element
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.fem.space import element
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.covering import covering
 from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh

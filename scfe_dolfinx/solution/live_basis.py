@@ -7,7 +7,7 @@ from mpi4py import MPI
 from dolfinx import fem, mesh
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.diffusion.forms import element
+from scfe_dolfinx.fem.space import element
 from scfe_dolfinx.mesh.communicators import hold_for_a_while
 from scfe_dolfinx.mesh.function_data import transferred
 from scfe_dolfinx.mesh.live import LiveMesh

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.diffusion.forms import element
+from scfe_dolfinx.fem.space import element
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.solution.basis import SpatialBasis

@@ -55,8 +55,8 @@ def _uncut(datum: Datum | Functional, condition: Expr, region: Ints, on_facets: 
 
 
 def finite_terms(datum: Datum, places: QuadraturePoints) -> Floats:
-    """A datum's `telling` columns at some points, unless one is NaN or infinite."""
-    values = datum.at(places, datum.telling)
+    """A datum's `probe_columns` at some points, unless one is NaN or infinite."""
+    values = datum.at(places, datum.probe_columns)
     bad = ~np.isfinite(values).all(axis=tuple(range(2, values.ndim)))
     if bad.any():
         place = describe_place(places.x[bad][0])
@@ -92,7 +92,7 @@ def settle_in_cells(datum: Datum) -> None:
     for condition in datum.conditions:
         fields.cellwise[condition] = _uncut(datum, condition, np.arange(len(initial.cells)), False)
     X = simplex.quadrature(initial.dim, 4 if datum.varies_in_cells else 0)[0]
-    for places in _in_cells(initial, X, len(datum.telling) * len(datum.components)):
+    for places in _in_cells(initial, X, len(datum.probe_columns) * len(datum.components)):
         terms = finite_terms(datum, places)
         if datum.shape and datum:
             _check_symmetric(datum, terms, places)
@@ -133,10 +133,10 @@ def _check_continuous(data: FacetDatum) -> None:
     X = np.vstack([np.eye(dim)[:, 1:], np.full(dim - 1, 0.3)])
     for key, datum in data.parts.items():
         finite_terms(datum, initial.facet_points(np.flatnonzero(data.owner == key), X))
-    values = data.at(initial.facet_points(facets, X), data.telling)
+    values = data.at(initial.facet_points(facets, X), data.probe_columns)
     vertices = initial.facet_vertices(facets).ravel()
     _, first, own = np.unique(vertices, return_index=True, return_inverse=True)
-    at_vertices = values[:, :dim].reshape(-1, len(data.telling))
+    at_vertices = values[:, :dim].reshape(-1, len(data.probe_columns))
     jumps = np.abs(at_vertices - at_vertices[first[own]]).max(axis=1)
     if jumps.max() > 1e-6 * np.ptp(values, axis=(0, 1)).max() + 1e-13 * np.abs(values).max():
         k = int(jumps.argmax())
