@@ -11,6 +11,7 @@ from dolfinx.fem.petsc import LinearProblem
 from threadpoolctl import threadpool_limits
 
 import scfe_dolfinx as scfe
+from scfe_dolfinx.diffusion.equation import DiffusionEquation
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.mesh.initial import coordinate_element
 from scfe_dolfinx.mesh.record import MeshRecord
@@ -25,7 +26,7 @@ record, y = MeshRecord.initial(model.initial), np.linspace(-1, 1, 8)
 centres = record.places(slice(None), np.full((1, 2), 1 / 3))
 data = [datum.at(centres, y[None]).ravel() for datum in (model.a, model.f)]
 settings = Settings(EstimateGoal(1.0), "per-point", 1, WorstCase(), "leja", scfe.Strategy.paper())
-solver = PointSolver(Scheme(model, 1, MPI.COMM_SELF), settings)
+solver = PointSolver(DiffusionEquation(Scheme(model, 1, MPI.COMM_SELF), settings), published=True)
 
 
 def ours():

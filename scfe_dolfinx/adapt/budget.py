@@ -47,7 +47,7 @@ class Clock:
 
     @property
     def seconds(self) -> float:
-        """That so far."""
+        """Elapsed seconds, without the pauses."""
         return time.perf_counter() - self._started
 
     @contextlib.contextmanager
@@ -71,7 +71,7 @@ class Budget:
 
     @classmethod
     def checked(cls, comm: Comm, certified: bool, **limits: Any) -> "Budget":
-        """From the user's options. Collective."""
+        """The budget that the user's options state, with its defaults. Collective."""
         open_ended = certified and limits["max_dofs"] is None
         memory = _default_memory(comm, _OPEN_ENDED_GB_PER_RANK if open_ended else math.inf)
         for name, value in limits.items():
@@ -92,13 +92,13 @@ class Budget:
                 raise BudgetError(name)
 
     def admit_step(self, comm: Comm, steps: int) -> None:
-        """Likewise if the steps or the time are used up, by rank 0's clock. Collective."""
+        """Raise `BudgetError` if the steps or the time are used up. Collective."""
         if steps >= self.max_steps:
             raise BudgetError("max_steps")
         self.admit_time(comm)
 
     def admit_time(self, comm: Comm) -> None:
-        """Likewise for the time alone. Collective."""
+        """Raise `BudgetError` if the time is used up, by rank 0's clock. Collective."""
         if comm.bcast(self.clock.seconds >= self.max_seconds):
             raise BudgetError("max_seconds")
 
@@ -110,7 +110,7 @@ class Budget:
         return stopping.watched(comm, time.perf_counter() + self._left(ready))
 
     def closing(self, comm: Comm, ready: float) -> AbstractContextManager[None]:
-        """Likewise for the work on a result, which gets a moment in any case. Collective."""
+        """Cut the work on a result short, though it gets a moment in any case. Collective."""
         asked = stopping.requested(comm)
         left = max(0.0 if asked else self._left(ready), _CLOSING_SECONDS)
         return stopping.watched(comm, time.perf_counter() + left, requests=not asked)
@@ -123,5 +123,5 @@ def _default_memory(comm: Comm, most: float) -> float:
     """In GB over all ranks: half of each machine, job or container, up to a limit for each rank."""
     machine = MPI.Get_processor_name()
     neighbours = comm.allgather(machine).count(machine)
-    own = min(available_memory() / _GB / 2 / neighbours, most)
-    return comm.size * min(comm.allgather(own))
+    share = min(available_memory() / _GB / 2 / neighbours, most)
+    return comm.size * min(comm.allgather(share))

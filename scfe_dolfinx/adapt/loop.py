@@ -1,58 +1,36 @@
 """The one adaptive loop: Algorithms 1 to 3 of Feischl and Scaglioni."""
 
 import math
-import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.adapt.budget import Budget, BudgetError
-from scfe_dolfinx.adapt.margin import Margin
-from scfe_dolfinx.adapt.origin import CHEAP_POINTS, Origin
-from scfe_dolfinx.adapt.quantities import QuantityControl, without_error_bars
-from scfe_dolfinx.adapt.steering import steering_for
+from scfe_dolfinx.adapt.method import Method
 from scfe_dolfinx.adapt.steering.step import Assessment
-from scfe_dolfinx.adapt.surplus_margin import SurplusMargin
-from scfe_dolfinx.collocation.spaces import Spaces
-from scfe_dolfinx.diffusion.duals import Duals
-from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.options.goal import relative_bound
-from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parallel import Comm
-from scfe_dolfinx.point_meshes.spaces import PointMeshes
-from scfe_dolfinx.problem.model import Model
-from scfe_dolfinx.quantities.at_surrogate import at_surrogate
-from scfe_dolfinx.shared_mesh.reduced_spaces import ReducedSpaces
-from scfe_dolfinx.shared_mesh.spaces import SharedMesh
+from scfe_dolfinx.problem.fingerprint import Fingerprint
+from scfe_dolfinx.problem.outline import Outline
 from scfe_dolfinx.solution.history import Record
-from scfe_dolfinx.solution.quantity_data import QuantityData
 from scfe_dolfinx.solution.result import Result
-from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import Index
 from scfe_dolfinx.statistics.coefficients import with_statistics
 
-_NO_BOUND = (
-    "The run had to end before it could bound the error of its last state, so it has no error "
-    "bound; go on from this result with more time."
-)
-_NO_ERROR_BARS = (
-    "The run had to end before it could bound the errors of the quantities, so they have no error "
-    "bars; go on from this result with more time."
-)
-_TOO_ROUGH = (
-    "The run ended on a budget, as u varies with the parameters in more ways than it could follow. "
-    "Loosen the tolerance, narrow the distributions, or for a random field keep fewer modes, or "
-    "take a longer length or a smoother covariance."
-)
-_SHARPER = 2  # New stand-ins aim this factor below what is needed, as they cost a new basis.
+
+class Statement(NamedTuple):
+    """What a result keeps of its problem: what identifies it, its outline, and its warnings."""
+
+    fingerprint: Fingerprint
+    outline: Outline | None = None
+    warnings: tuple[str, ...] = ()
 
 
 class State(NamedTuple):
@@ -70,50 +48,30 @@ class State(NamedTuple):
 class _Kept(NamedTuple):
     """The last good state, which later work does not change."""
 
-    spaces: Spaces
-    zeta: dict[Index, float]
+    method: Method[Any]
     assessment: Assessment
     steps: int
     enrichments: int
 
 
 class Run:
-    """A run. Building it solves on the first grid, as lines 1 to 3 of Algorithm 1 do.
+    """A run from its first solves to its result. All methods are collective.
 
-    All methods are collective.
+    Args:
+        method: What to adapt, with its solves on the first grid (Algorithm 1, lines 1 to 3).
+        budget: The limits of this call.
+        earlier: The result that the method goes on from, if there is one.
     """
 
-    _spaces: Spaces
-    _margin: Margin
     _kept: _Kept
 
-    def __init__(
-        self,
-        model: Model,
-        discretise: Callable[[Model], tuple[Scheme, Duals | None]],
-        settings: Settings,
-        budget: Budget,
-        comm: Comm,
-        origin: Origin,
-    ) -> None:
-        self._discretise, self._settings, self._budget, self._comm = (
-            discretise,
-            settings,
-            budget,
-            comm,
-        )
-        self._take(model, settings.data_accuracy)
-        earlier, shared = origin.earlier, SharedMesh if origin.interpolates else ReducedSpaces
-        scheme, kind = self._scheme, PointMeshes if settings.per_point else shared
-        same_norm = earlier and earlier.settings.norm is settings.norm
-        spaces = kind(scheme, settings, comm, origin.grid, earlier.surrogate if earlier else None)
-        calibration = earlier.calibration if earlier and same_norm else {}
-        self._steer(spaces, calibration)
+    def __init__(self, method: Method[Any], budget: Budget, earlier: Result | None = None) -> None:
+        self._method, self._budget, self._comm = method, budget, method.spaces.comm
         self._history = list(earlier.history) if earlier else []
         self._before = self._history[-1] if earlier else Record(0, 0, "stop", 0, 0, 0.0, 0.0)
-        self._steps = self._enrichments = 0
         self._earlier_solves = earlier.solves if earlier else 0
-        self._keep(self._unassessed(calibration))
+        self._steps = self._enrichments = 0
+        self._keep_unassessed(earlier.calibration_for(method.settings) if earlier else {})
         self._ready = budget.clock.seconds
 
     def states(self) -> Iterator[State]:
@@ -125,8 +83,8 @@ class Run:
             yield from self._adapt()
             return
         except stopping.StoppedError:
-            self._spaces.close()
-        self._spaces, self._margin.zeta, assessment, self._steps, self._enrichments = self._kept
+            self.close()
+        self._method, assessment, self._steps, self._enrichments = self._kept
         reason = "interrupted" if stopping.requested(self._comm) else "max_seconds"
         yield self._state(assessment, "stop", reason)._replace(cut_short=True)
 
@@ -136,29 +94,31 @@ class Run:
         The paper nests Algorithm 2 as a loop of its own. Here each pass of it is one step, so that
         the stopping test follows every refinement too.
         """
-        budget = self._budget
         limit = None
         try:
             while True:
-                budget.admit_step(self._comm, self._steps)
+                self._budget.admit_step(self._comm, self._steps)
                 assessment = self._assess(final=False)  # zeta and eta, or the bound
                 if assessment.reason:  # Algorithm 1, line 8: the tolerance is met.
                     break
-                self._keep_unsettled(assessment)
-                budget.admit_time(self._comm)
-                if assessment.shortfall > 1:
-                    self._sharpen(assessment)
+                self._keep_without_bound(assessment)
+                self._budget.admit_time(self._comm)
+                if sharper := self._method.sharpened(assessment):
+                    self._method = sharper
+                    self._keep_unassessed(assessment.calibration)
                     continue
                 if assessment.refine:  # Algorithm 2, line 4: eta_FE is above Tol.
                     yield self._state(assessment, "refine")
                     self._refine(assessment)
-                elif richer := self._enriched(assessment.bulk):  # Algorithm 3
+                else:  # Algorithm 3
+                    chosen = self._most_profitable(assessment.bulk)
+                    richer = self._method.spaces.grid.enriched(chosen) if chosen else None
+                    if cheaper := self._method.instead_of(richer, assessment):
+                        self._method = cheaper
+                        continue
+                    richer = self._within_budget(richer, chosen, assessment.bulk)
                     yield self._state(assessment, "enrich")
-                    self._add(richer)
-                else:  # The polynomial has outgrown its use, and the reduced basis takes over.
-                    assert isinstance(self._spaces, SharedMesh)
-                    self._steer(ReducedSpaces.succeeding(self._spaces), assessment.calibration)
-                    continue
+                    self._enrich(richer)
                 self._steps += 1
         except BudgetError as error:
             limit = error.reason
@@ -166,163 +126,104 @@ class Run:
             assessment = self._assess(final=True)
         yield self._state(assessment, "stop", assessment.reason or limit)
 
-    def result(self, state: State, complete: bool) -> Result:
+    def result(self, state: State, statement: Statement, complete: bool) -> Result:
         """The present state. A checkpoint is not complete: it leaves out what only informs."""
-        spaces, settings, model, control = self._spaces, self._settings, self._model, self._control
+        method, spaces, settings = self._method, self._method.spaces, self._method.settings
         bound, indicators = state.assessment.bound, state.assessment.indicators
         if bound and bound.indicators is not None:
             indicators = bound.indicators
         surrogate, statistics = spaces.surrogate(indicators), None
-        quantities = control.found if control and control.found else self._quantities(surrogate)
+        deadline = partial(self._budget.closing, self._comm, self._ready)
+        quantities = method.quantities(surrogate, deadline)
+        margin: Mapping[Index, float] = MappingProxyType(method.margin.zeta.copy())
         if surrogate.system:
             surrogate, statistics = with_statistics(surrogate, settings)
-        margin: Mapping[Index, float] = MappingProxyType(self._margin.zeta.copy())
-        if statistics or complete:
-            margin = MappingProxyType(statistics.margin) if statistics else self._margin.report()
+            margin = MappingProxyType(statistics.margin)
+        elif complete:
+            margin = method.margin.report()
         eta = np.full(len(surrogate.grid), np.nan)
         if complete or settings.per_point:
-            eta = spaces.estimators_of(surrogate, indicators)
-        sources = model, bound, statistics, *quantities.values(), control
-        solves = spaces.solves + (control.solves if control else 0)
+            eta = spaces.point_estimators(surrogate, indicators)
+        sources = statement, bound, statistics, *quantities.values()
         warnings = [sentence for source in sources if source for sentence in source.warnings]
-        if state.cut_short and settings.goal.certified:
-            warnings += [_NO_BOUND] * (not bound)
-            warnings += [_NO_ERROR_BARS] * bool(control and not control.found)
-        if (state.reason or "").startswith("max_") and not model.has_closed_forms:
-            warnings += [_TOO_ROUGH] * (
-                not bound
-                or max(bound.parametric, bound.of_basis) > bound.spatial / 2
-                or state.reason == "max_basis"
-            )
+        warnings += method.warnings(state.assessment, state.reason, state.cut_short)
         return Result(
             converged=state.reason == "tolerance",
             stop_reason=state.reason or "running",
             error_bound=relative_bound(bound.total) if bound else None,
-            dofs=spaces.dofs,
+            dofs=spaces.size.dofs,
             history=tuple(self._history),
             quantities=quantities,
             warnings=tuple(dict.fromkeys(warnings)),
-            solves=None if self._earlier_solves is None else self._earlier_solves + solves,
+            solves=None if self._earlier_solves is None else self._earlier_solves + method.solves,
             margin=margin,
             eta=eta,
             surrogate=surrogate,
             settings=settings,
-            fingerprint=model.fingerprint,
+            fingerprint=statement.fingerprint,
             calibration=state.assessment.calibration,
             samples=bound.samples if bound else spaces.grid.points[:0],
             errors=bound.errors if bound else np.empty(0),
-            outline=model.outline,
+            outline=statement.outline,
         )
 
     def close(self) -> None:
         """Free what PETSc holds. The run can go on afterwards."""
-        self._spaces.close()
-
-    def _take(self, model: Model, accuracy: float) -> None:
-        """Discretise a model, whose mixed terms get stand-ins of this accuracy."""
-        self._model = model.interpolated(accuracy, self._settings.norm.pointwise)
-        self._scheme, duals = self._discretise(self._model)
-        self._control = QuantityControl(self._scheme, duals, self._settings) if duals else None
-
-    def _sharpen(self, assessment: Assessment) -> None:
-        """Go on from the same meshes and basis, with better stand-ins for the data."""
-        old, control, settings = self._spaces, self._control, self._settings
-        self._take(self._model, self._model.scope.accuracy / (_SHARPER * assessment.shortfall))
-        spaces = old
-        if isinstance(old, SharedMesh):
-            old.close()
-            start = old.surrogate(old.unmarked())
-            spaces = type(old)(self._scheme, settings, self._comm, old.grid, start)
-        if self._earlier_solves is not None:
-            self._earlier_solves += old.solves - spaces.solves + (control.solves if control else 0)
-        self._steer(spaces, assessment.calibration)
-        self._keep(self._unassessed(assessment.calibration))
-
-    def _steer(self, spaces: Spaces, calibration: Mapping[str, float]) -> None:
-        closed = self._model.has_closed_forms or self._settings.published
-        kind = Margin if closed else SurplusMargin
-        self._spaces, self._margin = spaces, kind(spaces, self._model, self._settings)
-        self._margin.widen()
-        # A strong reference would close a circle, and leave the meshes to the garbage collector.
-        keep = partial(Run._keep, weakref.proxy(self))
-        self._steering = steering_for(
-            spaces, self._margin, self._settings, self._model, calibration, self._control, keep
-        )
+        self._method.spaces.close()
 
     def _watched(self) -> AbstractContextManager[None]:
         return self._budget.watched(self._comm, self._ready)
 
     def _keep(self, assessment: Assessment) -> None:
-        counts = self._steps, self._enrichments
-        self._kept = _Kept(self._spaces.fork(), self._margin.zeta.copy(), assessment, *counts)
+        self._kept = _Kept(self._method.fork(), assessment, self._steps, self._enrichments)
 
-    def _keep_unsettled(self, assessment: Assessment) -> None:
-        """Keep a state without its bound, whose search was not thorough, as it decided nothing."""
+    def _keep_without_bound(self, assessment: Assessment) -> None:
+        """Keep a state whose bound decided nothing, so that its search was not thorough."""
         if not (self._kept.steps == self._steps and self._kept.assessment.bound):
             figures = assessment.figures | {"error_bound": None}
             self._keep(replace(assessment, bound=None, figures=figures))
 
-    def _unassessed(self, calibration: Mapping[str, float]) -> Assessment:
-        """What is known of the first state before any estimator: its errors may have any size."""
-        figures = {"zeta": math.inf if self._spaces.interpolates else 0.0}
-        if self._settings.published:
+    def _keep_unassessed(self, calibration: Mapping[str, float]) -> None:
+        """Keep a state before any estimator has seen it: its errors may have any size."""
+        figures = {"zeta": math.inf if self._method.spaces.interpolates else 0.0}
+        if self._method.settings.published:
             figures |= {"eta": math.inf, "estimate": math.inf}
-        indicators = self._spaces.unmarked()
-        return Assessment(None, False, indicators, 0.0, 0.0, figures, None, calibration)
+        self._keep(Assessment(None, False, None, 0.0, 0.0, figures, None, calibration))
 
     def _assess(self, final: bool) -> Assessment:
         with self._watched():
-            return self._steering.assess(final)
+            return self._method.steering.assess(final, self._keep)
 
     def _refine(self, assessment: Assessment) -> None:
-        step = assessment.theta, self._budget.admit
         with self._watched():
-            if self._control and assessment.for_quantities is not None:
-                self._control.refine(self._spaces, assessment.for_quantities, *step)
-            else:
-                self._spaces.refine(assessment.indicators, *step)
-        self._margin.outdate()
+            self._method.refine(assessment, self._budget.admit)
+        self._method.margin.outdate()
 
-    def _add(self, grid: SparseGrid) -> None:
+    def _enrich(self, grid: SparseGrid) -> None:
         with self._watched():
-            self._spaces.add(grid)
-            self._margin.widen()
+            self._method.spaces.add(grid)
+            self._method.margin.widen()
         self._enrichments += 1
 
-    def _quantities(self, surrogate: Surrogate) -> dict[str, QuantityData]:
-        """Those of a state without bounds: their forms at the interpolant, where they have one."""
-        model, settings = self._model, self._settings
-        functionals, accuracy = model.functionals, settings.goal.quantity_accuracy
-        names = [n for n, own in functionals.items() if surrogate.system or own.through is not None]
-        found = {}
-        if names:
-            watched = self._budget.closing(self._comm, self._ready)
-            found = without_error_bars(self._scheme, settings, self._spaces, names, watched)
-        return {
-            name: found.get(name) or at_surrogate(model, own, surrogate, accuracy)
-            for name, own in functionals.items()
-        }
-
-    def _enriched(self, bulk: float) -> SparseGrid | None:
-        """The grid with the most profitable indices, or none if a reduced surrogate is cheaper.
-
-        A bulk step is cut short to fit the budget.
-        """
+    def _most_profitable(self, bulk: float) -> list[Index]:
+        """The indices that Algorithm 3 adds, by the first rank's choice."""
         with self._watched():
-            self._margin.update()
-        grid, chosen = self._spaces.grid, self._comm.bcast(self._margin.most_profitable(bulk))
-        richer = grid.enriched(chosen)
-        if self._settings.surrogate == "auto" and (not chosen or len(richer) > CHEAP_POINTS):
-            return None
-        if not chosen:
+            self._method.margin.update()
+        return self._comm.bcast(self._method.margin.most_profitable(bulk))
+
+    def _within_budget(
+        self, richer: SparseGrid | None, chosen: list[Index], bulk: float
+    ) -> SparseGrid:
+        """The grid with the chosen indices. A bulk step takes only as many as the budget admits."""
+        if richer is None:
             raise BudgetError("max_level")
-        dofs, memory = self._spaces.growth(richer)
+        grid = self._method.spaces.grid
+        dofs, memory = self._method.spaces.growth(richer)
         for count, index in enumerate(chosen):
             points = richer.blocks[index].rows.stop
+            last = points - len(grid) - 1
             try:
-                self._budget.admit(
-                    points, dofs[points - len(grid) - 1], memory[points - len(grid) - 1]
-                )
+                self._budget.admit(points, dofs[last], memory[last])
             except BudgetError:
                 if bulk and count:
                     return grid.enriched(chosen[:count])
@@ -335,13 +236,13 @@ class Run:
                 "the estimators are NaN, so the data are NaN or infinite between the places that "
                 "were checked; look for divisions, roots and logarithms that can fail"
             )
-        seconds = self._comm.bcast(self._budget.clock.seconds)
+        size, seconds = self._method.spaces.size, self._comm.bcast(self._budget.clock.seconds)
         record = Record(
             self._before.step + self._steps,
             self._before.iteration + self._enrichments,
             action,
-            self._spaces.points,
-            self._spaces.dofs,
+            size.points,
+            size.dofs,
             self._before.seconds + seconds,
             **assessment.figures,
         )

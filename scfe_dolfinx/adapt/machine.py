@@ -11,7 +11,7 @@ _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 def available_memory(root: Path = Path("/")) -> int:
-    """In bytes: that of the machine, or the limit of this process's job or container."""
+    """The bytes of the machine's memory, or the limit of this process's job or container."""
     limits = [psutil.virtual_memory().total]
     for path in _limit_files(root):
         try:
@@ -22,7 +22,7 @@ def available_memory(root: Path = Path("/")) -> int:
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """Those of this process's groups and of all above them, as each of their limits applies."""
+    """The files with the limits of this process's groups and of all above them, as each applies."""
     groups = dict.fromkeys(_LIMIT_FILES, "/")
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
@@ -32,6 +32,6 @@ def _limit_files(root: Path) -> Iterator[Path]:
         _, controllers, group = line.split(":", 2)
         groups |= dict.fromkeys(controllers.split(","), group)
     for controller, name in _LIMIT_FILES.items():
-        own = PurePosixPath(groups[controller].lstrip("/"))
-        for folder in (own, *own.parents):
+        group_path = PurePosixPath(groups[controller].lstrip("/"))
+        for folder in (group_path, *group_path.parents):
             yield root / "sys/fs/cgroup" / controller / folder / name

@@ -2,16 +2,15 @@
 
 import contextlib
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx.adapt.origin import first_solves
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.collocation.spaces import Admission, Spaces
-from scfe_dolfinx.diffusion.duals import Duals
+from scfe_dolfinx.diffusion.duals import PRIMAL, Duals
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.duality import results, sizes
 from scfe_dolfinx.duality.error_bars import ErrorBars, Watch
@@ -19,9 +18,7 @@ from scfe_dolfinx.duality.sizes import Error
 from scfe_dolfinx.duality.solutions import Solutions
 from scfe_dolfinx.options.goal import BoundGoal
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.point_meshes.spaces import PointMeshes
-from scfe_dolfinx.shared_mesh.reduced_spaces import ReducedSpaces
-from scfe_dolfinx.shared_mesh.spaces import SharedMesh
+from scfe_dolfinx.shared_mesh.reduced_spaces import PolynomialSpaces
 from scfe_dolfinx.solution.quantity_data import QuantityData
 from scfe_dolfinx.stopping import StoppedError
 
@@ -31,9 +28,10 @@ AIM = 0.7
 # A search is likely to pass once they are a twentieth below what the moments leave.
 _WORTH_A_SEARCH = 0.95 * (1 - results.MOMENTS_SHARE)
 _SEARCH_AGAIN = 16  # The growth of the mesh after which the worst values of y may have moved.
-# An error that is not sure to fall is given up, unless it halves while a mesh of at least this
-# size grows by this factor, and within this many steps.
-_SMALL_MESH, _PATIENCE, _PATIENT_STEPS = 1000, 6, 12
+# An error that is not sure to fall is given up, unless it halves in time.
+_HALVING_GROWTH = 6  # It must halve while the mesh grows by this factor,
+_HALVING_STEPS = 12  # and within this many steps.
+_SMALL_MESH = 1000  # A mesh with fewer dofs counts as this large, since it shows no rate yet.
 _FIRST_GUESS = 1e-2  # Of a quantity's scale: its error, until that has been measured.
 _UNBOUNDED_ACCURACY = 3e-3  # Of the bases, for values without error bars. They err by its square.
 _UNTRAINED = (
@@ -45,7 +43,7 @@ _UNTRAINED = (
 class Verdict(NamedTuple):
     """The largest ratio of an error to its target, and what to mark by if the mesh must grow.
 
-    `shortfall` is the error of the data's stand-ins, over what it may be.
+    `shortfall` is the factor by which the data's empirical interpolants must and can improve.
     """
 
     ratio: float
@@ -61,16 +59,31 @@ class _Progress(NamedTuple):
     steps: int
 
 
+class QuantityMesh:
+    """The shared mesh on which the quantities are computed.
+
+    Args:
+        build: Gives it, when it is first needed.
+        separate: Whether it is apart from the meshes of u, so that those do not count its solves.
+    """
+
+    def __init__(self, build: Callable[[], PolynomialSpaces], separate: bool) -> None:
+        self._build, self.separate = build, separate
+
+    @cached_property
+    def spaces(self) -> PolynomialSpaces:
+        """The mesh with its reduced basis."""
+        return self._build()
+
+
 class QuantityControl:
     """Bounds the errors of the quantities on a shared mesh. All methods are collective.
-
-    With per-point meshes it has a mesh of its own, which starts as fine as each of theirs.
 
     Attributes:
         found: The quantities with their error bars, once those are final.
         warnings: Sentences on those error bars.
         met: Whether they meet their targets.
-        spent: Whether they cannot, since a basis or a stand-in can grow no further.
+        spent: Whether they cannot, since a basis or an empirical interpolant can grow no further.
         solves: The full solves that the run's spaces have not counted.
     """
 
@@ -81,21 +94,20 @@ class QuantityControl:
         self.found: dict[str, QuantityData] | None = None
         self.warnings: list[str] = []
         self.met, self.spent, self.solves = False, False, 0
-        self._own: SharedMesh | None = None
         self._watch: Watch | None = None
         self._errors: dict[str, Error] = {}
         self._searched_dofs = 0
         self._progress: dict[str, _Progress] = {}
         self._given_up: set[str] = set()
 
-    def assess(self, spaces: Spaces, critical: Floats, final: bool) -> Verdict:
+    def assess(self, mesh: QuantityMesh, critical: Floats, final: bool) -> Verdict:
         """Measure the errors at the watched values of y, and over the box if they may pass."""
-        host = self._host(spaces)
+        host = mesh.spaces
         solutions = Solutions(host.state_for_quantities(), self._duals, self._settings)
-        before = host.solves
-        counted, dofs = solutions.primal.solves, solutions.space.size
+        in_spaces, in_primal = host.size.solves, solutions.states[PRIMAL].trainer.solves
+        dofs = solutions.space.size
         indicators, ratio = None, 0.0
-        with contextlib.nullcontext() if host is spaces else contextlib.closing(host):
+        with contextlib.closing(host) if mesh.separate else contextlib.nullcontext():
             bars = ErrorBars(solutions, self._watch or critical)
             searching = final or dofs > _SEARCH_AGAIN * self._searched_dofs
             self._watch = bars.watch
@@ -113,13 +125,10 @@ class QuantityControl:
             if self.found is None:
                 indicators, ratio = bars.indicators(self._near()), self._ratio()
                 self._note_progress(dofs)
-        made = sum(state.reduced.solves for state in solutions.states) - counted
-        self.solves += made - (host.solves - before) * (host is spaces)
+        self.solves += sum(state.trainer.solves for state in solutions.states) - in_primal
+        if not mesh.separate:
+            self.solves -= host.size.solves - in_spaces
         return Verdict(ratio or self._ratio(), indicators, shortfall)
-
-    def refine(self, spaces: Spaces, indicators: Floats, theta: float, admit: Admission) -> None:
-        """Refine the mesh that the quantities are computed on."""
-        self._host(spaces).refine(indicators, theta, admit)
 
     def _search(self, bars: ErrorBars, solutions: Solutions, final: bool) -> None:
         """The errors over the box and, if they leave room for the moments, the results."""
@@ -147,16 +156,12 @@ class QuantityControl:
             for name, data in found.items()
             if data.error_bar
         }
-        self.met |= self._ratio() <= 1
-        for name, error in self._errors.items() if self.met else ():
+        self.met = self.met or self._ratio() <= 1
+        if not self.met:
+            return
+        for name, error in self._errors.items():
             if sentence := sizes.shortfall(self._goal, name, watch.sizes[name], error):
                 self.warnings.append(sentence)
-
-    def _host(self, spaces: Spaces) -> SharedMesh:
-        if isinstance(spaces, SharedMesh):
-            return spaces
-        self._own = self._own or _shared(self._scheme, self._settings, spaces)
-        return self._own
 
     def _targets(self) -> dict[str, float]:
         assert self._watch
@@ -170,7 +175,7 @@ class QuantityControl:
     def _ratios(self) -> dict[str, float]:
         targets = self._targets()
         return {
-            n: own.size / targets[n] for n, own in self._errors.items() if targets[n] < math.inf
+            n: error.size / targets[n] for n, error in self._errors.items() if targets[n] < math.inf
         }
 
     def _ratio(self) -> float:
@@ -185,7 +190,7 @@ class QuantityControl:
             error, last = self._errors[name], self._progress.get(name)
             if last is None or error.certain or ratio <= AIM or error.size <= last.error / 2:
                 self._progress[name] = _Progress(error.size, max(dofs, _SMALL_MESH), 0)
-            elif dofs > _PATIENCE * last.dofs or last.steps >= _PATIENT_STEPS:
+            elif dofs > _HALVING_GROWTH * last.dofs or last.steps >= _HALVING_STEPS:
                 self._given_up.add(name)
             else:
                 self._progress[name] = last._replace(steps=last.steps + 1)
@@ -194,7 +199,7 @@ class QuantityControl:
 def without_error_bars(
     scheme: Scheme,
     settings: Settings,
-    spaces: Spaces,
+    host: PolynomialSpaces,
     names: Collection[str],
     watched: AbstractContextManager[None],
 ) -> dict[str, QuantityData]:
@@ -202,23 +207,16 @@ def without_error_bars(
 
     The training of their bases is `watched`. If that cuts it short, the values get a warning.
     """
-    host = spaces if isinstance(spaces, SharedMesh) else _shared(scheme, settings, spaces)
     solutions = Solutions(host.state_for_quantities().fork(), Duals(scheme.model, names), settings)
     solutions.solve_at(np.zeros((1, len(scheme.model.box))))
     remarks: tuple[str, ...] = ()
     try:
         with watched, contextlib.closing(host):
             for state in solutions.states:
-                state.basis_error(_UNBOUNDED_ACCURACY)
+                state.train_for_quantity(_UNBOUNDED_ACCURACY)
     except StoppedError:  # A basis only grows by whole solutions, so it is still sound.
         remarks = (_UNTRAINED,)
     solutions.outdate()
     found = results.quantities_of(solutions, sizes.sizes_of(solutions), {}, {})
     host.close()
-    return {name: own._replace(warnings=(*own.warnings, *remarks)) for name, own in found.items()}
-
-
-def _shared(scheme: Scheme, settings: Settings, spaces: Spaces) -> SharedMesh:
-    assert isinstance(spaces, PointMeshes)
-    grid = first_solves(scheme.model, settings.nodes)
-    return ReducedSpaces(scheme, settings, spaces.comm, grid, spaces.covering_mesh())
+    return {n: data._replace(warnings=(*data.warnings, *remarks)) for n, data in found.items()}

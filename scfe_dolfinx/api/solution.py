@@ -152,7 +152,7 @@ class Solution:
         return self._sampled(y, x, gradient=False)[..., 0]
 
     def gradient(self, y: npt.ArrayLike, x: npt.ArrayLike) -> Floats:
-        """The gradient in x, likewise: (n, m, d)."""
+        """The gradient in x at parameters (n, N) and places (m, d): (n, m, d)."""
         return self._sampled(y, x, gradient=True)
 
     def function(self, y: npt.ArrayLike) -> fem.Function:

@@ -14,11 +14,10 @@ from mpi4py import MPI
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.adapt.budget import Budget
-from scfe_dolfinx.adapt.loop import Run, State
+from scfe_dolfinx.adapt.diffusion import diffusion_method
+from scfe_dolfinx.adapt.loop import Run, State, Statement
 from scfe_dolfinx.adapt.origin import origin_of
 from scfe_dolfinx.api.solution import Solution, result_of
-from scfe_dolfinx.diffusion.duals import Duals
-from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.fem.petsc_options import PetscOptions
 from scfe_dolfinx.io.checkpoint import Checkpoint
@@ -134,18 +133,12 @@ def _solutions(
     ignored = ignored_fields(options["strategy"], settings)
     _warn(ignored)
 
-    def discretise(own: Model) -> tuple[Scheme, Duals | None]:
-        duals = Duals(own) if settings.goal.certified and own.functionals else None
-        solver = settings.solver_tolerance, petsc_options
-        return Scheme(
-            own, settings.degree, comm, *solver, duals.distinct[1:] if duals else ()
-        ), duals
-
     with numerical_work(comm):
-        run = Run(model, discretise, settings, budget, comm, origin)
+        run = Run(diffusion_method(model, settings, comm, petsc_options, origin), budget, start)
 
     def result_at(state: State, complete: bool) -> Result:
-        result = run.result(state, complete)
+        statement = Statement(model.fingerprint, model.outline, model.warnings)
+        result = run.result(state, statement, complete)
         remarks = *result.warnings, *ignored, *petsc_options.warnings(comm)
         return replace(result, warnings=remarks)
 
@@ -197,7 +190,7 @@ def _check_published(settings: Settings, model: Model) -> None:
 
 
 def _resolves_data(start: Result, model: Model, comm: Comm) -> bool:
-    """Whether its meshes show all narrow features, such as a well in a quantity that is new."""
+    """Whether an earlier result's meshes show all narrow features, such as a new well."""
     if len(model.first_mesh) == len(model.initial.cells):
         return True
     meshes = (data.mesh for data in start.surrogate.basis.functions.values())
@@ -225,10 +218,10 @@ def _communicator(model: Model, comm: Any, start: Result | None) -> Comm:
         raise InputError(f"comm: found {comm!r}; give an MPI communicator, such as MPI.COMM_WORLD")
     if start is None:
         return model.initial.comm if comm is None else persistent(comm)
-    own = start.surrogate.basis.comm
-    if comm is not None and persistent(comm) != own:
+    ranks = start.surrogate.basis.comm
+    if comm is not None and persistent(comm) != ranks:
         raise InputError("comm: start lives on other ranks; save it, and load it with this comm")
-    return own
+    return ranks
 
 
 def _check_qtol(options: Mapping[str, Any], names: list[str]) -> None:

@@ -1,1 +1,1 @@
-"""What both mesh strategies build on: their protocol, the margin, and sampling."""
+"""What the loop asks of a mesh strategy, and what both strategies share."""

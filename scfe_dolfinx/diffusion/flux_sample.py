@@ -1,7 +1,7 @@
 """The fluxes of the operator's terms at quadrature points, from which zeta is integrated."""
 
-import math
 from collections.abc import Sequence
+from typing import override
 
 import numpy as np
 
@@ -9,16 +9,15 @@ from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.diffusion.operator import Operator, Term
 from scfe_dolfinx.expressions.factors import Factors, Terms
+from scfe_dolfinx.fem.equation import InnerProduct
 from scfe_dolfinx.mesh.quadrature import Quadrature
 
-LEADING = 32  # The first points' solutions stand for all in the strengths of the directions.
 
+class FluxSample(InnerProduct):
+    """K_n D v for each factor n of the operator, as vectors whose dot products are integrals.
 
-class FluxSample:
-    """K_n D v for each term n of the operator, as vectors whose dot products are integrals.
-
-    The first N terms are those of y_1 to y_N, and those of the other factors follow. Data that
-    are not separable have none.
+    The first N factors are y_1 to y_N, and the operator's other factors follow. Data that are not
+    separable have none.
 
     The paper has only a_n grad v. The fluxes c_n v and h_n v get its unit by the factor
     sqrt(a / c) or sqrt(a / h), taken at the centre of the box.
@@ -29,7 +28,7 @@ class FluxSample:
     """
 
     def __init__(self, operator: Operator, rules: Sequence[Quadrature]) -> None:
-        self._roots = [np.sqrt(rule.measure)[:, :, None, None] for rule in rules]
+        super().__init__(rules, [term.of_gradient for term in operator.terms])
         columns = Terms([])
         if operator.separable:
             affine = ((n,) for n in range(operator.centre.shape[1]))
@@ -40,30 +39,19 @@ class FluxSample:
         ]
         # A matrix acts through its cyclic diagonals, and a scalar has only the first of them.
         diffusion, dim = parts[0], rules[0].mesh.dim
-        self._main = np.hstack([own[0] for own in parts]) if len(parts) > 1 else diffusion[0]
+        self._main = (
+            np.hstack([diagonals[0] for diagonals in parts]) if len(parts) > 1 else diffusion[0]
+        )
         self._others: list[tuple[Floats, Ints]] = []
         for shift, diagonal in enumerate(diffusion[1:], 1):
             size, source = diagonal.shape[1], np.arange(self._main.shape[1])
             source[:size] = np.roll(source[:size].reshape(-1, dim), -shift, axis=1).ravel()
             self._others.append((np.pad(diagonal, [(0, 0), (0, len(source) - size)]), source))
 
-    @property
-    def size(self) -> int:
-        """The length of the vectors."""
-        return self._main.shape[1]
-
-    @property
-    def centre(self) -> Floats:
-        """The diagonal of the coefficients at the centre of the box, for each entry of a vector."""
-        return self._main[0]
-
-    def vectors(self, fields: Sequence[Floats]) -> Floats:
-        """The fields (rows, q, m, K) of all terms as one vector for each function, (K, size)."""
-        parts = [
-            (root * f).reshape(math.prod(f.shape[:3]), f.shape[3]).T
-            for root, f in zip(self._roots, fields, strict=True)
-        ]
-        return np.ascontiguousarray(np.hstack(parts))
+    @override
+    def squared_norms(self, vectors: Floats) -> Floats:
+        """About the energy of each vector (K, size) at the centre of the box."""
+        return np.einsum("pr,pr,r->p", vectors, vectors, self._main[0])
 
     def flux(self, n: int, vectors: Floats) -> Floats:
         """K_n applied to vectors (K, size)."""
@@ -75,8 +63,8 @@ class FluxSample:
             return self.flux(n, vectors) @ self.flux(m, vectors).T
         weight = self._main[n + 1] * self._main[m + 1]
         inside = slice(None) if weight.all() else np.flatnonzero(weight)
-        own = vectors[:, inside]
-        return (own * weight[inside]) @ own.T
+        support = vectors[:, inside]
+        return (support * weight[inside]) @ support.T
 
     def squares(self, vectors: Floats) -> Floats:
         """For the centre and then each term, the sum over the vectors of the squared flux."""

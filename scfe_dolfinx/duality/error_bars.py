@@ -26,8 +26,8 @@ from scfe_dolfinx.parameters.sampling import (
 )
 from scfe_dolfinx.parameters.search import typical_samples
 from scfe_dolfinx.parameters.tails import Tails, Weighted
+from scfe_dolfinx.reduced_basis.pool import MEAN_SHARE
 from scfe_dolfinx.shared_mesh.spatial_search import as_array, as_rows
-from scfe_dolfinx.shared_mesh.state import MEAN_SHARE
 
 _WATCHED, _MEAN_FLUXES = 6, 16  # The values of y that get fluxes in each step, by the norm.
 # Estimates and data errors are measured at so many values of y, and steer by the second number.
@@ -38,7 +38,7 @@ _BASIS_SHARE, _BASIS_ROUNDS = 0.25, 3  # Of a tolerance, and how often training 
 _CERTAIN = 0.25  # An error of which the mesh causes this share is sure to fall with refinement.
 _SUSPECT = 0.15  # Of its target. A smaller error is not searched on a mesh that must grow anyway.
 _COARSEST_BASIS = 0.1
-_OF_WATCH = 0.25  # Its weight in the marking where the error wanders.
+_OF_WATCH = 0.25  # Its weight in the marking where the error moves.
 # A stand-in's error is not smooth in y, so it is measured at this many times as many values.
 _FOR_STAND_INS = 4
 _STAND_IN_SHARE = 0.25  # Of a tolerance.
@@ -111,7 +111,7 @@ class ErrorBars:
         accuracies = self._accuracies(targets)
         # A dual's error meets that of u at an angle, which leaves more room than its peaks need.
         basis_errors = [
-            state.basis_error(accuracies[k], search=k == PRIMAL)
+            state.train_for_quantity(accuracies[k], thoroughly=k == PRIMAL)
             for k, state in enumerate(solutions.states)
         ]
         solutions.outdate()
@@ -152,8 +152,8 @@ class ErrorBars:
             own += self._normalised(data.indicators) * data.size
             indicators += self._normalised(own) * ratios[name] ** 2
         if not self._solutions.model.separable:
-            estimator = self._solutions.states[PRIMAL].sampled_estimator()
-            if estimator.wanders:  # The watched values show only a part of the path.
+            estimator = self._solutions.states[PRIMAL].solve_and_estimate(None, None)
+            if estimator.moves:  # The watched values show only a part of the path.
                 return self._normalised(estimator.indicators) + _OF_WATCH * self._normalised(
                     indicators
                 )
@@ -165,14 +165,14 @@ class ErrorBars:
         ratios = [
             self._data[name].of_interpolants / (_STAND_IN_SHARE * targets[name]) for name in known
         ]
-        pools = (state.trained for state in self._solutions.states if targets)
+        pools = (state.pool for state in self._solutions.states if targets)
         return max([*ratios, *(pool.shortfall for pool in pools if pool)], default=0.0)
 
     def is_spent(self, shortfall: float) -> bool:
         """Whether a basis is full, or the stand-ins can be no better and far too poor."""
         states = self._solutions.states
         full = any(
-            own.reduced.is_full and own.trained and own.trained.error > 2 * own.trained.tolerance
+            own.reduced.is_full and own.pool and own.pool.error > 2 * own.pool.tolerance
             for own in states
         )
         far_off = _STAND_IN_SHARE * shortfall > 1 - _STAND_IN_SHARE
@@ -352,10 +352,12 @@ class ErrorBars:
             if not (remaining and (excess := np.max(errors / allowed)) > 1):
                 break
             if self._in_mean:  # Each further function is dear, so aim just below.
-                accuracy = min(accuracy, state.basis_error(accuracy) / MEAN_SHARE) / (1.2 * excess)
+                accuracy = min(accuracy, state.train_for_quantity(accuracy) / MEAN_SHARE) / (
+                    1.2 * excess
+                )
             else:
-                accuracy = min(accuracy, 2 * state.basis_error(accuracy)) / (2 * excess)
-            state.basis_error(accuracy)
+                accuracy = min(accuracy, 2 * state.train_for_quantity(accuracy)) / (2 * excess)
+            state.train_for_quantity(accuracy)
             solutions.outdate()
         return errors
 

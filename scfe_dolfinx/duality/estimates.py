@@ -94,7 +94,7 @@ class Estimates:
         """The finite element solution for one row, and the quantities there."""
         primal = self._solutions.primal
         entries, guess = primal.operator.at(y), self._solutions.functions(PRIMAL, y)
-        U = primal.own.lifting(y) + primal.own.solution(y, entries, guess)
+        U = primal.assembled_load.lifting(y) + primal.assembled_load.solution(y, entries, guess)
         return U, self._values(self._space, y, U, entries)
 
     def _values(self, space: Space, y: Floats, U: Floats, entries: Floats) -> Floats:

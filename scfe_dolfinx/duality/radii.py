@@ -11,9 +11,9 @@ from scfe_dolfinx.diffusion.duals import PRIMAL, Dual
 from scfe_dolfinx.diffusion.majorant import Majorant
 from scfe_dolfinx.diffusion.residuals import OVERSTATEMENT
 from scfe_dolfinx.duality.solutions import Solutions
-from scfe_dolfinx.shared_mesh.estimators import energy_indicators
 from scfe_dolfinx.shared_mesh.fluxes import TRIED_OWN, batches, by_region, own_weights_pay
 from scfe_dolfinx.shared_mesh.known_errors import Source
+from scfe_dolfinx.shared_mesh.residuals import energy_indicators
 from scfe_dolfinx.shared_mesh.spatial_bounds import MARGIN, Effort, SpatialBounds
 from scfe_dolfinx.shared_mesh.spatial_search import SpatialSearch
 

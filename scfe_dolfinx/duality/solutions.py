@@ -37,18 +37,18 @@ class Solutions:
     """
 
     def __init__(self, state: MeshState, duals: Duals, settings: Settings) -> None:
-        self.duals, self.settings, self.primal = duals, settings, state.reduced
-        self.space, self.model = self.primal.space, self.primal.space.scheme.model
-        primal, operator = self.primal, self.primal.operator
-        primal.include(list(range(len(self.model.box))))
-        primal.let_ride(duals.distinct[1:])
-        loads = primal.riders
-        self.states = [state] + [
-            MeshState(ReducedModel(operator, own, [o for o in loads if o is not own]), settings)
-            for own in loads
-        ]
+        self.duals, self.settings = duals, settings
+        self.space, self.model = state.reduced.space, state.reduced.space.scheme.model
+        state.trainer.include(range(len(self.model.box)))
+        state.trainer.solve_duals_too(duals.distinct[1:])
+        self.states = [state, *(MeshState(dual, settings) for dual in state.trainer.of_duals())]
         self._liftings: dict[Forcing, AssembledLoad] = {}
         self._rules: dict[str, tuple[Integrator, bool]] = {}
+
+    @property
+    def primal(self) -> ReducedModel:
+        """The latest reduced model of the problem itself."""
+        return self.states[PRIMAL].reduced
 
     @property
     def interpolants_exhausted(self) -> bool:
@@ -61,7 +61,7 @@ class Solutions:
     def solve_at(self, y: Floats) -> None:
         """Add the full solutions at rows of y to all bases."""
         for state in self.states:
-            state.reduced.add_solutions(y)
+            state.trainer.add_solutions(y)
         self.outdate()
 
     def outdate(self) -> None:
@@ -129,7 +129,7 @@ class Solutions:
             dual, correction = duals.bounded.get(name), None
             if dual and dual.leader != PRIMAL:
                 level, own = dual.forcing.level, corrections[dual.leader - 1]
-                constants = np.tile(level.terms, (len(primal.own.vectors), 1))
+                constants = np.tile(level.terms, (len(primal.assembled_load.vectors), 1))
                 form = form.plus(self._residual(level.factors, constants))
                 (ratio,) = dual.ratio(np.zeros((1, len(self.model.box))))
                 correction = Correction(own.dual, ratio * own.matrices, ratio * own.loads)
@@ -180,4 +180,6 @@ class Solutions:
         matrices = [
             primal.functions().T @ (space.matrix(e) @ tests) for e in primal.operator.entries
         ]
-        return allreduce(space.comm, matrices), allreduce(space.comm, primal.own.vectors.T @ tests)
+        return allreduce(space.comm, matrices), allreduce(
+            space.comm, primal.assembled_load.vectors.T @ tests
+        )

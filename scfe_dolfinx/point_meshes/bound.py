@@ -14,7 +14,7 @@ import numpy as np
 
 from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.collocation.spaces import Bound
+from scfe_dolfinx.collocation.estimators import Bound
 from scfe_dolfinx.data.datum import Datum
 from scfe_dolfinx.diffusion.operator import Term
 from scfe_dolfinx.diffusion.scheme import Scheme

@@ -53,7 +53,7 @@ def priorities(
     total = summed_by_key(comm, np.concatenate(keys), np.vstack(sums))
     sharing = np.maximum(total[:, 0] ** 2 / np.maximum(total[:, 1], 1e-300), 1)
     shares = np.einsum("cn,cn->c", total[:, 2:], total[:, 2:]) / sharing
-    by_group = np.split(shares, np.cumsum([len(own) for own in keys]))[1:-1]
+    by_group = np.split(shares, np.cumsum([len(part) for part in keys]))[1:-1]
     weights = np.maximum(weights, weights.mean())
     return {
         p: np.minimum(share, weights[p] * functions[p].error)
@@ -70,7 +70,7 @@ def alike(marks: Mapping[int, Ints], exactly: bool) -> list[tuple[list[int], Int
         exactly: Whether no point may get a mark that is not its own.
     """
     needed = 1 if exactly else _NEEDED
-    counts = {p: _count(own) for p, own in marks.items()}
+    counts = {p: _count(bits) for p, bits in marks.items()}
     sets: list[tuple[list[int], Ints]] = []
     for p in sorted(marks, key=lambda p: (-counts[p], p)):
         for points, union in sets:

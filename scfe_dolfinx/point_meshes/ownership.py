@@ -42,12 +42,14 @@ def nearest(points: Floats, y: Floats, strengths: Floats) -> Ints:
     return np.array([np.argmax(d <= d.min() * (1 + 1e-9)) for d in distances], dtype=int)
 
 
-def delivered[T](comm: Comm, own: Mapping[int, T], keys: Ints, destinations: Ints) -> dict[int, T]:
+def delivered[T](
+    comm: Comm, items: Mapping[int, T], keys: Ints, destinations: Ints
+) -> dict[int, T]:
     """Send the items with these keys, whoever has them, to their destinations. Collective."""
     parcels: list[dict[int, T]] = [{} for _ in range(comm.size)]
     for key, rank in zip(keys.tolist(), destinations.tolist(), strict=True):
-        if key in own:
-            parcels[rank][key] = own[key]
+        if key in items:
+            parcels[rank][key] = items[key]
     arrived, parcels[comm.rank] = parcels[comm.rank], {}
     for parcel in any_size(comm).alltoall(parcels):
         arrived |= parcel

@@ -1,23 +1,20 @@
 """The work on the collocation points that have one mesh. Nothing here communicates."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.diffusion.indicators import published_indicators, weighted_liftings
-from scfe_dolfinx.diffusion.majorant import boundary_oscillations
-from scfe_dolfinx.diffusion.residuals import residuals
-from scfe_dolfinx.diffusion.scheme import Scheme
-from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.fem.equation import Equation
+from scfe_dolfinx.fem.space import LagrangeSpace
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.options.settings import Settings
 
-BATCH = 32  # So many points are estimated in one pass over the cells. More would leave the cache.
+_BATCH = 32  # So many points are estimated in one pass over the cells. More would leave the cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,34 +24,36 @@ class PointState:
     Attributes:
         solution: u minus its level. Its `error` holds the squared indicators to mark by.
         eta: The paper's eta_y.
-        energy_estimator: The residual estimator for the energy norm; 0 in an `eps` run.
-        energy_norm: That norm of the solution; likewise.
+        estimate: The estimate of the error in the equation's norm; 0 in an `eps` run.
+        norm: The norm of the solution; 0 in an `eps` run.
     """
 
     solution: FunctionData
     eta: float
-    energy_estimator: float
-    energy_norm: float
+    estimate: float
+    norm: float
 
 
-class PointSolver:
+class PointSolver[S: LagrangeSpace]:
     """Solves and estimates at rows of y, whose solutions then share the arrays of their mesh.
 
-    Every call builds its mesh anew, so no result depends on the rank.
+    Every call builds its mesh anew, so no result depends on the rank. With `published`, cells
+    are marked by the paper's indicators.
     """
 
-    def __init__(self, scheme: Scheme, settings: Settings) -> None:
-        self._scheme, self._settings, self._load = scheme, settings, scheme.model.load
+    def __init__(self, equation: Equation[S, Any], published: bool) -> None:
+        self._equation, self._published = equation, published
 
     def first(self, y: Floats, mesh: MeshRecord) -> list[PointState]:
         """Solve on a given mesh."""
         with self._space(mesh) as space:
-            return self._estimated(space, y, space.solve(self._load, y))
+            return self._estimated(space, y, self._equation.solve(space, y))
 
     def beside(self, y: Floats, data: FunctionData) -> list[PointState]:
         """Solve on the mesh of another solution."""
         with self._space(data.mesh) as space:
-            return _ordered_as(data, space, self._estimated(space, y, space.solve(self._load, y)))
+            states = self._estimated(space, y, self._equation.solve(space, y))
+            return _ordered_as(data, space, states)
 
     def refined(self, y: Floats, data: FunctionData, marked: Ints) -> list[PointState]:
         """Refine the cells of these rows' solutions for which `marked` is true, and solve."""
@@ -62,49 +61,42 @@ class PointSolver:
         built_from: Ints = mesh.origin
         mesh = mesh.refined(np.flatnonzero(marked[built_from]))
         mesh = LiveMesh(mesh.comm, mesh.msh, mesh.record, built_from[mesh.origin])
-        with Space(self._scheme, mesh) as space:
-            guess = None if space.direct else space.inherited(data)
-            return self._estimated(space, y, space.solve(self._load, y, guess))
+        with self._equation.space(mesh) as space:
+            U = self._equation.solve(space, y, lambda: space.inherited(data))
+            return self._estimated(space, y, U)
 
     def resumed(self, y: Floats, data: FunctionData) -> list[PointState]:
         """Estimate the solutions that an earlier run found."""
         with self._space(data.mesh) as space:
             return self._estimated(space, y, space.inherited(data))
 
-    def _space(self, mesh: MeshRecord) -> Space:
-        return Space(self._scheme, LiveMesh.build(MPI.COMM_SELF, mesh))
+    def _space(self, mesh: MeshRecord) -> S:
+        return self._equation.space(LiveMesh.build(MPI.COMM_SELF, mesh))
 
-    def _estimated(self, space: Space, y: Floats, U: Floats) -> list[PointState]:
+    def _estimated(self, space: S, y: Floats, U: Floats) -> list[PointState]:
         space.close()
-        batches = (slice(k, k + BATCH) for k in range(0, len(y), BATCH))
-        return [state for own in batches for state in self._batch(space, y[own], U[:, own])]
+        batches = (slice(k, k + _BATCH) for k in range(0, len(y), _BATCH))
+        return [state for part in batches for state in self._batch(space, y[part], U[:, part])]
 
-    def _batch(self, space: Space, y: Floats, U: Floats) -> list[PointState]:
-        load, settings = self._load, self._settings
-        (squares, weighted), norms = np.zeros((2, len(space.record), len(y))), np.zeros(len(y))
-        if settings.goal.certified:
-            for part in residuals(space, load, U, y, y):
-                squares[part.cells], weighted[part.cells] = part.published_and_energy()
-            weighted += weighted_liftings(space, load, y, U)
-            norms = space.norms(load, y, U)
-        if settings.published:
-            for k, row in enumerate(y[:, None]):
-                squares[:, k] = published_indicators(space, load, row, U[:, [k]])
-        if load.dirichlet.varies_in_cells:
-            squares += boundary_oscillations(space, load, y)
-        figures = np.column_stack([np.sqrt(squares.sum(0)), np.sqrt(weighted.sum(0)), norms])
-        marking = squares if settings.published else weighted
+    def _batch(self, space: S, y: Floats, U: Floats) -> list[PointState]:
+        squares, norms, published = self._equation.estimate(space, y, U)
+        published = squares if published is None else published
+        figures = np.column_stack([np.sqrt(published.sum(0)), np.sqrt(squares.sum(0)), norms])
+        marking = published if self._published else squares
         return [
-            PointState(space.data(U[:, [k]], marking[:, k].copy()), *own)
-            for k, own in enumerate(figures.tolist())
+            PointState(space.data(U[:, [k]], marking[:, k].copy()), *row)
+            for k, row in enumerate(figures.tolist())
         ]
 
 
-def _ordered_as(data: FunctionData, space: Space, states: list[PointState]) -> list[PointState]:
-    """The states on a space that was built from the mesh of `data`, in the numbering of that."""
+def _ordered_as(
+    data: FunctionData, space: LagrangeSpace, states: list[PointState]
+) -> list[PointState]:
+    """The states on a space that was built from the mesh of `data`, in the numbering of `data`."""
     cells, dofs = np.argsort(space.mesh.origin), np.empty(len(data.values), dtype=np.intp)
     dofs[data.dofmap] = space.dofmap[cells]
-    return [
-        replace(state, solution=replace(data, values=own.values[dofs], error=own.error[cells]))
-        for state, own in ((state, state.solution) for state in states)
-    ]
+
+    def reordered(solution: FunctionData) -> FunctionData:
+        return replace(data, values=solution.values[dofs], error=solution.error[cells])
+
+    return [replace(state, solution=reordered(state.solution)) for state in states]

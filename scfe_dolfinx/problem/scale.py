@@ -10,6 +10,7 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.data import samples
 from scfe_dolfinx.data.base import Data, directions_of_all
 from scfe_dolfinx.expressions.extremes import lattice
+from scfe_dolfinx.fem.equation import LEAST_NORM, SWITCHED_OFF
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.parameters.search import valley_bottoms, valley_samples
 from scfe_dolfinx.problem.boundary import Boundary
@@ -20,10 +21,8 @@ type Norms = Callable[[Floats], Floats]
 
 # A u that varies by less than this share of its level counts as constant.
 _CONSTANT = 1e-7
-# Loads that have cancelled to this share of their largest effect count as switched off.
-_SWITCHED_OFF = 1e-2
-_VALLEY_SAMPLES = 128
-_SETTINGS = 256  # At most so many corners are tried for the largest effect.
+_VALLEY_SAMPLES = 128  # Each costs a bounded least-squares problem.
+_MOST_CORNERS = 256  # At most so many corners are tried for the largest effect.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +38,10 @@ class Scale:
 
     def nonzero(self, norms: Floats) -> Floats:
         """Norms of u, kept above that of rounding."""
-        return np.maximum(norms, max(self.rounding_energy, 1e-150))
+        return np.maximum(norms, max(self.rounding_energy, LEAST_NORM))
 
     def warnings(self, norms: Floats) -> tuple[str, ...]:
-        """What a reader must know if all these norms are rounding."""
+        """A sentence for the reader if all these norms of u are only rounding."""
         if norms.max() > self.nonzero(np.zeros(1))[0]:
             return ()
         sentence = (
@@ -88,10 +87,10 @@ class Floor:
             rows = y.copy()
             rows[:, self._directions] = setting
             largest = np.maximum(largest, self._norms(rows))
-        return self._scale.nonzero(_SWITCHED_OFF * largest)
+        return self._scale.nonzero(SWITCHED_OFF * largest)
 
     def under(self, y: Floats, norms: Floats) -> Floats:
-        """What errors are relative to where u has these norms."""
+        """The larger of the norm of u and the floor at each y, which errors are relative to."""
         return np.maximum(norms, self(y))
 
     @cached_property
@@ -100,7 +99,7 @@ class Floor:
         dimension = len(self._scale.box)
         if not self._directions:
             return np.empty((0, dimension))
-        arguments = dimension, self._directions, _VALLEY_SAMPLES, _SWITCHED_OFF / 2
+        arguments = dimension, self._directions, _VALLEY_SAMPLES, SWITCHED_OFF / 2
         return valley_samples(lambda y: self._norms(y) ** 2, *arguments)
 
     def bottoms(self, y: Floats) -> Floats:
@@ -113,14 +112,14 @@ class Floor:
         return valley_bottoms(lambda y: self._norms(y) ** 2, y[first], self._directions)
 
     def warnings(self, norms: Floats, references: Floats) -> tuple[str, ...]:
-        """What a reader must know if `under` has raised some of these norms to the floor."""
+        """A sentence for the reader if the floor has replaced some norms of u as `references`."""
         if (constant := self._scale.warnings(norms)) or not np.any(norms < references):
             return constant
         names = ", ".join(self._scale.box.names[n] for n in self._directions) or "the parameters"
         sentence = (
             f"For some values of {names} the loads are switched off or cancel. Where their effect "
-            f"is below {_SWITCHED_OFF:.0%} of the largest, the error bound is relative to that "
-            f"{_SWITCHED_OFF:.0%}, and not to u itself."
+            f"is below {SWITCHED_OFF:.0%} of the largest, the error bound is relative to that "
+            f"{SWITCHED_OFF:.0%}, and not to u itself."
         )
         return (sentence,)
 
@@ -129,6 +128,6 @@ class Floor:
         if not self._directions:
             return []
         corners = lattice(self._directions, len(self._scale.box), corners_only=True)
-        corners = corners[:: -(-len(corners) // _SETTINGS)]
+        corners = corners[:: -(-len(corners) // _MOST_CORNERS)]
         best = corners[self._norms(corners).argmax(), self._directions]
         return [best, -best]

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -21,11 +22,11 @@ class AssembledOperator:
     """A(y) = sum_q theta_q(y) A_q, for the problem and its duals. All methods are collective.
 
     Attributes:
-        directions: Those that are included. The others are affine in the operator, and count there
-            as y_n = 0. The terms of a stand-in come only once all their directions are included.
+        directions: The parameters whose terms are assembled. The others are affine in the operator,
+            and count as y_n = 0. An empirical interpolant waits until all of its own are included.
         factors: The theta_q of those directions.
-        entries: Those of each A_q.
-        centre: Those of A_0, the operator at the centre of the box.
+        entries: The matrix entries of each A_q.
+        centre: The entries of A_0, the operator at the centre of the box.
     """
 
     def __init__(self, space: Space) -> None:
@@ -37,18 +38,21 @@ class AssembledOperator:
         self._last = (np.empty(0),) * 3
         nonaffine = self._operator.factors.nonaffine if self._separable else []
         self._assemble([ONE, *nonaffine])
-        self.include(Factors(nonaffine).directions)
+        if directions := Factors(nonaffine).directions:
+            self._include(set(directions))
         self.centre = self.at(self._operator.centre)
 
-    def include(self, directions: list[int]) -> None:
-        """Assemble the terms of further directions."""
+    def including(self, directions: Iterable[int]) -> "AssembledOperator":
+        """A new operator that also has the terms of these directions, or this one if it does."""
         included = {*self.directions, *directions}
-        if len(included) > len(self.directions):
-            self.directions = sorted(included)
-            self._assemble([m for m in self._operator.factors if directions_of(m) <= included])
+        if len(included) == len(self.directions):
+            return self
+        wider = copy.copy(self)
+        wider._include(included)
+        return wider
 
     def at(self, y: Floats) -> Floats:
-        """The entries of A(y) for one row, and not of its stand-in."""
+        """The entries of A(y) for one row of y, from the exact data and not their interpolants."""
         if not self._separable:
             return self.space.stiffness(y)[0]
         weights = self.factors(y)[0]
@@ -77,10 +81,14 @@ class AssembledOperator:
         space.solver.set_matrix(self.centre)
         return space.solver.solve(loads, rough=True)
 
+    def _include(self, directions: set[int]) -> None:
+        self.directions = sorted(directions)
+        self._assemble([m for m in self._operator.factors if directions_of(m) <= directions])
+
     def _assemble(self, factors: list[Factor]) -> None:
         known = dict(zip(self.factors, self.entries, strict=True))
         if new := [factor for factor in factors if factor not in known]:
-            # The terms of a stand-in cost as much one by one as all together.
+            # One term of an empirical interpolant costs as much as all of them together.
             for batch in itertools.batched(new, _ASSEMBLY_BATCH if self._separable else len(new)):
                 known |= zip(batch, self.space.stiffness(Terms(batch)), strict=True)
             self.factors = Factors(known)
@@ -89,13 +97,12 @@ class AssembledOperator:
 
 
 class AssembledLoad:
-    """One load, with the full solutions for it that no basis has taken yet. Collective.
+    """One load as vectors, for the problem itself or for a dual. All methods are collective.
 
     Attributes:
-        lifting_factors: Those of the level and the Dirichlet data.
-        liftings: For each, the function of least energy in A_0 that has the boundary values.
-        levels: For each, its term of the level.
-        solved: The bytes of all rows of y that have had a solve.
+        lifting_factors: The factors theta_q(y) of the level and of the Dirichlet data.
+        liftings: For each factor, the function of least energy in A_0 with its boundary values.
+        levels: For each factor, its term of the level.
     """
 
     def __init__(self, operator: AssembledOperator, forcing: Forcing) -> None:
@@ -107,8 +114,6 @@ class AssembledLoad:
         if load.dirichlet:
             space.solver.set_matrix(operator.centre)
             self.liftings -= space.solver.solve(space.matrix(operator.centre) @ self.liftings)
-        self.solved: frozenset[bytes] = frozenset()
-        self._waiting: tuple[tuple[Floats, Floats], ...] = ()
 
     @cached_property
     def vectors(self) -> Floats:
@@ -116,7 +121,7 @@ class AssembledLoad:
         return self._space.loads(self.forcing.load, self.forcing.load.factors.terms)
 
     def solution(self, y: Floats, entries: Floats, guess: Floats | None = None) -> Floats:
-        """That for one row, (dofs, 1), less its `lifting`. The entries are those of A(y)."""
+        """The full solution (dofs, 1) at one row of y, less its lifting. `entries` are A(y)'s."""
         space, lifting, load = self._space, self.lifting(y), self.forcing.load
         rhs = self.vectors @ load.factors(y).T if load.separable else space.loads(load, y)
         if load.dirichlet:
@@ -127,25 +132,3 @@ class AssembledLoad:
     def lifting(self, y: Floats) -> Floats:
         """The functions (dofs, K) that carry the boundary values for rows of y."""
         return self.liftings @ self.lifting_factors(y).T
-
-    def solve(self, y: Floats, entries: Floats, guess: Floats | None = None) -> None:
-        """Keep the `solution` for a basis, unless this row has had one."""
-        if y.tobytes() not in self.solved:
-            self.keep(y, self.solution(y, entries, guess))
-
-    def keep(self, y: Floats, solution: Floats) -> None:
-        """Likewise for one that is known."""
-        if y.tobytes() not in self.solved:
-            self.solved |= {y.tobytes()}
-            self._waiting += ((y[0], solution),)
-
-    def take(self) -> tuple[tuple[Floats, Floats], ...]:
-        """Hand over the rows and solutions that wait."""
-        waiting, self._waiting = self._waiting, ()
-        return waiting
-
-    def renewed(self) -> "AssembledLoad":
-        """A copy for a new basis, which forgets the solutions that another has taken."""
-        other = copy.copy(self)
-        other.solved = frozenset(row.tobytes() for row, _ in self._waiting)
-        return other

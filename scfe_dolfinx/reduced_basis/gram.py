@@ -13,7 +13,7 @@ from scfe_dolfinx.parameters.details import Detail
 from scfe_dolfinx.parameters.sampling import draw, mixture
 from scfe_dolfinx.reduced_basis.model import ReducedModel
 
-_POINTS = 8192
+_POINTS = 8192  # So many quadrature points give the Gram matrices to about 1%.
 
 type _Sampled = tuple[FluxSample, Floats]
 """Quadrature points, and the basis there as vectors."""
@@ -44,7 +44,7 @@ class BasisGram:
             self._sample = [self._drawn(coefficients)] if space.mesh.owned else []
 
     def flux_squares(self, coefficients: Floats) -> Floats:
-        """`FluxSample.squares` of some solutions. Collective."""
+        """The summed squared flux of some solutions, at the centre and by term. Collective."""
         squares = np.zeros(1 + self._numbers.stop)
         for sample, vectors in self._samples():
             squares += sample.squares(coefficients @ vectors)
@@ -53,7 +53,10 @@ class BasisGram:
     def of_details(
         self, active: list[int], directions: list[int], surpluses: Floats
     ) -> Callable[[Detail], Floats]:
-        """The Gram matrix of a detail. Two of its affine terms lie in active directions."""
+        """A function that gives the Gram matrix of a detail in some directions. Collective.
+
+        Where a detail has two affine terms, both lie in `active` directions.
+        """
         pairs = {(n, n) for n in directions} | {(n, m) for n in active for m in active if n < m}
         pairs |= {(n, m) for m in self._numbers for n in [*directions, *self._numbers] if n <= m}
         self._compute(sorted(pairs.difference(self._blocks)))
@@ -96,7 +99,7 @@ class BasisGram:
             )
 
     def _drawn(self, coefficients: Floats) -> _Sampled:
-        """Cells count by their size, by the energy of some solutions, and by that of the basis."""
+        """Random points, in cells drawn by volume and by the energy of solutions and basis."""
         space, comm = self._space, self._space.comm
         centre = simplex.quadrature(space.scheme.dim, 0)[0]
         sizes = np.empty((3, space.mesh.owned))
@@ -117,10 +120,5 @@ class BasisGram:
         )
 
     def _at(self, rules: Sequence[Quadrature]) -> _Sampled:
-        space, scheme = self._space, self._space.scheme
-        sample = FluxSample(scheme.operator, rules)
-        fields = [
-            term.field(rule, scheme.degree, self._basis[space.dofmap[rule.cells]])
-            for term, rule in zip(self._terms, rules, strict=True)
-        ]
-        return sample, sample.vectors(fields)
+        sample = FluxSample(self._space.scheme.operator, rules)
+        return sample, sample.vectors_of(self._space.local(self._basis))

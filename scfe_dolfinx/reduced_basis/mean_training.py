@@ -7,58 +7,80 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.parameters.sampling import resampled, seed_for
 from scfe_dolfinx.parameters.tails import Tails
-from scfe_dolfinx.reduced_basis.model import ABOVE_DATA, ReducedModel
+from scfe_dolfinx.reduced_basis.model import ReducedModel
+from scfe_dolfinx.reduced_basis.training import ABOVE_INTERPOLANTS, Trainer
 
-_SAMPLES = 256
-# A round adds as many solutions as would do if the error fell with this power of their number,
-# which is hopeful. It adds at least the second number, and at most doubles the basis.
-_RATE, _LEAST_STEP = 2.0, 6
-# So many full solves check the estimator, up to the second number of times.
-_CHECKED, _CHECKS = 6, 3
+_SAMPLES = 256  # They give the mean square error to about a tenth.
+# A round adds as many solutions as would do if the error fell with this power of their number.
+# That is hopeful, so that no round adds too many.
+_CONVERGENCE_RATE = 2.0
+_LEAST_ADDED = 6  # Fewer solutions are not worth a round's new samples.
+_CHECKED_ROWS = 6  # The full solves that compare the estimated error with the true one.
+_MOST_CHECKS = 3  # Each check corrects the estimate, so few are needed.
 _TRUSTED = 1.2  # An estimate that is no more than this factor too low ends the training.
 
 
-class Trained(NamedTuple):
-    """The relative root mean square error of a basis, and the part that the data's stand-in has."""
+class MeanError(NamedTuple):
+    """The relative root mean square error of a basis, and the empirical interpolants' part."""
 
     error: float
-    of_data: float
+    of_interpolants: float
 
 
-def train_in_mean(reduced: ReducedModel, tolerance: float) -> Trained:
-    """Add solutions until that error meets a tolerance, or more would gain nothing. Collective."""
-    reduced.add_solutions(reduced.space.scheme.operator.centre)
-    factor = 1.0
-    for _ in range(_CHECKS):
-        y, squares, shares, of_data = _trained(reduced, tolerance / factor)
-        if not shares.any() or reduced.is_full:
+class _Round(NamedTuple):
+    """Samples y, the estimated errors there, and their shares of the relative mean square."""
+
+    y: Floats
+    errors: Floats
+    shares: Floats
+    of_interpolants: float
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(self.shares.sum()))
+
+    def drawn(self, count: int) -> Ints:
+        """The positions of up to `count` samples, drawn by their shares."""
+        return np.unique(resampled(self.shares, count)[0])
+
+
+def train_in_mean(trainer: Trainer, tolerance: float) -> MeanError:
+    """Add solutions until the mean square error is small, or more would not help. Collective."""
+    trainer.add_solutions(trainer.reduced.space.scheme.operator.centre)
+    true_ratio = 1.0  # Of the true error to the estimated one.
+    for _ in range(_MOST_CHECKS):
+        last = _train(trainer, tolerance / true_ratio)
+        if not last.shares.any() or trainer.reduced.is_full:
             break
-        chosen = np.unique(resampled(shares, _CHECKED)[0])
-        before, c = factor, reduced.solve(y[chosen])
-        factor = float(np.sqrt(np.mean(reduced.true_errors(y[chosen], c) ** 2 / squares[chosen])))
-        if not factor * np.sqrt(shares.sum()) > _TRUSTED * tolerance or factor <= before:
+        chosen, before = last.drawn(_CHECKED_ROWS), true_ratio
+        ratios = trainer.measure_and_add(last.y[chosen]) / last.errors[chosen]
+        true_ratio = float(np.sqrt(np.mean(ratios**2)))
+        if not true_ratio * last.error > _TRUSTED * tolerance or true_ratio <= before:
             break
-    return Trained(factor * float(np.sqrt(shares.sum())), of_data)
+    return MeanError(true_ratio * last.error, last.of_interpolants)
 
 
-def _trained(reduced: ReducedModel, tolerance: float) -> tuple[Floats, Floats, Floats, float]:
-    """The last samples, their squared errors, their shares of the mean, and the data's error."""
-    scale, grown = reduced.forcing.scale, True
+def _train(trainer: Trainer, tolerance: float) -> _Round:
+    """Add solutions until the estimated error meets a tolerance; return the last estimate."""
+    grown = True
     while True:
-        y, weights = Tails.of(scale.box.measures).samples(
-            _SAMPLES, seed_for("training", reduced.space.size, reduced.size)
-        )
-        errors, norms = reduced.absolute_errors(y)
-        norm = scale.nonzero(np.sqrt(np.mean(weights * np.maximum(norms, errors) ** 2)))
-        shares = reduced.comm.bcast(weights * (errors / norm) ** 2 / len(y))
-        error, of_data = np.sqrt(shares.sum()), reduced.error_of_data()
-        aim = max(tolerance, ABOVE_DATA * of_data)
-        if not error > aim or reduced.is_full or not grown:
-            return y, errors**2, shares, of_data
-        size, growth = reduced.size, min((error / aim) ** (1 / _RATE) - 1, 1.0)
-        count = max(int(growth * size), _LEAST_STEP)
-        reduced.add_solutions(y[np.unique(resampled(shares, count)[0])])
-        grown = reduced.size > size
+        reduced = trainer.reduced
+        last = _estimated(reduced)
+        aim = max(tolerance, ABOVE_INTERPOLANTS * last.of_interpolants)
+        if not last.error > aim or reduced.is_full or not grown:
+            return last
+        growth = min((last.error / aim) ** (1 / _CONVERGENCE_RATE) - 1, 1.0)
+        chosen = last.drawn(max(int(growth * reduced.size), _LEAST_ADDED))
+        grown = trainer.add_solutions(last.y[chosen]).size > reduced.size
+
+
+def _estimated(reduced: ReducedModel) -> _Round:
+    scale, seed = reduced.forcing.scale, seed_for("training", reduced.space.size, reduced.size)
+    y, weights = Tails.of(scale.box.measures).samples(_SAMPLES, seed)
+    errors, norms = reduced.absolute_errors(y)
+    norm = scale.nonzero(np.sqrt(np.mean(weights * np.maximum(norms, errors) ** 2)))
+    shares = reduced.comm.bcast(weights * (errors / norm) ** 2 / len(y))
+    return _Round(y, errors, shares, reduced.interpolation_error())

@@ -1,1 +1,1 @@
-"""One mesh for all collocation points, with a reduced basis on it."""
+"""One mesh for all collocation points: with a solve at each, or with a reduced basis."""

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.collocation.spaces import Bound, Focus
+from scfe_dolfinx.collocation.estimators import Bound, Focus
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.expressions.extremes import lattice
@@ -29,10 +29,11 @@ from scfe_dolfinx.parameters.search import (
     typical_samples,
 )
 from scfe_dolfinx.problem.scale import Floor
-from scfe_dolfinx.reduced_basis.model import ReducedModel
-from scfe_dolfinx.shared_mesh.estimators import energy_indicators
+from scfe_dolfinx.reduced_basis.pool import Pool
+from scfe_dolfinx.reduced_basis.training import restored
 from scfe_dolfinx.shared_mesh.fluxes import Fluxes, by_region
 from scfe_dolfinx.shared_mesh.known_errors import Source
+from scfe_dolfinx.shared_mesh.residuals import energy_indicators
 from scfe_dolfinx.shared_mesh.sampled_bound import sampled_bound
 from scfe_dolfinx.shared_mesh.spatial_bounds import BATCH, MARGIN, Effort, SpatialBounds
 from scfe_dolfinx.shared_mesh.spatial_search import SpatialSearch
@@ -40,18 +41,17 @@ from scfe_dolfinx.shared_mesh.state import MeshState
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
-_SEARCH_SAMPLES = 2048
-_MEAN_SAMPLES = 8192
-_MEAN_FLUXES = 16
-_PICTURE_SAMPLES = 1024
+_SEARCH_SAMPLES = 2048  # E is cheap, so its search starts from the best of many samples.
+_MEAN_SAMPLES = 8192  # They give the mean square of E to a few percent.
+_MEAN_FLUXES = 16  # S is smooth in y, so a few fluxes give its mean square.
+_PICTURE_SAMPLES = 1024  # A result keeps so many errors for its picture.
 # The size of the directions that were left out is a guess, so it may explain only this much of S^2.
 _LEFT_OUT = 0.75
-# The search for E climbs from this many samples. A decisive one takes as many more, up to the
-# second number, as one sweep of the third number of trials allows.
-_STARTS, _MOST_STARTS, _TRIALS = 8, 64, 6000
-# So many of the worst values of S steer the next refinements. The reduced surrogate takes more, as
-# it has no other solves to steer by.
-_CRITICAL, _CRITICAL_REDUCED = 6, 12
+_STARTS = 8  # The samples from which a quick search for E climbs.
+_MOST_STARTS = 64  # A decisive search climbs from up to this many,
+_SWEEP_TRIALS = 6000  # as far as one sweep of so many trials allows.
+_CRITICAL = 6  # So many of the worst values of S steer the next refinements.
+_CRITICAL_REDUCED = 12  # The reduced surrogate takes more, as it has no other solves to steer by.
 # Where the mesh is exact, B equals the error, and rounding at a contrast of 1e4 can reach this. It
 # is added, but takes at most a tenth of the tolerance.
 _ROUNDING = 1e-10
@@ -61,8 +61,8 @@ def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, 
     """B at each y for a finished surrogate, and what it is relative to. Collective."""
     model, stored = scheme.model, surrogate.basis.common
     if model.separable:
-        reduced, basis = ReducedModel.restored(scheme, surrogate)
-        reduced.include(list(range(len(model.box))))
+        reduced, basis = restored(scheme, surrogate)
+        reduced = reduced.including(range(len(model.box)))
         space = reduced.space
     else:
         space = Space(scheme, LiveMesh.build(stored.comm, stored.mesh))
@@ -83,11 +83,11 @@ def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, 
             else space.norms(model.load, rows, functions(rows))
         )
 
-    own = Fluxes(space, solutions, functions)
+    fluxes = Fluxes(space, solutions, functions)
     with space:
-        bounds, norms, *_ = own.bounds(y, own=False)
+        bounds, norms, *_ = fluxes.bounds(y, own_weights=False)
         if scheme.operator.is_wide:
-            bounds = np.minimum(bounds, own.bounds(y, own=True).bounds)
+            bounds = np.minimum(bounds, fluxes.bounds(y, own_weights=True).bounds)
     return bounds, Floor(model.scale, sizes).under(y, norms)
 
 
@@ -97,10 +97,12 @@ class SharedBound:
     Args:
         state: The mesh, with a reduced basis that is trained.
         grid: The sparse grid, or `None` for the reduced surrogate.
-        focus: That of the run.
+        focus: Where the bound must be good.
+        pool: What the training of the basis left.
     """
 
-    def __init__(self, state: MeshState, grid: SparseGrid | None, focus: Focus) -> None:
+    def __init__(self, state: MeshState, grid: SparseGrid | None, focus: Focus, pool: Pool) -> None:
+        self._basis_error = pool.error
         self._state, self._reduced, self._grid, self._focus = state, state.reduced, grid, focus
         self._scheme = state.reduced.space.scheme
         self._model = self._scheme.model
@@ -113,8 +115,8 @@ class SharedBound:
         c = reduced.solve(y) if c is None else c
         if self._grid is None:
             return np.zeros(len(y)), reduced.solution_norms(y, c)
-        own = self._coefficients(y)
-        return reduced.error_norms(y, c - own), reduced.solution_norms(y, own)
+        interpolant = self._coefficients(y)
+        return reduced.error_norms(y, c - interpolant), reduced.solution_norms(y, interpolant)
 
     def maximum(self) -> Bound:
         """The largest E and the largest S that a search finds, combined as if at one y.
@@ -157,7 +159,7 @@ class SharedBound:
         else:
             critical = np.vstack([found.worst(search, _CRITICAL), summits[:3]])
         # The reduced basis' own error is not smooth in y, so the fluxes may have missed its peaks.
-        total = np.linalg.norm([spatial, parametric, state.pool(self._focus).error])
+        total = np.linalg.norm([spatial, parametric, self._basis_error])
         total += min(_ROUNDING, self._focus.decisive / 10)
         shown = np.vstack([summits, samples[: _PICTURE_SAMPLES - len(summits)]])
         picture = np.hypot(np.concatenate([heights, errors])[: len(shown)], spatial)
@@ -168,16 +170,15 @@ class SharedBound:
         return Bound(*sizes, shown, picture, critical, warnings, indicators)
 
     def root_mean_square(self) -> Bound:
-        """By sampling, with three standard errors added.
+        """The root mean square of the bound, by sampling and with a margin for that.
 
         The reduced model leaves out weak directions. The flux sees them, so they are inside S, but
         finer meshes would not remove them.
         """
         if self._state.in_mean:
             interpolation = None if self._grid is None else self.interpolation_errors
-            of_basis = self._state.pool(self._focus).error
             return sampled_bound(
-                self._reduced, self._fluxes(), interpolation, of_basis, self._focus
+                self._reduced, self._fluxes(), interpolation, self._basis_error, self._focus
             )
         samples = typical_samples(self._model.box.measures, _MEAN_SAMPLES)
         errors, norms = self.interpolation_errors(samples)
@@ -185,7 +186,7 @@ class SharedBound:
         parametric = upper_mean((errors / norm) ** 2)
         few, weights = representatives(samples, _MEAN_FLUXES)
         fluxes = self._fluxes()
-        bounds, *_, shares = fluxes.bounds(few, own=False)
+        bounds, *_, shares = fluxes.bounds(few, own_weights=False)
         squares = np.maximum(bounds**2 - self.interpolation_errors(few)[0] ** 2, 0)
         rest = upper_mean(weights * squares / norm**2)
         tail = 0.0 if self._grid is None else self._state.tail(self._grid)
@@ -201,14 +202,15 @@ class SharedBound:
         return Bound(*sizes, samples[shown], picture[shown], self._focus.critical, warnings, shares)
 
     def _spatial_part(
-        self, fluxes: Fluxes, indicators: Floats, y: Floats, own: bool
+        self, fluxes: Fluxes, indicators: Floats, y: Floats, own_weights: bool
     ) -> tuple[Floats, Floats]:
-        """`Sizes` for the relative S, from B itself. It adds each cell's part to `indicators`."""
-        found = fluxes.bounds(y, own)
-        indicators += 0 if own else found.indicators
+        """The relative S at y, and B^2 by region. It adds each cell's part to `indicators`."""
+        found = fluxes.bounds(y, own_weights)
+        if not own_weights:
+            indicators += found.indicators
         squares = np.maximum(found.bounds**2 - self.interpolation_errors(y)[0] ** 2, 0)
         shares = found.regions / np.maximum(found.bounds[:, None] ** 2, 1e-300)
-        source = Source.OWN if own else Source.COMMON
+        source = Source.OWN if own_weights else Source.COMMON
         self._state.known.add(source, y, found.norms, squares[:, None] * shares)
         return np.sqrt(squares) / self._floor.under(y, found.norms), found.regions
 
@@ -248,6 +250,6 @@ class SharedBound:
             return samples[:1], errors[:1]
         lines = line_sizes(self._grid, range(self._grid.dimension))
         if thorough:
-            starts = np.clip(_TRIALS // max(sum(lines.values()), 1), _STARTS, _MOST_STARTS)
+            starts = np.clip(_SWEEP_TRIALS // max(sum(lines.values()), 1), _STARTS, _MOST_STARTS)
             samples, errors = maximise(relative, samples, errors, lines, int(starts), sweeps=2)
         return maximise(relative, samples, errors, lines, _STARTS, sweeps=5 if thorough else 2)

@@ -1,139 +1,116 @@
-"""The finite element estimators on a shared mesh: the paper's, and that of the energy error."""
+"""The estimators and the bound of the diffusion equation on a shared mesh.
 
-import itertools
-from collections.abc import Callable, Iterator
+An estimate is only as good as the reduced basis, so each first trains that as far as it needs.
+"""
+
+from typing import override
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.collocation.spaces import Estimator
-from scfe_dolfinx.diffusion.indicators import indicators_of
-from scfe_dolfinx.diffusion.majorant import boundary_oscillations
-from scfe_dolfinx.diffusion.residuals import Residuals, residuals
-from scfe_dolfinx.expressions.factors import Columns, Terms
-from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.parameters.sampling import draw, mixture
-from scfe_dolfinx.parameters.search import extreme_samples
-from scfe_dolfinx.reduced_basis.model import ReducedModel
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.collocation.estimators import (
+    Bound,
+    Certifier,
+    Estimator,
+    Focus,
+    Gram,
+    PublishedEstimator,
+    SpatialError,
+)
+from scfe_dolfinx.collocation.point_weights import PointWeights
+from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.reduced_basis.pool import MEAN_SHARE
+from scfe_dolfinx.shared_mesh.bound import SharedBound
+from scfe_dolfinx.shared_mesh.reduced_spaces import PolynomialSpaces
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
-
-_SAMPLES = 1024
-# Past this many cells, a pilot group in each batch picks the samples for its neighbours.
-_THOROUGH_CELLS = 4096
-_PILOT_CELLS = 64
-_SAMPLED_CELLS = 128  # They give an estimator to about a tenth.
 
 
-def energy_indicators(reduced: ReducedModel, y: Floats, c: Floats) -> Floats:
-    """The squared residual indicators (owned cells, len(y)) of functions in the reduced basis."""
-    return indicators_of(reduced.space, reduced.load, y, reduced.functions(c))
+class PolynomialEstimator(Estimator, PublishedEstimator, Certifier):
+    """The errors of the interpolant of reduced solutions."""
 
+    def __init__(self, spaces: PolynomialSpaces, settings: Settings) -> None:
+        self._spaces, self._settings = spaces, settings
+        self._model = spaces.space.scheme.model
+        self._weights = PointWeights(self._model.box, settings)
 
-class PointResiduals:
-    """The residuals of the solutions at all points, as combinations of as few columns as will do.
+    @override
+    def spatial(self, focus: Focus) -> SpatialError:
+        spaces = self._spaces
+        if (lent := spaces.state.borrowed) and not set(lent.directions) >= set(focus.directions):
+            spaces.settle()
+        return spaces.state.solve_and_estimate(focus.critical, spaces.state.train(focus))
 
-    With many points, those of the products a_n grad v of terms and basis functions are fewer.
-    `maximum` and `root_mean_square` give the single-mesh estimator, which takes in each cell the
-    norm over y of the interpolated residual.
-    """
+    @override
+    def parametric(self, focus: Focus, relative_zeta: float) -> float:
+        """The interpolant's distance from the reduced solutions, on the pool of samples."""
+        state, grid, norm = self._spaces.state, self._spaces.grid, self._settings.norm
+        pool = state.train_and_solve(focus)
+        errors, norms = SharedBound(state, grid, focus, pool).interpolation_errors(pool.y, pool.c)
+        norms = norm.reference(norms, lambda: state.floor(pool.y), pool.weights)
+        relative = errors / self._model.scale.nonzero(norms)
+        return float(np.hypot(norm.of(relative, pool.weights), state.tail(grid)))
 
-    def __init__(self, reduced: ReducedModel, grid: SparseGrid, coefficients: Floats) -> None:
-        self._space, self._load, self._grid = reduced.space, reduced.load, grid
-        operator, load = reduced.space.scheme.operator.factors, reduced.load.factors
-        weights = operator(grid.points)
-        used = weights.any(axis=0)
-        terms = list(itertools.compress(operator, used))
-        self._columns: tuple[Floats, Columns, Columns]
-        if len(grid) <= len(terms) * reduced.size + len(load) or operator.fits or load.fits:
-            self._columns = reduced.functions(coefficients), grid.points, grid.points
-            self._to_points = np.eye(len(grid))
-            return
-        basis = reduced.functions()
-        products = [term for term in terms for _ in range(reduced.size)]
-        self._columns = (
-            np.hstack([np.tile(basis, len(terms)), np.zeros((len(basis), len(load)))]),
-            Terms([*products, *[None] * len(load)]),
-            Terms([*[None] * len(products), *load]),
+    @override
+    def surplus_squares(self) -> Floats:
+        """The energy of each point's surplus at the centre of the box."""
+        spaces = self._spaces
+        spaces.include_all()
+        surpluses, system = (
+            spaces.state.interpolant(spaces.grid).surpluses,
+            spaces.state.reduced.system,
         )
-        of_products = weights[:, used, None] * coefficients[:, None, :]
-        self._to_points = np.hstack([of_products.reshape(len(grid), -1), load(grid.points)])
+        centre = np.tensordot(system.factors(spaces.grid.points[:1])[0], system.matrices, 1)
+        return np.maximum(np.einsum("pr,pr->p", surpluses @ centre, surpluses), 0)
 
-    def point_estimators(self, importance: Floats | None = None) -> Floats:
-        """eta_y for each point. With the `importance` of each cell, from a sample. Collective."""
-        space, gram = self._space, np.zeros((self._to_points.shape[1],) * 2)
-        cells, weights = None, np.ones(space.mesh.owned)
-        if importance is not None and space.mesh.owned > _SAMPLED_CELLS:
-            probabilities = mixture(weights, importance)
-            drawn = draw(probabilities, _SAMPLED_CELLS, 0, seed=0)[0]
-            weights = np.bincount(drawn, minlength=len(weights)) / (_SAMPLED_CELLS * probabilities)
-            cells = np.unique(drawn)
-        for part in residuals(space, self._load, *self._columns, cells):
-            rows = part.rows(part.point_weights()) * np.sqrt(weights[part.cells])[:, None, None]
-            gram += rows.reshape(-1, len(gram)).T @ rows.reshape(-1, len(gram))
-        squares = ((self._to_points @ allreduce(self._space.comm, gram)) * self._to_points).sum(
-            axis=1
-        )
-        for batch, oscillations in self._oscillations():
-            squares[batch] += allreduce(self._space.comm, oscillations.sum(axis=0))
-        return np.sqrt(np.maximum(squares, 0))
+    @override
+    def eta(self) -> SpatialError:
+        residuals = self._spaces.residuals()
+        if self._settings.strategy.fe_estimator == "cellwise":
+            return self._settings.norm.take(residuals)
+        value, weights = self._weights.combine(self._spaces.grid, residuals.point_estimators())
+        return SpatialError(value, residuals.weighted_squares(weights))
 
-    def weighted_squares(self, weights: Floats) -> Floats:
-        """For each cell, the sum over the points of a weight times eta_(y,T)^2."""
-        factor = np.linalg.qr(np.sqrt(weights)[:, None] * self._to_points, mode="r")
-        parts = [_squares(p.rows(p.point_weights()), factor).sum(1) for p in self._residuals()]
-        squares = np.concatenate([np.empty(0), *parts])
-        return sum((own @ weights[part] for part, own in self._oscillations()), squares)
+    @override
+    def gram(self, directions: list[int]) -> Gram:
+        state, grid = self._spaces.state, self._spaces.grid
+        surpluses = state.interpolant(grid).surpluses
+        return Gram(state.gram(grid).of_details(grid.active, directions, surpluses))
 
-    def maximum(self) -> Estimator:
-        """Over samples. Collective."""
-        grid, space = self._grid, self._space
-        samples = extreme_samples(grid.dimension, _SAMPLES) * (np.array(grid.levels) > 1)
-        combinations = grid.interpolate(self._to_points, np.unique(samples, axis=0))
-        thorough = space.comm.allreduce(space.mesh.owned) <= _THOROUGH_CELLS
+    @override
+    def strengths(self) -> Floats:
+        return self._spaces.state.strengths(self._spaces.grid)
 
-        def largest(rows: Floats) -> Floats:
-            chosen = combinations
-            if not thorough and len(combinations) > _PILOT_CELLS:
-                ranking = np.argsort(np.einsum("crk,crk->c", rows, rows))[::-1]
-                places = np.unique(np.geomspace(1, len(rows), _PILOT_CELLS).astype(int)) - 1
-                chosen = chosen[np.unique(_squares(rows[ranking[places]], chosen).argmax(axis=1))]
-            return _squares(rows, chosen).max(axis=1)
+    @override
+    def bound(self, focus: Focus) -> Bound:
+        return self._bound(self._spaces.grid, focus)
 
-        return self._cellwise(largest)
-
-    def root_mean_square(self) -> Estimator:
-        """Exactly. Collective."""
-        measures = self._space.scheme.model.box.measures
-        expansion = orthonormal_coefficients(self._grid, measures, self._to_points)
-        combinations = np.linalg.qr(expansion, mode="r")
-        return self._cellwise(lambda rows: _squares(rows, combinations).sum(axis=1))
-
-    def _cellwise(self, squared_norms: Callable[[Floats], Floats]) -> Estimator:
-        squares = np.empty(self._space.mesh.owned)
-        for part in self._residuals():
-            squares[part.cells] = squared_norms(part.rows(part.geometry.diameter[:, None]))
-        # The data are simple in y, so their largest oscillation at the points stands for all y.
-        largest = [own.max(axis=1) for _, own in self._oscillations()]
-        squares += np.max(largest, axis=0, initial=0.0)
-        return Estimator(float(np.sqrt(allreduce(self._space.comm, squares.sum()))), squares)
-
-    def _oscillations(self) -> Iterator[tuple[slice, Floats]]:
-        """`boundary_oscillations` for batches of the points, if there are any."""
-        for part in chunks(
-            len(self._grid) * self._load.dirichlet.varies_in_cells, self._space.size
-        ):
-            yield part, boundary_oscillations(self._space, self._load, self._grid.points[part])
-
-    def _residuals(self) -> Iterator[Residuals]:
-        return residuals(self._space, self._load, *self._columns)
+    def _bound(self, grid: SparseGrid | None, focus: Focus) -> Bound:
+        state = self._spaces.settle()
+        pool = state.train_thoroughly(focus)
+        bound = self._settings.norm.take(SharedBound(state, grid, focus, pool))
+        if pool.shortfall > 1 and state.reduced.interpolants_exhausted:
+            return bound._replace(of_basis=pool.error)
+        of_basis = pool.error if state.reduced.is_full else 0.0
+        return bound._replace(of_basis=of_basis, shortfall=pool.shortfall)
 
 
-def _squares(rows: Floats, combinations: Floats) -> Floats:
-    """The squared lengths (cells, M) of combinations (M, K) of vectors (cells, rows, K)."""
-    squares = np.empty((len(rows), len(combinations)))
-    for part in chunks(len(rows), 4 * rows.shape[1] * len(combinations)):
-        values = rows[part].reshape(-1, rows.shape[2]) @ combinations.T
-        values = values.reshape(-1, rows.shape[1], len(combinations))
-        squares[part] = np.einsum("crm,crm->cm", values, values)
-    return squares
+class ReducedEstimator(PolynomialEstimator):
+    """The errors of the reduced solution itself, whose basis is trained only for a bound."""
+
+    @override
+    def spatial(self, focus: Focus) -> SpatialError:
+        if self._model.separable:
+            self._spaces.include_all()
+        return self._spaces.state.solve_and_estimate(focus.critical, None)
+
+    @override
+    def parametric(self, focus: Focus, relative_zeta: float) -> float:
+        """What training will leave of the basis' error, or 0 where that is small."""
+        return MEAN_SHARE * focus.accuracy if self._spaces.state.in_mean else 0.0
+
+    @override
+    def bound(self, focus: Focus) -> Bound:
+        space = self._spaces.space
+        if space.direct:  # The training's factorisations then serve the duals too.
+            self._spaces.state.trainer.solve_duals_too(space.scheme.duals)
+        return self._bound(None, focus._replace(directions=list(range(len(self._model.box)))))

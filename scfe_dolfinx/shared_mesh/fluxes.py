@@ -15,10 +15,10 @@ from scfe_dolfinx.parallel import allreduce
 type Functions = Callable[[Floats], Floats]
 """Gives the vectors (dofs, K) of some functions for rows of y."""
 
-_BATCH = 8
-_REGIONS = 2048
-# For a mean, own weights are tried at this many values, and serve all if they gain this factor.
-TRIED_OWN, _WORTH_OWN = 3, 1.15
+_BATCH = 8  # So many fluxes are held at once.
+_REGIONS = 2048  # Errors are remembered for at most so many groups of initial cells.
+TRIED_OWN = 3  # For a mean, own weights are tried at this many values of y,
+_WORTH_OWN = 1.15  # and serve all if they gain this factor.
 
 
 class PointwiseBounds(NamedTuple):
@@ -46,17 +46,20 @@ def by_region(space: Space, squares: Floats) -> Floats:
 
 
 def own_weights_pay(bounds: Callable[[bool], Floats]) -> bool:
-    """Whether they do, given some bounds with and without them."""
-    own = np.linalg.norm(bounds(True))
-    return bool(np.linalg.norm(bounds(False)) > _WORTH_OWN * own)
+    """Whether fluxes with the weights of their own y are much sharper than with the centre's.
+
+    `bounds` gives a few bounds, with those weights or without.
+    """
+    sharper = np.linalg.norm(bounds(True))
+    return bool(np.linalg.norm(bounds(False)) > _WORTH_OWN * sharper)
 
 
-def batches(y: Floats, own: bool) -> Iterator[Floats]:
-    """Rows of y that share the weights of the centre, or else one at a time for its `own`.
+def batches(y: Floats, own_weights: bool) -> Iterator[Floats]:
+    """Rows of y that share the weights of the centre, or else one at a time for their own weights.
 
     Own weights are sharp far from the centre, but cost a factorisation each.
     """
-    size = 1 if own else _BATCH
+    size = 1 if own_weights else _BATCH
     return (y[k : k + size] for k in range(0, len(y), size))
 
 
@@ -66,18 +69,18 @@ class Fluxes:
     def __init__(self, space: Space, solutions: Functions, functions: Functions) -> None:
         self._space, self._solutions, self._functions = space, solutions, functions
 
-    def bounds(self, y: Floats, own: bool) -> PointwiseBounds:
-        """Those at rows of y, with the weights that `batches` gives."""
-        parts = [self._bounds(rows, own) for rows in batches(y, own)]
+    def bounds(self, y: Floats, own_weights: bool) -> PointwiseBounds:
+        """The bounds at rows of y, by fluxes with the weights of each row or of the centre."""
+        parts = [self._bounds(rows, own_weights) for rows in batches(y, own_weights)]
         bounds, norms, regions, indicators = zip(*parts, strict=True)
         joined = np.concatenate(bounds), np.concatenate(norms), np.vstack(regions)
         return PointwiseBounds(*joined, np.sum(indicators, axis=0))
 
-    def _bounds(self, y: Floats, own: bool) -> PointwiseBounds:
+    def _bounds(self, y: Floats, own_weights: bool) -> PointwiseBounds:
         space = self._space
         arguments = space.scheme.model.load, y, space.dofmap
         solutions = self._solutions(y)
-        sigma = space.equilibration(y if own else None).fluxes(*arguments, solutions)
+        sigma = space.equilibration(y if own_weights else None).fluxes(*arguments, solutions)
         majorant = Majorant(space.scheme, space.faces, *arguments, self._functions(y), sigma)
         squares = majorant.squares()
         sums = allreduce(space.comm, [squares.sum(axis=0), majorant.energy.sum(axis=0)])

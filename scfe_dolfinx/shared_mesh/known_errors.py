@@ -28,13 +28,13 @@ class KnownErrors:
         self._rows: dict[Source, dict[Row, Floats]] = {source: {} for source in Source}
 
     def copy(self) -> "KnownErrors":
-        """One for a basis that grows apart from this one's."""
+        """A copy for a basis that grows apart from this one's."""
         other = KnownErrors()
         other._rows = {source: dict(rows) for source, rows in self._rows.items()}
         return other
 
     def add(self, source: Source, y: Floats, norms: Floats, regions: Floats) -> None:
-        """Keep those of some values. Own weights are the sharper ones, so they serve for both."""
+        """Keep the errors at rows of y. Those by own weights are sharper, so they serve both."""
         rows = dict(zip(as_rows(y), np.column_stack([norms, regions]), strict=True))
         for kind in (source, Source.COMMON) if source is Source.OWN else (source,):
             self._rows[kind] |= rows

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.collocation.spaces import Bound, Focus
+from scfe_dolfinx.collocation.estimators import Bound, Focus
 from scfe_dolfinx.parameters.norms import root_mean_square
 from scfe_dolfinx.parameters.sampling import (
     mean_in_rounds,

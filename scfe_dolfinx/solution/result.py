@@ -27,7 +27,7 @@ class Result:
 
     Attributes:
         solves: How many finite element systems were solved in full, if that is known.
-        fingerprint: That of the problem.
+        fingerprint: What tells its problem from another.
         calibration: What the steering had learnt, as numbers by name.
         samples: Reference parameter values at which the error was estimated, (n, N).
         errors: The estimated relative energy error at each.
@@ -60,6 +60,10 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         mappings = {name: MappingProxyType(state[name]) for name in _MAPPINGS}
         vars(self).update(state, **mappings, settings=Settings.from_dict(state["settings"]))
+
+    def calibration_for(self, settings: Settings) -> Mapping[str, float]:
+        """What a run that goes on from this result may take over. It holds only in one norm."""
+        return self.calibration if self.settings.norm is settings.norm else {}
 
     def model_of(self, model: Model, argument: str) -> Model:
         """A model on this result's box. It must be that of the problem that was solved."""

@@ -1,24 +1,34 @@
 """The paper's tests of when to refine, to enrich and to stop."""
 
 import math
+from typing import override
 
 from scfe_dolfinx.adapt.margin import Margin
-from scfe_dolfinx.adapt.steering.step import Assessment
+from scfe_dolfinx.adapt.steering.step import Assessment, Keep, Steering
+from scfe_dolfinx.collocation.estimators import PublishedEstimator
 from scfe_dolfinx.collocation.spaces import Spaces
 from scfe_dolfinx.options.settings import Settings
 
 
-class PublishedSteering:
+class PublishedSteering(Steering):
     """The tests in Algorithms 1, 2 and 4 of the paper."""
 
-    def __init__(self, spaces: Spaces, margin: Margin, settings: Settings, a_min: float) -> None:
-        self._spaces, self._margin, self._settings, self._a_min = spaces, margin, settings, a_min
-        self._points = 0
+    def __init__(
+        self,
+        spaces: Spaces,
+        estimator: PublishedEstimator,
+        margin: Margin,
+        settings: Settings,
+        a_min: float,
+    ) -> None:
+        self._spaces, self._estimator, self._margin = spaces, estimator, margin
+        self._settings, self._a_min, self._points = settings, a_min, 0
 
-    def assess(self, final: bool) -> Assessment:
+    @override
+    def assess(self, final: bool, keep: Keep) -> Assessment:
         """Compute eta, and zeta unless the old one still says to refine. Collective."""
         margin, strategy = self._margin, self._settings.strategy
-        eta, indicators, _ = self._spaces.published_estimator()
+        eta, indicators, _ = self._estimator.eta()
         same_grid, self._points = self._points == len(self._spaces.grid), len(self._spaces.grid)
         still_behind = same_grid and self._behind(eta) and not self._passes(eta)
         if final or not (strategy.lazy and still_behind):

@@ -1,71 +1,74 @@
 """Steering towards the tolerances of the quantities."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import override
 
 import numpy as np
 
 from scfe_dolfinx.adapt.margin import Margin
-from scfe_dolfinx.adapt.quantities import AIM, QuantityControl
-from scfe_dolfinx.adapt.steering.bound import BoundSteering
-from scfe_dolfinx.adapt.steering.step import GAIN, Assessment, theta_for
+from scfe_dolfinx.adapt.quantities import AIM, QuantityControl, QuantityMesh
+from scfe_dolfinx.adapt.steering.bound import BoundSteering, CertifiedEstimator
+from scfe_dolfinx.adapt.steering.step import GAIN, Assessment, Keep, Steering, theta_for
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.spaces import Spaces
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.problem.model import Model
 
 
-class QuantitySteering:
+class QuantitySteering(Steering):
     """Pursues the tolerances of u and of the quantities in turn, until both are met.
 
     With `rtol` u goes first, since that is often enough for the quantities, whose duals are then
     bounded only once. With `qtol` alone they go first, and u only gets its bound. An interpolant
     still gets the points, and per-point meshes the cells, for the accuracy that `qtol` implies.
 
-    `keep` is given the assessment of u once that is final, before the long work on the quantities.
     """
 
     def __init__(
         self,
         spaces: Spaces,
+        estimator: CertifiedEstimator,
         margin: Margin,
         settings: Settings,
         model: Model,
         calibration: Mapping[str, float],
         control: QuantityControl,
-        keep: Callable[[Assessment], None],
+        mesh: QuantityMesh,
     ) -> None:
         self._spaces, self._margin, self._settings = spaces, margin, settings
-        self._control, self._keep = control, keep
+        self._control, self._mesh = control, mesh
         self._dim, self._calibration = model.initial.dim, calibration
-        self._driven = self._leading = settings.goal.drives_energy or settings.per_point
-        own = settings if self._driven else replace(settings, meshes="fixed")
-        self._field = BoundSteering(spaces, margin, own, model, calibration)
+        # Whether the meshes are refined for u at all, and whether it is u's turn.
+        self._refines_for_u = self._turn_of_u = settings.goal.drives_energy or settings.per_point
+        for_u = settings if self._refines_for_u else replace(settings, meshes="fixed")
+        self._field = BoundSteering(spaces, estimator, margin, for_u, model, calibration)
         self._settled: Assessment | None = None  # The last one of u, while its meshes stand.
         self._critical, self._ratio = np.empty((0, len(model.box))), 0.0
 
-    def assess(self, final: bool) -> Assessment:
-        """Those estimators that the next step needs. Collective."""
+    @override
+    def assess(self, final: bool, keep: Keep) -> Assessment:
+        """Assess u or the quantities. A final assessment of u is kept before their long work."""
         control = self._control
-        if self._leading:
-            step = self._field.assess(final)
+        if self._turn_of_u:
+            step = self._field.assess(final, keep)
             if not (step.reason or final):
                 return step
             assert step.bound
-            self._leading, self._settled, self._calibration = False, step, step.calibration
+            self._turn_of_u, self._settled, self._calibration = False, step, step.calibration
             self._critical = step.bound.critical
         if control.found is None:
             if self._settled:
-                self._keep(self._settled)
-            last = final or self._settings.fixed_mesh
-            last |= bool(self._settled and self._settled.reason == "max_basis")
-            self._ratio, indicators, shortfall = control.assess(self._spaces, self._critical, last)
+                keep(self._settled)
+            basis_full = self._settled is not None and self._settled.reason == "max_basis"
+            last = final or self._settings.fixed_mesh or basis_full
+            self._ratio, indicators, shortfall = control.assess(self._mesh, self._critical, last)
             if indicators is not None:
                 return replace(self._refinement(indicators), shortfall=shortfall)
-        only_reported = not (self._driven or self._spaces.interpolates)
-        step = self._settled or self._field.assess(final or only_reported)
+        only_reported = not (self._refines_for_u or self._spaces.interpolates)
+        step = self._settled or self._field.assess(final or only_reported, keep)
         reason = step.reason
-        if not self._driven and (reason or final or only_reported):
+        if not self._refines_for_u and (reason or final or only_reported):
             reason = "tolerance"
         if reason and reason != "max_basis" and not control.met:
             reason = None if final else "max_basis" if control.spent else "fixed mesh"

@@ -1,0 +1,258 @@
+"""The method for the diffusion equation, with its bounds, its reduced basis and its quantities."""
+
+import abc
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, override
+
+from scfe_dolfinx.adapt.margin import Margin
+from scfe_dolfinx.adapt.method import Deadline, Method
+from scfe_dolfinx.adapt.origin import CHEAP_POINTS, Origin, first_solves
+from scfe_dolfinx.adapt.quantities import QuantityControl, QuantityMesh, without_error_bars
+from scfe_dolfinx.adapt.residual_margin import ResidualMargin
+from scfe_dolfinx.adapt.steering.bound import BoundSteering, CertifiedEstimator
+from scfe_dolfinx.adapt.steering.published import PublishedSteering
+from scfe_dolfinx.adapt.steering.quantity import QuantitySteering
+from scfe_dolfinx.adapt.steering.step import Assessment, Steering
+from scfe_dolfinx.adapt.surplus_margin import SurplusMargin
+from scfe_dolfinx.collocation.spaces import Admission, Spaces
+from scfe_dolfinx.diffusion.duals import Duals
+from scfe_dolfinx.diffusion.equation import DiffusionEquation
+from scfe_dolfinx.diffusion.flux_sample import FluxSample
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.fem.petsc_options import PetscOptions
+from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.point_meshes.bound import bytes_per_point
+from scfe_dolfinx.point_meshes.diffusion import DiffusionPointEstimator
+from scfe_dolfinx.point_meshes.spaces import PointMeshes
+from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.problem.sensitivity import strengths_of
+from scfe_dolfinx.quantities.at_surrogate import at_surrogate
+from scfe_dolfinx.shared_mesh.estimators import PolynomialEstimator, ReducedEstimator
+from scfe_dolfinx.shared_mesh.reduced_spaces import PolynomialSpaces, ReducedSpaces
+from scfe_dolfinx.solution.quantity_data import QuantityData
+from scfe_dolfinx.solution.surrogate import Surrogate
+from scfe_dolfinx.sparse_grid.grid import SparseGrid
+
+type _Calibration = Mapping[str, float]
+
+_NO_BOUND = (
+    "The run had to end before it could bound the error of its last state, so it has no error "
+    "bound; go on from this result with more time."
+)
+_NO_ERROR_BARS = (
+    "The run had to end before it could bound the errors of the quantities, so they have no error "
+    "bars; go on from this result with more time."
+)
+_TOO_ROUGH = (
+    "The run ended on a budget, as u varies with the parameters in more ways than it could follow. "
+    "Loosen the tolerance, narrow the distributions, or for a random field keep fewer modes, or "
+    "take a longer length or a smoother covariance."
+)
+# New empirical interpolants aim this factor below what is needed, as they cost a new basis.
+_SHARPER = 2
+
+
+@dataclass(frozen=True)
+class _Discretised:
+    """A model with empirical interpolants of one accuracy, and what bounds its quantities."""
+
+    equation: DiffusionEquation
+    control: QuantityControl | None
+
+    @classmethod
+    def of(
+        cls, model: Model, accuracy: float, settings: Settings, comm: Comm, options: PetscOptions
+    ) -> "_Discretised":
+        model = model.interpolated(accuracy, settings.norm.pointwise)
+        duals = Duals(model) if settings.goal.certified and model.functionals else None
+        forcings = duals.distinct[1:] if duals else ()
+        scheme = Scheme(model, settings.degree, comm, settings.solver_tolerance, options, forcings)
+        control = QuantityControl(scheme, duals, settings) if duals else None
+        return cls(DiffusionEquation(scheme, settings), control)
+
+
+def diffusion_method(
+    model: Model, settings: Settings, comm: Comm, options: PetscOptions, origin: Origin
+) -> Method[Any]:
+    """The method that some settings ask for, with its solves on the first grid. Collective."""
+    problem = _Discretised.of(model, settings.data_accuracy, settings, comm, options)
+    equation, earlier = problem.equation, origin.earlier
+    arguments = equation, settings, comm, origin.grid, earlier.surrogate if earlier else None
+    calibration = earlier.calibration_for(settings) if earlier else {}
+    if settings.per_point:
+        bound_bytes = bytes_per_point(equation.scheme) if settings.goal.certified else 0
+        return _OnPointMeshes(problem, settings, PointMeshes(*arguments, bound_bytes), calibration)
+    kind = PolynomialSpaces if origin.interpolates else ReducedSpaces
+    return _OnSharedMesh(problem, settings, kind.starting(*arguments), calibration)
+
+
+class _DiffusionMethod[S: Spaces](Method[S], abc.ABC):
+    """What the two mesh strategies share. `other_solves` are those that `spaces` do not count."""
+
+    def __init__(
+        self,
+        problem: _Discretised,
+        settings: Settings,
+        spaces: S,
+        calibration: _Calibration,
+        other_solves: int = 0,
+    ) -> None:
+        self._problem, self._model, self._control = problem, problem.equation.model, problem.control
+        self.spaces, self.settings, self._other_solves = spaces, settings, other_solves
+        estimator = self._estimator()
+        margin = self._margin(estimator)
+        super().__init__(spaces, margin, self._steering(estimator, margin, calibration), settings)
+
+    @abc.abstractmethod
+    def _estimator(self) -> CertifiedEstimator:
+        """The estimators and the bound of the spaces."""
+
+    @abc.abstractmethod
+    def _new_quantity_mesh(self) -> QuantityMesh:
+        """A shared mesh for the quantities, as fine as the present meshes."""
+
+    @abc.abstractmethod
+    def _spaces_for(self, equation: DiffusionEquation) -> S:
+        """The present meshes and solutions, for the same equation with other interpolants."""
+
+    @property
+    @override
+    def solves(self) -> int:
+        for_quantities = self._control.solves if self._control else 0
+        return self._other_solves + self.spaces.size.solves + for_quantities
+
+    @override
+    def refine(self, assessment: Assessment, admit: Admission) -> None:
+        if assessment.for_quantities is None:
+            super().refine(assessment, admit)
+        else:
+            self._quantity_mesh.spaces.refine(assessment.for_quantities, assessment.theta, admit)
+
+    @override
+    def sharpened(self, assessment: Assessment) -> Method[Any] | None:
+        if assessment.shortfall <= 1:
+            return None
+        model, settings, options = self._model, self.settings, self._scheme.petsc_options
+        accuracy = model.scope.accuracy / (_SHARPER * assessment.shortfall)
+        problem = _Discretised.of(model, accuracy, settings, self.spaces.comm, options)
+        spaces = self._spaces_for(problem.equation)
+        other_solves = self.solves - spaces.size.solves
+        return type(self)(problem, settings, spaces, assessment.calibration, other_solves)
+
+    @override
+    def quantities(self, surrogate: Surrogate, deadline: Deadline) -> dict[str, QuantityData]:
+        """The quantities with their error bars, or else their forms at the surrogate."""
+        if self._control and self._control.found:
+            return self._control.found
+        model, settings, functionals = self._model, self.settings, self._model.functionals
+        names = [n for n, f in functionals.items() if surrogate.system or f.through is not None]
+        found = {}
+        if names:
+            watched, host = deadline(), self._new_quantity_mesh().spaces
+            found = without_error_bars(self._scheme, settings, host, names, watched)
+        accuracy = settings.goal.quantity_accuracy
+        return {
+            name: found.get(name) or at_surrogate(model, functional, surrogate, accuracy)
+            for name, functional in functionals.items()
+        }
+
+    @override
+    def warnings(self, assessment: Assessment, reason: str | None, cut_short: bool) -> list[str]:
+        control, bound = self._control, assessment.bound
+        sentences = list(control.warnings) if control else []
+        if cut_short and self.settings.goal.certified and not bound:
+            sentences.append(_NO_BOUND)
+        if cut_short and control and not control.found:
+            sentences.append(_NO_ERROR_BARS)
+        on_budget = (reason or "").startswith("max_")
+        mesh_is_behind = bound and max(bound.parametric, bound.of_basis) <= bound.spatial / 2
+        too_rough = reason == "max_basis" or (on_budget and not mesh_is_behind)
+        if too_rough and not self._model.has_closed_forms:
+            sentences.append(_TOO_ROUGH)
+        return sentences
+
+    @property
+    def _scheme(self) -> Scheme:
+        return self._problem.equation.scheme
+
+    @cached_property
+    def _quantity_mesh(self) -> QuantityMesh:
+        return self._new_quantity_mesh()
+
+    def _margin(self, estimator: CertifiedEstimator) -> Margin:
+        spaces, model, settings = self.spaces, self._model, self.settings
+        if not spaces.interpolates:
+            return Margin(spaces, settings)
+        if model.has_closed_forms or settings.published:
+            return ResidualMargin(spaces, estimator, model, settings)
+        strengths = strengths_of(model, typical=not settings.norm.pointwise)
+        return SurplusMargin(spaces, estimator, strengths, settings)
+
+    def _steering(
+        self, estimator: CertifiedEstimator, margin: Margin, calibration: _Calibration
+    ) -> Steering:
+        parts, model = (self.spaces, estimator, margin, self.settings), self._model
+        if self._control:
+            return QuantitySteering(*parts, model, calibration, self._control, self._quantity_mesh)
+        if self.settings.goal.certified:
+            return BoundSteering(*parts, model, calibration)
+        return PublishedSteering(*parts, model.a_min)
+
+
+class _OnSharedMesh(_DiffusionMethod[PolynomialSpaces]):
+    """One mesh, which also serves the quantities."""
+
+    @override
+    def instead_of(self, richer: SparseGrid | None, assessment: Assessment) -> Method[Any] | None:
+        """The reduced surrogate on the same mesh and basis, once the polynomial is too large."""
+        old, settings = self.spaces, self.settings
+        if settings.surrogate != "auto" or (richer is not None and len(richer) <= CHEAP_POINTS):
+            return None
+        equation, state = self._problem.equation, old.state.settled()
+        spaces = ReducedSpaces(equation, settings, old.grid, state, old.earlier_solves)
+        calibration = assessment.calibration
+        return _OnSharedMesh(self._problem, settings, spaces, calibration, self._other_solves)
+
+    @override
+    def _estimator(self) -> CertifiedEstimator:
+        kind = PolynomialEstimator if self.spaces.interpolates else ReducedEstimator
+        return kind(self.spaces, self.settings)
+
+    @override
+    def _new_quantity_mesh(self) -> QuantityMesh:
+        spaces = self.spaces
+        return QuantityMesh(lambda: spaces, separate=False)
+
+    @override
+    def _spaces_for(self, equation: DiffusionEquation) -> PolynomialSpaces:
+        old = self.spaces
+        old.close()
+        return old.starting(equation, self.settings, old.comm, old.grid, old.surrogate(None))
+
+
+class _OnPointMeshes(_DiffusionMethod[PointMeshes[FluxSample]]):
+    """A mesh for each point, and one more for the quantities."""
+
+    @override
+    def _estimator(self) -> CertifiedEstimator:
+        return DiffusionPointEstimator(self.spaces, self._scheme, self.settings)
+
+    @override
+    def _new_quantity_mesh(self) -> QuantityMesh:
+        build = partial(_on_covering_mesh, self._problem.equation, self.settings, self.spaces)
+        return QuantityMesh(build, separate=True)
+
+    @override
+    def _spaces_for(self, equation: DiffusionEquation) -> PointMeshes[FluxSample]:
+        return self.spaces  # Full solves see the data themselves, and no interpolant.
+
+
+def _on_covering_mesh(
+    equation: DiffusionEquation, settings: Settings, meshes: PointMeshes[FluxSample]
+) -> ReducedSpaces:
+    """A reduced basis on one mesh that is about as fine as each of the per-point meshes."""
+    grid = first_solves(equation.model, settings.nodes)
+    return ReducedSpaces.starting(equation, settings, meshes.comm, grid, meshes.covering_mesh())
