@@ -10,11 +10,11 @@ type Floats = npt.NDArray[np.float64]
 type Ints = npt.NDArray[Any]  # Of any width, signed or not.
 
 # Temporaries of this many numbers stay in cache, yet NumPy's cost per call no longer counts.
-_CHUNK = 2**19
+_NUMBERS_PER_CHUNK = 2**19
 
 
 def chunks(length: int, width: int) -> Iterator[slice]:
     """Cut `range(length)` into slices, for work that takes `width` numbers per item."""
-    step = max(_CHUNK // max(width, 1), 32)
+    step = max(_NUMBERS_PER_CHUNK // max(width, 1), 32)
     for start in range(0, length, step):
         yield slice(start, min(start + step, length))

@@ -9,13 +9,13 @@ INSTALL_OPENGL = (
     "install Mesa, on Debian and Ubuntu with apt-get install libegl1 libegl-mesa0 libgl1 "
     "libgl1-mesa-dri (or libosmesa6)"
 )
-# With these a child would take itself for a rank of the job.
-_LAUNCHER = ("PMI_", "PMIX_", "OMPI_COMM_", "OMPI_MCA_ess", "HYDRA_CONTROL_", "MPI_LOCAL")
+# With variables of these names a child would take itself for a rank of the job.
+_MPI_PREFIXES = ("PMI_", "PMIX_", "OMPI_COMM_", "OMPI_MCA_ess", "HYDRA_CONTROL_", "MPI_LOCAL")
 
 
 def environment() -> dict[str, str]:
     """This process' environment without the marks of an MPI launcher."""
-    return {name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER)}
+    return {name: value for name, value in os.environ.items() if not name.startswith(_MPI_PREFIXES)}
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
-    """Something is wrong in an argument or a file. The one-line message names it and the mend."""
+    """A mistake in an argument or a file. The one-line message names it and says what to do."""
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> str:

@@ -21,8 +21,8 @@ from scfe_dolfinx.errors import InputError
 type Comm = MPI.Intracomm
 
 
-_COPIES: list[Comm] = []
-_FEW_ROWS = 16  # A share of fewer rows is not worth a message.
+_PERSISTENT_COPIES: list[Comm] = []
+_MIN_ROWS_PER_RANK = 16  # A share of fewer rows is not worth a message.
 
 
 def persistent(comm: Comm) -> Comm:
@@ -31,15 +31,15 @@ def persistent(comm: Comm) -> Comm:
     A mesh frees its own when it goes. If mpi4py has sent objects through that one and it goes
     while an exception is under way, mpi4py keeps a lock and the process hangs.
     """
-    for known in (MPI.COMM_WORLD, MPI.COMM_SELF, *_COPIES):
+    for known in (MPI.COMM_WORLD, MPI.COMM_SELF, *_PERSISTENT_COPIES):
         if MPI.Comm.Compare(comm, known) in (MPI.IDENT, MPI.CONGRUENT):
             return known
-    _COPIES.append(comm.Dup())
-    return _COPIES[-1]
+    _PERSISTENT_COPIES.append(comm.Dup())
+    return _PERSISTENT_COPIES[-1]
 
 
 def any_size(comm: Comm) -> Comm:
-    """The same communicator, for sending objects that grow with a mesh.
+    """A wrapper of a communicator that sends objects of any size, such as meshes.
 
     Open MPI refuses a plain pickled message over 2 GiB. The result is only for such calls, as
     petsc4py does not take it, and both ends of a message must use it.
@@ -68,7 +68,7 @@ def local_range(comm: Comm, length: int, rank: int | None = None) -> slice:
 
 def spread(comm: Comm, function: Callable[[Floats], Floats], rows: Floats) -> Floats:
     """Apply a function to rows that all ranks have, each rank to its share. Collective."""
-    if len(rows) < _FEW_ROWS * comm.size:
+    if len(rows) < _MIN_ROWS_PER_RANK * comm.size:
         return function(rows)
     return allgather_rows(comm, function(rows[local_range(comm, len(rows))]))
 
@@ -78,17 +78,22 @@ def led_by_first[T](
     compute: Callable[[Callable[[Floats], Floats]], T],
     function: Callable[[Floats], Floats],
 ) -> T | None:
-    """Let the first rank alone compute with a function of rows, whose calls all ranks share."""
+    """Run `compute(function)` on the first rank, with all ranks sharing the rows of each call.
+
+    The other ranks get `None`. Collective.
+    """
     if comm.size == 1:
         return compute(function)
 
     def shared(rows: Floats) -> Floats:
         with collective_errors(comm):
-            own = function(rows[local_range(comm, len(rows))])
-        return allgather_rows(comm, own)
+            values = function(rows[local_range(comm, len(rows))])
+        return allgather_rows(comm, values)
 
     def called(rows: Floats) -> Floats:
-        return function(rows) if len(rows) < _FEW_ROWS * comm.size else shared(comm.bcast(rows))
+        if len(rows) < _MIN_ROWS_PER_RANK * comm.size:
+            return function(rows)
+        return shared(comm.bcast(rows))
 
     with collective_errors(comm):
         if comm.rank == 0:
@@ -119,10 +124,11 @@ def summed_by_key(comm: Comm, keys: npt.NDArray[np.uint64], rows: Floats) -> Flo
     """For each row, the sum of all ranks' rows that have its key, which is a hash. Collective."""
     distinct, back, sums = _summed(keys, rows)
     if comm.size > 1:
+        # Each key is summed on one rank, its home.
         homes = [np.flatnonzero(distinct % np.uint64(comm.size) == k) for k in range(comm.size)]
-        asked = any_size(comm).alltoall([(distinct[own], sums[own]) for own in homes])
-        _, places, totals = _summed(*(np.concatenate(own) for own in zip(*asked, strict=True)))
-        answers = np.split(totals[places], np.cumsum([len(own) for own, _ in asked])[:-1])
+        asked = any_size(comm).alltoall([(distinct[home], sums[home]) for home in homes])
+        _, places, totals = _summed(*map(np.concatenate, zip(*asked, strict=True)))
+        answers = np.split(totals[places], np.cumsum([len(sent) for sent, _ in asked])[:-1])
         sums[np.concatenate(homes)] = np.concatenate(any_size(comm).alltoall(answers))
     return sums[back]
 
@@ -147,10 +153,10 @@ def collective_errors(comm: Comm) -> Iterator[None]:
         failure = error
     failures = [found for found in comm.allgather(_portable(failure)) if found is not None]
     if failures:
-        raise agreed(failure or failures[0])
+        raise raised_on_all_ranks(failure or failures[0])
 
 
-def agreed(error: Exception) -> Exception:
+def raised_on_all_ranks(error: Exception) -> Exception:
     """Mark an error as one that every rank raises."""
     error.on_all_ranks = True  # type: ignore[attr-defined]
     return error
@@ -182,6 +188,7 @@ def is_on_all_ranks(error: BaseException) -> bool:
 
 
 def _portable(error: Exception | None) -> Exception | None:
+    """The error if it survives pickling, and else a `RuntimeError` with its text."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

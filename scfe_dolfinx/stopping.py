@@ -63,12 +63,12 @@ def request() -> None:
 
 
 def clear() -> None:
-    """Take this rank's request back."""
+    """Withdraw this rank's request to stop."""
     _Request.made = False
 
 
 def requested(comm: Comm) -> bool:
-    """Whether any rank has a request. Collective."""
+    """Whether any rank was asked to stop. Collective."""
     return comm.allreduce(_Request.made, MPI.LOR)
 
 
@@ -108,7 +108,7 @@ def due(comm: Comm) -> bool:
 
 
 def check(comm: Comm) -> None:
-    """Raise `StoppedError` if that is `due`. Collective.
+    """Raise `StoppedError` if watched work should stop. Collective.
 
     A rank that works on its own gives `MPI.COMM_SELF`, inside `collective_errors`.
     """

@@ -12,7 +12,7 @@ BUILT_IN = (
     "inclusion, thermal-fin, thermal-blockN (N by N blocks), or klN, fourierN or "
     "fourierN-l-shape (N modes)"
 )
-_STATUSES = (
+_EXIT_STATUSES = (
     "exit status: 0 tolerance reached, 3 stopped early with results written, 2 bad input, "
     "1 anything else"
 )
@@ -79,7 +79,7 @@ def _init(parser: argparse.ArgumentParser) -> None:
 
 
 def _run(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = _STATUSES
+    parser.epilog = _EXIT_STATUSES
     parser.add_argument(
         "problem",
         metavar="PROBLEM",

@@ -78,7 +78,7 @@ def _parameters(
         given |= table.columns
     missing = [name for name in ranges if name not in given]
     if missing and not (args.centre or args.medians):
-        some = ", ".join(missing[:_NAMES_SHOWN]) + ", ..." * (len(missing) > _NAMES_SHOWN)
+        some = ", ".join(missing[:_NAMES_SHOWN]) + (", ..." if len(missing) > _NAMES_SHOWN else "")
         others = f" (the other columns are {table.ignored})" if table and table.ignored else ""
         raise InputError(
             f"no value for {some}{others}; give {missing[0]}=VALUE, a column of that name with "
@@ -99,24 +99,31 @@ def _parameters(
 
 
 def _without_column(box: Box, missing: list[str]) -> set[str]:
-    """Many standard normal ones, as a field has, whose columns of zeros would bury the results."""
-    normal = np.array([bool(own and own.is_affine) for own in box.unbounded], dtype=bool)
+    """The parameters that get no column in the output.
+
+    These are the standard normal ones that were given no value, if they are many, as a random
+    field's are. Their columns of zeros would bury the results.
+    """
+    normal = np.array([bool(law and law.is_affine) for law in box.unbounded], dtype=bool)
     standard = normal & np.isclose(box.likely, [-DEVIATIONS, DEVIATIONS]).all(axis=1)
     names = set(itertools.compress(box.names, standard)).intersection(missing)
     return names if len(names) > _NAMES_SHOWN else set()
 
 
 def _centre_of(box: Box, names: list[str]) -> str:
+    """What --centre would give these parameters, in words."""
     if not (unbounded := set(itertools.compress(box.names, box.unbounded)).intersection(names)):
         return "the middle of the range"
-    return "the median" + " (or the middle of a bounded range)" * (len(unbounded) < len(names))
+    if len(unbounded) < len(names):
+        return "the median (or the middle of a bounded range)"
+    return "the median"
 
 
 def _impossible(box: Box, row: Floats) -> str | None:
     """The complaint about a value that an unbounded parameter cannot take, if there is one."""
-    for name, own, value in zip(box.names, box.unbounded, row, strict=True):
-        if own and not own.support[0] < value < own.support[1]:
-            side = f" {'above' if own.side > 0 else 'below'} {own.end:.12g}" if own.side else ""
+    for name, law, value in zip(box.names, box.unbounded, row, strict=True):
+        if law and not law.support[0] < value < law.support[1]:
+            side = f" {'above' if law.side > 0 else 'below'} {law.end:.12g}" if law.side else ""
             return (
                 f"{name} = {value:.12g} is not a value of its distribution; "
                 f"give a finite number{side}"
@@ -142,8 +149,10 @@ def _unknown(key: str, names: list[str]) -> str:
     complaint = unknown_name("parameter", key, names)
     if len(names) <= _NAMES_SHOWN:
         return complaint
-    if len(own := [name for name in names if re.fullmatch(rf"{re.escape(key)}_[0-9]+", name)]) > 1:
-        return f"unknown parameter {key!r}; give {own[0]} to {own[-1]} one by one, or use --centre"
+    family = [name for name in names if re.fullmatch(rf"{re.escape(key)}_[0-9]+", name)]
+    if len(family) > 1:
+        span = f"{family[0]} to {family[-1]}"
+        return f"unknown parameter {key!r}; give {span} one by one, or use --centre"
     return f"{complaint.rpartition('; choose')[0]}; choose from {abridged(names, _NAMES_SHOWN)}"
 
 
@@ -223,8 +232,8 @@ def _write(header: str, numbers: Floats, args: argparse.Namespace) -> None:
     try:
         file = Path(args.out).open("w" if args.overwrite else "x", encoding=encoding)  # noqa: SIM115
     except OSError as error:
-        mend = "add --overwrite" if isinstance(error, FileExistsError) else "check the path"
-        raise InputError(f"--out {args.out}: {error.strerror}; {mend}") from None
+        remedy = "add --overwrite" if isinstance(error, FileExistsError) else "check the path"
+        raise InputError(f"--out {args.out}: {error.strerror}; {remedy}") from None
     with file:
         print(header, file=file)
         file.writelines(f"{block}\n" for block in blocks)

@@ -14,10 +14,10 @@ from scfe_dolfinx.installation import InstallationError
 
 FAILED, BAD_INPUT, STOPPED_EARLY = 1, 2, 3
 # How long a rank that failed waits for the others to fail too, before it ends the job by force.
-_PATIENCE = 2.0
+_WAIT_SECONDS = 2.0
 # Where launchers give their number of processes. Slurm's is last, as `mpirun` may call `srun`.
 _SLURM_TASKS = "SLURM_STEP_NUM_TASKS"
-_LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", _SLURM_TASKS)
+_PROCESS_COUNT_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", _SLURM_TASKS)
 
 
 @cache
@@ -50,7 +50,7 @@ def report(error: BaseException) -> int:
 
 @contextlib.contextmanager
 def reader_may_leave(stream: TextIO) -> Iterator[None]:
-    """Write to a stream and flush it. If its reader has gone, as `head` does, go on unheard."""
+    """Write to a stream and flush it. If its reader has gone, as `head` does, drop the output."""
     try:
         yield
         stream.flush()
@@ -59,8 +59,8 @@ def reader_may_leave(stream: TextIO) -> Iterator[None]:
 
 
 def _refuse_separate_copies() -> None:
-    """Called in a world of one rank. Copies that know nothing of each other would share files."""
-    variable = next((name for name in _LAUNCHED if os.environ.get(name)), None)
+    """Refuse a world of one rank if a launcher started several: the copies would share files."""
+    variable = next((name for name in _PROCESS_COUNT_VARIABLES if os.environ.get(name)), None)
     if variable is None or (count := os.environ[variable]) == "1":
         return
     if variable == _SLURM_TASKS:
@@ -95,7 +95,7 @@ def _described(error: BaseException) -> tuple[int, str]:
 def _all_failed(comm: Any) -> bool:
     """Whether every rank gets here. If not, only the lowest that does returns."""
     notices = [comm.Isend(b"", rank) for rank in range(comm.rank + 1, comm.size)]
-    arrived, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    arrived, deadline = comm.Ibarrier(), time.monotonic() + _WAIT_SECONDS
     while not arrived.Test():
         if time.monotonic() > deadline and not comm.Iprobe():
             return False

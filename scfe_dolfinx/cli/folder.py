@@ -37,7 +37,7 @@ def open_solution(name: str | Path) -> Solution:
 
 
 def folder_of(name: str) -> Path:
-    """The folder itself, or that of a saved solution."""
+    """The folder of this name, or the folder that holds the file of this name."""
     return Path(name) if Path(name).is_dir() else Path(name).parent
 
 
@@ -118,7 +118,7 @@ def problem_source(folder: Path) -> str:
 
 
 def title_of(source: str) -> str:
-    """A heading for that name or path. It gives away no more of a path than the last folder."""
+    """A heading from a problem's name or path. It shows no more of a path than the last folder."""
     path = Path(source)
     return (path.parent.name if path.stem == "problem" else "") or path.stem
 
@@ -146,7 +146,7 @@ def _write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no infinity and no NaN."""
+    """A value with `None` in place of each infinity and NaN, which JSON lacks."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -39,7 +39,7 @@ def _write(meshes: list[Path], name: str | None, overwrite: bool) -> None:
     for sentence in mesh.warnings:
         warn(sentence)
     home = out.parent.resolve()
-    paths = [Path(os.path.relpath(own.parent.resolve() / own.name, home)) for own in meshes]
+    paths = [Path(os.path.relpath(file.parent.resolve() / file.name, home)) for file in meshes]
     write_whole(out, blank_problem(mesh, [path.as_posix() for path in paths]))
     regions, points = counted(len(mesh.regions), "region"), counted(len(mesh.places), "point")
     boundaries = counted(len(mesh.boundaries), "boundary part")

@@ -25,7 +25,7 @@ _REASONS = {
 
 
 def why_unfinished(solution: Solution) -> str:
-    """The reason that the tolerance was not reached, with the mend."""
+    """The reason that the tolerance was not reached, with what to do about it."""
     reason = solution.stop_reason
     if reason.startswith("max_") and reason not in _REASONS:
         flag = "--" + reason.replace("_", "-")
@@ -79,17 +79,17 @@ def describe(solution: Solution) -> None:
 
 
 def _tolerance(options: Mapping[str, object], name: str) -> str:
-    """Such as " (rtol 0.01)", or nothing."""
+    """A tolerance in brackets, such as " (rtol 0.01)", or "" if it is not set."""
     if isinstance(value := options[name], Mapping):
-        return f" ({name} {', '.join(f'{key}={own:g}' for key, own in value.items())})"
+        return f" ({name} {', '.join(f'{key}={limit:g}' for key, limit in value.items())})"
     return "" if value is None else f" ({name} {value:g})"
 
 
 def _quantities(solution: Solution) -> None:
-    """Print the table, and what its error bars and its marks mean."""
-    summaries = {name: Summary.of(own, "+-") for name, own in solution.quantities.items()}
-    table([["quantity", *HEADINGS], *([name, *own] for name, own in summaries.items())], "<>>><")
-    doubtful = any(own.doubtful for own in summaries.values())
+    """Print the table of the quantities, and what its error bars and its marks mean."""
+    summaries = {name: Summary.of(q, "+-") for name, q in solution.quantities.items()}
+    table([["quantity", *HEADINGS], *([name, *row] for name, row in summaries.items())], "<>>><")
+    doubtful = any(summary.doubtful for summary in summaries.values())
     settings = result_of(solution).settings
     if any(quantity.error_bound is not None for quantity in solution.quantities.values()):
         values = "every value" if settings.norm.pointwise else "the values in the root mean square"
@@ -98,10 +98,10 @@ def _quantities(solution: Solution) -> None:
     box = result_of(solution).surrogate.box
     if not box.bounded and len(box) > LEADING:
         rows = [
-            [name, listed(variance_parts(own, LEADING))]
-            for name, own in solution.quantities.items()
+            [name, listed(variance_parts(quantity, LEADING))]
+            for name, quantity in solution.quantities.items()
         ]
-        doubtful |= any("%?" in shares for _, shares in rows)
+        doubtful = doubtful or any("%?" in shares for _, shares in rows)
         say()
         table([["quantity", "shares of the variance (first-order Sobol indices)"], *rows], "<<")
     if doubtful:

@@ -14,13 +14,13 @@ from scfe_dolfinx.cli import folder, outcome, written
 from scfe_dolfinx.cli.failure import FAILED
 from scfe_dolfinx.cli.terminal import say, warn
 from scfe_dolfinx.parallel import collective_errors, is_on_all_ranks
-from scfe_dolfinx.plot.fields import PAGE
+from scfe_dolfinx.plot.fields import MESHES_PER_PAGE
 from scfe_dolfinx.reporting.page import is_foreign, write_page
 
 type Job = partial[Any]
 
-_RENDERED = (plot.gallery, plot.mean, plot.std, plot.error_in_space)
-_FIELDS = ("mean.vtu", "std.vtu", "density.vtu")
+_NEED_OPENGL = (plot.gallery, plot.mean, plot.std, plot.error_in_space)
+_FIELD_FILES = ("mean.vtu", "std.vtu", "density.vtu")
 
 
 def main(args: argparse.Namespace) -> int:
@@ -34,23 +34,25 @@ def main(args: argparse.Namespace) -> int:
     if args.page is not None:
         jobs = [_meshes(solution, out, args.at, args.page)]
     else:
-        jobs = _further(solution, out) + of_run(solution, out, args.at) + fields(solution, out)
+        jobs = (
+            _extra_pictures(solution, out) + of_run(solution, out, args.at) + fields(solution, out)
+        )
     if not make(jobs, bool, Path(args.folder)):
         return FAILED
-    points = len(solution.points)
-    if args.page is None and not result_of(solution).surrogate.basis.shared and points > PAGE:
-        say(f"The gallery shows {PAGE} of {points:,} meshes; --page 2 draws the next.")
+    points, shared = len(solution.points), result_of(solution).surrogate.basis.shared
+    if args.page is None and not shared and points > MESHES_PER_PAGE:
+        say(f"The gallery shows {MESHES_PER_PAGE} of {points:,} meshes; --page 2 draws the next.")
     say(f"The pictures are in {out}")
     return 0
 
 
 def fields(solution: Solution, out: Path) -> list[Job]:
-    """The files for ParaView."""
+    """The job that writes the files for ParaView."""
     return [partial(export, solution, out)]
 
 
 def of_run(solution: Solution, out: Path, at: list[float] | None = None) -> list[Job]:
-    """The pictures that every run gets. Last are those that need a common mesh, which is slow."""
+    """The jobs for the pictures of every run. The slow ones, which need a common mesh, are last."""
     jobs: list[Job] = [partial(plot.convergence, solution, out / "convergence.png")]
     jobs.append(_meshes(solution, out, at, 1))
     if solution.parameters:
@@ -67,7 +69,10 @@ def of_run(solution: Solution, out: Path, at: list[float] | None = None) -> list
 
 
 def report(solution: Solution, out: Path, source: str) -> list[Job]:
-    """The page of a run on the problem of this name or path, unless the user has such a file."""
+    """The job that writes a run's report, unless a file of the user's has its name.
+
+    `source` is the name or path of the problem.
+    """
     path = out / written.REPORT
     if MPI.COMM_WORLD.bcast(is_foreign(path)):
         warn(f"{path} is a file of yours, so it stays; scfe report --out writes ours elsewhere")
@@ -76,9 +81,10 @@ def report(solution: Solution, out: Path, source: str) -> list[Job]:
 
 
 def make(jobs: list[Job], interrupted: Callable[[], bool], again: Path | None) -> bool:
-    """Do what can be done, say once why the rest cannot, and tell whether all was. Collective.
+    """Run the jobs that can run, warn once of each failure, and say if all succeeded. Collective.
 
-    A report takes the pictures that were drawn before it.
+    A report reuses the pictures that were drawn before it. `again` is the folder to name in the
+    advice to run `scfe plot`.
     """
     later = f"; then run scfe plot {again}" if again else ""
     complaints: set[str] = set()
@@ -89,7 +95,7 @@ def make(jobs: list[Job], interrupted: Callable[[], bool], again: Path | None) -
             warn(f"pictures and fields were left out; scfe plot {again} makes them")
             return False
         try:
-            if can_render or job.func not in _RENDERED:
+            if can_render or job.func not in _NEED_OPENGL:
                 earlier = {"drawn": drawn, "can_render": can_render}
                 job(**earlier if job.func is write_page else {})
                 if len(job.args) > 1:
@@ -98,7 +104,8 @@ def make(jobs: list[Job], interrupted: Callable[[], bool], again: Path | None) -
         except (plot.RenderError, OSError) as error:
             if MPI.COMM_WORLD.size > 1 and not is_on_all_ranks(error):
                 raise
-            can_render &= not isinstance(error, plot.RenderError)
+            if isinstance(error, plot.RenderError):
+                can_render = False
             complaint = getattr(error, "strerror", None) or str(error)
             if complaint not in complaints:
                 warn(f"{error}{later}")
@@ -112,7 +119,7 @@ def _meshes(solution: Solution, out: Path, at: list[float] | None, page: int) ->
     return partial(plot.gallery, solution, path, page=page, at=at)
 
 
-def _further(solution: Solution, out: Path) -> list[Job]:
+def _extra_pictures(solution: Solution, out: Path) -> list[Job]:
     return [
         partial(plot.convergence, solution, out / "convergence-iterations.png", every="iteration"),
         partial(plot.index_set, solution, out / "index-set.png"),
@@ -127,6 +134,6 @@ def _note_files(job: Job) -> None:
         if MPI.COMM_WORLD.rank == 0 and len(job.args) > 1:
             path = job.args[1]
             if job.func is export:
-                written.note(path, [path / name for name in _FIELDS])
+                written.note(path, [path / name for name in _FIELD_FILES])
             else:
                 written.note(path.parent, [path])

@@ -20,7 +20,7 @@ def is_file(name: str) -> bool:
 
 
 def find_problem(name: str) -> Problem:
-    """A built-in problem, or that of a file. Collective."""
+    """The built-in problem of this name, or the problem in this file. Collective."""
     if Path(name).suffix.lower() == ".py":
         return _from_script(Path(name))
     if is_file(name):
@@ -54,7 +54,7 @@ def _from_script(path: Path) -> Problem:
     try:
         names = runpy.run_path(str(path), run_name="scfe_problem")
     except (Exception, SystemExit) as error:
-        raise InputError(_blamed(path, error)) from error
+        raise InputError(_script_error(path, error)) from error
     finally:
         sys.argv = argv
     if not isinstance(problem := names.get("problem"), Problem):
@@ -63,7 +63,7 @@ def _from_script(path: Path) -> Problem:
     return problem
 
 
-def _blamed(path: Path, error: BaseException) -> str:
+def _script_error(path: Path, error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     lines = [frame.lineno for frame in frames if frame.filename == str(path)]
     where = f"{path}, line {lines[-1]}" if lines else str(path)

@@ -25,6 +25,6 @@ def held_warnings() -> Iterator[list[str]]:
 
 
 def _says(sentence: str, message: str) -> bool:
-    """Whether both say the same. Each names a quantity in its own way."""
+    """Whether a sentence of ours repeats a Python warning. They name a quantity differently."""
     about = re.fullmatch(r"""The quantity (['"])(.*?)\1( .*)\.""", sentence)
     return sentence == message or bool(about and about[2] in message and message.endswith(about[3]))

@@ -26,7 +26,7 @@ except ImportError:
 # Twenty times what two vectors take, with the most parameters that a problem may have.
 MAX_BODY = 2**20
 _LAST_PORT = 65535
-_GRACE = 1.0  # The seconds that open requests get at the end.
+_SHUTDOWN_SECONDS = 1.0  # Open requests get this long to finish when the server ends.
 
 
 def main(args: argparse.Namespace) -> int:
@@ -64,7 +64,7 @@ async def _serve(model: ForwardModel, host: str, port: int) -> None:
     application.router.add_route("*", "/{route:.*}", handle)
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, ended.set)
-    runner = web.AppRunner(application, shutdown_timeout=_GRACE, auto_decompress=False)
+    runner = web.AppRunner(application, shutdown_timeout=_SHUTDOWN_SECONDS, auto_decompress=False)
     await runner.setup()
     try:
         await _listen(runner, host, port)
@@ -83,7 +83,7 @@ async def _listen(runner: web.AppRunner, host: str, port: int) -> None:
         raise InputError(
             f"cannot listen on {host}, port {port} ({cause}); give another --port or --host"
         ) from None
-    if sentence := exposure([own[0] for own in runner.addresses]):
+    if sentence := exposure([address[0] for address in runner.addresses]):
         warn(sentence)
     for address, bound, *_ in runner.addresses:
         shown = f"[{address}]" if ":" in address else address

@@ -13,20 +13,20 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
 
-MAX_BYTES = 2**28
+MAX_BYTES = 2**28  # The whole table is held in memory, and a larger file is likely the wrong one.
 # The header is sought among this many rows.
-_PREAMBLE = 100
+_MAX_HEADER_ROW = 100
 _DELIMITERS = ";\t,|"
 _TOTALS = ("total", "totals", "sum")
-_TYPESET = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
-_MARKS = {"point": (".", ","), "comma": (",", ".")}
+_TO_ASCII = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_DECIMAL_AND_GROUP_MARKS = {"point": (".", ","), "comma": (",", ".")}
 # Digits may be grouped in threes by the other mark, by spaces or by apostrophes.
 _NUMBERS = {
     name: re.compile(
         rf"[+-]?(?=[{mark}]?[0-9])(?:[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+(?!.*[eE])|[0-9]*)"
         rf"(?:[{mark}][0-9]*)?(?:[eE][+-]?[0-9]+)?"
     )
-    for name, (mark, group) in _MARKS.items()
+    for name, (mark, group) in _DECIMAL_AND_GROUP_MARKS.items()
 }
 
 type Row = tuple[int, list[str]]
@@ -37,9 +37,9 @@ class Table:
     """The numbers of a file.
 
     Attributes:
-        columns: Those of the wanted names that it has.
+        columns: The values under each wanted heading that the file has.
         lines: The line of each row.
-        ignored: Its other headings.
+        ignored: The file's other headings.
     """
 
     columns: dict[str, Floats]
@@ -131,7 +131,7 @@ def _header(text: str, names: Sequence[str]) -> tuple[str, int, list[str]]:
     best, header, damage = (0, 0), None, None
     for delimiter in _DELIMITERS:
         try:
-            for line, row in itertools.islice(_rows(text, delimiter), _PREAMBLE):
+            for line, row in itertools.islice(_rows(text, delimiter), _MAX_HEADER_ROW):
                 score = len(set(matching(row, names)) - {None}), len(row)
                 if score[0] > best[0] or (score > best and header and line == header[1]):
                     best, header = score, (delimiter, line, row)
@@ -151,7 +151,7 @@ def _numbers(cells: list[str], decimal: str | None, lines: list[int], names: lis
     def where(k: int) -> str:
         return f"line {lines[k // len(names)]}, column {names[k % len(names)]}"
 
-    marks = [decimal] if decimal else list(_MARKS)
+    marks = [decimal] if decimal else list(_DECIMAL_AND_GROUP_MARKS)
     readings = np.array([[_number(cell, mark) for cell in cells] for mark in marks])
     failed = np.isnan(readings)
     if (neither := failed.all(axis=0)).any():
@@ -176,10 +176,10 @@ def _numbers(cells: list[str], decimal: str | None, lines: list[int], names: lis
 
 
 def _number(cell: str, decimal: str) -> float:
-    """NaN if it is none."""
-    text = cell if cell.isascii() else cell.translate(_TYPESET)
+    """The number in a cell, with the decimal mark "point" or "comma"; NaN if it holds none."""
+    text = cell if cell.isascii() else cell.translate(_TO_ASCII)
     text = text.removeprefix("'")  # A spreadsheet's sign for a number kept as text.
     if not _NUMBERS[decimal].fullmatch(text):
         return np.nan
-    mark, group = _MARKS[decimal]
+    mark, group = _DECIMAL_AND_GROUP_MARKS[decimal]
     return float(text.replace(group, "").replace(" ", "").replace("'", "").replace(mark, "."))

@@ -9,26 +9,27 @@ from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 
 # Beyond this many deviations lies a probability of 6e-7, which a mean square hardly sees.
-_FAR = 5.0
+_FAR_DEVIATIONS = 5.0
 
 
 def far_in_the_tails(box: Box, y: Floats, lines: list[int] | None) -> str | None:
-    """A sentence on the first row of values that is that far out, with its line if it has one.
+    """A warning on the first row of y with a value past `_FAR_DEVIATIONS`, or `None`.
 
     Many values count as far out if together they are as unlikely as one value at that distance.
+    `lines` gives each row's line in a file, for the warning to name.
     """
-    free = np.flatnonzero([bool(own) for own in box.unbounded])
-    if not len(free):
+    unbounded = np.flatnonzero(list(map(bool, box.unbounded)))
+    if not len(unbounded):
         return None
-    z = np.abs(DEVIATIONS * box.reference(y)[0][:, free])
-    radius = np.sqrt(scipy.special.chdtri(len(free), 2 * scipy.special.ndtr(-_FAR)))
-    alone = z.round(6).max(axis=1) > _FAR
+    z = np.abs(DEVIATIONS * box.reference(y)[0][:, unbounded])
+    radius = np.sqrt(scipy.special.chdtri(len(unbounded), 2 * scipy.special.ndtr(-_FAR_DEVIATIONS)))
+    alone = z.round(6).max(axis=1) > _FAR_DEVIATIONS
     rows = np.flatnonzero(alone | (np.hypot.reduce(z, axis=1).round(6) > radius.round(6)))
     if not len(rows):
         return None
     row, what = rows[0], "the values together are far in the tails of their distributions"
     if alone[row]:
-        n = free[z[row].argmax()]
+        n = unbounded[z[row].argmax()]
         what = (
             f"{box.names[n]} = {y[row, n]:.12g} is far in the tail of its distribution, as rare "
             f"as {z[row].max():.3g} standard deviations of a normal one"

@@ -106,7 +106,7 @@ def _vector(given: Any, key: str, size: int) -> Floats:
 
 
 def _weighted(weights: Floats, rows: Floats) -> Floats:
-    """The sum of the rows. One with the weight 0 may be infinite, as a root's derivative is."""
+    """The weighted sum of rows. A row with the weight 0 may be infinite, as a root's slope is."""
     return weights[weights != 0] @ rows[weights != 0]
 
 

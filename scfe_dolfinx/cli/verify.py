@@ -10,6 +10,8 @@ from scfe_dolfinx.cli.repeats import held_warnings
 from scfe_dolfinx.cli.terminal import counted, say, table, warn
 from scfe_dolfinx.parameters.norms import WorstCase
 
+_ROUNDING = 1e-8  # A relative error may pass its bound by this much through rounding alone.
+
 
 def main(args: argparse.Namespace) -> int:
     """Print the true error beside the bound."""
@@ -34,9 +36,9 @@ def main(args: argparse.Namespace) -> int:
         ratio = f"{bound / error:.3g}" if bound is not None and error else ""
         rows.append([name, f"{error:.3e}", "" if bound is None else f"{bound:.3e}", ratio])
     table(rows, "<>>>")
-    # A root mean square from samples may pass a bound that holds; so may an error of rounding.
-    bound = solution.error_bound
-    if worst_case and not reference and bound is not None and check.error > bound + 1e-8:
+    # A root mean square from samples may pass a bound that holds.
+    bound, conclusive = solution.error_bound, worst_case and not reference
+    if conclusive and bound is not None and check.error > bound + _ROUNDING:
         warn("the true error is above the bound; do not rely on this result")
         return FAILED
     return 0

@@ -11,7 +11,7 @@ from scfe_dolfinx.io.text import write_whole
 
 SUMMARY, REPORT = "summary.json", "report.html"
 # The digest of each file by name. One that the user has changed or replaced is no longer ours.
-_LIST = ".scfe-files.json"
+_DIGESTS_FILE = ".scfe-files.json"
 _FIXED_NAMES = re.compile(
     r"history\.csv|(mean|std|density)\.(vtu|png)"
     r"|(convergence(-iterations)?|gallery(-\d+)?|error-in-space|error-over-parameters|index-set"
@@ -31,7 +31,7 @@ def may_be_replaced(path: Path) -> bool:
 def note(folder: Path, paths: Iterable[Path]) -> None:
     """Add files that were just written to the folder's list."""
     digests = _listed(folder) | {path.name: _digest(path) for path in paths}
-    write_whole(folder / _LIST, json.dumps(digests, indent=2) + "\n")
+    write_whole(folder / _DIGESTS_FILE, json.dumps(digests, indent=2) + "\n")
 
 
 def delete_all(folder: Path) -> None:
@@ -40,11 +40,11 @@ def delete_all(folder: Path) -> None:
     for path in _files(folder):
         if path.name in digests and digests[path.name] == _digest(path):
             path.unlink()
-    write_whole(folder / _LIST, "{}\n")
+    write_whole(folder / _DIGESTS_FILE, "{}\n")
 
 
 def stems(quantities: Iterable[str]) -> dict[str, str]:
-    """Parts of file names that are distinct even where the file system ignores case."""
+    """For each quantity a part of a file name, distinct even if the file system ignores case."""
     found: dict[str, str] = {}
     for number, name in enumerate(quantities, 1):
         stem = re.sub(r"\W+", "_", name)[:_LONGEST_STEM] or "_"
@@ -56,22 +56,22 @@ def stems(quantities: Iterable[str]) -> dict[str, str]:
 def _listed(folder: Path) -> dict[str, str]:
     """The digests by name. If the list is damaged, nothing counts as ours."""
     with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
-        if (folder / _LIST).exists():
-            return dict(json.loads((folder / _LIST).read_bytes()))
+        if (folder / _DIGESTS_FILE).exists():
+            return dict(json.loads((folder / _DIGESTS_FILE).read_bytes()))
         return {path.name: _digest(path) for path in _of_release_0_1(folder)}
     return {}
 
 
 def _of_release_0_1(folder: Path) -> list[Path]:
-    """That release kept no list, so its files are known by the names that its summary implies."""
+    """The files that release 0.1 wrote. It kept no list, but its summary implies their names."""
     summary = json.loads((folder / SUMMARY).read_bytes())
     finished = summary["stop_reason"] != "running"
-    own = stems(summary["quantities"] if finished else ()).values()
+    quantity_stems = stems(summary["quantities"] if finished else ()).values()
     return [
         path
         for path in _files(folder)
         if _FIXED_NAMES.fullmatch(path.name)
-        or ((match := _OF_A_QUANTITY.fullmatch(path.name)) and match[1] in own)
+        or ((match := _OF_A_QUANTITY.fullmatch(path.name)) and match[1] in quantity_stems)
     ]
 
 

@@ -20,15 +20,17 @@ from dolfinx import fem, jit
 from scfe_dolfinx.parallel import Comm
 
 # Another job may be compiling the same form; wait this many seconds for it.
-_COMPILER_TIMEOUT = 120
-_RETRY_SECONDS = 0.05
-_NAME_LENGTH = 16  # Of a form's signature. Forms that share a folder only wait for each other.
+_COMPILER_WAIT_SECONDS = 120
+_RETRY_SECONDS = 0.05  # Between tries for a lock; short beside the time of a compilation.
+# So many characters of a form's signature name its folder. Forms that happen to share a folder only
+# wait for each other.
+_SIGNATURE_LENGTH = 16
 
 
 def compiled(comm: Comm, form: ufl.Form) -> Any:
     """`fem.compile_form`, in a folder of DOLFINx's cache. Collective."""
-    folder = jit.get_options()["cache_dir"] / f"scfe-{form.signature()[:_NAME_LENGTH]}"
-    options = {"cache_dir": folder, "timeout": _COMPILER_TIMEOUT}
+    folder = jit.get_options()["cache_dir"] / f"scfe-{form.signature()[:_SIGNATURE_LENGTH]}"
+    options = {"cache_dir": folder, "timeout": _COMPILER_WAIT_SECONDS}
     with _tidied(folder) if comm.rank == 0 else contextlib.nullcontext():
         return fem.compile_form(comm, form, jit_options=options)
 
@@ -49,7 +51,7 @@ def _tidied(folder: Path) -> Iterator[None]:
 
 def _locked(file: IO[str]) -> bool:
     """Lock a file until it is closed, unless another job holds it for too long."""
-    deadline = time.monotonic() + _COMPILER_TIMEOUT
+    deadline = time.monotonic() + _COMPILER_WAIT_SECONDS
     while time.monotonic() < deadline:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

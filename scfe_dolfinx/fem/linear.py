@@ -14,14 +14,19 @@ from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.fem.matrix import preallocate
 from scfe_dolfinx.fem.petsc_options import PREFIX, PetscOptions
-from scfe_dolfinx.parallel import Comm, agreed
+from scfe_dolfinx.parallel import Comm, raised_on_all_ranks
 
-_ROUGH = 1e-3
-_SMALL = 1500  # Up to this size, PETSc's own Cholesky is done before MUMPS has started.
+_ROUGH_TOLERANCE = 1e-3  # Of CG, where the caller needs only a few digits.
+_MAX_CG_ITERATIONS = 2000  # Multigrid takes far fewer, so more would only delay the failure.
+# Up to this size, PETSc's own Cholesky is done before MUMPS has started.
+_MAX_SIZE_WITHOUT_MUMPS = 1500
 # From this size in 3D, nested dissection saves more in the factorisation than it costs.
-_DISSECTED = 50_000
-_BLOCK = 16  # MUMPS solves for this many right-hand sides in about three times the time of one.
-_MINIMUM_FILL, _METIS = 2, 5  # MUMPS's numbers for two orderings.
+_MIN_SIZE_FOR_METIS = 50_000
+# MUMPS solves for this many right-hand sides in about three times the time of one.
+_COLUMNS_PER_SOLVE = 16
+# MUMPS's numbers for two orderings.
+_MUMPS_MINIMUM_FILL = 2
+_MUMPS_METIS = 5
 # A solve is refused if its scaled residual passes its tolerance by this factor. Krylov methods
 # measure another norm, which may differ that much.
 _RESIDUAL_MARGIN = 100
@@ -37,7 +42,7 @@ class Numbering(NamedTuple):
 
     @classmethod
     def of(cls, comm: Comm, index_map: Any) -> "Numbering":
-        """From a DOLFINx index map."""
+        """The numbering of a DOLFINx index map: the owned unknowns, and then the ghosts."""
         numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         return cls(comm, numbers, index_map.size_local)
 
@@ -117,13 +122,14 @@ class LinearSolver:
         rhs[self._fixed] = 0
         try:
             with contextlib.nullcontext() if self._configured else self._configuring():
-                tolerance = max(self._tolerance, _ROUGH * rough)
+                tolerance = max(self._tolerance, _ROUGH_TOLERANCE) if rough else self._tolerance
                 factorised = self._ksp.getType() == "preonly" and not self._options.given
-                done = rhs.shape[1] * (factorised and rhs.shape[1] > 1)
-                for part in (slice(k, k + _BLOCK) for k in range(0, done, _BLOCK)):
+                in_blocks = rhs.shape[1] if factorised and rhs.shape[1] > 1 else 0
+                for start in range(0, in_blocks, _COLUMNS_PER_SOLVE):
+                    part = slice(start, start + _COLUMNS_PER_SOLVE)
                     stopping.check(comm)
                     solution[:, part] = self._solve_together(rhs[:, part])
-                for k in range(done, rhs.shape[1]):
+                for k in range(in_blocks, rhs.shape[1]):
                     stopping.check(comm)
                     self._summed(rhs[:, k])
                     self._solve(None if guess is None else guess[:owned, k], tolerance)
@@ -160,7 +166,7 @@ class LinearSolver:
         return self._b.array_r.copy()
 
     def _solve(self, guess: Floats | None, tolerance: float) -> None:
-        ksp, x, first = self._ksp, self._x, 0.0
+        ksp, x, guess_norm = self._ksp, self._x, 0.0
         if ksp.getType() == "preonly":
             tolerance = _DIRECT_TOLERANCE
         else:
@@ -168,10 +174,10 @@ class LinearSolver:
             ksp.setInitialGuessNonzero(guess is not None)
             if guess is not None:
                 x.array[:] = guess
-                first = x.norm()
+                guess_norm = x.norm()
         ksp.solve(self._b, x)
         if self._options.given:
-            self._check_residual(max(x.norm(), first), tolerance)
+            self._check_residual(max(x.norm(), guess_norm), tolerance)
 
     def _check_residual(self, size: float, tolerance: float) -> None:
         """Refuse what the user's solver gave, unless it solves the system.
@@ -183,14 +189,15 @@ class LinearSolver:
         self._matrix.mult(self._x, residual)
         residual.axpy(-1.0, self._b)
         residual.pointwiseDivide(residual, diagonal)
-        left = residual.norm()
+        residual_norm = residual.norm()
         residual.destroy()
         diagonal.destroy()
-        if left > _RESIDUAL_MARGIN * tolerance * size:
+        if residual_norm > _RESIDUAL_MARGIN * tolerance * size:
+            relative = residual_norm / max(size, residual_norm)
             solver = f"ksp_type {self._ksp.getType()} with pc_type {self._ksp.getPC().getType()}"
             raise InputError(
                 f"petsc_options: {solver} did not solve the system (its relative residual is "
-                f"{left / max(size, left):.1g}); take ksp_type cg or pc_type cholesky, or drop them"
+                f"{relative:.1g}); take ksp_type cg or pc_type cholesky, or drop them"
             )
 
     @contextlib.contextmanager
@@ -198,7 +205,7 @@ class LinearSolver:
         """Set the solver up. PETSc reads some options only during the first solve."""
         ksp, pc, comm = self._ksp, self._ksp.getPC(), self._numbering.comm
         settings: dict[str, Any] = {}
-        ksp.setTolerances(rtol=self._tolerance, atol=0.0, max_it=2000)
+        ksp.setTolerances(rtol=self._tolerance, atol=0.0, max_it=_MAX_CG_ITERATIONS)
         ksp.setErrorIfNotConverged(True)
         alone, has_mumps = comm.size == 1, PETSc.Sys.hasExternalPackage("mumps")
         if not self._direct or not (alone or has_mumps):
@@ -207,15 +214,15 @@ class LinearSolver:
         else:
             ksp.setType("preonly")
             pc.setType("cholesky")
-            if alone and (self._numbering.owned <= _SMALL or not has_mumps):
+            if alone and (self._numbering.owned <= _MAX_SIZE_WITHOUT_MUMPS or not has_mumps):
                 pc.setFactorOrdering("nd")
                 pc.setFactorPivot(zeropivot=0.0)  # The default is absolute, so it depends on units.
             else:
                 pc.setFactorSolverType("mumps")
-                large = self._dim == 3 and self._x.getSize() > _DISSECTED
-                ordering = (
-                    _METIS if large and PETSc.Sys.hasExternalPackage("metis") else _MINIMUM_FILL
-                )
+                large = self._dim == 3 and self._x.getSize() > _MIN_SIZE_FOR_METIS
+                dissect = large and PETSc.Sys.hasExternalPackage("metis")
+                ordering = _MUMPS_METIS if dissect else _MUMPS_MINIMUM_FILL
+                # ICNTL(7) is the ordering, and ICNTL(14) the spare working memory in per cent.
                 settings = {"mat_mumps_icntl_7": ordering, "mat_mumps_icntl_14": 50}
         with self._options.offered(settings):
             if settings or self._options.given:
@@ -233,7 +240,7 @@ class LinearSolver:
         cause = lines[-1].strip() if lines else "unknown"
         if self._options.given:
             return InputError(f"petsc_options: the solver failed ({cause}); change or drop them")
-        return agreed(
+        return raised_on_all_ranks(
             RuntimeError(
                 f"the linear solver failed ({cause}); try petsc_options={{'pc_type': 'cholesky'}}"
             )

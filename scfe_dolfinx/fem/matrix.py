@@ -14,7 +14,7 @@ from scfe_dolfinx.arrays import Floats, Ints
 def preallocate(
     A: Any, numbers: Ints, rows: Ints, columns: Ints, summed: Callable[[Floats], Floats]
 ) -> Callable[[Floats], None]:
-    """Give a matrix its sparsity, and return what sets its values. Both are collective.
+    """Give a matrix its sparsity, and return the setter of its values. Both are collective.
 
     Args:
         A: A matrix of the type "aij" that has its sizes.

@@ -26,7 +26,7 @@ class PetscOptions:
 
     @contextlib.contextmanager
     def offered(self, defaults: Mapping[str, Any]) -> Iterator[None]:
-        """Hold them in PETSc's database under `PREFIX`, over some defaults."""
+        """Keep the options in PETSc's database under `PREFIX` for a while, over some defaults."""
         database, settings = PETSc.Options(PREFIX), {**defaults, **self.given}
         for key, value in settings.items():
             database[key] = value
@@ -40,7 +40,7 @@ class PetscOptions:
                 del database[key]
 
     def warnings(self, comm: Comm) -> list[str]:
-        """A sentence on those that no solver has read so far. Collective."""
+        """A sentence on the options that no solver has read so far, if any. Collective."""
         used = set().union(*comm.allgather(self._used))
         unused = ", ".join(repr(key) for key in self.given if key not in used)
         sentence = (

@@ -68,7 +68,7 @@ def _element(dim: int, degree: int) -> basix.finite_element.FiniteElement:
 
 @cache
 def reference(dim: int, degree: int) -> Reference:
-    """The tables of one element."""
+    """The tables of the Raviart-Thomas element of a degree on the reference simplex."""
     element = _element(dim, degree)
     slopes = element.tabulate(1, simplex.lagrange(dim, degree - 1).points)
     divergence = np.einsum("iqbi->qb", slopes[1:])

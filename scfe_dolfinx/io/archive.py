@@ -1,4 +1,4 @@
-"""A zip file of NumPy arrays: written atomically and in blocks, and read with suspicion."""
+"""A zip file of NumPy arrays: written atomically and in blocks, and checked as it is read."""
 
 import contextlib
 import math
@@ -12,6 +12,10 @@ import numpy as np
 import numpy.typing as npt
 
 type Array = npt.NDArray[Any]
+
+_MAX_DEFLATE_RATIO = 1032  # Deflate shrinks no data by more.
+_MAX_LENGTH = 2**40  # Along one axis. The size of an empty array does not limit its other axes.
+_SKIPPED_BYTES = 2**24  # Rows that are not wanted are read in pieces of this size, to save memory.
 
 
 class DamagedError(Exception):
@@ -50,7 +54,7 @@ class Reader:
 
     def __init__(self, path: Path) -> None:
         self._size = path.stat().st_size
-        with _damage():
+        with _failures_as_damage():
             self._archive = zipfile.ZipFile(path)
 
     def close(self) -> None:
@@ -63,15 +67,15 @@ class Reader:
         """An array, or one block of its rows.
 
         Args:
-            name: Its name.
+            name: The array's name in the archive.
             kind: NumPy's letters for the kinds of number that it may hold.
             shape: The shape that it must have; `None` allows any length.
             part: Which block of rows to keep, of how many. All bytes pass the checksum.
         """
-        with _damage():
+        with _failures_as_damage():
             info = self._archive.getinfo(f"{name}.npy")
-            # Someone may have repacked the file; deflate shrinks at most 1032 times.
-            factor = 1 if info.compress_type == zipfile.ZIP_STORED else 1032
+            # We store arrays uncompressed, but someone may have repacked the file.
+            factor = 1 if info.compress_type == zipfile.ZIP_STORED else _MAX_DEFLATE_RATIO
             if info.file_size > factor * min(info.compress_size, self._size):
                 raise DamagedError(f"{name} declares more bytes than the file has")
             with self._archive.open(info) as entry:
@@ -82,7 +86,7 @@ class Reader:
                 fits = len(found) == len(shape) and all(
                     wanted in (None, length) for wanted, length in zip(shape, found, strict=True)
                 )
-                if fortran or dtype.kind not in kind or not fits or max(found) > 2**40:
+                if fortran or dtype.kind not in kind or not fits or max(found) > _MAX_LENGTH:
                     raise DamagedError(f"{name} has the wrong shape or type: {found}, {dtype}")
                 first, last = (found[0] * (part[0] + k) // part[1] for k in (0, 1))
                 row = math.prod(found[1:]) * dtype.itemsize
@@ -93,12 +97,12 @@ class Reader:
 
 
 def _skip(entry: Any, count: int) -> None:
-    for done in range(0, count, 2**24):
-        entry.read(min(count - done, 2**24))
+    for done in range(0, count, _SKIPPED_BYTES):
+        entry.read(min(count - done, _SKIPPED_BYTES))
 
 
 @contextlib.contextmanager
-def _damage() -> Iterator[None]:
+def _failures_as_damage() -> Iterator[None]:
     try:
         yield
     except (PermissionError, IsADirectoryError, DamagedError):

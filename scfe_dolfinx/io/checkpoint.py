@@ -11,7 +11,7 @@ from scfe_dolfinx.io import saved_file
 from scfe_dolfinx.parallel import Comm, collective_errors
 from scfe_dolfinx.solution.result import Result
 
-_TIME_SHARE = 0.025
+_TIME_SHARE = 0.025  # Writing may take this share of a run's time, which no user will notice.
 
 
 class Checkpoint:
@@ -21,7 +21,7 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint: found {path!r}; give the path of a file")
         self._path, self._comm = Path(path), comm
-        self._started, self._spent, self._last = time.perf_counter(), 0.0, 0.0
+        self._started, self._spent, self._last_duration = time.perf_counter(), 0.0, 0.0
         with collective_errors(comm):
             try:
                 if self._path.is_dir():
@@ -37,11 +37,11 @@ class Checkpoint:
     def offer(self, collect: Callable[[], Result]) -> None:
         """Write the state, unless that would take too much of the run."""
         allowed = _TIME_SHARE * (time.perf_counter() - self._started)
-        if self._comm.bcast(self._spent + 2 * self._last <= allowed):
+        if self._comm.bcast(self._spent + 2 * self._last_duration <= allowed):
             before = time.perf_counter()
             self.write(collect())
-            self._last = time.perf_counter() - before
-            self._spent += self._last
+            self._last_duration = time.perf_counter() - before
+            self._spent += self._last_duration
 
     def write(self, result: Result) -> None:
         """Write a result now."""

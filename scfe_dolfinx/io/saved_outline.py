@@ -8,22 +8,25 @@ import numpy as np
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader
 from scfe_dolfinx.problem.outline import Outline, Part
 
-_WORDS = "regions", "boundaries", "axes", "distributions", "quantities"
-_LINKS = "cells", "region", "facets", "boundary"
+_HEADER_FIELDS = "regions", "boundaries", "axes", "distributions", "quantities"
+_INDEX_ARRAYS = "cells", "region", "facets", "boundary"
 
 
 def stored_outline(outline: Outline, arrays: dict[str, Array]) -> dict[str, Any]:
     """The entry "outline" of the header. Its arrays are added to `arrays`."""
     arrays["outline/x"] = outline.x
-    arrays |= {f"outline/{name}": getattr(outline, name).astype(np.int32) for name in _LINKS}
-    return {name: getattr(outline, name) for name in _WORDS}
+    arrays |= {f"outline/{name}": getattr(outline, name).astype(np.int32) for name in _INDEX_ARRAYS}
+    return {name: getattr(outline, name) for name in _HEADER_FIELDS}
 
 
 def read_outline(reader: Reader, entry: Mapping[str, Any], N: int) -> Outline:
-    """The inverse."""
+    """The outline of a problem with N parameters, from its entry in the header and its arrays."""
     axes, distributions = str(entry["axes"]), list(map(str, entry["distributions"]))
     regions, boundaries = (
-        [Part(str(name), float(size), tuple(map(str, said))) for name, size, said in entry[key]]
+        [
+            Part(str(name), float(size), tuple(map(str, statements)))
+            for name, size, statements in entry[key]
+        ]
         for key in ("regions", "boundaries")
     )
     x = reader.array("outline/x", "f", (None, len(axes)))
@@ -32,7 +35,8 @@ def read_outline(reader: Reader, entry: Mapping[str, Any], N: int) -> Outline:
     region = reader.array("outline/region", "i", (len(cells),))
     boundary = reader.array("outline/boundary", "i", (len(facets),))
     links = (cells, len(x)), (facets, len(x)), (region, len(regions)), (boundary, len(boundaries))
-    if len(distributions) != N or not all(0 <= own.min() <= own.max() < n for own, n in links):
+    in_range = (0 <= indices.min() <= indices.max() < count for indices, count in links)
+    if len(distributions) != N or not all(in_range):
         raise DamagedError("its outline names what does not exist")
     quantities = {name: str(words) for name, words in entry["quantities"].items()}
     return Outline(

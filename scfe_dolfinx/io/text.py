@@ -8,7 +8,7 @@ from pathlib import Path
 from scfe_dolfinx.errors import InputError
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -73,7 +73,7 @@ def decode(data: bytes) -> str:
 
 def detect_encoding(data: bytes) -> str:
     """The encoding given by a byte-order mark, or by the zero byte of a first ASCII character."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     if len(data) >= 2 and data[:2].count(0) == 1:

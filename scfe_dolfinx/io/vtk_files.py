@@ -22,8 +22,8 @@ from scfe_dolfinx.parallel import Comm, any_size, collective_errors
 from scfe_dolfinx.solution.surrogate import Surrogate
 
 _CELL_TYPES = {2: CellType.triangle, 3: CellType.tetrahedron}
-_LINEAR = {2: "triangle", 3: "tetra"}
-_LAGRANGE = {2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}
+_LINEAR_CELL_NAMES = {2: "triangle", 3: "tetra"}
+_LAGRANGE_CELL_NAMES = {2: "VTK_LAGRANGE_TRIANGLE", 3: "VTK_LAGRANGE_TETRAHEDRON"}
 
 
 def write_fields(surrogate: Surrogate, folder: str | os.PathLike[str]) -> None:
@@ -77,9 +77,9 @@ def _in_vtk_order(x: Floats, cells: Ints, degree: int) -> Ints:
     order = np.argsort(cell_perm_vtk(_CELL_TYPES[dim], len(X)))
     result = np.empty(cells.shape, np.int32 if cells.size < 2**31 else np.int64)
     for part in chunks(len(cells), X.size):
-        own = cells[part]
-        inverted = np.linalg.det(simplex.Simplices(x[own[:, : dim + 1]]).edges) < 0
-        result[part] = np.where(inverted[:, None], own[:, mirrored[order]], own[:, order])
+        batch = cells[part]
+        inverted = np.linalg.det(simplex.Simplices(x[batch[:, : dim + 1]]).edges) < 0
+        result[part] = np.where(inverted[:, None], batch[:, mirrored[order]], batch[:, order])
     return result
 
 
@@ -92,7 +92,7 @@ def _write(
     on_nodes: dict[str, Floats],
     on_cells: dict[str, Floats],
 ) -> None:
-    """One file from the ranks' blocks of rows."""
+    """Gather the ranks' blocks of rows, and write them as one file. Collective."""
 
     def gathered(array: npt.NDArray[Any]) -> npt.NDArray[Any]:
         return np.concatenate(any_size(comm).gather(array) or [array[:0]])
@@ -104,7 +104,7 @@ def _write(
         if comm.rank == 0:
             import meshio  # It is slow to load, and most runs from Python write no fields.
 
-            kind = (_LINEAR if degree == 1 else _LAGRANGE)[dim]
+            kind = (_LINEAR_CELL_NAMES if degree == 1 else _LAGRANGE_CELL_NAMES)[dim]
             cells = _in_vtk_order(x, cells, degree)
             x = np.pad(x, ((0, 0), (0, 3 - dim)))
             mesh = meshio.Mesh(x, [(kind, cells)], point_data, cell_data)

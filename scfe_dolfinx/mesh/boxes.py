@@ -17,7 +17,7 @@ _NUMBERS_PER_PAIR = 16
 def meeting_pairs(low: Floats, high: Floats) -> Iterator[tuple[Ints, Ints]]:
     """Each pair of distinct boxes that meet, once and in batches, from their corners (n, d)."""
     depth = (len(low) - 1).bit_length()
-    leaves = _halved((low + high) / 2, depth)
+    leaves = _leaf_order((low + high) / 2, depth)
     # The tree is full, so some boxes come twice. NaN makes the second copy meet nothing.
     corners = np.full((2, low.shape[1], len(leaves)), np.nan)
     corners[:, :, np.unique(leaves, return_index=True)[1]] = low.T, high.T
@@ -43,8 +43,8 @@ def meeting_pairs(low: Floats, high: Floats) -> Iterator[tuple[Ints, Ints]]:
         yield from descend(level, siblings, siblings + 1)
 
 
-def _halved(centres: Floats, depth: int) -> Ints:
-    """2^depth rows of `centres`, with each among them, halved again and again at a median."""
+def _leaf_order(centres: Floats, depth: int) -> Ints:
+    """The box at each of the 2^depth leaves, from median splits of `centres`. Some come twice."""
     order = np.arange(2**depth) * len(centres) >> depth
     for level in range(depth):
         groups = order.reshape(2**level, -1)

@@ -20,7 +20,7 @@ from scfe_dolfinx.parallel import Comm, allreduce, persistent
 # So many solutions and problems hold a mesh at one time. They take about a sixth of the supply.
 HELD_MESHES = 32
 # With this many to spare, a run has room for its meshes, spaces and solvers.
-_SPARE = 100
+_SPARE_COMMUNICATORS = 100
 
 _HOLDERS: dict[int, list[WeakMethod[Callable[[], None]]]] = defaultdict(list)
 
@@ -54,24 +54,24 @@ def check_supply(comm: Comm) -> None:
 
 
 def _release(comm: Comm, kept: int) -> list[WeakMethod[Callable[[], None]]]:
-    """Release all holders but the latest, and give the list of those."""
+    """Make all holders but the latest `kept` drop their meshes, and return those that remain."""
     holders = _HOLDERS[id(comm)]
     # The ranks may collect their garbage at different times.
     alive = np.flatnonzero(allreduce(comm, [holder() is not None for holder in holders]))
-    surplus = max(len(alive) - kept, 0)
-    for position in alive[:surplus]:
+    excess = max(len(alive) - kept, 0)
+    for position in alive[:excess]:
         if release := holders[position]():
             release()
-    holders[:] = [holders[position] for position in alive[surplus:]]
+    holders[:] = [holders[position] for position in alive[excess:]]
     return holders
 
 
 def _all_have_spare(comm: Comm) -> bool:
-    """MPI cannot be asked how many are left, so take some and give them back."""
+    """Whether all ranks have communicators to spare. MPI cannot say, so take some and free them."""
     taken: list[Comm] = []
     with contextlib.suppress(MPI.Exception):
-        while len(taken) < _SPARE:
+        while len(taken) < _SPARE_COMMUNICATORS:
             taken.append(MPI.COMM_SELF.Dup())
-    for own in taken:
-        own.Free()
-    return comm.allreduce(len(taken) == _SPARE, MPI.LAND)
+    for copy in taken:
+        copy.Free()
+    return comm.allreduce(len(taken) == _SPARE_COMMUNICATORS, MPI.LAND)

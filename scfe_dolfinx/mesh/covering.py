@@ -11,7 +11,10 @@ from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, allreduce
 
-_COARSER = 1.5  # A ratio of volumes between that of equal cells and that of a cell to its half.
+# A cell counts as coarser than another past this ratio of volumes. Equal cells have 1, and a cell
+# and its half have 2.
+_COARSER_RATIO = 1.5
+_LEAST_GROWTH = 1.2  # A refinement is not worth its cost unless the mesh may grow by this factor.
 
 
 def is_as_fine(mesh: MeshRecord, other: MeshRecord) -> bool:
@@ -19,7 +22,7 @@ def is_as_fine(mesh: MeshRecord, other: MeshRecord) -> bool:
     if not len(mesh):
         return True
     cells = Locator(other).find(mesh.centroids(), 0.0, mesh.ancestor)[0]
-    return bool(np.all(mesh.volumes() < _COARSER * other.volumes()[cells]))
+    return bool(np.all(mesh.volumes() < _COARSER_RATIO * other.volumes()[cells]))
 
 
 def covering(
@@ -27,21 +30,21 @@ def covering(
 ) -> MeshRecord:
     """Refine a mesh that all ranks have wherever one of the ranks' own meshes is finer.
 
-    Near `max_cells` the cells that lag most go first, and at it the refinement ends. Collective.
+    The refinement ends near `max_cells`, with the relatively coarsest cells first. Collective.
     """
-    if len(start) * 1.2 > max_cells:
+    if len(start) * _LEAST_GROWTH > max_cells:
         return start
     others = [(Locator(mesh), mesh.volumes()) for mesh in {m.digest: m for m in meshes}.values()]
-    live, record, fresh = None, start, np.arange(len(start))
-    while len(record) * 1.2 <= max_cells:
-        x, volumes = record.centroids()[fresh], record.volumes()
-        finest = np.full(len(fresh), np.inf)
+    live, record, unchecked = None, start, np.arange(len(start))
+    while len(record) * _LEAST_GROWTH <= max_cells:
+        x, volumes = record.centroids()[unchecked], record.volumes()
+        finest = np.full(len(unchecked), np.inf)
         for locator, sizes in others:
-            finest = np.minimum(finest, sizes[locator.find(x, 0.0, record.ancestor[fresh])[0]])
-        lag = volumes[fresh] / allreduce(comm, finest, MPI.MIN)
+            finest = np.minimum(finest, sizes[locator.find(x, 0.0, record.ancestor[unchecked])[0]])
+        coarseness = volumes[unchecked] / allreduce(comm, finest, MPI.MIN)
         room = (max_cells - len(record)) // (3 * NEW_CELLS)
-        count = min(np.count_nonzero(lag > _COARSER), room)
-        marked = fresh[np.argsort(-lag, kind="stable")[:count]]
+        count = min(np.count_nonzero(coarseness > _COARSER_RATIO), room)
+        marked = unchecked[np.argsort(-coarseness, kind="stable")[:count]]
         if not len(marked):
             break
         if live is None:
@@ -50,5 +53,5 @@ def covering(
         live = live.refined(marked)
         record = live.record
         split = record.volumes() < 0.75 * volumes[live.origin]
-        fresh = np.arange(len(record)) if room < len(fresh) else np.flatnonzero(split)
+        unchecked = np.arange(len(record)) if room < len(unchecked) else np.flatnonzero(split)
     return record

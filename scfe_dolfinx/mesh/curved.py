@@ -11,11 +11,11 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh.shapes import FACE_SHAPES, Shape
 
 MAX_ORDER = 5
-"""Of the cells in files. Mesh generators rarely go further."""
+"""The highest order of the cells in a file. Mesh generators rarely go further."""
 
-_SAMPLE = 200  # So many cells settle which node is which, even if some are strongly curved.
-_ROUNDING = 1e-6  # Coordinates in single precision change a volume by up to this share.
-_ON_FACE = 1e-6  # In reference coordinates, which DOLFINx may hold in single precision.
+_SAMPLED_CELLS = 200  # So many settle which node is which, even if some are strongly curved.
+_VOLUME_ROUNDING = 1e-6  # Coordinates in single precision change a volume by up to this share.
+_ON_FACE_TOLERANCE = 1e-6  # In reference coordinates, which DOLFINx may hold in single precision.
 
 
 def change_of_volume(
@@ -23,7 +23,7 @@ def change_of_volume(
 ) -> tuple[str, ...]:
     """The warning, if one is due, about a mesh of the volume `given` that became simplices."""
     share = straight / given - 1 if given else 0.0
-    if not higher_order and abs(share) <= _ROUNDING:
+    if not higher_order and abs(share) <= _VOLUME_ROUNDING:
         return ()
     cause = (
         "cells of second or higher order are read by their vertices"
@@ -31,7 +31,7 @@ def change_of_volume(
         else "faces that are not plane are split into plane triangles"
     )
     what = "area" if dim == 2 else "volume"
-    if abs(share) <= _ROUNDING:
+    if abs(share) <= _VOLUME_ROUNDING:
         return (f"The mesh's {cause}, which leaves its {what} at {given:.6g}.",)
     sentence = (
         f"The mesh's {cause}, which changes its {what} by {100 * share:+.3g}%, from {given:.6g} "
@@ -49,7 +49,7 @@ def reference_nodes(shape: Shape, cells: Ints, x: Floats) -> Floats:
     """
     if cells.shape[1] == shape.size:
         return shape.vertices
-    sample = x[cells[:: len(cells) // _SAMPLE + 1]]
+    sample = x[cells[:: len(cells) // _SAMPLED_CELLS + 1]]
     sample = sample - sample[:, :1]
     matches = []
     for order in range(2, MAX_ORDER + 1):
@@ -77,14 +77,15 @@ def reference_nodes(shape: Shape, cells: Ints, x: Floats) -> Floats:
 def enclosed_volume(shape: Shape, X: Floats, cells: Ints, x: Floats) -> float:
     """The total volume of cells whose nodes, vertices first, lie at X in the reference cell.
 
-    That of one cell is the integral of x . n / d over its faces, which their nodes determine.
+    The volume of a cell is the integral of x . n / d over its faces, which their nodes determine.
     """
     volumes = np.zeros(len(cells))
     for face in shape.faces:
         origin = shape.vertices[face[0]]
         tangents = shape.vertices[face[1 : shape.dim]] - origin
         local = (X - origin) @ np.linalg.pinv(tangents)
-        on_face = np.flatnonzero(np.abs(origin + local @ tangents - X).max(axis=1) < _ON_FACE)
+        off_face = np.abs(origin + local @ tangents - X).max(axis=1)
+        on_face = np.flatnonzero(off_face < _ON_FACE_TOLERANCE)
         outward = np.sign(np.linalg.det([origin - shape.vertices.mean(axis=0), *tangents]))
         table, weights = _face_rule(FACE_SHAPES[len(face)], local[on_face])
         for part in chunks(len(cells), table.size):
@@ -96,7 +97,8 @@ def enclosed_volume(shape: Shape, X: Floats, cells: Ints, x: Floats) -> float:
 
 def _face_rule(face: Shape, nodes: Floats) -> tuple[Floats, Floats]:
     """The nodal basis of a face and its derivatives, (1 + dim, q, nodes), and the q weights."""
-    order = len(nodes) - 1 if face.dim == 1 else int((np.abs(nodes[:, 1]) < _ON_FACE).sum()) - 1
+    on_edge = len(nodes) if face.dim == 1 else int((np.abs(nodes[:, 1]) < _ON_FACE_TOLERANCE).sum())
+    order = on_edge - 1
     powers = np.array(list(itertools.product(range(order + 1), repeat=face.dim)))
     if face.is_simplex:
         powers = powers[powers.sum(axis=1) <= order]

@@ -17,7 +17,7 @@ from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, local_range, take
 
-_SIDE_BY_SIDE = 128  # More functions in one array would cost memory and save no time.
+_FUNCTIONS_PER_BATCH = 128  # More functions in one array would cost memory and save no time.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class FunctionData:
         return replace(self, values=self.values + constants) if np.any(constants) else self
 
     def block(self, comm: Comm) -> "FunctionData":
-        """Share functions that every rank has whole."""
+        """This rank's block of rows, of functions that every rank has whole."""
         cells, dofs = local_range(comm, len(self.mesh)), local_range(comm, len(self.values))
         parts = self.dofmap[cells], self.values[dofs], self.error[cells]
         return FunctionData(self.mesh.block(comm), self.degree, *parts, comm)
@@ -83,7 +83,7 @@ class FunctionData:
         return (matrix @ self.values).reshape(count, components, self.values.shape[1])
 
     def at_rule(self, rule: Quadrature, gradient: bool) -> Floats:
-        """The same at the points of `Quadrature.at_points`."""
+        """Values (m, 1, functions) or gradients (m, d, functions) at a `Quadrature.at_points`."""
         cells = np.asarray(rule.cells)
         return self.at(cells, self.table(cells, rule.X[:, 0], gradient))
 
@@ -97,18 +97,26 @@ def groups_by_mesh(functions: Mapping[int, FunctionData]) -> list[list[int]]:
 
 
 def by_mesh(functions: Mapping[int, FunctionData]) -> Iterator[tuple[list[int], FunctionData]]:
-    """Batches of those groups, each with its functions side by side and the sum of their errors."""
-    batches = (itertools.batched(group, _SIDE_BY_SIDE) for group in groups_by_mesh(functions))
+    """Batches of functions on one mesh: their keys, and the functions as columns of one array.
+
+    The `error` of a batch is the sum of its functions' errors.
+    """
+    batches = (
+        itertools.batched(group, _FUNCTIONS_PER_BATCH) for group in groups_by_mesh(functions)
+    )
     for keys in map(list, itertools.chain.from_iterable(batches)):
-        first, *others = own = [functions[key] for key in keys]
+        first, *others = batch = [functions[key] for key in keys]
         if others:
-            values = np.hstack([data.values for data in own])
-            first = replace(first, values=values, error=np.sum([d.error for d in own], axis=0))
+            values = np.hstack([data.values for data in batch])
+            first = replace(first, values=values, error=np.sum([d.error for d in batch], axis=0))
         yield keys, first
 
 
 def transferred(data: FunctionData, mesh: LiveMesh, degree: int, dofmap: Ints) -> Floats:
-    """Interpolate functions on a mesh whose `origin` names its cells: (dofs, K). Collective."""
+    """Interpolate functions on a new mesh: (dofs, functions). Collective.
+
+    `mesh.origin` gives the cell of `data.mesh` that holds each new cell.
+    """
     local, record = data.local, mesh.record
     corners, numbers = take(mesh.comm, [local.mesh.x[local.mesh.cells], data.dofmap], mesh.origin)
     if mesh.comm.size == 1:
@@ -122,7 +130,8 @@ def transferred(data: FunctionData, mesh: LiveMesh, degree: int, dofmap: Ints) -
         vertices = record.geometry(part).vertices
         X = nodes
         if not np.array_equal(vertices, corners[part]):
-            # Rounding to the halves that they are keeps the transfer exact far from the origin.
+            # New vertices have reference coordinates 0, 1/2 or 1. Rounding to those keeps the
+            # transfer exact far from the origin.
             X = np.round(2 * simplex.Simplices(corners[part]).pull_back(vertices)) / 2
             X = simplex.barycentric(nodes) @ X
         values[dofmap[part]] = simplex.shape_values(data.degree, X) @ source[numbers[part]]

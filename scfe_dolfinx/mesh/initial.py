@@ -14,6 +14,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -29,7 +30,9 @@ UNTAGGED = np.iinfo(np.int64).min
 # Mesh generators leave vertices of the axis up to this share of the domain's size beside it.
 AXIS_TOLERANCE = 1e-10
 # Nodes within this many roundings of the coordinates from their straight cell lie on it.
-_ROUNDINGS = 64
+_STRAIGHT_ROUNDINGS = 64
+# Below this share of diameter^d, the volume of a cell is only rounding.
+_FLAT_VOLUME = 1e-13
 
 _FILE_WARNINGS: WeakKeyDictionary[mesh.Mesh, tuple[str, ...]] = WeakKeyDictionary()
 
@@ -66,7 +69,7 @@ def coordinate_element(dim: int) -> Any:
 def geometry_dofmap(msh: mesh.Mesh) -> Ints:
     """The rows of `msh.geometry.x` that belong to each cell, (cells, nodes)."""
     geometry = msh.geometry
-    # DOLFINx 0.10 has only the second, which later versions deprecate.
+    # DOLFINx 0.10 has only `dofmap`, which later versions deprecate.
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
@@ -75,7 +78,7 @@ def simplex_mesh(comm: Comm, cells: Ints, x: Floats, partitioner: Any = None) ->
     element = coordinate_element(x.shape[1])
     cells, x = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(x, float)
     # The public function takes three times as long, since its bindings first try to read every
-    # row as the array of a cell type. Where the private signature differs, it does the work.
+    # row as the array of a cell type. It is the fallback if the private signature differs.
     if partitioner is not None or comm.size == 1:
         with suppress(TypeError, AttributeError):
             maps = [fem.coordinate_element(element.basix_element)._cpp_object]
@@ -87,6 +90,15 @@ def simplex_mesh(comm: Comm, cells: Ints, x: Floats, partitioner: Any = None) ->
 def keep_warnings(msh: mesh.Mesh, sentences: tuple[str, ...]) -> None:
     """Let each `InitialMesh` of a mesh know the warnings that reading its file gave."""
     _FILE_WARNINGS[msh] = sentences
+
+
+def near_axis(x: Floats) -> NDArray[np.bool_]:
+    """Whether each of a mesh's vertices (n, d) has r = 0 by `AXIS_TOLERANCE`, or r < 0."""
+    return x[:, 0] <= _axis_distance(x)
+
+
+def _axis_distance(x: Floats) -> float:
+    return AXIS_TOLERANCE * np.ptp(x, axis=0).max()
 
 
 def components(count: int, tails: Ints, heads: Ints) -> Ints:
@@ -122,12 +134,12 @@ class InitialMesh:
         nodes = msh.geometry.index_map().size_local
         numbers = np.asarray(msh.geometry.input_global_indices)
         x = allgather_rows(self.comm, msh.geometry.x[:nodes, :dim].astype(float))
-        known = allgather_rows(self.comm, numbers[:nodes])
+        input_numbers = allgather_rows(self.comm, numbers[:nodes])
         if not np.isfinite(x).all():
             raise InputError("msh: it has NaN among its coordinates; mesh it again")
-        order = np.lexsort((known, *x.T[::-1]))
-        renumber = np.zeros(known.max(initial=0) + 1, dtype=np.int32)
-        renumber[known[order]] = np.arange(len(order))
+        order = np.lexsort((input_numbers, *x.T[::-1]))
+        renumber = np.zeros(input_numbers.max(initial=0) + 1, dtype=np.int32)
+        renumber[input_numbers[order]] = np.arange(len(order))
         cells = renumber[allgather_rows(self.comm, numbers[geometry_dofmap(msh)[: self._owned]])]
         if not len(cells):
             raise InputError("msh: it has no cells; mesh it again")
@@ -138,12 +150,12 @@ class InitialMesh:
         corners: Ints = np.arange(dim + 1, dtype=np.int8)[None]
         if not self._affine:
             x, cells, parents, corners = self._as_simplices(x, cells)
-        turns = np.argsort(cells, axis=1)
-        cells = np.take_along_axis(cells, turns, axis=1)
+        vertex_order = np.argsort(cells, axis=1)
+        cells = np.take_along_axis(cells, vertex_order, axis=1)
         order = np.lexsort(cells.T[::-1])
         # For each cell, the user's cell that it lies in, and which corners of that it has.
         self._parents = parents[order]
-        self._corners = np.take_along_axis(corners, turns, axis=1)[order]
+        self._corners = np.take_along_axis(corners, vertex_order, axis=1)[order]
         self.x: Floats = x
         self.cells: Ints = cells[order]
         self._check_cells()
@@ -186,7 +198,10 @@ class InitialMesh:
         return areas[np.arange(len(facets)), self.facet_face[facets]]
 
     def facets_under(self, ancestor: Ints, masks: Ints) -> Ints:
-        """The facet that each face of refined cells lies on, or -1: (cells, d + 1)."""
+        """The initial facet that each face of refined cells lies on, or -1: (cells, d + 1).
+
+        `ancestor` and `masks` are those of a `MeshRecord`.
+        """
         dim = self.dim
         face_of_mask = np.full(2 ** (dim + 1), -1, dtype=np.int8)
         face_of_mask[(2 ** (dim + 1) - 1) ^ (1 << np.arange(dim + 1))] = np.arange(dim + 1)
@@ -262,20 +277,24 @@ class InitialMesh:
         by_face = allgather_rows(self.comm, dense[facets[: self._owned]])[self._parents]
         masks = (1 << self._corners.astype(np.int16))[:, simplex.face_vertices(self.dim)].sum(2)
         values = np.full(len(self.facet_cell), UNTAGGED)
-        for own, face in zip(by_face.T, faces, strict=True):
+        for face_tags, face in zip(by_face.T, faces, strict=True):
             cells, sides = np.nonzero(masks & ~sum(1 << corner for corner in face) == 0)
-            np.maximum.at(values, self.facets[cells, sides], own[cells])
+            np.maximum.at(values, self.facets[cells, sides], face_tags[cells])
         return values
 
     def _shares_topology(self, topology: Any) -> bool:
-        """Whether it is that of the user's mesh, which DOLFINx may wrap in several objects."""
+        """Whether a topology is the user's mesh's, which DOLFINx may wrap in several objects."""
         if topology.dim != self.dim:
             return False
         ours, theirs = (t.connectivity(self.dim, 0) for t in (self.source.topology, topology))
         return np.may_share_memory(ours.offsets, theirs.offsets)
 
     def _as_simplices(self, x: Floats, cells: Ints) -> tuple[Floats, Ints, Ints, Ints]:
-        """Sorted vertices and simplices, and for each of these its cell and its corners there."""
+        """Split and straighten the cells.
+
+        Returns the sorted vertices, the simplices, and for each simplex the cell that it comes from
+        and which corners of that cell it has.
+        """
         shape, vertices = self._shape, cells[:, : self._shape.size]
         try:
             (pieces,), points, _ = splitting.split([(shape, vertices)], x)
@@ -286,7 +305,7 @@ class InitialMesh:
         if shape.is_simplex:
             bulge = np.abs(shape.vertex_weights(X) @ x[vertices] - x[cells]).max()
             rounding = np.finfo(self.source.geometry.x.dtype).eps * np.abs(x).max()
-            self._affine = bulge <= _ROUNDINGS * rounding
+            self._affine = bulge <= _STRAIGHT_ROUNDINGS * rounding
         given = curved.enclosed_volume(shape, X, cells, x)
         straight = float(Simplices(points[simplices]).volume.sum())
         self.warnings = curved.change_of_volume(self.dim, given, straight, len(X) > shape.size)
@@ -301,7 +320,7 @@ class InitialMesh:
 
     def _check_cells(self) -> None:
         geometry = self.geometry()
-        flat = geometry.volume <= 1e-13 * geometry.diameter**self.dim
+        flat = geometry.volume <= _FLAT_VOLUME * geometry.diameter**self.dim
         if flat.any():
             place = describe_place(geometry.vertices[flat.argmax()].mean(axis=0))
             raise InputError(
@@ -310,18 +329,19 @@ class InitialMesh:
             )
 
     def _find_axis(self) -> Ints:
+        """Move the vertices near the axis onto it, and say for each facet whether it lies there."""
         if self.dim != 2:
             raise InputError(
                 "axisymmetric: the mesh is in 3D; give the section in (r, z) as a 2D mesh, or "
                 "leave the option out"
             )
-        radius, tolerance = self.x[:, 0], AXIS_TOLERANCE * np.ptp(self.x, axis=0).max()
-        if radius.min() < -tolerance:
+        radius = self.x[:, 0]
+        if radius.min() < -_axis_distance(self.x):
             raise InputError(
                 f"axisymmetric: the radius is negative at {describe_place(self.x[radius.argmin()])}"
                 "; the first coordinate is r and the second z, so mesh only the half with r >= 0"
             )
-        radius[radius <= tolerance] = 0
+        radius[near_axis(self.x)] = 0
         ends = self.facet_vertices(np.arange(len(self.on_boundary)))
         return (radius[ends] == 0).all(axis=1)
 

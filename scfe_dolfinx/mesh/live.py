@@ -16,8 +16,8 @@ from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.parallel import Comm, take
 
-# Partitioning costs about as much as a solve, so a mesh is cut anew only past this imbalance.
-_IMBALANCE = 1.1
+# Partitioning costs about as much as a solve, so it is repeated only past this imbalance.
+_MAX_IMBALANCE = 1.1
 # About how many cells a marked one adds, with the closure, in either dimension.
 NEW_CELLS = 3
 
@@ -30,7 +30,7 @@ class LiveMesh:
         comm: The ranks that share it.
         msh: The DOLFINx mesh, with a layer of ghost cells.
         record: This rank's cells in DOLFINx's order: the owned ones, then the ghosts.
-        origin: For each of them, the global number of the cell that it was made from.
+        origin: For each of those cells, the global number of the cell that it was made from.
     """
 
     comm: Comm
@@ -79,16 +79,17 @@ class LiveMesh:
             lengths = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2)
             halved = halved[lengths >= (1 - 1e-6) * lengths.max(axis=1, keepdims=True)]
         chosen[halved] = True
-        recut = max(loads) > _IMBALANCE * np.mean(loads) or not _has_ghosts(self.msh, comm)
-        options = {"partitioner": _partitioner(comm)} if recut else {}
+        unbalanced = max(loads) > _MAX_IMBALANCE * np.mean(loads)
+        repartition = unbalanced or not _has_ghosts(self.msh, comm)
+        options = {"partitioner": _partitioner(comm)} if repartition else {}
         msh, parents, _ = mesh.refine(self.msh, np.flatnonzero(chosen).astype(np.int32), **options)
         first = topology.index_map(old.dim).local_range[0]
         made_from = np.asarray(msh.topology.original_cell_index)
         (origin,) = take(comm, [parents.astype(np.int64) + first], made_from)
         x, cells = _arrays(msh)
-        own = slice(self.owned)
+        owned = slice(self.owned)
         corners, masks, ancestor = take(
-            comm, [old.x[old.cells[own]], old.masks[own], old.ancestor[own]], origin
+            comm, [old.x[old.cells[owned]], old.masks[owned], old.ancestor[owned]], origin
         )
         for part in chunks(len(cells), 32):
             # A new vertex is an old one or an edge's midpoint: its weights are 0, 1/2 or 1.
@@ -98,12 +99,12 @@ class LiveMesh:
 
 
 def _arrays(msh: mesh.Mesh) -> tuple[Floats, Ints]:
-    """Copies, since a view would keep the mesh alive."""
+    """The vertices and cells of a mesh, as copies, since a view would keep the mesh alive."""
     return msh.geometry.x[:, : msh.topology.dim].copy(), geometry_dofmap(msh).copy()
 
 
 def _has_ghosts(msh: mesh.Mesh, comm: Comm) -> bool:
-    """DOLFINx keeps ghosts through a refinement in place only if it sees some."""
+    """Whether any rank has ghosts. Without any, a refinement in place makes none. Collective."""
     return comm.allreduce(msh.topology.index_map(msh.topology.dim).num_ghosts) > 0
 
 

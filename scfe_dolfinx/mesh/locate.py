@@ -21,7 +21,7 @@ def rounding_of(x: Floats) -> float:
 
 
 def reach_of(x: Floats) -> float:
-    """How far outside such a domain a point may lie, and still count as on its boundary."""
+    """How far outside the domain with the extreme points x a point still counts as inside."""
     return 1000 * rounding_of(x)
 
 
@@ -40,7 +40,7 @@ def as_place(x: npt.ArrayLike, where: str, dim: int | None = None) -> Floats:
 
 
 def check_inside(initial: InitialMesh, x: Floats, where: str) -> Floats:
-    """`as_place`, unless the point is outside the domain."""
+    """The coordinates of a point that a user gave. One outside the domain is refused."""
     place, reach = as_place(x, where, initial.dim), reach_of(initial.x)
     if Locator(MeshRecord.initial(initial)).find(place[None], reach)[1][0] > reach / 2:
         raise InputError(
@@ -51,7 +51,7 @@ def check_inside(initial: InitialMesh, x: Floats, where: str) -> Floats:
 
 
 class Locator:
-    """Searches one mesh."""
+    """Finds the cells of one mesh that hold given points."""
 
     def __init__(self, mesh: MeshRecord) -> None:
         self.mesh = mesh
@@ -78,13 +78,15 @@ class Locator:
             cells[points[best]] = candidates[best]
 
         if ancestor is not None:
-            whole = np.flatnonzero(self._only_child[ancestor] >= 0)
-            cells[whole], outside[whole] = self._only_child[ancestor[whole]], 0
-        for ranks in ([1], [2, 3], list(range(4, 13))):
+            unrefined = np.flatnonzero(self._only_child[ancestor] >= 0)
+            cells[unrefined], outside[unrefined] = self._only_child[ancestor[unrefined]], 0
+        # The cell with the nearest centroid holds most points, so try the others only for the rest.
+        for neighbours in ([1], [2, 3], list(range(4, 13))):
             points = np.flatnonzero(outside)
-            if len(points) and ranks[-1] <= len(self.mesh):
+            if len(points) and neighbours[-1] <= len(self.mesh):
                 try_cells(
-                    np.repeat(points, len(ranks)), self._tree.query(x[points], ranks)[1].ravel()
+                    np.repeat(points, len(neighbours)),
+                    self._tree.query(x[points], neighbours)[1].ravel(),
                 )
         points = np.flatnonzero(outside)
         if len(points):  # Thin or strongly graded cells, or points outside: ask every cell.
@@ -93,7 +95,7 @@ class Locator:
             for part in chunks(len(near), 64):
                 found = tree.query_ball_point(self._centroids[near[part]], radii[near[part]])
                 pairs = np.fromiter(itertools.chain.from_iterable(found), dtype=np.int64)
-                try_cells(points[pairs], np.repeat(near[part], [len(own) for own in found]))
+                try_cells(points[pairs], np.repeat(near[part], list(map(len, found))))
         return cells, outside
 
     def reference(self, cells: Ints, x: Floats) -> Floats:
@@ -123,6 +125,7 @@ class Locator:
 
     @cached_property
     def _only_child(self) -> Ints:
+        """For each initial cell, its number in this mesh, or -1 if it was refined."""
         ancestor = self.mesh.ancestor
         child = np.bincount(ancestor, np.arange(len(ancestor))).astype(np.int64)
         return np.where(np.bincount(ancestor) == 1, child, -1)

@@ -7,9 +7,9 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.parallel import Comm, allgather_rows, allreduce
 
-_BINS = 4096
+_BINS = 4096  # With 64 for each power of two, they reach down to 2^-64 of the largest entry.
 # Indicators that agree to this relative size are marked alike, so symmetric meshes stay so.
-_TIE = 1e-6
+_TIE_TOLERANCE = 1e-6
 
 
 def doerfler_threshold(comm: Comm, squares: Floats, theta: float) -> float:
@@ -29,4 +29,4 @@ def doerfler_threshold(comm: Comm, squares: Floats, theta: float) -> float:
     last = int(np.searchsorted(held, wanted))
     candidates = np.sort(allgather_rows(comm, squares[bins == last]))[::-1]
     count = np.searchsorted(np.cumsum(candidates), wanted - (held[last - 1] if last else 0.0))
-    return float(candidates[min(count, len(candidates) - 1)]) * (1 - _TIE)
+    return float(candidates[min(count, len(candidates) - 1)]) * (1 - _TIE_TOLERANCE)

@@ -17,13 +17,13 @@ from scfe_dolfinx.mesh.boxes import meeting_pairs
 from scfe_dolfinx.mesh.initial import InitialMesh, components
 from scfe_dolfinx.mesh.points import describe_place
 
-# A gap is rounding if it is below both shares: of the domain's size, which allows for coordinates
-# in single precision, and of the least height of the cells beside it, which spares thin layers.
-_OF_DOMAIN, _OF_CELL = 3e-7, 1e-3
+# A gap is only rounding if it is below both of the next two shares.
+_GAP_SHARE_OF_DOMAIN = 3e-7  # Of the domain's size. It allows for coordinates in single precision.
+_GAP_SHARE_OF_CELL = 1e-3  # Of the least height of the cells beside it, which spares thin layers.
 # Two facets with a common node face each other if the cosine between their normals is below this.
-_FACING = -0.9
+_FACING_COSINE = -0.9
 # Parts that overlap also touch. Past this many contacts, stop looking for an overlap to report.
-_ENOUGH_CONTACTS = 10_000
+_MAX_CONTACTS = 10_000
 
 _GLUE = "in Gmsh, join the parts with BooleanFragments, and mesh again"
 _OVERLAP = "parts of the mesh overlap at {}, so that region would count twice; " + _GLUE
@@ -74,17 +74,20 @@ def _check_nested(initial: InitialMesh, part: Ints) -> None:
         if not len(near):
             continue
         found = tree.query_ball_point(centres[near], radii[near], p=np.inf)
-        cells = np.repeat(near + some.start, [len(own) for own in found])
+        cells = np.repeat(near + some.start, list(map(len, found)))
         points = np.concatenate(found).astype(int)
         weights = simplex.barycentric(initial.geometry(cells).pull_back(x[points, None])[:, 0])
         # A centre on a facet of the other part must not slip between its two cells.
-        inside = (weights.min(axis=1) > -_OF_DOMAIN) & (part[cells] != points)
+        inside = (weights.min(axis=1) > -_GAP_SHARE_OF_DOMAIN) & (part[cells] != points)
         if inside.any():
             _refuse(_OVERLAP, x[points[inside][:1]])
 
 
 class _Surface:
-    """The boundary facets. Methods take pairs of them, as two rows of their positions."""
+    """The boundary facets. Methods take pairs of them, as positions (2, pairs) among these.
+
+    `slack` is, for each facet, the width below which a gap or an overlap is only rounding.
+    """
 
     def __init__(self, initial: InitialMesh, part: Ints) -> None:
         facets = np.flatnonzero(initial.on_boundary)
@@ -94,7 +97,9 @@ class _Surface:
         geometry = initial.geometry(self.cells)
         self.normals = geometry.normals[np.arange(len(facets)), initial.facet_face[facets]]
         size, rounding = np.ptp(initial.x, axis=0).max(), 16 * np.spacing(abs(initial.x).max())
-        self.slack = rounding + np.minimum(_OF_DOMAIN * size, _OF_CELL * geometry.heights.min(1))
+        self.slack = rounding + np.minimum(
+            _GAP_SHARE_OF_DOMAIN * size, _GAP_SHARE_OF_CELL * geometry.heights.min(1)
+        )
 
     def check(self) -> None:
         """Refuse all contact between facets, other than at common nodes and across a slit."""
@@ -105,73 +110,76 @@ class _Surface:
             if not pairs.size:
                 continue
             if (overlapping := self._overlapping(pairs)).size:
-                _refuse(_OVERLAP, self._smaller(overlapping))
-            flush = self._flush(pairs)
+                _refuse(_OVERLAP, self._smaller_facet(overlapping))
+            coincident = self._coincident(pairs)
             apart = self.part[pairs[0]] != self.part[pairs[1]]
-            if (unglued := apart & (flush | ~self._adjacent(pairs))).any():
+            if (unglued := apart & (coincident | ~self._adjacent(pairs))).any():
                 touching, count = pairs[:, unglued], count + unglued.sum()
-                if count > _ENOUGH_CONTACTS:
+                if count > _MAX_CONTACTS:
                     break
-            closed.append(pairs[:, flush])
+            closed.append(pairs[:, coincident])
         if touching is not None:
-            _refuse(_TOUCH, self._smaller(touching))
+            _refuse(_TOUCH, self._smaller_facet(touching))
         self._check_slits(np.hstack(closed))
 
     def _in_contact(self, pairs: Ints) -> Ints:
         """The pairs with no gap between them, without plain neighbours on one part's surface."""
         first, second = pairs
-        facing = np.einsum("pi,pi->p", self.normals[first], self.normals[second]) < _FACING
-        facing &= self.cells[first] != self.cells[second]
+        cosines = np.einsum("pi,pi->p", self.normals[first], self.normals[second])
+        facing = (cosines < _FACING_COSINE) & (self.cells[first] != self.cells[second])
         pairs = pairs[:, facing | (self.part[first] != self.part[second]) | ~self._adjacent(pairs)]
-        for own in (0, 1):
-            for axes in (self._across_rim, lambda facets: self.normals[facets, None]):
-                pairs = self._gapless(pairs, axes(pairs[own]))
+        for side in (0, 1):
+            for axes in (self._edge_normals, lambda facets: self.normals[facets, None]):
+                pairs = self._gapless(pairs, axes(pairs[side]))
         if self.initial.dim == 3:
-            pairs = self._gapless(pairs, _crossed(*self.x[pairs]))
+            pairs = self._gapless(pairs, _edge_cross_products(*self.x[pairs]))
         return pairs
 
     def _gapless(self, pairs: Ints, axes: Floats) -> Ints:
+        """The pairs that none of their axes (pairs, axes, d) separates."""
         return pairs[:, _gap(self.x[pairs[0]], self.x[pairs[1]], axes) <= self._slack(pairs)]
 
     def _overlapping(self, pairs: Ints) -> Ints:
         """The pairs whose cells reach into each other."""
         for step in range(self.initial.dim):
-            first, second = cells = [self.initial.geometry(own) for own in self.cells[pairs]]
+            first, second = cells = [self.initial.geometry(row) for row in self.cells[pairs]]
             if step < len(cells):
                 axes = cells[step].normals
             else:
-                axes = _crossed(first.vertices, second.vertices)
+                axes = _edge_cross_products(first.vertices, second.vertices)
             pairs = pairs[:, _gap(first.vertices, second.vertices, axes) < -self._slack(pairs)]
         return pairs
 
-    def _flush(self, pairs: Ints) -> Ints:
+    def _coincident(self, pairs: Ints) -> Ints:
         """Whether two facets lie in one plane, and have a piece of it in common."""
         x, normals, slack = self.x[pairs], self.normals[pairs], self._slack(pairs)
         heights = np.einsum("spki,spi->spk", x[::-1] - x[:, :, :1], normals)
-        flush = abs(heights).max(axis=2).min(axis=0) <= slack
-        for own in pairs:
-            flush &= _gap(x[0], x[1], self._across_rim(own)) < -slack
-        return flush
+        coplanar = abs(heights).max(axis=2).min(axis=0) <= slack
+        gaps = np.maximum(*(_gap(x[0], x[1], self._edge_normals(facets)) for facets in pairs))
+        return coplanar & (gaps < -slack)
 
-    def _check_slits(self, flush: Ints) -> None:
-        """Each connected patch of flush facets must have a doubled node."""
-        if not flush.size:
+    def _check_slits(self, coincident: Ints) -> None:
+        """Each connected patch of coincident facets must have a doubled node."""
+        if not coincident.size:
             return
-        first, second = self.nodes[flush]
+        first, second = self.nodes[coincident]
         nodes = np.hstack([first, second])
         hubs = np.repeat(nodes[:, 0], nodes.shape[1])
         patch = components(len(self.initial.x), hubs, nodes.ravel())[nodes[:, 0]]
-        distances = np.linalg.norm(self.x[flush[0], :, None] - self.x[flush[1], None], axis=3)
-        close = distances <= self._slack(flush)[:, None, None]
+        distances = np.linalg.norm(
+            self.x[coincident[0], :, None] - self.x[coincident[1], None], axis=3
+        )
+        close = distances <= self._slack(coincident)[:, None, None]
         doubled = (close & (first[:, :, None] != second[:, None])).any(axis=(1, 2))
         if (hanging := ~np.isin(patch, patch[doubled])).any():
-            _refuse(_HANGING, self._smaller(flush[:, hanging]))
+            _refuse(_HANGING, self._smaller_facet(coincident[:, hanging]))
 
     def _adjacent(self, pairs: Ints) -> Ints:
-        first, second = (np.take(self.nodes.T, own, axis=1) for own in pairs)
+        """Whether the two facets of each pair have a node in common."""
+        first, second = (np.take(self.nodes.T, facets, axis=1) for facets in pairs)
         return (first[:, None] == second).any(axis=(0, 1))
 
-    def _across_rim(self, facets: Ints) -> Floats:
+    def _edge_normals(self, facets: Ints) -> Floats:
         """The directions in each facet that are normal to its own sides."""
         edges = _edges(self.x[facets])
         return edges if self.initial.dim == 2 else np.cross(edges, self.normals[facets, None])
@@ -179,22 +187,24 @@ class _Surface:
     def _slack(self, pairs: Ints) -> Floats:
         return self.slack[pairs].min(axis=0)
 
-    def _smaller(self, pairs: Ints) -> Floats:
+    def _smaller_facet(self, pairs: Ints) -> Floats:
         """The vertices of the smaller facet of the first pair, which tells the place best."""
         return min(self.x[pairs[:, 0]], key=lambda x: np.ptp(x, axis=0).max())
 
 
 def _gap(first: Floats, second: Floats, axes: Floats) -> Floats:
-    """The widest gap between the shadows of two simplices on some axes, (pairs, axes, d).
+    """The widest gap between the projections of two simplices on some axes, (pairs, axes, d).
 
-    It is negative if the shadows overlap on all. Two convex bodies that do not meet have a gap
+    It is negative if they overlap on all axes. Two convex bodies that do not meet have a gap
     along the normal of a face, or along the cross product of two edges.
     """
-    own, other = (
+    projected, other = (
         np.ascontiguousarray(((x - first[:, :1]) @ axes.transpose(0, 2, 1)).transpose(1, 2, 0))
         for x in (first, second)
     )
-    gaps = np.maximum(own.min(axis=0) - other.max(axis=0), other.min(axis=0) - own.max(axis=0))
+    gaps = np.maximum(
+        projected.min(axis=0) - other.max(axis=0), other.min(axis=0) - projected.max(axis=0)
+    )
     lengths = np.sqrt(np.einsum("pai,pai->ap", axes, axes))
     return np.divide(gaps, lengths, out=np.full_like(gaps, -np.inf), where=lengths > 0).max(axis=0)
 
@@ -204,7 +214,7 @@ def _edges(x: Floats) -> Floats:
     return x[:, first] - x[:, second]
 
 
-def _crossed(first: Floats, second: Floats) -> Floats:
+def _edge_cross_products(first: Floats, second: Floats) -> Floats:
     """The cross products of each edge of one simplex with each edge of another."""
     first, second = _edges(first), _edges(second)
     products = np.cross(first[:, :, None], second[:, None])

@@ -32,7 +32,7 @@ class QuadraturePoints:
         return replace(self, x=x)
 
     def singly(self) -> "QuadraturePoints":
-        """The same points, each in a row of its own."""
+        """These points, each in a row of its own: (rows * q, 1, d)."""
         rows = np.repeat(np.arange(len(self)), self.x.shape[1])
         single = QuadraturePoints(self.ancestor, self.x[:, :1], self.normal, self.facet)[rows]
         return replace(single, x=self.x.reshape(-1, 1, self.x.shape[2]))

@@ -12,7 +12,8 @@ from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.tracking import Tracker
 
-_INSIDE = 1e-7  # Far above rounding, and far below what changes a value.
+# A share of the way to the centroid: far above rounding, and far below what changes a value.
+_INWARD_SHIFT = 1e-7
 
 
 class Quadrature:
@@ -22,10 +23,10 @@ class Quadrature:
 
     Args:
         initial: The initial mesh.
-        mesh: A refinement of it.
+        mesh: A refinement of the initial mesh.
         cells: The cells, which may repeat.
         X: Reference points of the cell, (q, d) or (cells, q, d).
-        weights: Their shares of the cell or face, (q,) or (cells, q).
+        weights: The points' shares of the cell or face, (q,) or (cells, q).
         sides: For a rule on faces, which face of each cell.
         facets: For a rule on faces, the initial facet under each.
     """
@@ -103,14 +104,14 @@ class Quadrature:
         return simplex.shape_values(degree, self.X) @ nodal
 
     def gradients(self, degree: int, nodal: Floats) -> Floats:
-        """Their gradients, (cells, q, d, K)."""
+        """The gradients (cells, q, d, K) of functions with nodal values (cells, basis, K)."""
         return self.geometry.gradients(degree, self.X, nodal)
 
     def inside(self) -> QuadraturePoints:
         """`points`, moved a little into their cells so that a search finds them on this side."""
         points = self.points
         centres = self.geometry.vertices.mean(axis=1, keepdims=True)
-        return replace(points, x=points.x + _INSIDE * (centres - points.x))
+        return replace(points, x=points.x + _INWARD_SHIFT * (centres - points.x))
 
     def _on_sides(self, by_face: Floats) -> Floats:
         return by_face[np.arange(len(self)), self.sides]

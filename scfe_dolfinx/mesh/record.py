@@ -21,7 +21,9 @@ from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.simplex import Simplices, face_vertices
 from scfe_dolfinx.parallel import Comm, local_range
 
-_GRAIN = 2.0**-44  # Of the domain's size: far above rounding, and far below any search's reach.
+# Coordinates are hashed to this share of the domain's size: far above rounding, and far below the
+# tolerance of any search.
+_KEY_RESOLUTION = 2.0**-44
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class MeshRecord:
 
     @property
     def dim(self) -> int:
-        """2 or 3."""
+        """The dimension, 2 or 3."""
         return self.x.shape[1]
 
     @cached_property
@@ -65,12 +67,14 @@ class MeshRecord:
     def keys(self) -> npt.NDArray[np.uint64]:
         """A hash of each cell's set of corners, which names it in every mesh that has it.
 
-        They count from the bounding box, so that units and position change no key.
+        Coordinates are relative to the bounding box, so that units and position change no key.
         """
         of_vertices = np.zeros(len(self.x), dtype=np.uint64)
         for coordinate in self.x.T:
             share = (coordinate - coordinate.min()) / np.ptp(coordinate)
-            of_vertices = _scrambled(of_vertices + np.rint((1 + share) / _GRAIN).astype(np.uint64))
+            of_vertices = _scrambled(
+                of_vertices + np.rint((1 + share) / _KEY_RESOLUTION).astype(np.uint64)
+            )
         return _scrambled(np.sum([of_vertices[corner] for corner in self.cells.T], axis=0))
 
     def geometry(self, cells: Ints | slice) -> Simplices:
@@ -97,7 +101,7 @@ class MeshRecord:
         return volumes
 
     def block(self, comm: Comm) -> "MeshRecord":
-        """This rank's rows of every array; see `FunctionData.comm`."""
+        """This rank's block of rows of every array. `cells` keeps the global vertex numbers."""
         rows = local_range(comm, len(self))
         x = self.x[local_range(comm, len(self.x))]
         return MeshRecord(x, self.cells[rows], self.ancestor[rows], self.masks[rows])
@@ -113,7 +117,11 @@ def _scrambled(bits: Ints) -> Ints:
 def simplices(
     initial: InitialMesh, record: MeshRecord, region: npt.NDArray[np.bool_], on_facets: bool
 ) -> tuple[Ints, Ints, QuadraturePoints]:
-    """A mesh's cells or faces in some initial ones: their cells, their vertices, their corners."""
+    """The cells of a mesh within some initial cells, or its faces on some initial facets.
+
+    `region` marks those initial cells or facets. Returns, for each simplex found, its cell in the
+    mesh, the numbers of its vertices, and their coordinates.
+    """
     if not on_facets:
         cells = np.flatnonzero(region[record.ancestor])
         vertices = record.cells[cells]

@@ -17,7 +17,7 @@ class Shape:
 
     @property
     def cell_type(self) -> basix.CellType:
-        """The same for Basix."""
+        """Basix's value for this shape."""
         return basix.CellType[self.name]
 
     @cached_property
@@ -27,12 +27,12 @@ class Shape:
 
     @property
     def dim(self) -> int:
-        """Its dimension."""
+        """The topological dimension."""
         return len(self.topology) - 1
 
     @property
     def size(self) -> int:
-        """The number of its vertices."""
+        """The number of vertices."""
         return len(self.topology[0])
 
     @property
@@ -62,6 +62,6 @@ TETRAHEDRON, HEXAHEDRON = Shape("tetrahedron"), Shape("hexahedron")
 PRISM, PYRAMID = Shape("prism"), Shape("pyramid")
 
 SIMPLICES = (POINT, INTERVAL, TRIANGLE, TETRAHEDRON)
-"""By dimension."""
+"""The simplex of each dimension."""
 FACE_SHAPES = {2: INTERVAL, 3: TRIANGLE, 4: QUADRILATERAL}
-"""By the number of vertices."""
+"""The shape of a face, by its number of vertices."""

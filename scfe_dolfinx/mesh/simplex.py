@@ -41,7 +41,7 @@ def shape_values(degree: int, X: Floats) -> Floats:
 
 
 def shape_gradients(degree: int, X: Floats) -> Floats:
-    """Its gradients on the reference cell: an array (..., d, basis)."""
+    """The reference gradients of the Lagrange basis at points (..., d): (..., d, basis)."""
     element = lagrange(X.shape[-1], degree)
     table = element.tabulate(1, np.ascontiguousarray(X.reshape(-1, X.shape[-1])))
     return table[1:, :, :, 0].transpose(1, 0, 2).reshape(*X.shape, element.dim)
@@ -146,18 +146,19 @@ class Simplices:
         return self._edge_lengths[:, edges].max(axis=2)
 
     @cached_property
-    def _inward(self) -> Floats:
+    def _barycentric_gradients(self) -> Floats:
         return np.concatenate([-self.inverse.sum(axis=1, keepdims=True), self.inverse], axis=1)
 
     @cached_property
     def heights(self) -> Floats:
         """The distance of each vertex from the opposite face, (cells, d + 1)."""
-        return 1 / np.sqrt(np.einsum("cki,cki->ck", self._inward, self._inward))
+        gradients = self._barycentric_gradients
+        return 1 / np.sqrt(np.einsum("cki,cki->ck", gradients, gradients))
 
     @cached_property
     def normals(self) -> Floats:
         """The outer unit normal of each face, (cells, d + 1, d)."""
-        return -self._inward * self.heights[:, :, None]
+        return -self._barycentric_gradients * self.heights[:, :, None]
 
     @cached_property
     def face_areas(self) -> Floats:

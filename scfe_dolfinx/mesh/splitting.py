@@ -17,9 +17,9 @@ from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.shapes import Shape
 
 # A cut whose smallest piece has less than this share of the mean gives way to a better one.
-_SLIVER = 0.1
+_SLIVER_SHARE = 0.1
 # Enough for each vertex of a hexahedron to be its lowest once.
-_ATTEMPTS = 8
+_MAX_ATTEMPTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +27,8 @@ class Pieces:
     """The simplices of each cell, in a table with the same number of places for all cells.
 
     Attributes:
-        simplices: Their vertices, (cells, places, d + 1).
-        corners: The same as vertices of the cell, whose centre comes after its last vertex.
+        simplices: The vertices of the simplices, (cells, places, d + 1).
+        corners: The vertices by their numbers within the cell, whose centre has the last number.
         used: Whether a place holds a simplex, (cells, places).
         valid: For each cell, whether none of its simplices is flat or inverted.
     """
@@ -59,7 +59,7 @@ def split(kinds: Sequence[tuple[Shape, Ints]], x: Floats) -> tuple[list[Pieces],
         InputError: A cell is so distorted that no split fills it.
     """
     rank = np.arange(len(x))
-    for attempt in range(1, _ATTEMPTS + 1):
+    for attempt in range(1, _MAX_ATTEMPTS + 1):
         points, found, failed = x, [], []
         for shape, cells in kinds:
             pieces, points = _split(shape, cells, rank[cells], points)
@@ -90,7 +90,7 @@ def _split(shape: Shape, cells: Ints, ranks: Ints, x: Floats) -> tuple[Pieces, F
     quality = _smallest_piece(shape, nodes, corners, points)
 
     # Neither the other diagonal in 2D nor a cone from the centre in 3D changes a shared face.
-    poor = np.flatnonzero(quality < _SLIVER)
+    poor = np.flatnonzero(quality < _SLIVER_SHARE)
     other = corners[poor]
     if shape.dim == 2:
         other ^= 1
@@ -131,7 +131,7 @@ def _chosen(nodes: Ints, corners: Ints) -> Ints:
 
 
 def _smallest_piece(shape: Shape, nodes: Ints, corners: Ints, points: Floats) -> Floats:
-    """For each cell its least piece over the mean one, which is negative if that is inverted."""
+    """For each cell, the volume of its least piece over the mean; negative if it is inverted."""
 
     def determinants(vertices: Floats) -> Floats:
         return np.linalg.det(vertices[:, :, 1:] - vertices[:, :, :1])

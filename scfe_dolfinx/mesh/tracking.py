@@ -11,16 +11,16 @@ from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.record import MeshRecord
 
 # A place this near a facet is always sought, so that its side does not depend on earlier meshes.
-_ON_FACET = 1e-12
+_ON_FACET_TOLERANCE = 1e-12
 
 
 class Found(NamedTuple):
     """Places in a mesh.
 
     Attributes:
-        cells: The cell of each.
-        X: Its reference coordinates there.
-        outside: How far it lies outside that cell; see `Locator.find`.
+        cells: The cell of each place.
+        X: The reference coordinates of each place in its cell.
+        outside: How far each place lies outside its cell; 0 if inside.
         moved: The places for which `X` may differ from that in the mesh before.
     """
 
@@ -31,7 +31,7 @@ class Found(NamedTuple):
 
 
 class Tracker:
-    """Searches a mesh only for those places whose cell in the last mesh it does not have.
+    """Locates fixed places in one mesh after another, and searches only where cells changed.
 
     The arguments are those of `Locator.find`.
     """
@@ -45,7 +45,7 @@ class Tracker:
 
     @classmethod
     def of(cls, points: QuadraturePoints) -> "Tracker":
-        """That of single points, (rows, 1, d)."""
+        """A tracker of points that are one to a row, (rows, 1, d)."""
         return cls(points.x[:, 0], ancestor=points.ancestor)
 
     def into(self, mesh: MeshRecord, locator: Locator | None = None) -> Found:
@@ -67,6 +67,6 @@ class Tracker:
         ancestor = None if self._ancestor is None else self._ancestor[lost]
         cells[lost], outside[lost] = locator.find(self._x[lost], self._reach, ancestor)
         X[moved] = locator.reference(cells[moved], self._x[moved])
-        self._on_facets[moved] = simplex.barycentric(X[moved]).min(axis=1) < _ON_FACET
+        self._on_facets[moved] = simplex.barycentric(X[moved]).min(axis=1) < _ON_FACET_TOLERANCE
         self._mesh, self._found = mesh, Found(cells, X, outside, moved)
         return self._found

@@ -11,11 +11,16 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.options.strategy import Strategy, positive
 
-# Side errors stay at this share of the tolerance, and a looser tolerance does not loosen them.
-_NEGLIGIBLE, _LOOSE = 1e-2, 1e-2
-_LOOSEST_STATISTICS = 0.02
-_LOOSEST_IMPLIED = 0.1
-_AVERAGED = 3  # A quantity errs about this factor less than the data do at a point.
+# Errors of quadrature, interpolation and linear solves stay at this share of the error they add to.
+_NEGLIGIBLE_SHARE = 1e-2
+# Assumed where `qtol` is missing or absolute. A looser tolerance makes no quadrature coarser.
+_TYPICAL_TOLERANCE = 1e-2
+# Even in a rough run, moments err by no more than this share of the standard deviation.
+_MAX_STATISTICS_ERROR = 0.02
+# However loose `qtol` is, a run without `rtol` aims at no larger relative energy error than this.
+_MAX_IMPLIED_RTOL = 0.1
+_AVERAGING_GAIN = 3  # A quantity errs about this factor less than the data do at a point.
+_MIN_SOLVER_TOLERANCE = 1e-12  # Rounding may keep CG from getting further.
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,7 @@ class BoundGoal:
     """Stop when the bounds on the errors of u and of the quantities are below their tolerances.
 
     Attributes:
-        rtol: For the relative energy error.
+        rtol: The tolerance for the relative energy error.
         qtol: A share of each quantity's root mean square, or absolute tolerances by name.
     """
 
@@ -44,33 +49,39 @@ class BoundGoal:
 
     @property
     def tolerance(self) -> float:
-        """`rtol`, or else about what `qtol` implies, as the errors of u and a dual multiply."""
-        return self.rtol or min(math.sqrt(self._share or _LOOSE), _LOOSEST_IMPLIED)
+        """The relative energy error to aim at.
+
+        Without `rtol` it is about the root of `qtol`, since the error of a quantity is the product
+        of the errors of u and of a dual solution.
+        """
+        qtol = self._relative_qtol or _TYPICAL_TOLERANCE
+        return self.rtol or min(math.sqrt(qtol), _MAX_IMPLIED_RTOL)
 
     @property
     def ratio(self) -> float:
-        """The value of B / |u_I| at which `relative_bound` equals that tolerance."""
+        """The ratio of the absolute bound B to |u_I| at which B / (|u_I| - B) is `tolerance`."""
         return self.tolerance / (1 + self.tolerance)
 
     @property
     def data_tolerance(self) -> float:
-        """What errors of the data are held against. A quantity averages most of them away."""
-        return min(self.tolerance, _AVERAGED * (self._share or 1.0))
+        """The tolerance for relative errors of the data. A quantity averages most of them away."""
+        return min(self.tolerance, _AVERAGING_GAIN * (self._relative_qtol or 1.0))
 
     @property
     def quantity_accuracy(self) -> float:
         """The relative accuracy of the quadrature and interpolation of a quantity."""
-        return _NEGLIGIBLE * min(self.tolerance, self._share or _LOOSE, _LOOSE)
+        qtol = self._relative_qtol or _TYPICAL_TOLERANCE
+        return _NEGLIGIBLE_SHARE * min(self.tolerance, qtol, _TYPICAL_TOLERANCE)
 
     @property
     def statistics_accuracy(self) -> float:
-        """That of moments that cannot be exact, as a share of the standard deviation."""
-        return min(self.tolerance, _LOOSEST_STATISTICS)
+        """The accuracy of moments that cannot be exact, as a share of the standard deviation."""
+        return min(self.tolerance, _MAX_STATISTICS_ERROR)
 
     @property
     def solver_tolerance(self) -> float:
-        """That of iterative solves. The bound holds their error, so it need only be small."""
-        return max(_NEGLIGIBLE * self.quantity_accuracy, 1e-12)
+        """The tolerance of iterative solves. The bound covers their error, so small is enough."""
+        return max(_NEGLIGIBLE_SHARE * self.quantity_accuracy, _MIN_SOLVER_TOLERANCE)
 
     def of_quantity(self, name: str, size: float) -> float:
         """The absolute tolerance of a quantity with this root mean square, or infinity."""
@@ -79,11 +90,11 @@ class BoundGoal:
         return math.inf if self.qtol is None else self.qtol * size
 
     @property
-    def _share(self) -> float | None:
+    def _relative_qtol(self) -> float | None:
         return None if isinstance(self.qtol, Mapping) else self.qtol
 
     def met_by_estimate(self, estimate: float) -> bool:
-        """Never, since the paper's estimate has an unknown constant."""
+        """Always false: the paper's estimate has an unknown constant, so it cannot end this run."""
         return False
 
 
@@ -106,7 +117,7 @@ class EstimateGoal:
         return {"rtol": None, "eps": self.tolerance, "qtol": None}
 
     def met_by_estimate(self, estimate: float) -> bool:
-        """Line 8 of the paper's Algorithm 1."""
+        """Whether the estimate is below `eps`: line 8 of the paper's Algorithm 1."""
         return estimate < self.tolerance
 
 
@@ -116,7 +127,7 @@ _DEFAULT_GOAL = BoundGoal(1e-2, 1e-2)
 
 
 def goal_of(given: Mapping[str, Any], earlier: Goal | None) -> Goal:
-    """From the options `rtol`, `qtol` and `eps`, where `None` keeps an earlier run's value."""
+    """The goal for the options `rtol`, `qtol` and `eps`. `None` keeps an earlier run's value."""
     rtol, qtol, eps = (given[name] for name in ("rtol", "qtol", "eps"))
     if eps is not None:
         if other := "rtol" if rtol is not None else "qtol" if qtol is not None else None:
@@ -142,7 +153,10 @@ def _checked_qtol(qtol: Any) -> float | dict[str, float]:
 
 
 def relative_bound[T: (float, Floats)](ratio: T) -> T:
-    """From B / |u_I| to B / (|u_I| - B), which bounds the error relative to the true solution."""
+    """B / (|u_I| - B), from the ratio of an absolute error bound B to the surrogate's |u_I|.
+
+    It bounds the error relative to the true solution, and is infinite from a ratio of 1 on.
+    """
     with np.errstate(divide="ignore"):
         bound = np.divide(ratio, np.maximum(1 - ratio, 0))
     return bound if isinstance(ratio, np.ndarray) else float(bound)

@@ -5,11 +5,12 @@ from scfe_dolfinx.options.strategy import Strategy
 
 
 def ignored_fields(given: Strategy | None, settings: Settings) -> list[str]:
-    """A sentence for each such field that the user set away from its default."""
+    """A sentence for each field of a strategy that the user set, but that the run ignores."""
     if given is None:
         return []
     defaults = [Strategy(), settings.default_strategy]
-    defaults += [Strategy.paper()] * settings.published
+    if settings.published:
+        defaults.append(Strategy.paper())
     return [
         f"strategy: {name}={getattr(given, name)!r} is ignored, as {reason}; leave it out."
         for name, reason in _reasons(settings).items()
@@ -18,7 +19,7 @@ def ignored_fields(given: Strategy | None, settings: Settings) -> list[str]:
 
 
 def _reasons(settings: Settings) -> dict[str, str]:
-    """Why each ignored field is so."""
+    """The fields of a strategy that a run ignores, each with the reason."""
     never_refined = "a fixed mesh is never refined"
     rules = [
         (

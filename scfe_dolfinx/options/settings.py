@@ -16,9 +16,10 @@ _CHOICES: dict[str, tuple[Any, ...]] = {  # The first is the default.
     "norm": tuple(NORMS),
     "nodes": tuple(FAMILIES),
 }
-# Of the tolerance, for the mean square and for the worst case, which is several times the mean.
-_DATA_SHARES = 0.15, 0.02
-_FOR_UNBOUNDED = {"norm": "l2", "nodes": "leja"}
+# The share of the tolerance that the empirical interpolants of the data may take at first.
+_DATA_SHARE_IN_MEAN_SQUARE = 0.15
+_DATA_SHARE_IN_WORST_CASE = 0.02  # The worst error is several times the mean one.
+_REQUIRED_IF_UNBOUNDED = {"norm": "l2", "nodes": "leja"}
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,13 @@ class Settings:
     def checked(
         cls, given: Mapping[str, Any], earlier: "Settings | None" = None, unbounded: str = ""
     ) -> "Settings":
-        """From the user's options, where `None` is the earlier run's value or the default.
+        """Settings from the user's options. `None` is the earlier run's value, or the default.
 
         `unbounded` names a parameter with an unbounded range, if there is one.
         """
         goal = goal_of(given, earlier.goal if earlier else None)
         before, chosen = earlier.as_dict() if earlier else {}, {}
-        for name, value in _FOR_UNBOUNDED.items() if unbounded else ():
+        for name, value in _REQUIRED_IF_UNBOUNDED.items() if unbounded else ():
             before[name] = value
             if given[name] != value and given[name] in _CHOICES[name]:
                 raise InputError(
@@ -73,7 +74,7 @@ class Settings:
 
     @classmethod
     def from_dict(cls, options: Mapping[str, Any]) -> "Settings":
-        """The inverse of `as_dict`."""
+        """Settings from the mapping that `as_dict` gives and files hold."""
         settings = cls.checked({**options, "strategy": Strategy(**options["strategy"])})
         return replace(settings, surrogate=options["surrogate"])
 
@@ -88,7 +89,7 @@ class Settings:
 
     @property
     def default_strategy(self) -> Strategy:
-        """The strategy of such a run if the user gives none."""
+        """The strategy of a run with this goal and these meshes, if the user gives none."""
         return _completed(Strategy(), self.goal, self.meshes)
 
     @property
@@ -108,8 +109,9 @@ class Settings:
 
     @property
     def data_accuracy(self) -> float:
-        """The relative accuracy that the stand-ins of mixed terms start with."""
-        return _DATA_SHARES[self.norm.pointwise] * self.goal.data_tolerance
+        """The relative accuracy that the empirical interpolants of the data start with."""
+        share = _DATA_SHARE_IN_WORST_CASE if self.norm.pointwise else _DATA_SHARE_IN_MEAN_SQUARE
+        return share * self.goal.data_tolerance
 
     @property
     def solver_tolerance(self) -> float:
@@ -118,7 +120,7 @@ class Settings:
 
 
 def _surrogate(given: Mapping[str, Any], earlier: Settings | None, settings: Settings) -> str:
-    """The kind that the run must take, or "auto" if it may choose."""
+    """The kind of surrogate that the run must take, or "auto" if it may choose."""
     wanted = given["surrogate"]
     if wanted is not None:
         check_choice("surrogate", wanted, ("auto", "polynomial", "reduced"))
@@ -144,10 +146,12 @@ def _surrogate(given: Mapping[str, Any], earlier: Settings | None, settings: Set
 
 
 def _compatible(name: str, value: Any, earlier: Any) -> bool:
+    """Whether a run with this value of an option can go on from one with the earlier value."""
     return value == earlier or (name == "meshes" and "per-point" not in (value, earlier))
 
 
 def _completed(strategy: Strategy, goal: Goal, meshes: str) -> Strategy:
+    """A strategy with the defaults for this goal and these meshes in place of each `None`."""
     defaults = asdict(goal.strategy)
     defaults["fe_estimator"] = "l2" if meshes == "per-point" else "cellwise"
     unset = {name: defaults[name] for name, value in asdict(strategy).items() if value is None}

@@ -1,4 +1,4 @@
-"""The knobs of the algorithm. The paper's variants are values of them."""
+"""The choices within the adaptive algorithm. The paper's variants are values of them."""
 
 import math
 from collections.abc import Collection

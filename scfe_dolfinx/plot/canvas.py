@@ -25,7 +25,7 @@ from scfe_dolfinx.plot.rendering import on_first_rank
 type Target = str | os.PathLike[str] | None
 
 DPI = 100
-LIT = "lit"  # The id of a figure with a lit solid, whose shades would not fit into a palette.
+LIT_SOLID_ID = "lit"  # Marks a figure with a lit solid, whose shades would not fit into a palette.
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -45,7 +45,7 @@ def png_of(figure: Figure) -> bytes:
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
     image, file = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"), io.BytesIO()
-    if figure.get_gid() != LIT:
+    if figure.get_gid() != LIT_SOLID_ID:
         image = image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     image.save(file, "png")
     return file.getvalue()
@@ -67,7 +67,7 @@ def _missing_glyphs_ignored() -> Iterator[None]:
 
 
 def finished(drawn: Figure | Axes, path: Target, comm: Comm | None) -> Figure:
-    """The whole figure, written if there is a path."""
+    """The figure that holds what was drawn, saved first if there is a path."""
     figure = drawn if isinstance(drawn, Figure) else drawn.figure.figure
     if path is not None:
         save(figure, path, comm)
@@ -90,7 +90,7 @@ def literal(text: object) -> str:
 
 
 def note(ax: Axes, text: str) -> None:
-    """Say why there is nothing to draw."""
+    """Write in empty axes why there is nothing to draw."""
     ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes, color="0.3")
     ax.set(xticks=[], yticks=[])
 

@@ -21,8 +21,8 @@ type Runs = Solution | Mapping[str, Solution]
 type Checks = Iterable[tuple[Solution | Record, Verification]]
 type Every = Literal["evaluation", "iteration"]
 
-_DOFS = "degrees of freedom, summed over the points"
-_REDUCED_DOFS = f"{_DOFS} or basis functions"
+_DOFS_LABEL = "degrees of freedom, summed over the points"
+_REDUCED_DOFS_LABEL = f"{_DOFS_LABEL} or basis functions"
 _MARKERS = "osD^vP"
 _PAPER_PARTS = {"estimate": "total estimator", "zeta": "parametric, ζ", "eta": "finite element, η"}
 _QUANTITY_PARTS = {"quantity_error": "the quantity that is farthest from its tolerance"}
@@ -50,13 +50,13 @@ def convergence(
         runs: A solution, or solutions by label.
         path: Where to write the picture.
         every: "evaluation" shows each record, "iteration" the last before each enrichment.
-        slope: That of a reference line, such as -0.5. "optimal" is -degree / dimension.
+        slope: The slope of a reference line, such as -0.5. "optimal" is -degree / dimension.
         ax: Axes to draw into, in place of a new figure.
     """
     labelled, comm = _labelled(runs)
     ax, first = _axes(ax), next(iter(labelled.values()))
     relative = [result_of(run).settings.goal.certified for run in labelled.values()]
-    xlabel = _REDUCED_DOFS if _any_reduced(labelled) else _DOFS
+    xlabel = _REDUCED_DOFS_LABEL if _any_reduced(labelled) else _DOFS_LABEL
     ylabel = "relative energy error" if all(relative) else "estimator"
     if isinstance(runs, Solution):
         records = _records(first, every)
@@ -79,11 +79,11 @@ def convergence(
             ax.axhline(level, color="0.4", lw=1, ls=":", label=name)
     else:
         for k, (label, run) in enumerate(labelled.items()):
-            records = _trained(run) or _records(run, every)
+            records = _reduced_records_with_bound(run) or _records(run, every)
             _line(ax, [(r.dofs, _total(r, relative[k])) for r in records], label, k)
     if slope == "optimal":
         slope = -result_of(first).settings.degree / result_of(first).surrogate.basis.extent.shape[1]
-    _reference(ax, slope)
+    _reference_slope(ax, slope)
     _frame(ax, xlabel, ylabel)
     return canvas.finished(ax, path, comm)
 
@@ -104,7 +104,7 @@ def estimator_and_error(
         runs: Pairs of a solution from `iterate` and what `verify` says of it, or such lists by
             label. To save memory, `solution.history[-1]` may stand for the solution.
         path: Where to write the picture.
-        slope: That of a reference line.
+        slope: The slope of a reference line.
         ax: Axes to draw into.
     """
     ax = _axes(ax)
@@ -113,8 +113,8 @@ def estimator_and_error(
         _line(ax, [(dofs, bound) for dofs, bound, _ in rows], f"{prefix}estimator", k)
         errors = [(dofs, error) for dofs, _, error in rows]
         _line(ax, errors, f"{prefix}error", k, ls="--", markerfacecolor="white")
-    _reference(ax, slope)
-    _frame(ax, _DOFS, "estimator and error")
+    _reference_slope(ax, slope)
+    _frame(ax, _DOFS_LABEL, "estimator and error")
     return canvas.finished(ax, path, None)
 
 
@@ -125,7 +125,7 @@ def effectivity(
     ax = _axes(ax)
     for k, (label, rows) in enumerate(_measured(runs).items()):
         _line(ax, [(dofs, bound / error) for dofs, bound, error in rows if error], label, k)
-    _frame(ax, _DOFS, "effectivity: estimator / error", from_zero=True)
+    _frame(ax, _DOFS_LABEL, "effectivity: estimator / error", from_zero=True)
     return canvas.finished(ax, path, None)
 
 
@@ -152,7 +152,7 @@ def dofs_per_point(runs: Runs, path: Target = None, *, ax: Axes | None = None) -
         name = label or ("sparse grid" if reduced else "")
         _line(ax, [(r.points, r.dofs / r.points) for r in records], name, k)
         name = f"{label}: reduced basis" if label else "reduced basis"
-        sizes = [(r.points, r.dofs / r.points) for r in _trained(run)]
+        sizes = [(r.points, r.dofs / r.points) for r in _reduced_records_with_bound(run)]
         _line(ax, sizes, name, k, ls="--", markerfacecolor="white")
     if _any_reduced(labelled):
         _frame(ax, "collocation points, or basis functions", "degrees of freedom of a mesh")
@@ -186,8 +186,8 @@ def _reduced_records(solution: Solution) -> list[Record]:
     return [*itertools.takewhile(lambda record: not record.zeta, solution.history[::-1])][::-1]
 
 
-def _trained(solution: Solution) -> list[Record]:
-    """Those of them with a bound. Between bounds the basis is too small to serve the whole box."""
+def _reduced_records_with_bound(solution: Solution) -> list[Record]:
+    """The reduced records that have a bound. In the others the basis is too small for the box."""
     return [record for record in _reduced_records(solution) if record.error_bound is not None]
 
 
@@ -231,7 +231,7 @@ def _line(
         ax.plot(x, y, color=f"C{k}", lw=1.3, label=canvas.literal(label), **style)
 
 
-def _reference(ax: Axes, slope: float | None) -> None:
+def _reference_slope(ax: Axes, slope: float | None) -> None:
     """A line of some slope, above the last part of the first curve."""
     if not slope or not ax.lines:
         return

@@ -23,14 +23,15 @@ from scfe_dolfinx.plot import canvas, rendering, triangles
 from scfe_dolfinx.plot.canvas import Target
 from scfe_dolfinx.plot.sheet import Panel, Scale, sheet
 from scfe_dolfinx.plot.triangles import Triangles
-from scfe_dolfinx.plot.views import Cutaway, View, amid
+from scfe_dolfinx.plot.views import Cutaway, View, most_central
 from scfe_dolfinx.solution.basis import SpatialBasis
 
 type Place = npt.ArrayLike | None
 
-PAGE = 30
-_CAPTION_WIDTH, _CAPTION_LINES = 26, 3
-_NOTHING = Triangles.joined([])
+MESHES_PER_PAGE = 30  # More panels in a gallery would be too small to read.
+_CAPTION_CHARACTERS = 26  # A longer line would be wider than a panel of the gallery.
+_CAPTION_LINES = 3  # More would take the room of the panels.
+_NO_TRIANGLES = Triangles.joined([])
 
 
 def density(
@@ -54,7 +55,9 @@ def density(
     else:
         data, title = basis.functions.get(point), f"The mesh for {_caption(solution, point, 50)}"
     title += f": {basis.comm.allreduce(len(data.mesh) if data else 0):,} cells"
-    return _picture(solution, lambda view: _density(data, view), _cells(basis), title, at, path)
+    return _picture(
+        solution, lambda view: _density(data, view), _density_scale(basis), title, at, path
+    )
 
 
 def gallery(solution: Solution, path: Target = None, *, page: int = 1, at: Place = None) -> Figure:
@@ -65,12 +68,12 @@ def gallery(solution: Solution, path: Target = None, *, page: int = 1, at: Place
     gives the picture of `density`.
     """
     basis = _basis(solution)
-    pages = 1 if basis.shared else math.ceil(basis.width / PAGE)
+    pages = 1 if basis.shared else math.ceil(basis.width / MESHES_PER_PAGE)
     if not isinstance(page, Integral) or not 1 <= page <= pages:
         raise InputError(f"page: found {page!r}; give a page from 1 to {pages}")
     if basis.shared:
         return density(solution, path, at=at)
-    points = range((page - 1) * PAGE, min(page * PAGE, basis.width))
+    points = range((page - 1) * MESHES_PER_PAGE, min(page * MESHES_PER_PAGE, basis.width))
     columns = min(len(points), 6, math.ceil(math.sqrt(1.5 * len(points))))
     views = _views(basis, at, {6: 200, 5: 240}.get(columns, 280))
     view = views[np.ptp(basis.extent, axis=0)[::-1].argmin()] if len(views) > 1 else views[0]
@@ -85,8 +88,8 @@ def gallery(solution: Solution, path: Target = None, *, page: int = 1, at: Place
     ]
     title = f"The meshes of points {points[0] + 1:,} to {points[-1] + 1:,} of {basis.width:,}"
     title = title if pages > 1 else "The mesh of each point"
-    title += f", at {_level(view)}" if len(views) > 1 else ""
-    figure = sheet(basis.comm, panels, _cells(basis), title, columns, ticks=False)
+    title += f", at {_slice_label(view)}" if len(views) > 1 else ""
+    figure = sheet(basis.comm, panels, _density_scale(basis), title, columns, ticks=False)
     return canvas.finished(figure, path, basis.comm)
 
 
@@ -140,8 +143,10 @@ def show(solution: Solution) -> None:
     The arrow keys go through the points' meshes. In 3D a plane that can be dragged cuts them open.
     """
     basis = _basis(solution)
-    own = {k: (p.mesh.x, p.mesh.cells, p.local.mesh.volumes()) for k, p in basis.functions.items()}
-    gathered = any_size(basis.comm).gather(own) or []
+    local_meshes = {
+        k: (p.mesh.x, p.mesh.cells, p.local.mesh.volumes()) for k, p in basis.functions.items()
+    }
+    gathered = any_size(basis.comm).gather(local_meshes) or []
 
     def open_window() -> None:
         if sys.platform == "linux" and not os.environ.get("DISPLAY"):
@@ -182,12 +187,14 @@ def _picture(
     sides = np.sort(np.ptp(basis.extent, axis=0))
     solid, oblong = len(sides) == 3, min(sides[-1] / sides[-2], 2.5)
     views = _views(basis, at, round((360 if solid else 600) * math.sqrt(oblong)))
-    panels = [Panel(view, draw(view), _level(view) if solid else "", letters) for view in views]
+    panels = [
+        Panel(view, draw(view), _slice_label(view) if solid else "", letters) for view in views
+    ]
     if solid:
         place = np.array([view.level for view in reversed(views)])
         cutaway = Cutaway(basis.extent, views[0].pixels, place=place)
         panels.insert(0, Panel(cutaway, draw(cutaway), "cut open along the three slices"))
-    figure = sheet(basis.comm, panels, scale, title, 1 + solid, ticks=True)
+    figure = sheet(basis.comm, panels, scale, title, 2 if solid else 1, ticks=True)
     return canvas.finished(figure, path, basis.comm)
 
 
@@ -201,7 +208,7 @@ def _views(basis: SpatialBasis, at: Place, pixels: int) -> list[View]:
     if at is None:
         meshes = [data.local.mesh for data in basis.functions.values()]
         some = [m.geometry(slice(0, None, len(m) // 2000 + 1)).vertices.mean(1) for m in meshes]
-        at = amid(allgather_rows(basis.comm, np.concatenate([np.empty((0, 3)), *some])))
+        at = most_central(allgather_rows(basis.comm, np.concatenate([np.empty((0, 3)), *some])))
     place = np.asarray(at, dtype=float)
     if place.shape != (3,) or not np.all((extent[0] <= place) & (place <= extent[1])):
         low, high = extent.tolist()
@@ -209,16 +216,16 @@ def _views(basis: SpatialBasis, at: Place, pixels: int) -> list[View]:
     return [View(extent, pixels, normal, place[normal]) for normal in (2, 1, 0)]
 
 
-def _level(view: View) -> str:
+def _slice_label(view: View) -> str:
     return f"{'xyz'[view.normal]} = {canvas.value_in(view.level, *view.extent[:, view.normal])}"
 
 
-def _cells(basis: SpatialBasis) -> Scale:
+def _density_scale(basis: SpatialBasis) -> Scale:
     return Scale(f"log₁₀ of cells per unit {'area' if basis.extent.shape[1] == 2 else 'volume'}")
 
 
 def _density(data: FunctionData | None, view: View) -> Triangles:
-    return _logarithm(data.mesh, 1 / data.mesh.volumes(), view) if data else _NOTHING
+    return _logarithm(data.mesh, 1 / data.mesh.volumes(), view) if data else _NO_TRIANGLES
 
 
 def _logarithm(mesh: MeshRecord, values: Floats, view: View) -> Triangles:
@@ -239,7 +246,7 @@ def _summed_error(basis: SpatialBasis, mesh: MeshRecord) -> Floats:
     return allreduce(basis.comm, values)[local_range(basis.comm, len(x))]
 
 
-def _caption(solution: Solution, point: int, width: int = _CAPTION_WIDTH) -> str:
+def _caption(solution: Solution, point: int, width: int = _CAPTION_CHARACTERS) -> str:
     """The parameters that are not at the centre of the box, in a few lines."""
     box, y = result_of(solution).surrogate.box, result_of(solution).surrogate.grid.points[point]
     lines: list[str] = []
@@ -252,7 +259,8 @@ def _caption(solution: Solution, point: int, width: int = _CAPTION_WIDTH) -> str
             lines.append(item)
     if len(lines) > _CAPTION_LINES:
         lines[_CAPTION_LINES - 1 :] = [lines[_CAPTION_LINES - 1] + ", …"]
-    centre = "y at the centre" + " (log scale)" * any(box.logarithmic)
     if not box.bounded:
         centre = "y at the median" if all(box.unbounded) else "y at the centre or median"
+    else:
+        centre = "y at the centre (log scale)" if any(box.logarithmic) else "y at the centre"
     return canvas.literal("\n".join(lines)) or centre

@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.plot import canvas, rendering
-from scfe_dolfinx.plot.views import Cutaway, View, amid
+from scfe_dolfinx.plot.views import Cutaway, View, most_central
 from scfe_dolfinx.problem.outline import Outline
 
-_EDGES = 20_000  # The edges of more cells would merge into grey.
-_NUMBERED = 24  # More labels would cover the mesh.
-_PLANE_PIXELS, _SOLID_PIXELS = 680, 400
+_MAX_CELLS_WITH_EDGES = 20_000  # The edges of more cells would merge into grey.
+_MAX_LABELS = 24  # More labels would cover the mesh.
+_PLANE_PIXELS = 680  # Along the longest side of a plane domain, which fills the page's width.
+_SOLID_PIXELS = 400  # The width of a view of a solid; two stand side by side.
 
 
 def region_colours(outline: Outline) -> list[str]:
@@ -33,7 +34,7 @@ def boundary_label(number: int) -> str:
 
 
 def tagged_mesh(outline: Outline) -> Figure:
-    """The picture. Only that of a solid needs OpenGL. Not collective."""
+    """Draw the mesh with its regions and boundaries. A solid needs OpenGL. Not collective."""
     extent = np.array([outline.x.min(axis=0), outline.x.max(axis=0)])
     return (_plane if outline.x.shape[1] == 2 else _solid)(outline, extent)
 
@@ -53,13 +54,13 @@ def _plane(outline: Outline, extent: Floats) -> Figure:
         facecolors=outline.region,
         cmap=ListedColormap(colours),
         clim=(-0.5, len(colours) - 0.5),
-        edgecolors="0.55" if len(outline.cells) <= _EDGES else "none",
+        edgecolors="0.55" if len(outline.cells) <= _MAX_CELLS_WITH_EDGES else "none",
         linewidth=0.3,
     )
     ends, colours = outline.x[outline.facets], boundary_colours(outline)
     lines = to_rgba_array(colours)[outline.boundary]
     ax.add_collection(LineCollection(list(ends), colors=lines, linewidths=3.5, capstyle="round"))
-    if len(outline.regions) + len(outline.boundaries) <= _NUMBERED:
+    if len(outline.regions) + len(outline.boundaries) <= _MAX_LABELS:
         centres = outline.x[outline.cells].mean(axis=1)
         for k in range(len(outline.regions)):
             _label(ax, centres[outline.region == k], str(k + 1), "0.3")
@@ -73,12 +74,12 @@ def _plane(outline: Outline, extent: Floats) -> Figure:
 
 def _label(ax: Axes, centres: Floats, text: str, colour: str) -> None:
     frame = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colour}
-    x, y = amid(centres)
+    x, y = most_central(centres)
     ax.text(x, y, text, ha="center", va="center", fontsize=9, bbox=frame)
 
 
 def _solid(outline: Outline, extent: Floats) -> Figure:
-    view = Cutaway(extent, _SOLID_PIXELS, place=amid(outline.x[outline.cells].mean(axis=1)))
+    view = Cutaway(extent, _SOLID_PIXELS, place=most_central(outline.x[outline.cells].mean(axis=1)))
 
     def image(corners: Floats, tags: Ints, colours: list[str], *style: int) -> Floats:
         shades = np.repeat((tags[:, None] + 0.5) / len(colours), 3, axis=1)
@@ -90,7 +91,7 @@ def _solid(outline: Outline, extent: Floats) -> Figure:
         return image(corners, outline.region[cells], region_colours(outline))
 
     surface = outline.x[outline.facets], outline.boundary, boundary_colours(outline)
-    edges = len(outline.facets) <= _EDGES
+    edges = len(outline.facets) <= _MAX_CELLS_WITH_EDGES
     images = {
         # A region may lie in the corner that is cut away, so the whole surface shows too.
         "The regions": regions(Cutaway(extent, _SOLID_PIXELS, place=extent[1])),

@@ -20,11 +20,12 @@ from scfe_dolfinx.plot import canvas
 from scfe_dolfinx.plot.canvas import Target
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 
-_BARS = 12
+_MAX_BARS = 12  # More labels would overlap.
 # In the tails the error grows without limit, so the colours end at this quantile of the samples.
-_COLOURED = 0.99
-_ALIKE = 1e-6  # Errors that differ by less than this share are one estimate for all samples.
-_MARGIN = 1.06  # An axis reaches this far in reference values, so that no dot is cut.
+_TOP_COLOUR_QUANTILE = 0.99
+# Errors that differ by less than this share are one estimate for all samples.
+_EQUAL_ERRORS_SHARE = 1e-6
+_AXIS_REACH = 1.06  # An axis reaches this far in reference values, so that no dot is cut.
 
 
 def index_set(
@@ -48,12 +49,13 @@ def index_set(
         return canvas.finished(ax, path, comm)
     varied = indices.max(axis=0) > 1
     # Most modes of a random field may never vary, and their projections would show nothing.
-    skipping = not result_of(solution).surrogate.box.bounded and 1 < int(varied.sum()) < len(names)
+    bounded = result_of(solution).surrogate.box.bounded
+    skips_constant = not bounded and 1 < int(varied.sum()) < len(names)
     if pairs:
         chosen = [(_column(a, names), _column(b, names)) for a, b in pairs]
     else:
         first, *others = np.argsort(-indices.max(axis=0), kind="stable").tolist()
-        others = [n for n in others if varied[n] or not skipping]
+        others = [n for n in others if varied[n] or not skips_constant]
         picks = np.unique(np.geomspace(1, len(others), 6).round()) if len(others) > 6 else None
         others = others if picks is None else [others[int(k) - 1] for k in picks]
         chosen = [(first, other) for other in others or [first]]
@@ -61,7 +63,8 @@ def index_set(
     rows = math.ceil(len(chosen) / columns)
     figure = canvas.new_figure(2.7 * columns + 0.5, 2.7 * rows + 0.3)
     purpose = "\nof the grid for the statistics" if solution.surrogate == "reduced" else ""
-    purpose += f"\n{varied.sum():,} of {len(names):,} parameters vary" * skipping
+    if skips_constant:
+        purpose += f"\n{varied.sum():,} of {len(names):,} parameters vary"
     figure.suptitle(f"Levels of the {len(indices):,} indices{purpose}")
     limits = (0.4, indices[:, np.ravel(chosen)].max() + 0.6)
     for k, (a, b) in enumerate(chosen):
@@ -101,30 +104,30 @@ def error_over_parameters(solution: Solution, path: Target = None) -> Figure:
     order = np.argsort(errors)[: np.count_nonzero(np.isfinite(errors))]  # The worst go on top.
     y, errors = y[order], errors[order]
     box = result.surrogate.box
-    _errors(left, box, y, errors, label)
-    left.set_title("Where the error is largest" + ", among likely values" * (not box.bounded))
+    _scatter_errors(left, box, y, errors, label)
+    left.set_title("Where the error is largest" + ("" if box.bounded else ", among likely values"))
     _zeta_shares(right, solution, names)
     return canvas.finished(figure, path, comm)
 
 
-def _errors(ax: Axes, box: Box, y: Floats, errors: Floats, label: str) -> None:
+def _scatter_errors(ax: Axes, box: Box, y: Floats, errors: Floats, label: str) -> None:
     """Dots for the errors at rows of reference values, over one parameter or two."""
-    free, top, shown = np.array([bool(own) for own in box.unbounded]), None, []
-    if free.any() and len(y):
-        likely = _likely_together(y[:, free])
+    unbounded, top, shown = np.array(list(map(bool, box.unbounded))), None, []
+    if unbounded.any() and len(y):
+        likely = _likely_together(y[:, unbounded])
         y, errors = y[likely], errors[likely]
-        top = float(np.quantile(errors, _COLOURED)) or None
+        top = float(np.quantile(errors, _TOP_COLOUR_QUANTILE)) or None
     if errors.any():
         clipped = errors.clip(0, top)
-        shown = np.argsort(-_explained(y, clipped), kind="stable")[:2].tolist()
-        if free.any() and len(box) > 2:
+        shown = np.argsort(-_explained_variation(y, clipped), kind="stable")[:2].tolist()
+        if unbounded.any() and len(box) > 2:
             shown[1] = _runner_up(y, clipped, shown[0])
-        inside = np.all((np.abs(y) <= 1)[:, shown] | ~free[shown], axis=1)
+        inside = np.all((np.abs(y) <= 1)[:, shown] | ~unbounded[shown], axis=1)
         y, errors = y[inside], errors[inside]
     if not errors.any():
         canvas.note(ax, "no error is left, or none was estimated")
         return
-    if free.any() and len(errors) > 1 and np.ptp(errors) <= _ALIKE * errors.max():
+    if unbounded.any() and len(errors) > 1 and np.ptp(errors) <= _EQUAL_ERRORS_SHARE * errors.max():
         canvas.note(ax, f"the {label} is {errors.max():.3g}\nand does not tell the values apart")
         return
     values = box.physical(y)[:, shown].T
@@ -136,22 +139,22 @@ def _errors(ax: Axes, box: Box, y: Floats, errors: Floats, label: str) -> None:
         dots = ax.scatter(values[0], values[1], c=errors, s=36, cmap="magma_r", vmin=0, vmax=top)
         ax.figure.colorbar(dots, label=label, extend="max" if top else "neither")
     ax.locator_params(nbins=5)
-    marks = box.physical(np.outer([-_MARGIN, 0, _MARGIN], np.ones(len(box))))
+    marks = box.physical(np.outer([-_AXIS_REACH, 0, _AXIS_REACH], np.ones(len(box))))
     for n, letter, axis in zip(shown, "xy", (ax.xaxis, ax.yaxis), strict=False):
         axis.set_label_text(canvas.literal(box.names[n]))
-        logarithmic = canvas.suits_logarithm(*marks[:, n]) if free[n] else box.logarithmic[n]
+        logarithmic = canvas.suits_logarithm(*marks[:, n]) if unbounded[n] else box.logarithmic[n]
         if logarithmic:
             ax.set(**{f"{letter}scale": "log"})
-        if free[n]:
+        if unbounded[n]:
             ax.set(**{f"{letter}lim": marks[::2, n]})
         if logarithmic:
             canvas.label_logarithmic(axis)
 
 
 def _likely_together(y: Floats) -> npt.NDArray[np.bool_]:
-    """Which rows of normal reference values are in the ball that is as likely as [-1, 1].
+    """Which rows of normal reference values lie in a ball as likely as [-1, 1] is for one value.
 
-    If most of them are not, it grows until it holds half.
+    If most rows lie outside, the ball grows until it holds half.
     """
     squares = np.sum((DEVIATIONS * y) ** 2, axis=1)
     limit = scipy.special.chdtri(y.shape[1], 2 * scipy.special.ndtr(-DEVIATIONS))
@@ -166,7 +169,7 @@ def _column(parameter: str | int, names: list[str]) -> int:
     return names.index(str(parameter))
 
 
-def _explained(y: Floats, errors: Floats) -> Floats:
+def _explained_variation(y: Floats, errors: Floats) -> Floats:
     """For each parameter, the variation of the errors between five parts of its range."""
     parts, centred = np.clip(2.5 * (y + 1), 0, 4).astype(int), errors / errors.max()
     centred = centred - centred.mean()
@@ -185,7 +188,7 @@ def _runner_up(y: Floats, errors: Floats, first: int) -> int:
     order = np.argsort(y[:, first])
     parts = np.array_split(errors[order], math.isqrt(len(y)))
     left = np.concatenate([part - part.mean() for part in parts]) + errors.max()
-    explained = _explained(y[order], left)
+    explained = _explained_variation(y[order], left)
     explained[first] = -1
     return int(explained.argmax())
 
@@ -201,7 +204,7 @@ def _zeta_shares(ax: Axes, solution: Solution, names: list[str]) -> None:
         return
     levels = np.fromiter(itertools.chain.from_iterable(solution.margin), np.int16)
     shares = zeta @ (levels.reshape(len(zeta), -1) > 1) / zeta.sum()
-    order = np.argsort(-shares, kind="stable")[:_BARS]
+    order = np.argsort(-shares, kind="stable")[:_MAX_BARS]
     ax.barh(range(len(order)), shares[order], tick_label=[names[n] for n in order])
     ax.invert_yaxis()
     ax.set_xlabel(f"share of {'its error' if reduced else 'ζ'} that involves the parameter")

@@ -21,13 +21,15 @@ from scfe_dolfinx.solution.figures import (
 )
 from scfe_dolfinx.solution.quantity import Quantity
 
-_BARS = 15
-_BESIDE_SUMS = 10  # Fewer parameters get bars of their own where sums take up rows too.
-# A histogram with tails covers the values between these quantiles, and a share of that span more.
-_CENTRAL, _BEYOND = (0.005, 0.995), 0.25
-_WIDE = 20  # Values whose central ones span a larger ratio may get a logarithmic axis.
+_MAX_BARS = 15  # More would make the picture taller than a screen.
+_MAX_BARS_BESIDE_SUMS = 10  # Fewer parameters get bars of their own where sums take up rows too.
+# Long tails would squeeze a histogram, so it covers the values between these two quantiles.
+_LOW_QUANTILE = 0.005
+_HIGH_QUANTILE = 0.995
+_TAIL_MARGIN = 0.25  # A share of that span is added on each side, so that the tails begin to show.
+_LOGARITHMIC_RATIO = 20  # Past this ratio of the two quantiles, the axis may be logarithmic.
 _BINS = 50
-_WHISKERS = {"elinewidth": 0.8, "ecolor": "0.2"}
+_WHISKER_STYLE = {"elinewidth": 0.8, "ecolor": "0.2"}
 
 
 def sobol(solution: Solution, path: Target = None, *, quantity: str | None = None) -> Figure:
@@ -40,29 +42,30 @@ def sobol(solution: Solution, path: Target = None, *, quantity: str | None = Non
     `quantity` is its name, which may be left out if there is only one.
     """
     comm = canvas.comm_of(solution)
-    name, chosen = _chosen(solution, quantity)
+    name, chosen = _named_quantity(solution, quantity)
     first, total = chosen.sobol()
     above, names, below = _rows(result_of(solution).surrogate.box, first, total)
     labels, sums = [*above, *names, *below], [*above.values(), *below.values()]
-    ax = canvas.new_figure(height=max(2.4, 1.2 + 0.36 * len(labels) + 0.2 * bool(sums))).subplots()
-    whole = below or len(names) == len(total)
-    left_out = "" if whole else f", {len(names)} of {len(total)} parameters"
+    height = 1.2 + 0.36 * len(labels) + (0.2 if sums else 0)
+    ax = canvas.new_figure(height=max(2.4, height)).subplots()
+    shows_all = below or len(names) == len(total)
+    left_out = "" if shows_all else f", {len(names)} of {len(total)} parameters"
     ax.set_title(f"Sobol indices of {canvas.literal(name)}{left_out}")
     if not any(total.values()):
         seen = "" if std_is_resolved(chosen) else f", {_error_bar(chosen)}"
         canvas.note(ax, f"it does not depend on the parameters{seen}")
         return canvas.finished(ax, path, comm)
-    rows, own = np.arange(len(labels)), slice(len(above), len(above) + len(names))
-    _bars(ax, chosen, rows[own] - 0.2, [first[n] for n in names], "first: alone")
+    rows, single = np.arange(len(labels)), slice(len(above), len(above) + len(names))
+    _bars(ax, chosen, rows[single] - 0.2, [first[n] for n in names], "first: alone")
     shares = [total[n] for n in names]
-    _bars(ax, chosen, rows[own] + 0.2, shares, "total: with interactions", numbered=True)
+    _bars(ax, chosen, rows[single] + 0.2, shares, "total: with interactions", numbered=True)
     if sums:
-        _bars(ax, chosen, np.delete(rows, own), sums, "first, summed", numbered=True)
-        for edge in {own.start, own.stop} - {0, len(rows)}:
+        _bars(ax, chosen, np.delete(rows, single), sums, "first, summed", numbered=True)
+        for edge in {single.start, single.stop} - {0, len(rows)}:
             ax.axhline(edge - 0.5, color="0.7", lw=0.8)
-    doubtful = not all(share_is_resolved(chosen, share) for share in shares + sums)
-    remark = "; whiskers from the error bar" * bool(chosen.error_bound)
-    remark += ", ?: not resolved" * doubtful
+    remark = "; whiskers from the error bar" if chosen.error_bound else ""
+    if not all(share_is_resolved(chosen, share) for share in shares + sums):
+        remark += ", ?: not resolved"
     most = max(share_range(chosen, share)[1] for share in shares + sums)
     ax.set_yticks(rows, [canvas.literal(label) for label in labels])
     ax.set(xlabel=f"share of the variance{remark}", xlim=(0, 1.16 * most))
@@ -78,12 +81,15 @@ def _rows(
     """The sums of the families by label, the leading parameters, and the sum of the others."""
     ranked = sorted(total, key=lambda parameter: -total[parameter])
     if box.bounded:
-        return {}, ranked[:_BARS], {}
-    above = {f"{stem}, all {len(own):,}": summed(first, own) for stem, own in families(box).items()}
-    if len(ranked) <= _BARS:
+        return {}, ranked[:_MAX_BARS], {}
+    above = {
+        f"{stem}, all {len(members):,}": summed(first, members)
+        for stem, members in families(box).items()
+    }
+    if len(ranked) <= _MAX_BARS:
         return above, ranked, {}
-    rest = ranked[_BESIDE_SUMS:]
-    return above, ranked[:_BESIDE_SUMS], {f"the other {len(rest):,}": summed(first, rest)}
+    rest = ranked[_MAX_BARS_BESIDE_SUMS:]
+    return above, ranked[:_MAX_BARS_BESIDE_SUMS], {f"the other {len(rest):,}": summed(first, rest)}
 
 
 def _bars(
@@ -96,7 +102,7 @@ def _bars(
 ) -> None:
     ranges = np.transpose([share_range(quantity, share) for share in shares])
     whiskers = np.abs(ranges - shares) if quantity.error_bound else None
-    bars = ax.barh(rows, shares, 0.4, label=label, xerr=whiskers, error_kw=dict(_WHISKERS))
+    bars = ax.barh(rows, shares, 0.4, label=label, xerr=whiskers, error_kw=dict(_WHISKER_STYLE))
     if numbered:
         texts = [f"{s:.1%}{'' if share_is_resolved(quantity, s) else ' ?'}" for s in shares]
         ax.bar_label(bars, texts, padding=3, fontsize=8)
@@ -113,7 +119,7 @@ def histogram(
     `quantity` is its name, which may be left out if there is only one.
     """
     comm = canvas.comm_of(solution)
-    name, chosen = _chosen(solution, quantity)
+    name, chosen = _named_quantity(solution, quantity)
     ax = canvas.new_figure(height=4).subplots()
     ax.set_xlabel(canvas.literal(name))
     values = chosen.sample(samples)
@@ -122,7 +128,7 @@ def histogram(
             ax, f"it is {chosen.mean:.6g} for all parameter values\n{_error_bar(chosen)}".strip()
         )
         return canvas.finished(ax, path, comm)
-    edges, logarithmic = _edges(values, result_of(solution).surrogate.box.bounded)
+    edges, logarithmic = _bin_edges(values, result_of(solution).surrogate.box.bounded)
     counts = np.histogram(values, edges)[0]
     ax.stairs(counts / samples, edges, fill=True)
     low, high = np.quantile(values, [0.05, 0.95])
@@ -149,17 +155,17 @@ def histogram(
     return canvas.finished(ax, path, comm)
 
 
-def _edges(values: Floats, bounded: bool) -> tuple[Floats, bool]:
+def _bin_edges(values: Floats, bounded: bool) -> tuple[Floats, bool]:
     """The edges of the bins, and whether they are even in the logarithm."""
-    low, median, high = np.quantile(values, [_CENTRAL[0], 0.5, _CENTRAL[1]])
+    low, median, high = np.quantile(values, [_LOW_QUANTILE, 0.5, _HIGH_QUANTILE])
     if bounded or low == high:
         return np.histogram_bin_edges(values, _BINS), False
-    logarithmic = high > _WIDE * low and canvas.suits_logarithm(low, median, high)
+    logarithmic = high > _LOGARITHMIC_RATIO * low and canvas.suits_logarithm(low, median, high)
     if logarithmic:
-        factor = (high / low) ** _BEYOND
+        factor = (high / low) ** _TAIL_MARGIN
         low, high = low / factor, high * factor
     else:
-        low, high = low - _BEYOND * (high - low), high + _BEYOND * (high - low)
+        low, high = low - _TAIL_MARGIN * (high - low), high + _TAIL_MARGIN * (high - low)
     spaced = np.geomspace if logarithmic else np.linspace
     return spaced(max(low, values.min()), min(high, values.max()), _BINS + 1), logarithmic
 
@@ -171,7 +177,7 @@ def _error_bar(quantity: Quantity) -> str:
     return f"within \N{PLUS-MINUS SIGN}{rounded_up(quantity.error_bound)} ({kind})"
 
 
-def _chosen(solution: Solution, name: str | None) -> tuple[str, Quantity]:
+def _named_quantity(solution: Solution, name: str | None) -> tuple[str, Quantity]:
     quantities = solution.quantities
     if not quantities:
         raise InputError("quantity: the problem has none; add one to its quantities")

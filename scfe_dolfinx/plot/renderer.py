@@ -14,8 +14,8 @@ import numpy as np
 import pyvista as pv
 
 _TOWARDS_CAMERA = np.array([0.8, 1.0, 0.7])  # Off the diagonal, where edges would hide each other.
-_MARGIN = 1.08
-_DARKEST = 48  # Of 255. Light would show no shape on black.
+_VIEW_MARGIN = 1.08  # The view is this factor larger than the solid, so that no edge is cut off.
+_DARKEST_CHANNEL = 48  # Of 255. Light would show no shape on black.
 
 
 def paint(
@@ -47,13 +47,16 @@ def solid(
     side: int = 1,
     edges: bool = False,
 ) -> np.ndarray:
-    """The same for triangles (t, 3, 3), lit, and seen from the high or low side of each axis."""
+    """A lit image of triangles (t, 3, 3), with shades (t, 3) in [0, 1] of an RGBA table.
+
+    The camera is on the high side of each axis if `side` is 1, and on the low side if it is -1.
+    """
     plotter, (width, height) = _solid_plotter(), map(int, size)
     plotter.clear_actors()
     plotter.window_size = [width, height]
     # Mostly ambient light, so that colours can still be read off the bar.
     light = {"ambient": 0.6, "diffuse": 0.45}
-    table = np.maximum(table, _DARKEST).astype(np.uint8)
+    table = np.maximum(table, _DARKEST_CHANNEL).astype(np.uint8)
     _add(plotter, corners, shades, table, **light, show_edges=edges, edge_color="#404040")
     towards = side * _TOWARDS_CAMERA / np.linalg.norm(_TOWARDS_CAMERA)
     right = np.cross([0, 0, 1], towards) / np.hypot(*towards[:2])
@@ -62,7 +65,7 @@ def solid(
     centre, sides = (seen.min(axis=0) + seen.max(axis=0)) / 2 @ frame, np.ptp(seen, axis=0)
     plotter.camera_position = [centre + 2 * sides.max() * towards, centre, (0, 0, 1)]
     plotter.camera.parallel_projection = True
-    plotter.camera.parallel_scale = _MARGIN * max(sides[1], sides[0] * height / width) / 2
+    plotter.camera.parallel_scale = _VIEW_MARGIN * max(sides[1], sides[0] * height / width) / 2
     plotter.reset_camera_clipping_range()
     plotter.render()
     return np.array(plotter.screenshot(return_img=True))
@@ -131,7 +134,7 @@ def show(meshes: Sequence[tuple[str, np.ndarray, np.ndarray, np.ndarray]], label
 
 
 def main() -> None:
-    """Serve the parent."""
+    """Answer the parent's requests on standard input, until that ends."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever VTK prints must not mix with the answers.
     plotter = pv.Plotter(off_screen=True, theme=pv.themes.DocumentTheme())

@@ -48,7 +48,7 @@ def stop() -> None:
 
 
 def request(task: str, *arguments: Any) -> Any:
-    """What a function of `renderer.py` returns."""
+    """Call the function `task` of `renderer.py` in the child process, and return its result."""
     process, log = start()
     assert process.stdin and process.stdout  # noqa: PT018
     try:
@@ -66,12 +66,12 @@ def request(task: str, *arguments: Any) -> Any:
         cause = last if status >= 0 else f"{signal.strsignal(-status)}, as without OpenGL"
         raise RenderError(f"PyVista cannot render here ({cause}); {child.INSTALL_OPENGL}") from None
     except BaseException:
-        stop()  # Its answer would be taken for that to the next request.
+        stop()  # The pending answer would be mistaken for the answer to the next request.
         raise
 
 
 def on_first_rank[T](comm: Comm, work: Callable[[], T]) -> T:
-    """Give all ranks the result or the failure of the first. Collective.
+    """Run work on the first rank, and give all ranks its result or its failure. Collective.
 
     The others sleep meanwhile: in a plain barrier they would spin on the cores that it needs.
     """

@@ -14,14 +14,14 @@ from matplotlib.figure import Figure
 from scfe_dolfinx.arrays import Ints
 from scfe_dolfinx.parallel import Comm, any_size
 from scfe_dolfinx.plot import rendering
-from scfe_dolfinx.plot.canvas import DPI, LIT
+from scfe_dolfinx.plot.canvas import DPI, LIT_SOLID_ID
 from scfe_dolfinx.plot.triangles import Triangles
 from scfe_dolfinx.plot.views import Cutaway, View
 
-# Few enough that the colours and the lettering's greys fit into a PNG's palette.
-_LEVELS = 128
-# The height of a caption's line and its width, in pixels.
-_LINE, _CAPTION = 15, 190
+# So few that the colours and the lettering's greys fit into a PNG's palette.
+_COLOUR_LEVELS = 128
+_CAPTION_LINE_PIXELS = 15  # The height of one line of a caption.
+_CAPTION_WIDTH_PIXELS = 190  # A narrower panel still gets this much room, for its caption.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,28 +55,28 @@ def sheet(
     """Lay out panels in rows, pixel for pixel, with or without their coordinates. Collective."""
     origins, width, height = _layout(panels, columns, ticks)
     parts = any_size(comm).gather([panel.triangles for panel in panels])
-    colours = mpl.colormaps[scale.colours].resampled(_LEVELS)
+    colours = mpl.colormaps[scale.colours].resampled(_COLOUR_LEVELS)
 
     def paint() -> tuple[np.ndarray, tuple[float, float]]:
-        drawn = [Triangles.joined(list(own)) for own in zip(*parts or [], strict=True)]
-        low, high = _limits(np.concatenate([own.values for own in drawn]), scale.span)
-        table = colours(np.arange(_LEVELS), bytes=True)
+        drawn = [Triangles.joined(list(shares)) for shares in zip(*parts or [], strict=True)]
+        low, high = _limits(np.concatenate([triangles.values for triangles in drawn]), scale.span)
+        table = colours(np.arange(_COLOUR_LEVELS), bytes=True)
 
-        def shaded(own: Triangles) -> tuple[np.ndarray, ...]:
-            shades = np.clip((own.values - low) / (high - low), 0, 1)
-            return own.corners, shades.astype(np.float32), table
+        def shaded(triangles: Triangles) -> tuple[np.ndarray, ...]:
+            shades = np.clip((triangles.values - low) / (high - low), 0, 1)
+            return triangles.corners, shades.astype(np.float32), table
 
         placed = list(zip((panel.view for panel in panels), drawn, origins, strict=True))
         plane = [
-            Triangles(own.corners + origin, own.values)
-            for view, own, origin in placed
+            Triangles(triangles.corners + origin, triangles.values)
+            for view, triangles, origin in placed
             if not isinstance(view, Cutaway)
         ]
         picture = rendering.request("paint", *shaded(Triangles.joined(plane)), (width, height))
-        for view, own, (left, bottom) in placed:
+        for view, triangles, (left, bottom) in placed:
             if isinstance(view, Cutaway):
                 across, up = view.size
-                solid = rendering.request("solid", *shaded(own), view.size)
+                solid = rendering.request("solid", *shaded(triangles), view.size)
                 picture[height - bottom - up : height - bottom, left : left + across] = solid
         return picture, (low, high)
 
@@ -91,7 +91,7 @@ def sheet(
     for panel, origin in zip(panels, origins, strict=True):
         size = panel.view.size
         if isinstance(panel.view, Cutaway):
-            figure.set_gid(LIT)
+            figure.set_gid(LIT_SOLID_ID)
             x, y = (origin[0] + size[0] / 2) / width, (origin[1] + size[1] + 20) / height
             figure.text(x, y, panel.caption, ha="center", va="bottom", fontsize=10)
         elif ticks:
@@ -111,11 +111,12 @@ def sheet(
 def _layout(panels: Sequence[Panel], columns: int, ticks: bool) -> tuple[Ints, int, int]:
     """The lower left pixel of each panel, and the width and height of the sheet."""
     sizes = np.array([panel.view.size for panel in panels])
-    lines = max(len(panel.caption.splitlines()) for panel in panels)
-    left, below, above = (84, 52, 22 + _LINE * lines) if ticks else (16, 14 + _LINE * lines, 0)
+    caption = _CAPTION_LINE_PIXELS * max(len(panel.caption.splitlines()) for panel in panels)
+    left, below, above = (84, 52, 22 + caption) if ticks else (16, 14 + caption, 0)
     rows, place = math.ceil(len(panels) / columns), np.arange(len(panels))
     grid = np.pad(sizes, ((0, rows * columns - len(sizes)), (0, 0))).reshape(rows, columns, 2)
-    rooms, tallest = np.maximum(grid[:, :, 0].max(axis=0), _CAPTION), grid[:, :, 1].max(axis=1)
+    rooms = np.maximum(grid[:, :, 0].max(axis=0), _CAPTION_WIDTH_PIXELS)
+    tallest = grid[:, :, 1].max(axis=1)
     starts, pitches = np.cumsum(rooms + left) - rooms, below + tallest + above
     used = starts[-1] + rooms[-1] + (40 if ticks else left)
     width, height = max(used, 620), pitches.sum() + 120

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
@@ -28,7 +27,7 @@ class Triangles:
 
     @classmethod
     def joined(cls, parts: list["Triangles"]) -> "Triangles":
-        """All of them together."""
+        """The triangles of several parts in one set."""
         if not (parts := [part for part in parts if len(part.values)]):
             return cls(np.empty((0, 3, 2)), np.empty((0, 3)))
         corners: Any = np.concatenate([part.corners for part in parts]).astype(np.float32)
@@ -36,7 +35,7 @@ class Triangles:
 
 
 def of_cells(mesh: MeshRecord, values: Floats, view: View) -> Triangles:
-    """A function that is constant on each cell. Cells that share a pixel show their mean."""
+    """Triangles for one value on each cell. Cells in one pixel show their mean."""
     if isinstance(view, Cutaway):
         return Triangles.joined(
             [
@@ -58,7 +57,7 @@ def of_cells(mesh: MeshRecord, values: Floats, view: View) -> Triangles:
 
 
 def of_function(data: FunctionData, view: View) -> Triangles:
-    """The first Lagrange function of those that this rank has whole."""
+    """Triangles for the first function of `data`, whose arrays must all be on this rank."""
     parts = []
     for section in _sections(data.mesh, view):
         cells, x = section
@@ -69,8 +68,9 @@ def of_function(data: FunctionData, view: View) -> Triangles:
         X = data.mesh.geometry(cells).pull_back(x)
         while len(cells):
             wide = (np.ptp(corners, axis=1).max(axis=1) > _SMOOTH_PIXELS) & (data.degree > 1)
-            table = simplex.shape_values(data.degree, X[~wide].reshape(-1, 1, X.shape[2]))
-            values = data.at(np.repeat(cells[~wide], 3), table)
+            corner_cells = np.repeat(cells[~wide], 3)
+            table = data.table(corner_cells, X[~wide].reshape(-1, X.shape[2]), gradient=False)
+            values = data.at(corner_cells, table)
             parts.append(Triangles(corners[~wide], values[:, 0, 0].reshape(-1, 3)))
             cells, corners, X = np.repeat(cells[wide], 4), _split(corners[wide]), _split(X[wide])
     return Triangles.joined(parts)
@@ -98,5 +98,6 @@ def _visible(corners: Floats, view: View) -> Ints:
 
 
 def _split(corners: Floats) -> Floats:
+    """Each triangle (t, 3, d) as its four quarters, (4 t, 3, d)."""
     points = np.concatenate([corners, (corners + np.roll(corners, -1, axis=1)) / 2], axis=1)
     return points[:, _QUARTERS].reshape(-1, 3, corners.shape[2])

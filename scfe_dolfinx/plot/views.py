@@ -5,16 +5,16 @@ PyVista's filters cut the solids. They need no OpenGL, so each rank runs them on
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, override
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
 
-_MOST_OBLONG = 6  # A longer domain is drawn shortened to this ratio of its sides.
+_MAX_ASPECT_RATIO = 6  # A longer domain is drawn shortened to this ratio of its sides.
 # A plane moves by this share of the domain, so that it lies in cells and not between them.
-_ASIDE = 1e-9
-_FLATTEST = 0.7  # The least height of a picture of a solid, over its width.
+_PLANE_OFFSET = 1e-9
+_MIN_HEIGHT_SHARE = 0.7  # The least height of a picture of a solid, over its width.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class View:
 
     Attributes:
         extent: The corners of the domain's bounding box, (2, d).
-        pixels: How many the longest side of that box gets.
+        pixels: The number of pixels along the longest side of that box.
         normal: The axis across the slice; 2 for a plane domain.
         level: The coordinate of the slice on that axis.
     """
@@ -49,7 +49,7 @@ class View:
         return (x[..., self.axes] - low) / (high - low) * self._lengths
 
     def section(self, x: Floats, cells: Ints) -> tuple[Ints, Floats]:
-        """The triangles that show of some cells: the row of each one's cell, and (t, 3, d)."""
+        """The visible triangles of some cells: each one's row in `cells`, and (t, 3, d) corners."""
         if x.shape[1] == 2:
             return np.arange(len(cells)), np.take(x, cells, axis=0)
         origin = self._inside(np.full(3, self.level))
@@ -66,15 +66,15 @@ class View:
     @cached_property
     def _lengths(self) -> Ints:
         sides = np.ptp(self.extent, axis=0)
-        shares = np.maximum(sides[self.axes] / sides.max(), 1 / _MOST_OBLONG)
+        shares = np.maximum(sides[self.axes] / sides.max(), 1 / _MAX_ASPECT_RATIO)
         return np.rint(self.pixels * shares).astype(int)
 
     def _scaled(self, x: Floats) -> Floats:
-        """In the unit cube, where VTK's tolerances make sense."""
+        """Places mapped from the bounding box to the unit cube, where VTK's tolerances hold."""
         return (x - self.extent[0]) / np.ptp(self.extent, axis=0)
 
     def _inside(self, place: Floats) -> Floats:
-        return np.clip(self._scaled(place) - _ASIDE, _ASIDE, 1 - _ASIDE)
+        return np.clip(self._scaled(place) - _PLANE_OFFSET, _PLANE_OFFSET, 1 - _PLANE_OFFSET)
 
     def _grid(self, x: Floats, cells: Ints, rows: Ints) -> Any:
         import pyvista as pv  # It is slow to load, and plane domains do without it.
@@ -99,16 +99,19 @@ class Cutaway(View):
 
     @property
     def axes(self) -> list[int]:
-        """All three, as the renderer projects them."""
+        """All three axes, since the renderer does the projection."""
         return [0, 1, 2]
 
     @cached_property
+    @override
     def size(self) -> Ints:
-        """See `View`."""
-        return np.array([self.pixels, max(round(_FLATTEST * self.pixels), self._lengths[2])])
+        return np.array(
+            [self.pixels, max(round(_MIN_HEIGHT_SHARE * self.pixels), self._lengths[2])]
+        )
 
+    @override
     def section(self, x: Floats, cells: Ints) -> tuple[Ints, Floats]:
-        """See `View`. Faces between the pieces of a mesh are among them, but stay hidden."""
+        # Faces between the pieces of a mesh are among the triangles, but stay hidden.
         rest, pieces = self._grid(x, cells, np.arange(len(cells))), []
         for normal in np.eye(3):
             if rest.n_cells:
@@ -118,6 +121,6 @@ class Cutaway(View):
         return np.concatenate(rows), np.concatenate(corners)
 
 
-def amid(centres: Floats) -> Floats:
-    """That centre of a cell which is nearest to the median of all."""
+def most_central(centres: Floats) -> Floats:
+    """The point among some, (n, d), that is nearest to their median."""
     return centres[np.linalg.norm(centres - np.median(centres, axis=0), axis=1).argmin()]

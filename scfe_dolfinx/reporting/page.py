@@ -28,8 +28,8 @@ from scfe_dolfinx.reporting.sliders import sliders_of
 from scfe_dolfinx.solution.figures import Summary, largest_shares, rounded_up, variance_parts
 from scfe_dolfinx.sparse_grid.measure import UNIFORM, transform
 
-_GENERATOR = b'<meta name="generator" content="scfe_dolfinx'
-_BARS = 8
+_GENERATOR_TAG = b'<meta name="generator" content="scfe_dolfinx'
+_MAX_BARS = 8  # Of the Sobol indices of one quantity. So many fit beside its histogram.
 _SCRIPTS = "surrogate.js", "sliders.js"
 
 
@@ -64,7 +64,10 @@ def write_page(
     drawn: Drawn | None = None,
     can_render: bool = True,
 ) -> str | None:
-    """`report`, with pictures that exist already. Gives the complaint of a renderer that failed."""
+    """Write the page of `report`, reusing the pictures in `drawn`. Collective.
+
+    Returns the renderer's error message if it failed, and else `None`.
+    """
     pictures = Pictures(solution, at, drawn or {}, can_render)
 
     def write() -> None:
@@ -79,7 +82,7 @@ def is_foreign(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return _GENERATOR not in file.read(1024)
+        return _GENERATOR_TAG not in file.read(1024)
 
 
 def _page(solution: Solution, title: str, pictures: Pictures) -> str:
@@ -117,7 +120,7 @@ def _quantities(solution: Solution, outline: Outline | None) -> list[dict[str, A
             "name": name,
             "meaning": outline.quantities.get(name) if outline else None,
             "summary": Summary.of(quantity),
-            "shares": (variance_parts if grouped else largest_shares)(quantity, _BARS),
+            "shares": (variance_parts if grouped else largest_shares)(quantity, _MAX_BARS),
             "grouped": grouped,
         }
         for name, quantity in solution.quantities.items()
@@ -125,7 +128,7 @@ def _quantities(solution: Solution, outline: Outline | None) -> list[dict[str, A
 
 
 def _parameters(box: Box, outline: Outline | None) -> list[list[str]]:
-    """The rows of their table. A family with one distribution takes one row."""
+    """The rows of the table of parameters. A family with one distribution takes one row."""
     quantiles = box.physical(transform(box.measures, np.outer([0.5, 0.05, 0.95], [1] * len(box))))
     rows = {}
     for n, name in enumerate(box.names):
@@ -134,7 +137,7 @@ def _parameters(box: Box, outline: Outline | None) -> list[list[str]]:
         ends = (f"{end:.8g}".replace("inf", "∞") for end in box.bounds[n])
         kind = outline.distributions[n] if outline else known
         figures = " to ".join(ends), median, f"{low} to {high}"
-        rows[name] = [name, kind, *(own.replace("\N{MINUS SIGN}", "-") for own in figures)]
+        rows[name] = [name, kind, *(text.replace("\N{MINUS SIGN}", "-") for text in figures)]
     for names in families(box).values():
         if all(rows[name][1:] == rows[names[0]][1:] for name in names):
             rows[names[0]][0] = f"{names[0]} to {names[-1]}"
@@ -157,24 +160,25 @@ def _problem(outline: Outline) -> dict[str, Any]:
 
 
 def _run(solution: Solution) -> dict[str, str]:
-    """What was asked for, and what it took."""
+    """The rows of the table about the run: what was asked for, and what it took."""
     result = result_of(solution)
     settings, last = result.settings, solution.history[-1]
 
     def words(value: Any) -> str:
         if isinstance(value, Mapping):
-            return ", ".join(f"{own:g} for {name}" for name, own in value.items())
+            return ", ".join(f"{limit:g} for {name}" for name, limit in value.items())
         return f"{value:g}"
 
     asked = settings.goal.options.items()
     bound = solution.error_bound
+    meshes = "meshes" if settings.per_point else "mesh"
     return {
-        "Tolerances": "; ".join(f"{key} {words(own)}" for key, own in asked if own is not None),
+        "Tolerances": "; ".join(f"{key} {words(tol)}" for key, tol in asked if tol is not None),
         "Bound on the relative energy error of the field": (
             "none" if bound is None else f"{rounded_up(bound)} in the {settings.norm.words}"
         ),
         "Surrogate": f"{solution.surrogate}, with {result.surrogate.basis.width:,} functions",
-        "Elements": f"degree {settings.degree}, {settings.meshes} mesh" + "es" * settings.per_point,
+        "Elements": f"degree {settings.degree}, {settings.meshes} {meshes}",
         "Degrees of freedom in all": f"{solution.dofs:,}",
         "Time of the solve": f"{last.seconds:.1f} s",
     }

@@ -1,4 +1,4 @@
-"""The pictures of a report, as addresses that hold their own data."""
+"""The pictures of a report, as data URLs."""
 
 import base64
 from collections.abc import Callable, Mapping
@@ -18,11 +18,11 @@ from scfe_dolfinx.plot.rendering import on_first_rank
 type Drawn = Mapping[tuple[Callable[..., Any], str | None], Path]
 """PNG files, by the function that drew each and the quantity that it shows."""
 
-_HISTOGRAMS = 24  # More would make the file large, and the page endless.
+_MAX_HISTOGRAMS = 24  # More would make the file large, and the page endless.
 
 
 class Pictures:
-    """Building it is collective. A picture that could not be drawn is `None`.
+    """The pictures of one report. One that could not be drawn is `None`. Built collectively.
 
     Attributes:
         can_render: Whether OpenGL works.
@@ -35,7 +35,7 @@ class Pictures:
         self.can_render = can_render
         self.complaint: str | None = None
         varies = bool(solution.parameters)
-        names = list(solution.quantities)[: _HISTOGRAMS * varies]
+        names = list(solution.quantities)[:_MAX_HISTOGRAMS] if varies else []
         self.histograms = {name: self._of(plot.histogram, quantity=name) for name in names}
         self.convergence = self._of(plot.convergence)
         self.mean, self.std, self.meshes, self.error = (

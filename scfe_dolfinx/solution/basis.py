@@ -22,11 +22,12 @@ from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.tracking import Tracker
 from scfe_dolfinx.parallel import Comm, allreduce, any_size, local_range, persistent
 
-# Limits of the common mesh of per-point meshes, unless one of them is larger already.
-_COMMON_CELLS = 500_000
-_COMMON_VALUES = 100_000_000
+# To spare memory, the common mesh of per-point meshes is refined to no more cells than this, and to
+# no more nodal values of all functions together.
+_MAX_COMMON_CELLS = 500_000
+_MAX_COMMON_VALUES = 100_000_000
 # No mesh has a face along this direction, so a step in it decides among cells that share a point.
-_ASIDE = np.array([1.0, 0.7548776662466927, 0.5698402909980532])
+_TIE_BREAK_DIRECTION = np.array([1.0, 0.7548776662466927, 0.5698402909980532])
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class SpatialBasis:
         comm: The ranks.
         shared: If true, `functions[0]` is this rank's block of one mesh with all the functions.
             Otherwise `functions[k]` is function k on its own mesh, and one rank has it.
-        functions: See `shared`.
+        functions: The functions that this rank holds, by number.
         width: The number of functions.
     """
 
@@ -61,14 +62,15 @@ class SpatialBasis:
         return _on_this_rank, (self.shared, arrays, self.width)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SpatialBasis":
-        """Itself, on any number of ranks: it never changes, and users never get its arrays."""
+        """The basis itself, on any number of ranks: it never changes, and users get no arrays."""
         return self
 
     @cached_property
     def extent(self) -> Floats:
         """The lower and the upper corner of the domain's bounding box, (2, d)."""
-        own = [[p.mesh.x.min(0), p.mesh.x.max(0)] for p in self.functions.values() if len(p.mesh.x)]
-        corners = np.concatenate([boxes for boxes in self.comm.allgather(own) if boxes])
+        vertices = (data.mesh.x for data in self.functions.values())
+        local = [[x.min(0), x.max(0)] for x in vertices if len(x)]
+        corners = np.concatenate([boxes for boxes in self.comm.allgather(local) if boxes])
         return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
 
     @cached_property
@@ -84,21 +86,21 @@ class SpatialBasis:
         comm, dim = self.comm, x.shape[1]
         step, reach = rounding_of(self.extent), reach_of(self.extent)
         result = np.zeros((len(x), dim if gradient else 1, self.width))
-        tracker, lost = Tracker(x + step * _ASIDE[:dim], reach), np.zeros(len(x))
+        tracker, lost = Tracker(x + step * _TIE_BREAK_DIRECTION[:dim], reach), np.zeros(len(x))
         table = np.empty((*result.shape[:2], simplex.lagrange(dim, self.degree).dim))
         for columns, data, locator in self._meshes:
             cells, _, outside, moved = tracker.into(data.mesh, locator)
-            mine = outside <= reach
+            found_here = outside <= reach
             if self.shared:
                 least = allreduce(comm, outside, MPI.MIN)
                 owner = allreduce(comm, np.where(outside == least, comm.rank, comm.size), MPI.MIN)
-                mine, outside = mine & (owner == comm.rank), least
+                found_here, outside = found_here & (owner == comm.rank), least
             lost += outside > reach
-            if mine.any():
+            if found_here.any():
                 X = locator.reference(cells[moved], x[moved])
                 table[moved] = data.table(cells[moved], X, gradient)
                 values = data.at(cells, table)
-                values[~mine] = 0
+                values[~found_here] = 0
                 result[:, :, columns] = values
         lost = allreduce(comm, lost)
         if lost.any():
@@ -112,8 +114,8 @@ class SpatialBasis:
     def _meshes(self) -> list[tuple[slice | list[int], FunctionData, Locator]]:
         """Each mesh that this rank has, with the numbers of its functions."""
         if self.shared:
-            own = self.functions[0].local
-            return [(slice(None), own, Locator(own.mesh))]
+            block = self.functions[0].local
+            return [(slice(None), block, Locator(block.mesh))]
         groups = sorted(by_mesh(self.functions), key=lambda group: len(group[1].mesh))
         return [(keys, data, Locator(data.mesh)) for keys, data in groups]
 
@@ -129,11 +131,11 @@ class SpatialBasis:
         comm, degree = self.comm, self.degree
         sizes = [(len(data.mesh), -k) for k, data in self.functions.items()]
         (_, largest), owner = max((max(s), r) for r, s in enumerate(comm.allgather(sizes)) if s)
-        own = self.functions.get(-largest)
-        mesh, dofmap = any_size(comm).bcast(own and (own.mesh, own.dofmap), root=owner)
-        limit = _COMMON_VALUES * len(mesh) // ((int(dofmap.max()) + 1) * self.width)
+        start = self.functions.get(-largest)
+        mesh, dofmap = any_size(comm).bcast(start and (start.mesh, start.dofmap), root=owner)
+        limit = _MAX_COMMON_VALUES * len(mesh) // ((int(dofmap.max()) + 1) * self.width)
         meshes = (data.mesh for data in self.functions.values())
-        finer = covering(comm, mesh, meshes, min(limit, _COMMON_CELLS))
+        finer = covering(comm, mesh, meshes, min(limit, _MAX_COMMON_CELLS))
         if finer is not mesh:
             live = LiveMesh.build(MPI.COMM_SELF, finer)
             V = fem.functionspace(live.msh, element(mesh.dim, "Lagrange", degree))
@@ -149,5 +151,5 @@ class SpatialBasis:
 
 
 def _on_this_rank(shared: bool, arrays: Mapping[int, tuple[Any, ...]], width: int) -> SpatialBasis:
-    functions = {k: FunctionData(*own) for k, own in arrays.items()}
+    functions = {k: FunctionData(*fields) for k, fields in arrays.items()}
     return SpatialBasis(persistent(MPI.COMM_SELF), shared, functions, width)

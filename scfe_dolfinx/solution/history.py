@@ -18,9 +18,9 @@ class Record:
         eta: The paper's finite element estimator.
         estimate: The paper's bound on the gradient norm of the error, (zeta + C eta) / a_min.
         spatial: The estimated relative energy error that comes from the meshes, at most 1.
-        parametric: The same from the sparse grid.
+        parametric: The estimated relative energy error that comes from the sparse grid.
         error_bound: The bound on the relative energy error, where it was worth computing.
-        quantity_error: The largest ratio of a quantity's error to its tolerance, likewise.
+        quantity_error: The largest ratio of a quantity's error to its tolerance, where computed.
     """
 
     step: int

@@ -27,8 +27,8 @@ class Surrogate:
 
     Attributes:
         coefficients: U_p in the basis, (P, width); `None` if U_p is function p itself.
-        system: If given, it has the weights, and the grid serves only the statistics.
-        sampled_expansion: What stands for `expansion`, if sampling had to give the statistics.
+        system: The reduced system, if it gives the weights. The grid then serves only statistics.
+        sampled_expansion: Replaces the computed `expansion`, if the statistics had to be sampled.
     """
 
     box: Box
@@ -39,7 +39,7 @@ class Surrogate:
     sampled_expansion: Floats | None = None
 
     def weights(self, y: Floats) -> Floats:
-        """u_I(y) in the basis, (len(y), width)."""
+        """The coefficients of the surrogate in the spatial basis at each y, (len(y), width)."""
         if self.system:
             return self.system.solve(y)
         if self.coefficients is None:
@@ -47,7 +47,7 @@ class Surrogate:
         return self.grid.expand(self._surpluses, y)
 
     def pull_back(self, y: Floats, weights: Floats, seeds: Floats) -> Floats:
-        """The gradient (n, N) of seeds . weights, for the `weights` at y."""
+        """The gradient in y, (n, N), of seeds . weights, for `weights(y)` and seeds (n, width)."""
         if self.system:
             return self.system.pull_back(y, weights, seeds)
         if self.coefficients is None:
@@ -55,7 +55,7 @@ class Surrogate:
         return self.grid.pull_back(y, self._surpluses @ seeds.T)
 
     def weights_on(self, box: Box, y: Floats) -> Floats:
-        """The same for rows of another reference box of the same parameters."""
+        """The `weights` at rows y of another reference box of the same parameters."""
         same = box.logarithmic == self.box.logarithmic
         return self.weights(y if same else self.box.reference(box.physical(y))[0])
 
@@ -64,7 +64,7 @@ class Surrogate:
         return self.grid.surpluses(self.at_points())
 
     def at_points(self) -> Floats:
-        """`coefficients`, always as a matrix."""
+        """The solutions U_p at the grid's points in the spatial basis, (P, width)."""
         return np.eye(len(self.grid)) if self.coefficients is None else self.coefficients
 
     @cached_property
@@ -89,7 +89,7 @@ class Surrogate:
         return self.function("mean", self.basis.degree, lambda basis: basis @ self.expansion[0])
 
     def variance_function(self) -> fem.Function:
-        """The variance there, with twice the degree. Collective."""
+        """The variance on the common mesh, with twice the degree of the basis. Collective."""
         return self.function("variance", 2 * self.basis.degree, self.variance)
 
     def function(self, name: str, degree: int, nodal: Callable[[Floats], Floats]) -> fem.Function:
@@ -97,8 +97,8 @@ class Surrogate:
 
         Args:
             name: The function's name.
-            degree: Its Lagrange degree.
-            nodal: Maps the values of the basis at some nodes, (..., width), to its own, (...).
+            degree: The function's Lagrange degree.
+            nodal: Maps the values of the basis at some nodes, (..., width), to the result's, (...).
         """
         source, values = self._live.space_and_values()
         V, dim = source, source.mesh.topology.dim

@@ -58,7 +58,7 @@ _GENERATORS = {"INCLUDE", "SYSTEM", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "
 _FLATTEN = "write one flat file (in Abaqus/CAE: 'Do not use parts and assemblies in input files')"
 
 type _Sets = dict[str, tuple[str, Ints]]
-"""By the name in capitals, the name as first written and the numbers of the members."""
+"""Sets by their name in capitals: the name as first written, and the numbers of the members."""
 
 
 class _Card(NamedTuple):
@@ -127,7 +127,7 @@ class _Deck:
             self._surface(card)
 
     def mesh(self) -> Elements:
-        elements = np.sort(np.concatenate([own for _, own, _ in self.elements]))
+        elements = np.sort(np.concatenate([numbers for _, numbers, _ in self.elements]))
         if (repeated := elements[1:][elements[1:] == elements[:-1]]).size:
             raise InputError(f"element {repeated[0]} is defined twice; export the mesh again")
         numbers = np.concatenate(self.numbers)
@@ -136,14 +136,14 @@ class _Deck:
         listed = [nodes for _, _, nodes in self.elements] + [nodes for _, nodes in node_sets]
         found = positions(numbers[order], listed)
         blocks, sets = [], self.sets["ELSET"].values()
-        for (shape, own, _), nodes in zip(self.elements, found, strict=False):
+        for (shape, element_numbers, _), nodes in zip(self.elements, found, strict=False):
             blocks.append(Block(shape, nodes, []))
             for number, (name, members) in enumerate(sets, 1):
-                if len(inside := nodes[np.isin(own, members)]):
+                if len(inside := nodes[np.isin(element_numbers, members)]):
                     blocks.append(Block(shape, inside, [Label(shape.dim, number, name)]))
             for number, (name, parts) in enumerate(self.surfaces.items(), len(sets) + 1):
                 for members, side in parts:
-                    if len(inside := nodes[np.isin(own, members)]):
+                    if len(inside := nodes[np.isin(element_numbers, members)]):
                         blocks.append(_faces(shape, inside, side, number, name))
         names = (name for name, _ in node_sets)
         by_name = dict(zip(names, found[len(self.elements) :], strict=True))
@@ -196,11 +196,11 @@ class _Deck:
     def _listed(self, card: _Card) -> Ints:
         if card.keyword == "NSET" and "ELSET" in card.options:
             members = self._members("ELSET", card.options["ELSET"])
-            parts = [nodes[np.isin(own, members)].ravel() for _, own, nodes in self.elements]
+            parts = [nodes[np.isin(ids, members)].ravel() for _, ids, nodes in self.elements]
         elif "GENERATE" in card.options:
             known = self.numbers if card.keyword == "NSET" else [e[1] for e in self.elements]
             lines = filter(str.strip, card.data.splitlines())
-            parts = [_in_range(own, line) for line in lines for own in known]
+            parts = [_in_range(numbers, line) for line in lines for numbers in known]
         elif re.search(r"[^\d\s,]", card.data):
             words = filter(None, map(str.strip, re.split(r"[,\n]", card.data)))
             parts = [self._members(card.keyword, word) for word in words]
@@ -209,17 +209,20 @@ class _Deck:
         return np.concatenate([np.empty(0, np.int64), *parts])
 
     def _members(self, kind: str, word: str) -> Ints:
-        """Those that a number or the name of a set stands for."""
+        """The numbers of the nodes or elements that a word names: one number, or a set."""
         key = word.strip('"').upper()
-        for own in (key, key.removeprefix(f"{self.instance.upper()}.")):
-            if own in self.sets[kind]:
-                return self.sets[kind][own][1]
-            if own.isdecimal():
-                return _numbers(own, np.int64)
+        for spelling in (key, key.removeprefix(f"{self.instance.upper()}.")):
+            if spelling in self.sets[kind]:
+                return self.sets[kind][spelling][1]
+            if spelling.isdecimal():
+                return _numbers(spelling, np.int64)
         raise InputError(f"the set {excerpt(word)} is not defined; define it before its use")
 
     def _hides(self, kind: str, key: str) -> bool:
-        """Whether the assembly now first uses a name of the part, whose own then gets a prefix."""
+        """Whether the assembly reuses a name of the part for the first time.
+
+        The caller then renames the part's set or surface to INSTANCE.NAME.
+        """
         hides = (kind, key) in self.of_part
         self.of_part.discard((kind, key))
         return hides
@@ -240,7 +243,7 @@ def _numbers(data: str, dtype: type) -> NDArray[Any]:
 
 
 def _in_range(numbers: Ints, line: str) -> Ints:
-    """Those of some numbers that a line "first, last, step" generates."""
+    """The numbers among some that a line "first, last, step" generates."""
     values = _numbers(line, np.int64).tolist()
     if len(values) not in (2, 3) or min(values) < 1:
         raise InputError(f"found {excerpt(line)}; GENERATE needs 'first, last, step'")

@@ -8,8 +8,9 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.mesh_file.elements import Elements, Label, row_keys
-from scfe_dolfinx.io.mesh_file.groups import Group, GroupedMesh, facet_corners, normal_name
+from scfe_dolfinx.io.mesh_file.groups import Group, GroupedMesh, normal_name
 from scfe_dolfinx.io.mesh_file.simplices import as_simplices
+from scfe_dolfinx.mesh.simplex import face_vertices
 
 _SAME_PLACE = 1e-9
 """Coordinates that differ by less than this share of the mesh's extent count as equal."""
@@ -23,7 +24,7 @@ def clean(elements: Elements) -> GroupedMesh:
             "the mesh has no cells in 2D or 3D; mesh it with gmsh -2 or -3, and put the "
             "domain itself into a physical group, since Gmsh saves only what is in one"
         )
-    columns = _varying(elements, tdim)
+    columns = _varying_axes(elements, tdim)
     elements, warnings = as_simplices(elements, columns)
     listed, region_rows = _stacked(elements, tdim)
     _, first, cell_of_row = np.unique(row_keys(listed), return_index=True, return_inverse=True)
@@ -40,7 +41,7 @@ def clean(elements: Elements) -> GroupedMesh:
     _check_corners(points, cells)
 
     facets, boundary_rows = _stacked(elements, tdim - 1)
-    sides = cells[:, facet_corners(tdim)].reshape(-1, tdim)
+    sides = cells[:, face_vertices(tdim)].reshape(-1, tdim)
     keys = row_keys(np.concatenate([sides, renumbered[facets]]))
     order = np.argsort(keys[: len(sides)])
     side_keys, facet_keys = keys[order], keys[len(sides) :]
@@ -59,7 +60,7 @@ def clean(elements: Elements) -> GroupedMesh:
         stop = np.searchsorted(side_keys, facet_keys[rows], side="right")
         found = stop > start
         members = order[np.concatenate([start[found], stop[found] - 1])]
-        boundaries.append(_group(label, members, strays=int((~found).sum())))
+        boundaries.append(_group(label, members, unmatched=int((~found).sum())))
     nodes, point_rows = _stacked(elements, 0)
     groups = (_group(label, nodes[rows, 0]) for label, rows in point_rows.items())
     places = [replace(group, members=coordinates[group.members]) for group in groups]
@@ -85,13 +86,13 @@ def _stacked(elements: Elements, dim: int) -> tuple[Ints, dict[Label, Ints]]:
     return np.concatenate(blocks), {label: np.concatenate(rows[label]) for label in by_number}
 
 
-def _group(label: Label, members: Ints, strays: int = 0) -> Group:
+def _group(label: Label, members: Ints, unmatched: int = 0) -> Group:
     members = np.sort(members)
     distinct = members[np.diff(members, prepend=-1) > 0]
-    return Group(label.number, normal_name(label.name or "") or None, distinct, strays)
+    return Group(label.number, normal_name(label.name or "") or None, distinct, unmatched)
 
 
-def _varying(elements: Elements, tdim: int) -> list[int]:
+def _varying_axes(elements: Elements, tdim: int) -> list[int]:
     """The coordinates that vary over the cells."""
     used = np.zeros(len(elements.points), dtype=bool)
     for shape, nodes, _ in elements.blocks:

@@ -62,8 +62,8 @@ class Domain:
         self.arrays, self.axisymmetric = arrays, axisymmetric
         self.on_axis = arrays.sides_on_axis() if axisymmetric else np.zeros_like(arrays.exterior)
         self.tdim = len(arrays.axes)
-        mine = slice(None if comm.rank == 0 else 0)
-        self.msh = simplex_mesh(comm, arrays.cells[mine], arrays.points[mine])
+        rows = slice(None if comm.rank == 0 else 0)  # The first rank gives DOLFINx all of them.
+        self.msh = simplex_mesh(comm, arrays.cells[rows], arrays.points[rows])
         keep_warnings(self.msh, arrays.warnings)
         self._file_cell = self.msh.topology.original_cell_index
 

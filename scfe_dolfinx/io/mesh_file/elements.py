@@ -46,8 +46,8 @@ class Block(NamedTuple):
     """Elements of one kind that all belong to the same groups.
 
     Attributes:
-        shape: Their shape.
-        nodes: A row of indices into the points for each. Its vertices come first, in Basix's order.
+        shape: The shape of the elements.
+        nodes: For each element a row of indices into the points, vertices first, in Basix's order.
         labels: The groups.
     """
 
@@ -81,7 +81,7 @@ def shape_called(name: str) -> Shape:
 
 
 def other_cells(found: str) -> InputError:
-    """The complaint about elements that cannot be read."""
+    """The error for elements of a kind that cannot be read."""
     return InputError(
         f"the mesh has {found}, which are not supported; export triangles, quadrilaterals, "
         "tetrahedra, hexahedra, prisms or pyramids, of first or second order"
@@ -89,7 +89,7 @@ def other_cells(found: str) -> InputError:
 
 
 def in_basix_order(shape: Shape, nodes: Ints) -> Ints:
-    """The rows of a file, with their vertices as a `Block` has them."""
+    """Elements as a file lists them, (elements, nodes), with the vertices put in Basix's order."""
     if nodes.shape[1] < shape.size:
         raise other_cells(f"{shape.name} cells with {nodes.shape[1]} nodes")
     if shape not in _BASIX_ORDER:

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.mesh.initial import AXIS_TOLERANCE
+from scfe_dolfinx.mesh.initial import near_axis
+from scfe_dolfinx.mesh.simplex import face_vertices
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,22 +20,22 @@ class Group:
     """A region, a boundary or a set of points. Groups may overlap.
 
     Attributes:
-        number: Its number in the file.
-        name: Its name in the file, if it has one.
+        number: The group's number in the file.
+        name: The group's name in the file, if it has one.
         members: The cells of a region, the sides of a boundary, or the coordinates of points. Side
             `(tdim + 1) * c + i` is the facet of cell `c` opposite its vertex `i`, so an inner facet
             has two sides.
-        strays: How many of its elements are not facets of any cell.
+        unmatched: How many of its elements are not facets of any cell.
     """
 
     number: int
     name: str | None
     members: Ints
-    strays: int = 0
+    unmatched: int = 0
 
     @property
     def key(self) -> str:
-        """What a problem file would call it."""
+        """The group's name, or else its number, as a problem file gives it."""
         return self.name or str(self.number)
 
 
@@ -84,9 +85,9 @@ class GroupedMesh:
                 f"{key!r} could be the {kind} {candidates}; use a name or number that only one has"
             )
         (group,) = found
-        if group.strays:
+        if group.unmatched:
             raise InputError(
-                f"{group.strays} elements of the {kind} {key!r} match no facet of the mesh; in "
+                f"{group.unmatched} elements of the {kind} {key!r} match no facet of the mesh; in "
                 "Gmsh, embed them in the domain, and put all of the domain into physical groups"
             )
         if not group.members.size:
@@ -105,15 +106,15 @@ class GroupedMesh:
     def area(self, sides: Ints, revolved: bool = False) -> float:
         """The total area of some sides: in 2D their length, unless they are revolved."""
         cell, opposite = np.divmod(sides, self.cells.shape[1])
-        corners = self.points[self.cells[cell[:, None], facet_corners(len(self.axes))[opposite]]]
+        corners = self.points[self.cells[cell[:, None], face_vertices(len(self.axes))[opposite]]]
         edges = corners[:, 1:] - corners[:, :1]
         normals = edges[:, 0] if len(self.axes) == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2
         return _total(np.linalg.norm(normals, axis=1), corners, revolved)
 
     def sides_on_axis(self) -> NDArray[np.bool_]:
         """Whether the first coordinate is zero on each side, by the tolerance of the solver."""
-        near = self.points[:, 0] <= AXIS_TOLERANCE * np.ptp(self.points, axis=0).max()
-        return np.all(near[self.cells][:, facet_corners(len(self.axes))], axis=2).ravel()
+        near = near_axis(self.points)[self.cells]
+        return np.all(near[:, face_vertices(len(self.axes))], axis=2).ravel()
 
 
 def _total(sizes: Floats, corners: Floats, revolved: bool) -> float:
@@ -133,6 +134,4 @@ def matching(groups: Sequence[Group], key: str) -> list[Group]:
     return [group for group in groups if group.name == key or group.number == number]
 
 
-def facet_corners(tdim: int) -> Ints:
-    """Row `i` lists the corners of a simplex that its facet `i` has."""
-    return np.array([np.delete(np.arange(tdim + 1), opposite) for opposite in range(tdim + 1)])
+facet_corners = face_vertices

@@ -86,11 +86,11 @@ def _read(path: Path, kind: str) -> Any:
 def _families(
     elements: list[tuple[Shape, Ints]], values: list[Ints], families: dict[int, list[str]]
 ) -> Iterator[Block]:
-    """In a MED file each element has a family, and each family lists the groups that it is in."""
-    names = sorted({name for own in families.values() for name in own})
+    """The blocks of a MED file, where each element has a family that lists its groups."""
+    names = sorted({name for groups in families.values() for name in groups})
     numbers = {name: number for number, name in enumerate(names, 1)}
-    for (shape, all_nodes), own in zip(elements, values, strict=True):
-        for nodes, family in split_by_value(all_nodes, own):
+    for (shape, all_nodes), element_families in zip(elements, values, strict=True):
+        for nodes, family in split_by_value(all_nodes, element_families):
             groups = families.get(family, [])
             yield Block(shape, nodes, [Label(shape.dim, numbers[name], name) for name in groups])
 
@@ -104,4 +104,4 @@ def _node_sets(file: Any) -> dict[str, Ints]:
         for name in names:
             families.setdefault(name, []).append(family)
     values = file.point_data["point_tags"]
-    return {name: np.flatnonzero(np.isin(values, own)) for name, own in families.items()}
+    return {name: np.flatnonzero(np.isin(values, numbers)) for name, numbers in families.items()}

@@ -34,19 +34,19 @@ def as_simplices(elements: Elements, columns: list[int]) -> tuple[Elements, tupl
             kinds[block.shape, block.nodes.shape[1]].append(block)
     given, cells, rows = 0.0, [], []
     for (shape, _), alike in kinds.items():
-        nodes, own_rows = _merged(alike)
+        nodes, block_rows = _merged(alike)
         given += curved.enclosed_volume(shape, curved.reference_nodes(shape, nodes, x), nodes, x)
         cells.append((shape, nodes[:, : shape.size]))
-        rows.append(own_rows)
+        rows.append(block_rows)
 
     pieces, x, rank = splitting.split(cells, x)
     blocks = [
-        Block(SIMPLICES[tdim], own.simplices[chosen][own.used[chosen]], block.labels)
-        for alike, own, own_rows in zip(kinds.values(), pieces, rows, strict=True)
-        for block, chosen in zip(alike, own_rows, strict=True)
+        Block(SIMPLICES[tdim], split.simplices[chosen][split.used[chosen]], block.labels)
+        for alike, split, block_rows in zip(kinds.values(), pieces, rows, strict=True)
+        for block, chosen in zip(alike, block_rows, strict=True)
     ]
     blocks += [_of_lower_dimension(block, rank) for block in listed if block.shape.dim < tdim]
-    whole = np.concatenate([own.simplices[own.used] for own in pieces])
+    whole = np.concatenate([split.simplices[split.used] for split in pieces])
     if tdim == 3:
         _check_diagonals(cells, whole, x, rank)
     points = np.zeros((len(x), 3))

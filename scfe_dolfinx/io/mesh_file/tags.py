@@ -22,7 +22,7 @@ class Tagged(NamedTuple):
     tags: dict[str, Ints]
 
 
-def whole(values: NDArray[Any]) -> bool:
+def all_integers(values: NDArray[Any]) -> bool:
     """Whether an array holds whole numbers only."""
     return values.dtype.kind != "f" or bool(
         ((values == values.round()) & (abs(values) < 2**53)).all()
@@ -40,7 +40,7 @@ def tagged(
         # meshio also passes on Gmsh's numbering of entities, which is not the user's.
         if name != "gmsh:geometrical"
         and values.size == ends[-1]
-        and whole(values)
+        and all_integers(values)
         and len(np.unique(values)) <= MAX_GROUPS
     }
     return [

@@ -27,7 +27,7 @@ from scfe_dolfinx.io.mesh_file.elements import (
     parse_numbers,
     shape_called,
 )
-from scfe_dolfinx.io.mesh_file.tags import Tagged, groups_of_values, tagged, whole
+from scfe_dolfinx.io.mesh_file.tags import Tagged, all_integers, groups_of_values, tagged
 from scfe_dolfinx.mesh.shapes import Shape
 
 _MIXED_TYPES = {
@@ -59,11 +59,11 @@ def read_xdmf(paths: Sequence[Path]) -> Elements:
     points, blocks = None, []
     for path in paths:
         with blame(path):
-            for own_points, own_blocks in _grids(path):
-                points = own_points if points is None else points
+            for grid_points, grid_blocks in _grids(path):
+                points = grid_points if points is None else points
                 if points is None:
                     raise InputError("the first grid has no <Geometry>; list the mesh file first")
-                blocks += [_on_points(block, own_points, points) for block in own_blocks]
+                blocks += [_renumbered(block, grid_points, points) for block in grid_blocks]
     assert points is not None
     return Elements(points, list(groups_of_values(blocks)))
 
@@ -118,7 +118,7 @@ def _points(geometry: ET.Element, folder: Path) -> Floats:
 def _elements(topology: ET.Element, folder: Path) -> list[tuple[Shape, Ints]]:
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     stream = _array(topology, folder).ravel()
-    if not whole(stream):
+    if not all_integers(stream):
         raise InputError(f"the topology holds numbers that are not whole; {_DAMAGED}")
     stream = stream.astype(np.int64)
     if kind != "mixed":
@@ -195,14 +195,14 @@ def _dataset(path: Path, name: str) -> NDArray[Any]:
     return values
 
 
-def _on_points(block: Tagged, own: Floats | None, points: Floats) -> Tagged:
+def _renumbered(block: Tagged, grid_points: Floats | None, points: Floats) -> Tagged:
     """Number the nodes of a block as the mesh does. A file of tags may have its own numbering."""
-    own = points if own is None else own
-    check_nodes(block.nodes, len(own))
-    if own is points or np.array_equal(own, points):
+    grid_points = points if grid_points is None else grid_points
+    check_nodes(block.nodes, len(grid_points))
+    if grid_points is points or np.array_equal(grid_points, points):
         return block
-    if len(points) and np.isfinite(points).all() and np.isfinite(own).all():
-        distance, nodes = KDTree(points).query(own[block.nodes])
+    if len(points) and np.isfinite(points).all() and np.isfinite(grid_points).all():
+        distance, nodes = KDTree(points).query(grid_points[block.nodes])
         if (distance <= 1e-9 * np.ptp(points, axis=0).max()).all():
             return block._replace(nodes=np.asarray(nodes, dtype=np.int64))
     raise InputError(
