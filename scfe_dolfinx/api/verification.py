@@ -27,7 +27,7 @@ from scfe_dolfinx.solution.surrogate import Surrogate
 # By dimension, the most dofs that the richer space may have after halving the mesh too.
 _REFINED_DOFS = {2: 400_000, 3: 15_000}
 _WORST = 6  # How many of the run's own worst samples are measured again.
-_UNEVEN_SAMPLES = 256
+_UNEVEN_SAMPLES = 256  # Without closed forms, the mean square needs so many samples of the tails.
 _REFERENCE_EFFORT = 8  # Without solves, this many times as many samples are cheap.
 
 
@@ -38,9 +38,9 @@ class Verification:
     Attributes:
         y: The parameter values, (n, N).
         gradient_error: The L2 norm of grad(u - u_I).
-        gradient_norm: That of grad u.
+        gradient_norm: The L2 norm of grad u.
         energy_error: The energy norm of u - u_I.
-        energy_norm: That of u, as docs/error-bound.md defines it.
+        energy_norm: The energy norm of u, as docs/error-bound.md defines it.
         error: The relative energy error in the solution's norm over the parameters. Compare it
             with `error_bound`.
         absolute_error: The gradient error in that norm. Compare it with the paper's bound.
@@ -58,7 +58,7 @@ class Verification:
 def measure_errors(
     model: Model, result: Result, y: npt.ArrayLike | None, reference: Result | None
 ) -> Verification:
-    """See `scfe_dolfinx.verify`. Collective."""
+    """The errors of a result at the user's y, against richer solves or a reference. Collective."""
     surrogate, norm = result.surrogate, result.settings.norm
     weights: Floats | float = 1.0
     if y is None:
@@ -108,12 +108,14 @@ def _against_solves(model: Model, surrogate: Surrogate, y: Floats) -> Floats:
 
 
 def _against(model: Model, surrogate: Surrogate, reference: Surrogate, y: Floats) -> Floats:
-    """Integrate on the finer of the two meshes."""
+    """The squared errors against a reference, integrated on the finer of the two meshes."""
     comm, exact = surrogate.basis.comm, reference.basis.common
     if surrogate.basis.shared:
-        own = surrogate.basis.common
-        if comm.allreduce(len(own.mesh)) > comm.allreduce(len(exact.mesh)):
-            return _squares(model, y, own, surrogate.weights(y), reference, exact_is_other=True)
+        measured = surrogate.basis.common
+        if comm.allreduce(len(measured.mesh)) > comm.allreduce(len(exact.mesh)):
+            return _squares(
+                model, y, measured, surrogate.weights(y), reference, exact_is_other=True
+            )
     return _squares(model, y, exact, reference.weights_on(model.box, y), surrogate)
 
 
@@ -131,9 +133,10 @@ def _squares(
     degree = max(data.degree, other.basis.degree)
     for term in operator.terms:
         for rule, sampled in _sampled(faces, term, degree, other, len(y)):
-            own = term.field(rule, data.degree, local.values[local.dofmap[rule.cells]] @ weights.T)
-            second = (sampled.reshape(-1, theirs.shape[1]) @ theirs.T).reshape(own.shape)
-            error, exact = own - second, second if exact_is_other else own
+            nodal = local.values[local.dofmap[rule.cells]] @ weights.T
+            first = term.field(rule, data.degree, nodal)
+            second = (sampled.reshape(-1, theirs.shape[1]) @ theirs.T).reshape(first.shape)
+            error, exact = first - second, second if exact_is_other else first
             if term.of_gradient:
                 squares[:2] += [rule.integral((v**2).sum(axis=2)).sum(0) for v in (error, exact)]
             else:

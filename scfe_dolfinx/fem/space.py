@@ -86,9 +86,11 @@ class LagrangeSpace:
 
     def local(self, values: Floats) -> FunctionData:
         """Vectors (dofs, K) on this rank's own cells alone. It is not collective."""
-        record, own = self.record, slice(self.mesh.owned)
-        mesh = MeshRecord(record.x, record.cells[own], record.ancestor[own], record.masks[own])
-        return FunctionData(mesh, self.degree, self.dofmap[own], values, np.zeros(len(mesh)))
+        record, owned = self.record, slice(self.mesh.owned)
+        mesh = MeshRecord(
+            record.x, record.cells[owned], record.ancestor[owned], record.masks[owned]
+        )
+        return FunctionData(mesh, self.degree, self.dofmap[owned], values, np.zeros(len(mesh)))
 
     def inherited(self, data: FunctionData) -> Floats:
         """The functions on the mesh that this one was built or refined from. Collective."""

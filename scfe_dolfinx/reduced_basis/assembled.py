@@ -23,7 +23,7 @@ class AssembledOperator:
 
     Attributes:
         directions: The parameters whose terms are assembled. The others are affine in the operator,
-            and count as y_n = 0. An empirical interpolant waits until all of its own are included.
+            and count as y_n = 0. An empirical interpolant waits until all of them are included.
         factors: The theta_q of those directions.
         entries: The matrix entries of each A_q.
         centre: The entries of A_0, the operator at the centre of the box.
