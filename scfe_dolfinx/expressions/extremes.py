@@ -10,14 +10,15 @@ import numpy as np
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.expressions.factors import Factor, Factors, directions_of, is_monomial
-from scfe_dolfinx.parameters.search import extreme_samples, maximise
+from scfe_dolfinx.parameters.maximum import maximise
+from scfe_dolfinx.parameters.sampling import lattice
 
-_LATTICE = 1100  # About this many values of y stand for the directions that some factors share.
-_SWEEPS = 12  # Of the search that sharpens the extremes of one factor to about 1e-6 in y.
-_ENUMERATED = 32  # Up to this many candidates for the least eigenvalue are all tried.
-# Past that, each round of a search picks the worst y for a direction in space, and then the worst
-# direction for that y.
-_SEARCH_ROUNDS = 3
+_LINE_SIZE = 17  # Trials along a line, in the climb that sharpens the extremes of one factor.
+_SWEEPS = 12  # They take that climb to about 1e-6 in y.
+_MAX_ENUMERATED = 32  # Up to this many candidates for the least eigenvalue are all tried.
+# With more candidates, each round picks the worst y for a direction in space, which has a closed
+# form, and then the worst direction for that y.
+_ALTERNATING_ROUNDS = 3
 
 
 class _Group(NamedTuple):
@@ -42,7 +43,7 @@ class Extremes:
     def __init__(self, factors: Factors) -> None:
         self._dimension = dimension = max(factors.directions, default=-1) + 1
         self._centre = factors(np.zeros((1, dimension)))[0]
-        self._groups = [self._group(list(factors), own) for own in _connected(factors)]
+        self._groups = [self._group(list(factors), columns) for columns in _connected(factors)]
         singles = [group for group in self._groups if len(group.columns) == 1]
         self._coupled = [group for group in self._groups if len(group.columns) > 1]
         self._ends = np.tile(self._centre, (2, 1))
@@ -58,7 +59,7 @@ class Extremes:
         if not tensors.is_matrix(terms):
             theta = self._lowest(terms)
             return np.einsum("cqt,cqt->cq", terms, theta), theta
-        if math.prod(len(group.y) for group in self._groups) <= _ENUMERATED:
+        if math.prod(len(group.y) for group in self._groups) <= _MAX_ENUMERATED:
             candidates = self._all_candidates()
             least = np.array([np.linalg.eigvalsh(terms @ theta)[..., 0] for theta in candidates])
             return least.min(axis=0), candidates[least.argmin(axis=0)]
@@ -67,11 +68,9 @@ class Extremes:
         for direction in (softest, *_directions(terms.shape[2])):
             trial = _along(terms, np.broadcast_to(direction, softest.shape))
             value = np.einsum("cqt,cqt->cq", trial, self._lowest(trial))
-            along, lowest = (
-                np.where((value < lowest)[..., None], trial, along),
-                np.fmin(value, lowest),
-            )
-        for _ in range(_SEARCH_ROUNDS):
+            along = np.where((value < lowest)[..., None], trial, along)
+            lowest = np.fmin(value, lowest)
+        for _ in range(_ALTERNATING_ROUNDS):
             theta = self._lowest(along)
             values, vectors = np.linalg.eigh(np.einsum("cqijt,cqt->cqij", terms, theta))
             along = _along(terms, vectors[..., 0])
@@ -102,11 +101,10 @@ class Extremes:
         theta = np.where(weights > 0, *self._ends)
         flat = theta.reshape(math.prod(theta.shape[:-1]), theta.shape[-1])
         for group in self._coupled:
-            own = weights[..., group.columns].reshape(len(flat), -1)
-            for part in chunks(len(own), len(group.y)):
-                flat[part, group.columns] = group.values[
-                    (own[part] @ group.values.T).argmin(axis=1)
-                ]
+            rows = weights[..., group.columns].reshape(len(flat), -1)
+            for part in chunks(len(rows), len(group.y)):
+                least = (rows[part] @ group.values.T).argmin(axis=1)
+                flat[part, group.columns] = group.values[least]
         return flat.reshape(theta.shape)
 
     def _all_candidates(self) -> Floats:
@@ -117,40 +115,28 @@ class Extremes:
         return candidates
 
     def _group(self, factors: list[Factor], columns: list[int]) -> _Group:
-        own = Factors(factors[q] for q in columns)
-        multilinear = all(is_monomial(m) and len(set(m)) == len(m) for m in own)
-        y = lattice(own.directions, self._dimension, corners_only=multilinear)
-        values = own(y)
+        members = Factors(factors[q] for q in columns)
+        multilinear = all(is_monomial(m) and len(set(m)) == len(m) for m in members)
+        y = lattice(members.directions, self._dimension, corners_only=multilinear)
+        values = members(y)
         if len(columns) > 1:
-            return _Group(columns, own.directions, y, values)
+            return _Group(columns, members.directions, y, values)
         ends = y[[values.argmin(), values.argmax()]]
         if not multilinear:
-            ends = np.array([_sharpened(own, y, sign) for sign in (-1, 1)])
-        return _Group(columns, own.directions, ends, own(ends))
-
-
-def lattice(directions: list[int], dimension: int, corners_only: bool = False) -> Floats:
-    """Values of y (S, dimension) that fill some directions of the box, with their corners."""
-    count = 2 if corners_only or not directions else int(_LATTICE ** (1 / len(directions)))
-    if count > 1 and count ** len(directions) <= _LATTICE:
-        own = np.array(list(itertools.product(np.linspace(-1, 1, count), repeat=len(directions))))
-    else:
-        own = extreme_samples(len(directions), 2 * _LATTICE)
-    y = np.zeros((len(own), dimension))
-    y[:, directions] = own
-    return y
+            ends = np.array([_sharpened(members, y, sign) for sign in (-1, 1)])
+        return _Group(columns, members.directions, ends, members(ends))
 
 
 def inner_extremes(factors: Factors, dimension: int) -> Floats:
     """Values of y, off the corners, near which some factor is least or largest."""
     found = [np.empty((0, dimension))]
-    for own in (Factors([factor]) for factor in factors.nonaffine):
-        y = lattice(own.directions, dimension)
-        values = own(y)[:, 0]
-        corners = np.all(np.abs(y[:, own.directions]) == 1, axis=1)
+    for single in (Factors([factor]) for factor in factors.nonaffine):
+        y = lattice(single.directions, dimension)
+        values = single(y)[:, 0]
+        corners = np.all(np.abs(y[:, single.directions]) == 1, axis=1)
         for sign in (-1, 1):
             if np.max(sign * values) > np.max(sign * values[corners]):
-                found.append(_sharpened(own, y, sign)[None])
+                found.append(_sharpened(single, y, sign)[None])
     return np.unique(np.vstack(found), axis=0)
 
 
@@ -160,7 +146,7 @@ def _sharpened(factor: Factors, y: Floats, sign: int) -> Floats:
     def height(rows: Floats) -> Floats:
         return sign * factor(rows)[:, 0]
 
-    lines = dict.fromkeys(factor.directions, 17)
+    lines = dict.fromkeys(factor.directions, _LINE_SIZE)
     return maximise(height, y, height(y), lines, starts=2, sweeps=_SWEEPS)[0][0]
 
 
@@ -171,8 +157,8 @@ def _connected(factors: Factors) -> list[list[int]]:
         if directions := directions_of(factor):
             linked = [group for group in groups if group[0] & directions]
             groups = [group for group in groups if not group[0] & directions]
-            members = sorted([q, *(k for _, own in linked for k in own)])
-            groups.append((directions.union(*(own for own, _ in linked)), members))
+            members = sorted([q, *(k for _, columns in linked for k in columns)])
+            groups.append((directions.union(*(shared for shared, _ in linked)), members))
     return [members for _, members in groups]
 
 

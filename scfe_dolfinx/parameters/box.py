@@ -10,7 +10,7 @@ import numpy.typing as npt
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.parameters.search import extreme_samples
+from scfe_dolfinx.parameters.sampling import extreme_samples
 from scfe_dolfinx.parameters.unbounded import FromNormal
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import shifted
@@ -41,8 +41,13 @@ class Box:
 
     @property
     def bounded(self) -> bool:
-        """Whether all ranges are."""
+        """Whether all ranges are bounded."""
         return not any(self.unbounded)
+
+    @property
+    def is_unbounded(self) -> list[bool]:
+        """For each parameter, whether its range is unbounded."""
+        return [mapping is not None for mapping in self.unbounded]
 
     @cached_property
     def likely(self) -> Floats:
@@ -51,27 +56,33 @@ class Box:
 
     @cached_property
     def medians(self) -> Floats:
-        """Those of the distributions, in the user's units."""
-        return self.physical(np.array([own.quantile(np.array(0.5)) for own in self.measures]))
+        """The medians of the distributions, in the user's units."""
+        return self.physical(
+            np.array([measure.quantile(np.array(0.5)) for measure in self.measures])
+        )
 
     def extremes(self, count: int) -> Floats:
-        """`extreme_samples`, drawn in as far as many unbounded values are never all extreme."""
-        y, free = extreme_samples(len(self), count), [bool(own) for own in self.unbounded]
+        """Corners and other extreme samples, (count, N).
+
+        Many unbounded parameters are hardly ever extreme at once, so their part of each sample is
+        shrunk into a ball of likely values.
+        """
+        y, free = extreme_samples(len(self), count), self.is_unbounded
         radius = math.sqrt(1 + (sum(free) - 1) / DEVIATIONS**2)
         y[:, free] /= np.maximum(np.linalg.norm(y[:, free], axis=1, keepdims=True) / radius, 1)
         return y
 
     def star(self, nodes: str, directions: Iterable[int] = ()) -> SparseGrid:
-        """The least grid that varies some directions."""
-        root = SparseGrid._over([bool(own) for own in self.unbounded], nodes)
+        """The smallest grid that varies some directions: the centre, and level 2 in each."""
+        root = SparseGrid._over(self.is_unbounded, nodes)
         return root.enriched(shifted(root.indices[0], n, 1) for n in directions)
 
     def physical(self, y: Floats) -> Floats:
         """Map reference values to the user's units."""
         values = np.empty(np.shape(y))
         for n, (low, high) in enumerate(self.bounds.tolist()):
-            if own := self.unbounded[n]:
-                values[..., n] = own.physical(y[..., n])
+            if mapping := self.unbounded[n]:
+                values[..., n] = mapping.physical(y[..., n])
             else:
                 values[..., n] = to_physical(y[..., n], low, high, self.logarithmic[n])
         return values
@@ -80,8 +91,8 @@ class Box:
         """The derivative of each value of `physical` by its reference value, (n, N)."""
         slopes = np.empty(y.shape)
         for n, (low, high) in enumerate(self.bounds.tolist()):
-            if own := self.unbounded[n]:
-                slopes[:, n] = own.slope(y[:, n])
+            if mapping := self.unbounded[n]:
+                slopes[:, n] = mapping.slope(y[:, n])
             else:
                 slopes[:, n] = physical_slope(y[:, n], low, high, self.logarithmic[n])
         return slopes
@@ -101,13 +112,13 @@ class Box:
         return rows, values.ndim < 2
 
     def reference(self, y: npt.ArrayLike) -> tuple[Floats, bool]:
-        """`rows`, checked against the ranges and mapped to reference values."""
+        """The user's values, checked, as rows of reference values; and whether it was one row."""
         rows, single = self.rows(y)
         low, high = self.bounds.T
         ends = np.nan_to_num(self.bounds, posinf=0.0, neginf=0.0)
         slack = 1e-12 * np.ptp(ends, axis=1) + 4 * np.spacing(np.abs(ends).max(axis=1))
         outside = ~((rows >= low - slack) & (rows <= high + slack))
-        free = [bool(own) for own in self.unbounded]
+        free = self.is_unbounded
         outside[:, free] = ~((rows > low) & (rows < high))[:, free]
         if outside.any():
             row, n = np.argwhere(outside)[0]
@@ -121,11 +132,11 @@ class Box:
                 f"[{low[n]:g}, {high[n]:g}]; stay inside, or solve again with a wider range"
             )
         y = np.empty(rows.shape)
-        for n, flag in enumerate(self.logarithmic):
-            if own := self.unbounded[n]:
-                y[:, n] = own.reference(rows[:, n])
+        for n, logarithmic in enumerate(self.logarithmic):
+            if mapping := self.unbounded[n]:
+                y[:, n] = mapping.reference(rows[:, n])
             else:
-                y[:, n] = to_reference(rows[:, n], low[n], high[n], flag)
+                y[:, n] = to_reference(rows[:, n], low[n], high[n], logarithmic)
         return y, single
 
 
@@ -139,14 +150,14 @@ def to_physical(y: Floats, low: float, high: float, logarithmic: bool) -> Floats
 
 
 def physical_slope(y: Floats, low: float, high: float, logarithmic: bool) -> Floats:
-    """The derivative of that map."""
+    """The derivative of `to_physical` by y."""
     if logarithmic:
         return to_physical(y, low, high, True) * (math.log(high / low) / 2)
     return np.full(np.shape(y), (high - low) / 2)
 
 
 def to_reference(values: Floats, low: float, high: float, logarithmic: bool) -> Floats:
-    """The inverse map."""
+    """Map a range to [-1, 1], as the inverse of `to_physical`."""
     values = np.clip(values, low, high)
     if logarithmic:
         return np.clip(2 * np.log(values / low) / math.log(high / low) - 1, -1, 1)

@@ -14,21 +14,34 @@ indices that agree with i outside the parameters of theta, and are below i in th
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from collections.abc import Sequence
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.parameters.maximum import along, climb
+from scfe_dolfinx.parameters.sampling import Function
 from scfe_dolfinx.sparse_grid.grid import SparseGrid, kronecker
 from scfe_dolfinx.sparse_grid.index_set import Index, shifted, support
 from scfe_dolfinx.sparse_grid.measure import Measure
 from scfe_dolfinx.sparse_grid.nodes import NodeFamily, barycentric_weights, detail_operator
 
+_STARTS = 6  # The search for a detail's maximum climbs from this many of the index's points.
+_MIN_GAIN = 0.002  # Of the squared norm in a sweep, so zeta_i is found to about 0.1%.
+_POINTS_PER_NODE = 32  # On a line of that search. A peak between two is missed by about 0.1%.
 
-class Term(NamedTuple):
-    """The part of a detail that comes from the points of i - e_n, and is multiplied by a_n."""
+
+class AffinePart(NamedTuple):
+    """The part of a detail that comes from the points of i - e_n, and is multiplied by a_n.
+
+    Attributes:
+        number: The direction n.
+        rows: The numbers of those points.
+        leading: How many combinations of nodes they have in the directions before n.
+        weights: The barycentric weights of their nodes in direction n.
+    """
 
     number: int
     rows: slice
@@ -36,7 +49,7 @@ class Term(NamedTuple):
     weights: Floats
 
     def collapse(self, surpluses: Floats) -> Floats:
-        """The fields of this term, (fields, r), from all surpluses, (P, r)."""
+        """The fields of this part, (fields, r), from all surpluses, (P, r)."""
         width = surpluses.shape[1]
         if len(self.weights) == 1:
             return self.weights[0] * surpluses[self.rows]
@@ -48,11 +61,11 @@ class Coupling:
     """A factor theta(y) of the coefficient that is not affine.
 
     Args:
-        directions: The parameters that it holds.
-        function: Its values for rows of y.
+        directions: The parameters on which the factor depends.
+        function: The factor's values for rows of y.
     """
 
-    def __init__(self, directions: list[int], function: Callable[[Floats], Floats]) -> None:
+    def __init__(self, directions: list[int], function: Function) -> None:
         self.directions, self._function = directions, function
         self._matrices: dict[tuple[Index, Index], Floats] = {}
 
@@ -70,25 +83,25 @@ class Coupling:
         return self._matrices[levels, lower]
 
 
-class CoupledTerm:
+class CoupledPart:
     """The part of a detail that comes from a `Coupling`, with one field for each new point."""
 
     def __init__(self, number: int, grid: SparseGrid, index: Index, coupling: Coupling) -> None:
-        self.number, own = number, coupling.directions
-        order = sorted({*own, *support(index)})
-        self._axes = [order.index(n) for n in own]
+        self.number, coupled = number, coupling.directions
+        order = sorted({*coupled, *support(index)})
+        self._axes = [order.index(n) for n in coupled]
         self._shape = [grid.family.width(index[n]) for n in order]
-        levels, lower = tuple(index[n] for n in own), list(index)
+        levels, lower = tuple(index[n] for n in coupled), list(index)
         self.sources = []
         for choice in itertools.product(*(range(1, level + 1) for level in levels)):
-            for n, level in zip(own, choice, strict=True):
+            for n, level in zip(coupled, choice, strict=True):
                 lower[n] = level
             if block := grid.blocks.get(tuple(lower)):
                 shape = [grid.family.width(lower[n]) for n in order]
                 self.sources.append((block.rows, shape, coupling.matrix(grid, levels, choice)))
 
     def collapse(self, surpluses: Floats) -> Floats:
-        """The fields of this term, (points, r), from all surpluses, (P, r)."""
+        """The fields of this part, (points, r), from all surpluses, (P, r)."""
         first, width = list(range(len(self._axes))), surpluses.shape[1]
         fields = np.zeros((*self._shape, width))
         target = np.moveaxis(fields, self._axes, first)
@@ -101,62 +114,92 @@ class CoupledTerm:
 class Detail:
     """Delta^i (a grad S_I U) for one index of the margin.
 
-    Its terms have the number n for y_n, and the next numbers for the couplings.
+    Attributes:
+        parts: One for each term of the coefficient that contributes. A part has the number n for
+            y_n, and the numbers from N on for the couplings.
     """
 
     def __init__(self, grid: SparseGrid, index: Index, couplings: Sequence[Coupling] = ()) -> None:
         self._directions = support(index)
         self._families = grid.families_of(self._directions)
         self._levels = tuple(index[n] for n in self._directions)
-        self.terms: list[Term | CoupledTerm] = []
+        self.parts: list[AffinePart | CoupledPart] = []
         positions = []
         leading = 1
         for position, (n, level) in enumerate(zip(self._directions, self._levels, strict=True)):
             family = grid.families[n]
             if block := grid.blocks.get(shifted(index, n, -1)):
-                self.terms.append(Term(n, block.rows, leading, _factors(family, level)[1]))
+                self.parts.append(AffinePart(n, block.rows, leading, _factors(family, level)[1]))
                 positions.append(position)
             leading *= family.width(level)
         self._to_nodes = _to_nodes(self._families, self._levels, tuple(positions))
         for number, coupling in enumerate(couplings, grid.dimension):
-            if (term := CoupledTerm(number, grid, index, coupling)).sources:
-                self.terms.append(term)
+            if (part := CoupledPart(number, grid, index, coupling)).sources:
+                self.parts.append(part)
                 self._to_nodes = np.hstack([self._to_nodes, np.eye(len(self._to_nodes))])
+
+    @property
+    def terms(self) -> list[AffinePart | CoupledPart]:
+        """The former name of `parts`."""
+        return self.parts
 
     def at_nodes(self, gram: Floats) -> float:
         """The largest norm at the index's new points: close below the maximum, and cheap."""
         return math.sqrt(max(((self._to_nodes @ gram) * self._to_nodes).sum(axis=1).max(), 0.0))
 
     def root_mean_square(self, gram: Floats, measures: Sequence[Measure]) -> float:
-        """The exact L2 norm over the parameters, given the Gram matrix of the terms' fields."""
-        own = tuple(measures[n] for n in self._directions)
-        mass = self._to_nodes.T @ _mass(self._families, self._levels, own) @ self._to_nodes
+        """The exact L2 norm over the parameters, given the Gram matrix of the parts' fields."""
+        marginals = tuple(measures[n] for n in self._directions)
+        mass = self._to_nodes.T @ _mass(self._families, self._levels, marginals) @ self._to_nodes
         return math.sqrt(max(float(np.vdot(mass, gram)), 0.0))
 
     def maximum(self, gram: Floats) -> float:
-        """The maximum over the box, by coordinate ascent from the best new points."""
+        """The largest norm over the box, by climbing from the best of the index's new points."""
         lines = list(map(_line, self._families, self._levels))
-        if all(line.shape[0] == line.shape[1] for line in lines):
+        shape = [line.table.shape[1] for line in lines]
+        if [len(line.table) for line in lines] == shape:
             return self.at_nodes(gram)
         eigenvalues, vectors = np.linalg.eigh(gram)
         values = self._to_nodes @ (vectors * np.sqrt(np.maximum(eigenvalues, 0)))
-        shape = [line.shape[1] for line in lines]
-        starts = np.unravel_index(np.argsort(-(values**2).sum(axis=1))[:6], shape)
-        factors = [np.eye(width)[start] for width, start in zip(shape, starts, strict=True)]
-        tensor = values.reshape(*shape, -1)
-        best = 0.0
-        while True:
-            earlier = best
-            for k in np.argsort(shape)[::-1]:
-                others = np.ones((len(starts[0]), 1))
-                for factor in factors[:k] + factors[k + 1 :]:
-                    others = (others[:, :, None] * factor[:, None, :]).reshape(len(others), -1)
-                along = others @ np.moveaxis(tensor, k, 0).reshape(shape[k], others.shape[1], -1)
-                squares = ((lines[k] @ np.einsum("asr,bsr->sab", along, along)) * lines[k]).sum(2)
-                factors[k] = lines[k][squares.argmax(axis=1)]
-                best = squares.max()
-            if best <= earlier * 1.002 or len(shape) == 1:
-                return math.sqrt(best)
+        best = np.argsort(-(values**2).sum(axis=1))[:_STARTS]
+        starts: Ints = np.transpose(np.unravel_index(best, shape))
+        squares = partial(_squares_on_lines, values.reshape(*shape, -1), lines, len(starts))
+        moving = [k for k in np.argsort(shape)[::-1].tolist() if shape[k] > 1]
+        sweep = [along([k], lambda k, _: lines[k].trials) for k in moving]
+        sweeps = itertools.repeat(sweep) if len(sweep) > 1 else [sweep]
+        zeros = np.zeros(len(starts))  # As heights, they keep the first sweep from being the last.
+        heights = climb(squares, starts, sweeps, heights=zeros, min_gain=_MIN_GAIN)[1]
+        return math.sqrt(heights.max())
+
+
+class _Line(NamedTuple):
+    """The new polynomials of a level at some points. A climb's coordinate is a row of the table.
+
+    Attributes:
+        table: Their values, (points, width). The first points are the new nodes.
+        trials: The last rows, among which a norm of their combinations is sought.
+    """
+
+    table: Floats
+    trials: Ints
+
+
+def _squares_on_lines(tensor: Floats, lines: list[_Line], climbs: int, trials: Ints) -> Floats:
+    """The squared length of a polynomial at the trials of a move along one direction, (n,).
+
+    `tensor` has its vectors at the nodes, (nodes, ..., nodes, length). Each climb's other
+    directions are summed once for its whole line.
+    """
+    count = len(trials) // climbs
+    k, others = (trials[0] != trials[1]).argmax(), np.ones((climbs, 1))
+    for n, line in enumerate(lines):
+        if n != k and len(line.table) > 1:
+            others = (others[:, :, None] * line.table[trials[::count, n], None]).reshape(climbs, -1)
+    at_nodes = others @ np.moveaxis(tensor, k, 0).reshape(tensor.shape[k], others.shape[1], -1)
+    table = lines[k].table[-count:]
+    return np.einsum(
+        "stb,tb->st", table @ np.einsum("asr,bsr->sab", at_nodes, at_nodes), table
+    ).ravel()
 
 
 @cache
@@ -173,14 +216,16 @@ def _factors(family: NodeFamily, level: int) -> tuple[Floats, Floats]:
 def _to_nodes(
     families: tuple[NodeFamily, ...], levels: tuple[int, ...], positions: tuple[int, ...]
 ) -> Floats:
-    """The map from the fields of all terms to the detail's values at the index's new points."""
+    """The map from the fields of all parts to the detail's values at the index's new points."""
     return np.hstack(
         [
             kronecker(
-                _factors(family, level)[0][:, None] if k == own else np.eye(family.width(level))
+                _factors(family, level)[0][:, None]
+                if k == position
+                else np.eye(family.width(level))
                 for k, (family, level) in enumerate(zip(families, levels, strict=True))
             )
-            for own in positions
+            for position in positions
         ]
     )
 
@@ -194,12 +239,15 @@ def _mass(
 
 
 @cache
-def _line(family: NodeFamily, level: int) -> Floats:
-    """The new polynomials of a level where a norm of their combinations can peak, (n, width).
+def _line(family: NodeFamily, level: int) -> _Line:
+    """The points of one direction at which to seek the maximum of a detail.
 
-    A lone Leja polynomial peaks at its node, and y (alpha + beta y) at an end of the interval.
+    The new nodes suffice for a lone Leja polynomial, which peaks at its node, and for
+    y (alpha + beta y), which peaks at an end of the interval.
     """
-    if level == 2 or family.width(level) == 1:
-        return np.eye(family.width(level))
-    t = np.cos(np.linspace(0, np.pi, 32 * family.count(level)))
-    return family.lagrange(level, t)[family.new(level)].T
+    width = family.width(level)
+    if level == 2 or width == 1:
+        return _Line(np.eye(width), np.arange(width))
+    t = np.cos(np.linspace(0, np.pi, _POINTS_PER_NODE * family.count(level)))
+    table = np.vstack([np.eye(width), family.lagrange(level, t)[family.new(level)].T])
+    return _Line(table, np.arange(width, len(table)))

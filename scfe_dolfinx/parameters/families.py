@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from scfe_dolfinx.parameters.box import Box
 
-_FEWEST = 4  # Fewer parameters than this are as easily read one by one.
+_MIN_FAMILY_SIZE = 4  # Fewer parameters than this are as easily read one by one.
 
 
 def families(box: Box) -> dict[str, list[str]]:
@@ -14,7 +14,7 @@ def families(box: Box) -> dict[str, list[str]]:
     for name, unbounded in zip(box.names, box.unbounded, strict=True):
         if unbounded and (match := re.fullmatch(r"(.+)_[0-9]+", name)):
             found.setdefault(match[1], []).append(name)
-    return {stem: names for stem, names in found.items() if len(names) >= _FEWEST}
+    return {stem: names for stem, names in found.items() if len(names) >= _MIN_FAMILY_SIZE}
 
 
 def summed(first: Mapping[str, float], names: Iterable[str]) -> float:

@@ -1,17 +1,30 @@
-"""Importance sampling, of cells and of parameter values."""
+"""Samples of the parameters, and importance sampling of those and of cells."""
 
+import copy
+import functools
+import importlib
+import itertools
 import zlib
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats import qmc
 
 from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.sparse_grid.measure import Measure, transform
 
-# A mean that may end a run has at least twice the first number of samples. They double, up to the
-# second, until three standard errors are below the third share of it.
-_FIRST_SAMPLES, _MOST_SAMPLES, _MARGIN = 16, 256, 0.25
-_EASILY = 0.25  # Below this share of what is decisive, any margin will do.
+type Function = Callable[[Floats], Floats]
+"""Maps rows of reference values y, (n, N), to values (n,) or (n, K)."""
+
+_LATTICE_SIZE = 1100  # The most points of a lattice: enough for the corners of ten directions.
+
+
+class Weighted(NamedTuple):
+    """Samples (n, N), and the weights that make their mean that under the distributions."""
+
+    y: Floats
+    weights: Floats
 
 
 def seed_for(purpose: str, *state: int) -> int:
@@ -23,8 +36,68 @@ def seed_for(purpose: str, *state: int) -> int:
     return zlib.crc32(" ".join([purpose, *map(str, state)]).encode())
 
 
+def sobol_sequence(dimension: int, seed: int) -> qmc.Sobol:
+    """A scrambled Sobol' sequence at its start."""
+    return copy.deepcopy(_scrambled(dimension, seed))
+
+
+@functools.lru_cache(maxsize=32)
+def _scrambled(dimension: int, seed: int) -> qmc.Sobol:
+    """A sequence to copy, as in many dimensions scrambling costs more than a thousand samples."""
+    return qmc.Sobol(dimension, seed=seed)
+
+
+def typical_samples(measures: Sequence[Measure], count: int, seed: int = 0) -> Floats:
+    """Quasi-random samples of a product measure, (count, N); `count` is a power of two."""
+    if not measures:
+        return np.zeros((count, 0))
+    return transform(measures, sobol_sequence(len(measures), seed).random(count))
+
+
+def extreme_samples(dimension: int, count: int) -> Floats:
+    """Samples where polynomials tend to be largest, (count, N).
+
+    The first two are the lowest and the highest corner. Then corners take turns with points that
+    have half or all of their coordinates spread like Chebyshev nodes.
+    """
+    rng = np.random.default_rng(0)
+    y = np.cos(np.pi * rng.random((dimension, count)).T)
+    on_face = np.random.default_rng(1).random((dimension, count)).T
+    y = np.where(on_face < np.resize([1.0, 0.5, 1.0, 0.0], count)[:, None], np.sign(y), y)
+    y[0], y[1] = -1.0, 1.0
+    return y
+
+
+def lattice(directions: list[int], dimension: int, corners_only: bool = False) -> Floats:
+    """Values of y (S, dimension) that fill some directions of the box, with their corners."""
+    count = 2 if corners_only or not directions else int(_LATTICE_SIZE ** (1 / len(directions)))
+    if count > 1 and count ** len(directions) <= _LATTICE_SIZE:
+        points = np.array(
+            list(itertools.product(np.linspace(-1, 1, count), repeat=len(directions)))
+        )
+    else:
+        points = extreme_samples(len(directions), 2 * _LATTICE_SIZE)
+    y = np.zeros((len(points), dimension))
+    y[:, directions] = points
+    return y
+
+
+def distinct(y: Floats) -> Floats:
+    """The rows without their repeats, in the same order."""
+    first: dict[bytes, int] = {}
+    for k, key in enumerate(row_keys(y)):
+        first.setdefault(key, k)
+    return y[list(first.values())]
+
+
+def row_keys(y: Floats) -> list[bytes]:
+    """The bytes of each row, as keys of a dictionary."""
+    whole, width = y.tobytes(), y.shape[1] * y.itemsize
+    return [whole[k * width : (k + 1) * width] for k in range(len(y))]
+
+
 def mixture(*densities: Floats) -> Floats:
-    """Probabilities for the cells, in equal parts from several sizes that are not all zero."""
+    """Probabilities (n,) as the mean of several densities, leaving out any that is all zero."""
     parts = [density / density.sum() for density in densities if density.sum() > 0]
     return np.mean(parts, axis=0)
 
@@ -41,7 +114,7 @@ def representatives(samples: Floats, count: int, *importance: Floats) -> tuple[F
     """A few of the samples (n, N), and weights that make their mean estimate that of all.
 
     Samples far out are taken more often, as the tail of a skewed distribution can hold most of a
-    mean square. So are those of a large `importance`.
+    mean square. So are samples of a large `importance`.
     """
     scores = (samples - samples.mean(axis=0)) ** 2 / np.maximum(samples.var(axis=0), 1e-300)
     probabilities = mixture(np.ones(len(samples)), scores.max(axis=1, initial=0.0), *importance)
@@ -59,32 +132,7 @@ def resampled(sizes: Floats, count: int, seed: int = 0) -> tuple[Ints, Floats]:
     return chosen, 1 / (len(sizes) * probabilities[chosen])
 
 
-class Mean(NamedTuple):
-    """An upper estimate of a mean, and what that would be with enough samples to end a run."""
-
-    upper: float
-    forecast: float
-
-
-def mean_in_rounds(sample: Callable[[int, int], Floats], offset: float, decisive: float) -> Mean:
-    """`upper_mean` of costly samples, of which there are more while its margin is large.
-
-    Args:
-        sample: Gives so many values, for a seed.
-        offset: What will be added to the mean.
-        decisive: A sum that is surely above this needs no better margin.
-    """
-    values = sample(_FIRST_SAMPLES, 0)
-    while len(values) < _MOST_SAMPLES:
-        total, margin = offset + values.mean(), upper_mean(values) - values.mean()
-        enough = margin <= _MARGIN * total or total + margin <= _EASILY * decisive
-        if (enough and len(values) > _FIRST_SAMPLES) or not total - margin / 3 <= decisive:
-            break
-        values = np.append(values, sample(len(values), len(values)))
-    upper = upper_mean(values)
-    return Mean(upper, min(upper, (1 + _MARGIN) * float(values.mean())))
-
-
-def upper_mean(values: Floats) -> float:
-    """The mean of samples plus three standard errors."""
-    return float(values.mean() + 3 * values.std() / np.sqrt(len(values)))
+def __getattr__(name: str) -> Any:
+    if name in ("mean_in_rounds", "upper_mean"):  # Their former import path.
+        return getattr(importlib.import_module("scfe_dolfinx.parameters.mean"), name)
+    raise AttributeError(name)

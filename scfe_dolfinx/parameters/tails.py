@@ -5,30 +5,24 @@ deviations out, where plain samples never go. So half of the samples come from w
 distributions, whose widths follow the function. No weight is then above 2.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.parameters.search import typical_samples
+from scfe_dolfinx.parameters.mean import MARGIN
+from scfe_dolfinx.parameters.sampling import Function, Weighted, typical_samples
 from scfe_dolfinx.sparse_grid.measure import NORMAL, Measure
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 
-# At first the unbounded directions share this much added variance.
+# At first the unbounded directions share this much added variance: a single one is then sampled
+# to about 8 deviations.
 _FIRST_VARIANCE = 6.0
-_ROUNDS = 2  # Each can about double a width.
-_WIDER = 1.2  # Samples that are too wide cost little, and those that are too narrow a lot.
-_WIDEST = 3.0  # Past 12 deviations, lognormal contrasts are lost in rounding.
-_SIGNIFICANT = 3  # A direction is widened if its variance is this many standard errors above 1.
-
-
-class Weighted(NamedTuple):
-    """Samples (n, N), and the weights that make their mean that under the distributions."""
-
-    y: Floats
-    weights: Floats
+_WIDENING_ROUNDS = 2  # Each can about double a width.
+_EXTRA_VARIANCE = 1.2  # Samples that are too wide cost little, and those that are too narrow a lot.
+_MAX_WIDTH = 3.0  # Past 12 deviations, lognormal contrasts are lost in rounding.
 
 
 class Tails(NamedTuple):
@@ -39,12 +33,13 @@ class Tails(NamedTuple):
 
     @classmethod
     def of(cls, measures: Sequence[Measure]) -> "Tails":
-        """Those for a function of which nothing is known."""
+        """The widths for a function of which nothing is known."""
         unbounded = np.array([measure is NORMAL for measure in measures], dtype=bool)
-        return cls(measures, np.sqrt(1 + unbounded * _FIRST_VARIANCE / max(unbounded.sum(), 1)))
+        added = np.where(unbounded, _FIRST_VARIANCE / max(unbounded.sum(), 1), 0.0)
+        return cls(measures, np.sqrt(1 + added))
 
     def samples(self, count: int, seed: int = 0) -> Weighted:
-        """Quasi-random ones; `count` is a power of two."""
+        """Weighted quasi-random samples; `count` is a power of two."""
         return self.widened(typical_samples(self.measures, count, seed))
 
     def widened(self, typical: Floats) -> Weighted:
@@ -56,18 +51,20 @@ class Tails(NamedTuple):
         log_ratio = (DEVIATIONS * y) ** 2 @ (1 - self.widths**-2) / 2 - np.log(self.widths).sum()
         return Weighted(y, 2 * scipy.special.expit(-log_ratio))
 
-    def following(self, function: Callable[[Floats], Floats], count: int) -> "Tails":
-        """Those for the mean of a function that is never negative, from some trial samples."""
+    def following(self, function: Function, count: int) -> "Tails":
+        """Widths that suit the mean of a nonnegative function, from rounds of `count` samples."""
         tails, unbounded = self, self.widths > 1
-        for seed in range(1, 1 + _ROUNDS * bool(unbounded.any())):
+        if not unbounded.any():
+            return self
+        for seed in range(1, 1 + _WIDENING_ROUNDS):
             y, weights = tails.samples(count, seed)
             shares = weights * np.nan_to_num(function(y), posinf=0.0)
             if not shares.sum() > 0:
                 break
             shares /= shares.sum()
             variances = shares @ (DEVIATIONS * y) ** 2
-            wide = unbounded & (variances > 1 + _SIGNIFICANT * np.sqrt(2 * shares @ shares))
+            wide = unbounded & (variances > 1 + MARGIN * np.sqrt(2 * shares @ shares))
             # A width that was too noisy to measure stays, as the first one is safe.
-            widths = np.where(wide, np.sqrt(_WIDER * variances), self.widths)
-            tails = Tails(self.measures, np.clip(widths, self.widths, _WIDEST))
+            widths = np.where(wide, np.sqrt(_EXTRA_VARIANCE * variances), self.widths)
+            tails = Tails(self.measures, np.clip(widths, self.widths, _MAX_WIDTH))
         return tails

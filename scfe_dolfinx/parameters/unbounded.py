@@ -10,8 +10,8 @@ import scipy.special
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 
-# Quantiles are tabulated this far out, which leaves a probability of 1e-15, and at this many z.
-REACH, _KNOTS = 8.0, 257
+REACH = 8.0  # Quantiles are tabulated up to this z, which leaves a probability of 1e-15.
+_KNOTS = 257  # The size of the table: 16 steps to a standard deviation.
 _STRAIGHT = 1e-9  # A table within this share of its range from a line is that line.
 _NEWTON_STEPS = 3  # They take the inverse of the broken line through the table to rounding.
 
@@ -21,7 +21,7 @@ class FromNormal(NamedTuple):
 
     Attributes:
         side: 1 if the values lie above `end`, -1 if below, and 0 if they fill the whole line.
-        end: That of the range.
+        end: The finite end of the range, or 0 if it has none.
         knots: Values of the spline s at even steps in z. A normal and a lognormal have just two.
     """
 
@@ -31,7 +31,7 @@ class FromNormal(NamedTuple):
 
     @classmethod
     def tabulated(cls, support: tuple[float, float], lower: Any, upper: Any) -> "FromNormal":
-        """From the inverses of the distribution function and of its complement."""
+        """Tabulate the map from the inverses of the distribution function and its complement."""
         side = int(np.isfinite(support[0])) - int(np.isfinite(support[1]))
         end, z = support[side < 0] if side else 0.0, _steps(_KNOTS)
         tails = scipy.special.ndtr(-np.abs(z))
@@ -50,7 +50,7 @@ class FromNormal(NamedTuple):
 
     @classmethod
     def from_json(cls, listed: Any) -> "FromNormal":
-        """From its fields as JSON gives them back. Anything else raises an error."""
+        """Rebuild the map from its fields as JSON gives them back. Other input raises an error."""
         side, end, knots = listed
         read = cls((0, 1, -1)[side], float(end), tuple(map(float, knots)))
         _spline(read.knots)
@@ -58,12 +58,12 @@ class FromNormal(NamedTuple):
 
     @property
     def is_affine(self) -> bool:
-        """Whether it is a normal distribution."""
+        """Whether the map is affine, so that the parameter is normal."""
         return not self.side and len(self.knots) == 2
 
     @property
     def support(self) -> tuple[float, float]:
-        """The range."""
+        """The ends of the parameter's range."""
         return self.end if self.side > 0 else -np.inf, self.end if self.side < 0 else np.inf
 
     @property
@@ -72,7 +72,7 @@ class FromNormal(NamedTuple):
         return _spline(self.knots).c.T
 
     def physical(self, y: Floats) -> Floats:
-        """The values for reference ones."""
+        """Map reference values to the user's units."""
         z, spline = DEVIATIONS * y, _spline(self.knots)
         inside = np.clip(z, -REACH, REACH)
         s = spline(inside) + spline(inside, 1) * (z - inside)
@@ -85,7 +85,7 @@ class FromNormal(NamedTuple):
         return slope * (self.physical(y) - self.end) if self.side else slope
 
     def reference(self, values: Floats) -> Floats:
-        """The inverse, for values inside the range."""
+        """Map values inside the range to reference values, as the inverse of `physical`."""
         s = np.log(self.side * (values - self.end)) if self.side else values
         spline, sign = _spline(self.knots), self.side or 1
         z = np.interp(sign * s, sign * np.array(self.knots), _steps(len(self.knots)))

@@ -24,37 +24,41 @@ from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
+from scfe_dolfinx.parameters.maximum import Remembered, line_sizes, maximise
+from scfe_dolfinx.parameters.mean import INTEGRAL_MARGIN, Mean, upper_mean
 from scfe_dolfinx.parameters.norms import root_mean_square
-from scfe_dolfinx.parameters.sampling import representatives, upper_mean
-from scfe_dolfinx.parameters.search import (
+from scfe_dolfinx.parameters.sampling import (
     distinct,
     extreme_samples,
-    line_sizes,
-    maximise,
-    remembering,
+    representatives,
     typical_samples,
 )
-from scfe_dolfinx.point_meshes.sample import CELL_POINTS, STANDARD_ERRORS, Equilibrated, PointSample
-from scfe_dolfinx.point_meshes.sampled_bound import SampledBound
+from scfe_dolfinx.point_meshes.sample import CELL_POINTS, Equilibrated, PointSample
+from scfe_dolfinx.point_meshes.sampled_bound import FLOOR_SAVING, MAX_SPATIAL_SHARE, SampledBound
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
-_SAMPLES = 1024
-_CLIMBS, _RUNNERS_UP = 6, 26  # The samples that the search starts from, and others it measures.
-# A decisive search starts from up to this many, as far as one sweep of so many trials allows.
-_MOST_CLIMBS, _TRIALS = 48, 1500
-_CORRECTIONS = 64  # The samples that a mean is corrected by.
-_FLOOR_SAVING = 8  # A floor takes this many times fewer points than a search.
-# The spatial part is only estimated. This much at most keeps the grid from never being enriched.
-_MOST_SPATIAL = 0.97
+_SAMPLES = 1024  # The values of y that a search starts with, and that a result keeps for plots.
+_MEAN_SAMPLES = 4096  # For the mean square, whose standard error is added to the bound.
+_CLIMBS = 6  # Enough to steer a step that does not end the run.
+_MAX_CLIMBS = 48  # For a bound that may end the run, since the error peaks between all points.
+_MAX_TRIALS_PER_SWEEP = 1500  # With many parameters, this limits the cost of those climbs.
+_SWEEPS = 3  # Two along whole lines, and one close to the point.
+# The search uses few quadrature points and may misrank, so this many samples also get all of them.
+_RUNNERS_UP = 26
+_CORRECTION_SAMPLES = 64  # They get all quadrature points, to correct the mean square from few.
 # A finite element solution understates the peak of the torsion function by far less than this.
 _TORSION_MARGIN = 2
 
-# The integrals at each y: the misfit of the fluxes of a and h; the squared norm of u_I; the misfit
-# of the reaction, over c and plain; and the oscillation on the initial cells.
-_MISFIT, _ENERGY, _OVER_C, _PLAIN, _OSCILLATION = range(_INTEGRALS := 5)
+# The rows of the integrals at each y.
+_MISFIT = 0  # The squared misfit of the fluxes of a and h.
+_ENERGY = 1  # The squared energy norm of u_I.
+_REACTION_OVER_C = 2  # The squared misfit of the reaction, divided by c.
+_REACTION = 3  # The squared misfit of the reaction.
+_OSCILLATION = 4  # The squared oscillation on the initial cells.
+_INTEGRALS = 5
 
 
 def without_level(model: Model, surrogate: Surrogate) -> dict[int, FunctionData]:
@@ -72,7 +76,7 @@ def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, 
 
 
 def kind_for(model: Model) -> "type[PointBound | SampledBound]":
-    """The bound that holds for a model."""
+    """The class of the bound that holds for a model."""
     return PointBound if model.has_closed_forms else SampledBound
 
 
@@ -82,7 +86,7 @@ def bytes_per_point(scheme: Scheme) -> int:
 
 
 class PointBound:
-    """The bound for the present solutions. Building it and all methods are collective.
+    """The bound B(y) from interpolated fluxes. Building it and all methods are collective.
 
     A bound up to `decisive` ends the run, so the search for it is made thorough.
     """
@@ -99,8 +103,8 @@ class PointBound:
         self._reaction, self._decisive = scheme.operator.reaction, decisive
         data, friedrichs = np.zeros((3, len(grid))), 0.0
         with collective_errors(comm):
-            own = [Equilibrated(scheme, p, grid.points[p], U) for p, U in by_mesh(solutions)]
-            for group in own:
+            groups = [Equilibrated(scheme, p, grid.points[p], U) for p, U in by_mesh(solutions)]
+            for group in groups:
                 majorant = group.majorant
                 parts = majorant.oscillation, majorant.face_oscillation, np.sqrt(majorant.lifting)
                 data[:, group.points] = np.linalg.norm(parts, axis=1)
@@ -108,27 +112,28 @@ class PointBound:
                 friedrichs = _friedrichs_constant(scheme, solutions[0].mesh)
         self._data, self._friedrichs = allreduce(comm, data), comm.allreduce(friedrichs)
         places = sorted({term.on_faces for term in scheme.operator.terms})
-        self._samples = [PointSample(scheme, comm, own, on_faces) for on_faces in places]
+        self._samples = [PointSample(scheme, comm, groups, on_faces) for on_faces in places]
         self.floor = Floor(scheme.model.scale, self._rough_norms)
 
     def at(self, y: Floats) -> tuple[Floats, Floats]:
         """An upper estimate of B and a lower one of the norm of u_I, at each y."""
-        sums, variances = np.zeros((2, _INTEGRALS, len(y)))
-        for sample in self._samples:
-            own, squares = self._sums(sample, y, sample.count, with_squares=True)
-            with np.errstate(invalid="ignore"):  # An infinite sum needs no margin.
-                variances += np.fmax(squares - own**2 / sample.count, 0)
-            sums += own
-        margins = STANDARD_ERRORS * np.sqrt(variances)
-        return self._total(y, sums + margins), np.sqrt(
-            np.maximum(sums[_ENERGY] - margins[_ENERGY], 0)
+        integrals = Mean.total(
+            [
+                Mean.of_sums(*self._sums(sample, y, sample.count, with_squares=True), sample.count)
+                for sample in self._samples
+            ]
         )
+        energies = np.maximum(integrals.lower(INTEGRAL_MARGIN)[_ENERGY], 0)
+        return self._total(y, integrals.upper(INTEGRAL_MARGIN)), np.sqrt(energies)
 
     def maximum(self) -> Bound:
-        """By a search on part of the quadrature points, and all of them for what it finds."""
+        """The largest relative bound over the box.
+
+        The search integrates over part of the quadrature points, and what it finds over all.
+        """
         grid, floor = self._grid, self.floor
 
-        @remembering
+        @Remembered
         def rough(y: Floats) -> Floats:
             bounds, norms = self._rough(y)
             return bounds / floor.under(y, norms)
@@ -137,13 +142,11 @@ class PointBound:
         bounds, norms = self._rough(samples)
         references = floor.under(samples, norms)
         errors, warnings = bounds / references, floor.warnings(norms, references)
-        lines, y = (
-            line_sizes(grid, range(grid.dimension)),
-            samples[np.argsort(-errors)[:_RUNNERS_UP]],
-        )
-        most = np.clip(_TRIALS // max(sum(lines.values()), 1), _CLIMBS, _MOST_CLIMBS)
+        lines = line_sizes(grid, range(grid.dimension))
+        y = samples[np.argsort(-errors)[:_RUNNERS_UP]]
+        most = np.clip(_MAX_TRIALS_PER_SWEEP // max(sum(lines.values()), 1), _CLIMBS, _MAX_CLIMBS)
         for starts in sorted({_CLIMBS, int(most)}):
-            y = np.vstack([maximise(rough, samples, errors, lines, starts, sweeps=3)[0], y])
+            y = np.vstack([maximise(rough, samples, errors, lines, starts, _SWEEPS)[0], y])
             bounds, norms = self.at(y)
             norms = floor.under(y, norms)
             heights, k = bounds / norms, (bounds / norms).argmax()
@@ -154,11 +157,14 @@ class PointBound:
         return _split(heights[k], spatial, *picture, warnings)
 
     def root_mean_square(self) -> Bound:
-        """By sampling: many y on part of the quadrature points, corrected by a few y on all."""
+        """The root mean square of the bound, relative to that of u_I.
+
+        Many y are integrated over part of the quadrature points, and corrected by a few over all.
+        """
         model = self._model
-        samples = typical_samples(model.box.measures, 4 * _SAMPLES)
+        samples = typical_samples(model.box.measures, _MEAN_SAMPLES)
         bounds, norms = self._rough(samples)
-        few, weights = representatives(samples, _CORRECTIONS)
+        few, weights = representatives(samples, _CORRECTION_SAMPLES)
         correction = [
             weights @ all_points**2 / max(float(weights @ part**2), 1e-300)
             for all_points, part in zip(self.at(few), self._rough(few), strict=True)
@@ -166,13 +172,8 @@ class PointBound:
         norm = model.scale.nonzero(np.sqrt(correction[1] * np.mean(norms**2)))
         size = np.sqrt(correction[0] * upper_mean(bounds**2)) / norm
         spatial = root_mean_square(self._spatial(few), weights) / float(norm)
-        return _split(
-            float(size),
-            spatial,
-            samples[:_SAMPLES],
-            bounds[:_SAMPLES] / norm,
-            model.scale.warnings(norms),
-        )
+        picture = samples[:_SAMPLES], bounds[:_SAMPLES] / norm
+        return _split(float(size), spatial, *picture, model.scale.warnings(norms))
 
     def _total(self, y: Floats, sums: Floats) -> Floats:
         """B from the integrals, with the oscillations and liftings of the points.
@@ -184,14 +185,15 @@ class PointBound:
         if self._data.any():
             added_up, on_faces, lifting = self._data @ np.abs(self._grid.lagrange(y)).T
             bound += np.minimum(added_up, np.sqrt(sums[_OSCILLATION]) + on_faces)
-        with_reaction = np.hypot(bound, np.sqrt(sums[_OVER_C]))
+        with_reaction = np.hypot(bound, np.sqrt(sums[_REACTION_OVER_C]))
         if self._friedrichs:
             with_reaction = np.minimum(
-                with_reaction, bound + self._friedrichs * np.sqrt(sums[_PLAIN])
+                with_reaction, bound + self._friedrichs * np.sqrt(sums[_REACTION])
             )
         return np.hypot(with_reaction, lifting)
 
     def _rough(self, y: Floats) -> tuple[Floats, Floats]:
+        """B and the norm of u_I from part of the quadrature points, with no margin."""
         sums = np.zeros((_INTEGRALS, len(y)))
         for sample in self._samples:
             count = sample.search_count
@@ -202,17 +204,19 @@ class PointBound:
         """The norm of u_I from a few of the points, which is enough for a floor."""
         squares = np.zeros(len(y))
         for sample in self._samples:
-            count = sample.search_count // _FLOOR_SAVING
-            squares += self._sums(sample, y, count, False)[0, _ENERGY] * (sample.count / count)
+            count = sample.search_count // FLOOR_SAVING
+            squares += self._sums(sample, y, count, False)[0][_ENERGY] * (sample.count / count)
         return np.sqrt(squares)
 
-    def _sums(self, sample: PointSample, y: Floats, count: int, with_squares: bool) -> Floats:
+    def _sums(
+        self, sample: PointSample, y: Floats, count: int, with_squares: bool
+    ) -> tuple[Floats, Floats]:
         """The integrals over a sample's first points, and the sums of their squared terms."""
-        own = len(range(self._comm.rank, count, self._comm.size))
+        local_count = len(range(self._comm.rank, count, self._comm.size))
         sums = np.zeros((2, _INTEGRALS, len(y)))
         for batch in chunks(len(y), max(len(self._grid), 2048)):
             lagrange = self._grid.lagrange(y[batch]).T
-            for part in stopping.checked(self._comm, chunks(own, 16 * lagrange.shape[1])):
+            for part in stopping.checked(self._comm, chunks(local_count, 16 * lagrange.shape[1])):
                 densities = _oscillation(sample, part, lagrange)
                 for term, K, fields, fluxes in _by_term(sample, part, y[batch]):
                     field, misfit = _times(fields, lagrange), _times(fluxes, lagrange)
@@ -220,19 +224,20 @@ class PointBound:
                     densities |= self._misfits(term, K, misfit)
                     if sample.ambient:
                         field -= sample.ambient.at(part, y[batch])[:, :, None]
-                    energy = tensors.quadratic(K, field)
-                    densities[_ENERGY] = (
-                        energy + densities[_ENERGY] if _ENERGY in densities else energy
-                    )
+                    densities[_ENERGY] = tensors.quadratic(K, field) + densities.get(_ENERGY, 0.0)
                 for row, density in densities.items():
                     sums[0, row, batch] += sample.weights[part] @ density[:, 0]
                     if with_squares:
                         sums[1, row, batch] += sample.weights[part] ** 2 @ density[:, 0] ** 2
-        return allreduce(self._comm, sums)
+        totals, squares = allreduce(self._comm, sums)
+        return totals, squares
 
     def _misfits(self, term: Term, K: Floats, misfit: Floats) -> dict[int, Floats]:
         if term is self._reaction:
-            return {_OVER_C: term.misfit_density(K, misfit), _PLAIN: misfit[:, :, 0] ** 2}
+            return {
+                _REACTION_OVER_C: term.misfit_density(K, misfit),
+                _REACTION: misfit[:, :, 0] ** 2,
+            }
         return {_MISFIT: term.misfit_density(K, misfit)}
 
     def _spatial(self, y: Floats) -> Floats:
@@ -247,13 +252,13 @@ class PointBound:
                 for row, density in _oscillation(sample, part, lagrange).items():
                     sums[row] += sample.weights[part] @ density[:, 0]
                 at_points = _by_term(sample, part, self._grid.points)
-                for (term, K, fields, fluxes), (_, own, _, _) in zip(
+                for (term, K, fields, fluxes), (_, K_p, _, _) in zip(
                     _by_term(sample, part, y), at_points, strict=True
                 ):
-                    defect = fluxes[:, None] - tensors.times(own, fields[:, None])
+                    defect = fluxes[:, None] - tensors.times(K_p, fields[:, None])
                     densities = self._misfits(term, K, _times(defect[:, 0], lagrange))
                     if term.of_gradient:
-                        slopes = _times(tensors.times(tensors.inverse(own), defect)[:, 0], lagrange)
+                        slopes = _times(tensors.times(tensors.inverse(K_p), defect)[:, 0], lagrange)
                         densities[_MISFIT] = (densities[_MISFIT] + tensors.quadratic(K, slopes)) / 2
                     for row, density in densities.items():
                         sums[row] += sample.weights[part] @ density[:, 0]
@@ -301,6 +306,7 @@ def _friedrichs_constant(scheme: Scheme, mesh: MeshRecord) -> float:
 def _split(
     size: float, spatial: float, samples: Floats, errors: Floats, warnings: tuple[str, ...]
 ) -> Bound:
-    spatial = min(spatial, _MOST_SPATIAL * size)
+    """The bound of some size, of which the parametric part is what the spatial one leaves."""
+    spatial = min(spatial, MAX_SPATIAL_SHARE * size)
     parametric = math.sqrt(size**2 - spatial**2)
     return Bound(float(size), float(spatial), parametric, samples, errors, samples[:0], warnings)

@@ -6,7 +6,7 @@ at most its distance from V plus the bound for V, which is the far smaller part.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, override
 
 from mpi4py import MPI
 
@@ -23,35 +23,28 @@ from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import Comm, allreduce, collective_errors
+from scfe_dolfinx.parameters.maximum import Remembered, climb, scattered
+from scfe_dolfinx.parameters.mean import INTEGRAL_MARGIN, Mean, mean_in_rounds, upper_mean
 from scfe_dolfinx.parameters.norms import root_mean_square
-from scfe_dolfinx.parameters.sampling import (
-    mean_in_rounds,
-    mixture,
-    resampled,
-    seed_for,
-    upper_mean,
-)
+from scfe_dolfinx.parameters.sampling import distinct, mixture, resampled, seed_for
 from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.point_meshes.ownership import balanced, delivered, nearest
-from scfe_dolfinx.point_meshes.sample import (
-    STANDARD_ERRORS,
-    Drawing,
-    PointSample,
-    flux_alone,
-)
+from scfe_dolfinx.point_meshes.sample import Drawing, PointSample, flux_alone
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.problem.sensitivity import strengths_of
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import predecessors
 
 _CANDIDATES = 2048  # The values of y from which those that get a solve are chosen.
-_BATCH = 32
-# A decisive search solves at this many more, and then moves from the worst few by these steps.
-_THOROUGH, _LEADERS, _STEPS = 96, 4, (0.3, 0.1, 0.03)
-_FLUXES = 8
-_MARGIN = 1.05  # For what a search with so few solves may miss.
-_FLOOR_SAVING = 8  # A floor takes this many times fewer points than a search.
-_MOST_SPATIAL = 0.97  # More would keep the grid from ever being enriched.
+_BATCH = 32  # Solves whose fields are held at once. One batch steers a step of the run.
+_THOROUGH_SOLVES = 96  # Further candidates that get a solve if the bound may end the run.
+_CLIMBS = 4  # Such a search then climbs from this many of the worst, with one batch for each move.
+_DISTANCES = 0.6, 0.2, 0.06  # Of those moves, in a box of width 2.
+_FLUXES = 8  # The worst values that get a bound for V. It is the small part, so few suffice.
+_SEARCH_MARGIN = 1.05  # A factor for what a search with so few solves may miss.
+FLOOR_SAVING = 8  # A floor is rough, so it takes this many times fewer points than a search.
+# The spatial part is only estimated. A larger share could keep the grid from ever being enriched.
+MAX_SPATIAL_SHARE = 0.97
 
 
 class _Measured(NamedTuple):
@@ -77,12 +70,13 @@ class _Improved(Drawing):
         self.errors, self._data = error.sum(axis=0), space.data(both, error.sum(axis=1))
         super().__init__(richer, points, space.record, error, energy)
 
+    @override
     def values(self, term: Term, rule: Quadrature) -> list[Floats]:
         return np.split(self._data.at_rule(rule, term.of_gradient), 2, axis=-1)
 
 
 class SampledBound:
-    """The bound for the present solutions. Building it and all methods are collective.
+    """The bound from richer solves at sampled y. Building it and all methods are collective.
 
     A bound up to `decisive` ends the run, so it gets more samples.
     """
@@ -101,19 +95,21 @@ class SampledBound:
         self._richer = Scheme(scheme.model, *arguments)
         self._strengths = strengths_of(scheme.model, typical=True)
         with collective_errors(comm):
-            own = [_Improved(self._richer, p, grid.points[p], U) for p, U in by_mesh(solutions)]
-        facts = np.zeros((3, len(grid)))
-        for group in own:
-            facts[:, group.points] = np.broadcast_arrays(comm.rank, len(group.mesh), group.errors)
-        self._owners, self._cells, self._errors = allreduce(comm, facts)
+            groups = [_Improved(self._richer, p, grid.points[p], U) for p, U in by_mesh(solutions)]
+        by_point = np.zeros((3, len(grid)))
+        for group in groups:
+            by_point[:, group.points] = np.broadcast_arrays(
+                comm.rank, len(group.mesh), group.errors
+            )
+        self._owners, self._cells, self._errors = allreduce(comm, by_point)
         # For each point, the first one that has its mesh.
         digests = {p: data.mesh.digest for p, data in solutions.items()}
         digests = {p: digest for part in comm.allgather(digests) for p, digest in part.items()}
         _, first, back = np.unique([digests[p] for p in range(len(grid))], True, True)
         self._first = first[back]
         places = sorted({term.on_faces for term in scheme.operator.terms})
-        self._samples = [PointSample(scheme, comm, own, on_faces) for on_faces in places]
-        self.floor = Floor(scheme.model.scale, lambda y: self._norms(y, _FLOOR_SAVING))
+        self._samples = [PointSample(scheme, comm, groups, on_faces) for on_faces in places]
+        self.floor = Floor(scheme.model.scale, lambda y: self._norms(y, FLOOR_SAVING))
 
     def at(self, y: Floats) -> tuple[Floats, Floats]:
         """An upper estimate of the error, and the norm of V, at each y."""
@@ -121,18 +117,21 @@ class SampledBound:
         return distances + bounds, norms
 
     def root_mean_square(self) -> Bound:
-        """By importance sampling, with three standard errors added."""
+        """The root mean square of the relative bound, by importance sampling with a margin."""
         scale = self._model.scale
-        tails = Tails.of(self._model.box.measures).following(self._suspicion, _CANDIDATES // 2)
+        tails = Tails.of(self._model.box.measures).following(self._error_forecast, _CANDIDATES // 2)
         y, weights = tails.samples(
             _CANDIDATES, seed_for("bound", len(self._grid), int(self._cells.sum()))
         )
-        rough, suspicion = self._norms(y), self._suspicion(y)
-        shares = self._comm.bcast(mixture(weights * rough**2, weights * suspicion, weights))
+        rough, forecast = self._norms(y), self._error_forecast(y)
+        shares = self._comm.bcast(mixture(weights * rough**2, weights * forecast, weights))
 
         chosen, factors = resampled(shares, 2 * _FLUXES, seed=1)
         factors, first = factors * weights[chosen], self._measured(y[chosen], fluxes=True)
-        exact, near = (root_mean_square(own, factors) for own in (first.norms, rough[chosen]))
+        exact, near = (
+            root_mean_square(first.norms, factors),
+            root_mean_square(rough[chosen], factors),
+        )
         norm = root_mean_square(rough, weights) * exact / near if near > exact / 2 else exact
         norm = float(scale.nonzero(np.array(norm)))
         of_solves = np.sqrt(upper_mean(factors * first.bounds**2)) / norm
@@ -143,51 +142,51 @@ class SampledBound:
         def squares(count: int, seed: int) -> Floats:
             if not seed:
                 return factors * (first.distances / norm) ** 2
-            more, own = resampled(shares, count, seed)
+            more, corrections = resampled(shares, count, seed)
             measured.append((y[more], self._measured(y[more], fluxes=False).distances))
-            return own * weights[more] * (measured[-1][1] / norm) ** 2
+            return corrections * weights[more] * (measured[-1][1] / norm) ** 2
 
         mean = mean_in_rounds(squares, 0.0, max(self._decisive - of_solves, 0) ** 2)
         distance, expected = np.sqrt(mean)
-        rows, errors = (np.concatenate(own) for own in zip(*measured, strict=True))
+        rows, errors = map(np.concatenate, zip(*measured, strict=True))
         parts, picture = _parts(expected, spatial, of_solves), errors / norm + of_solves
         return Bound(
             float(distance + of_solves), *parts, rows, picture, rows[:0], scale.warnings(rough)
         )
 
     def maximum(self) -> Bound:
-        """Among the values that the surpluses point to, and near the worst of those."""
+        """The largest relative bound at values that the surpluses point to, and near the worst."""
         floor, box = self.floor, self._model.box
         pending = np.vstack([box.extremes(_CANDIDATES), floor.valley])
         norms = self._norms(pending)
         references = floor.under(pending, norms)
-        ranked = pending[np.argsort(-self._suspicion(pending) / references**2, kind="stable")]
-        pending = self._comm.bcast(np.stack([ranked, pending], 1).reshape(-1, len(box)))
-        pending = pending[np.sort(np.unique(pending, axis=0, return_index=True)[1])]
+        ranked = pending[np.argsort(-self._error_forecast(pending) / references**2, kind="stable")]
+        pending = distinct(self._comm.bcast(np.stack([ranked, pending], 1).reshape(-1, len(box))))
 
+        @Remembered
         def relative(rows: Floats) -> Floats:
             found = self._measured(rows, fluxes=False)
             return found.distances / floor.under(rows, found.norms)
 
-        y, rng = pending[:_BATCH], np.random.default_rng(0)
-        errors = relative(y)
-        for step in (0.0, *_STEPS):
+        if not relative(pending[:_BATCH]).max() > self._decisive:
+            relative(pending[_BATCH : _BATCH + _THOROUGH_SOLVES])
+        y, errors = relative.ranked()
+        rng = np.random.default_rng(0)
+        for distance in _DISTANCES:
             if errors.max() > self._decisive:
                 break
-            rows = pending[_BATCH : _BATCH + _THOROUGH]
-            if step:
-                rows = np.repeat(y[np.argsort(-errors)[:_LEADERS]], _BATCH // _LEADERS, axis=0)
-                moves = 2 * step * rng.normal(size=rows.shape) / np.sqrt(max(len(box), 1))
-                rows = np.clip(rows + moves, -1, 1)
-            y, errors = np.vstack([y, rows]), np.append(errors, relative(rows))
-        worst = y[np.argsort(-errors, kind="stable")[:_FLUXES]]
+            starts = y[:_CLIMBS]
+            climb(relative, starts, [[scattered(distance, _BATCH // len(starts), rng)]])
+            y, errors = relative.ranked()
+        worst = y[:_FLUXES]
         found = self._measured(worst, fluxes=True)
         of_solves = np.max(found.bounds / floor.under(worst, found.norms))
         spatial = np.linalg.norm(self._spatial(worst)) / max(
             np.linalg.norm(found.distances), 1e-300
         )
-        size, warnings = _MARGIN * (errors.max() + of_solves), floor.warnings(norms, references)
-        parts = _parts(_MARGIN * errors.max(), float(spatial), _MARGIN * of_solves)
+        size = _SEARCH_MARGIN * (errors.max() + of_solves)
+        parts = _parts(_SEARCH_MARGIN * errors.max(), float(spatial), _SEARCH_MARGIN * of_solves)
+        warnings = floor.warnings(norms, references)
         return Bound(float(size), *parts, y, errors + of_solves, y[:0], warnings)
 
     def _measured(self, y: Floats, fluxes: bool) -> _Measured:
@@ -206,18 +205,18 @@ class SampledBound:
                 with Space(self._richer, LiveMesh.build(MPI.COMM_SELF, mesh)) as space:
                     V, sizes[:, columns] = _solutions(space, y[columns], fluxes)
                 solved.append((columns.tolist(), V))
-        sums, lagrange = np.zeros((2, len(y))), self._grid.lagrange(y).T
+        integrals, lagrange = [], self._grid.lagrange(y).T
         for sample in self._samples:
             exact = sample.fields_of(solved)
             differences = [V - U @ lagrange for V, U in zip(exact, sample.fields, strict=True)]
             terms = sample.weights[:, None] * _density(sample, slice(None), y, differences)
             total, squares = allreduce(comm, [terms.sum(axis=0), (terms**2).sum(axis=0)])
-            sums += total, np.maximum(squares - total**2 / sample.count, 0)
-        distances = np.sqrt(sums[0] + STANDARD_ERRORS * np.sqrt(sums[1]))
+            integrals.append(Mean.of_sums(total, squares, sample.count))
+        distances = np.sqrt(Mean.total(integrals).upper(INTEGRAL_MARGIN))
         return np.vstack([distances, allreduce(comm, sizes)])
 
     def _norms(self, y: Floats, saving: int = 1) -> Floats:
-        """Those of the surrogate, from part of the quadrature points."""
+        """The energy norms of the surrogate, from part of the quadrature points."""
         squares = np.zeros(len(y))
         for sample in self._samples:
             count = sample.search_count // saving
@@ -234,15 +233,17 @@ class SampledBound:
         """The norm of the interpolant of the points' own errors."""
         lagrange, squares = self._grid.lagrange(y).T, np.zeros(len(y))
         for sample in self._samples:
-            errors = [own @ lagrange for own in sample.fluxes]
+            errors = [at_points @ lagrange for at_points in sample.fluxes]
             squares += sample.weights @ _density(sample, slice(None), y, errors)
         return np.sqrt(allreduce(self._comm, squares))
 
-    def _suspicion(self, y: Floats) -> Floats:
+    def _error_forecast(self, y: Floats) -> Floats:
         """Roughly the squared error, by the last surpluses and the errors of the points."""
         grid, sizes = self._grid, np.zeros(len(self._grid))
         inner = {parent for index in grid.blocks for parent in predecessors(index)}
-        last = np.concatenate([np.r_[own.rows] for i, own in grid.blocks.items() if i not in inner])
+        last = np.concatenate(
+            [np.r_[block.rows] for i, block in grid.blocks.items() if i not in inner]
+        )
         sample, centre = self._samples[0], np.zeros((len(last), grid.dimension))
         rows = slice(sample.search_count // self._comm.size)
         surpluses = [U[rows] @ grid.hierarchisation[last].T.toarray() for U in sample.fields]
@@ -269,12 +270,12 @@ def _solutions(space: Space, y: Floats, fluxes: bool) -> tuple[FunctionData, Flo
 
 
 def _density(sample: PointSample, rows: slice, y: Floats, fields: list[Floats]) -> Floats:
-    """That of the energy, (points, K), of each term's fields (points, m, K) at some points."""
+    """The energy density (points, K) of the terms' fields, each (points, m, K), at some points."""
     pairs = zip(sample.coefficients, fields, strict=True)
     return sum(tensors.quadratic(K.at(rows, y), field[:, None])[:, 0] for K, field in pairs)  # type: ignore[return-value]
 
 
 def _parts(distance: float, share: float, of_solves: float) -> tuple[float, float]:
     """The spatial and the parametric part, given the meshes' share of the distance."""
-    parametric = distance * np.sqrt(1 - min(share, _MOST_SPATIAL) ** 2)
+    parametric = distance * np.sqrt(1 - min(share, MAX_SPATIAL_SHARE) ** 2)
     return float(np.sqrt((distance + of_solves) ** 2 - parametric**2)), float(parametric)

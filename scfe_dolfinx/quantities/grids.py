@@ -1,29 +1,29 @@
 """The sparse grid on which a quantity is interpolated."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.parameters.box import Box
-from scfe_dolfinx.parameters.fit import interpolate_adaptively
-from scfe_dolfinx.parameters.norms import NORMS, root_mean_square
-from scfe_dolfinx.parameters.search import typical_samples
-from scfe_dolfinx.parameters.tails import Tails
+from scfe_dolfinx.parameters.fit import Fit
+from scfe_dolfinx.parameters.norms import NORMS
+from scfe_dolfinx.parameters.sampling import Function
 from scfe_dolfinx.solution.quantity_data import NOISE, LinearForm
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import shifted
 
-_EXTRA_POINTS = 4000
-# Moments are wanted to this multiple of the accuracy of values, as a share of the spread. A miss
-# is worth a warning past the second share.
-_MOMENTS, _NOTEWORTHY = 30, 0.01
-_TESTS = 64  # Of each kind of sample, at which a quantity's own grid is judged.
+_EXTRA_POINTS = 4000  # A quantity's grid may double and add this many points, some seconds' work.
+# Moments average the errors of single values, so as a share of the spread they are fitted to this
+# multiple of the accuracy of values.
+_MOMENT_SLACK = 30
+_NOTEWORTHY_ERROR = 0.01  # Moments that are off by less of the spread get no warning.
+_WORST_CASE_TESTS = 128  # Few, as each is an integral over the mesh.
+_UNBOUNDED_TESTS = 512  # A mean square with tails needs more test points than a worst case.
+_MOMENT_TESTS = 256  # For the mean square of a linear form, which needs no mesh.
 
 
 def interpolated(
-    direct: Callable[[Floats], Floats],
+    direct: Function,
     box: Box,
     grid: SparseGrid,
     accuracy: float,
@@ -36,7 +36,7 @@ def interpolated(
     Args:
         direct: Gives the quantity and the size of its integrands, (2, n), for rows of y.
         box: The parameters.
-        grid: The grid to start from, which varies all that matter.
+        grid: The grid to start from, which varies all parameters that matter.
         accuracy: The error to reach, over the largest value.
         faults: Gets a remark if that fails.
 
@@ -45,28 +45,21 @@ def interpolated(
     """
 
     def batched(y: Floats) -> Floats:
-        return np.hstack([direct(y[part]) for part in chunks(len(y), 2048)])
+        return np.hstack([direct(y[part]) for part in chunks(len(y), 2048)]).T
 
-    samples = np.vstack([box.extremes(_TESTS), typical_samples(box.measures, _TESTS)])
-    norm, weights = NORMS["max"], np.ones(len(samples))
-    if not box.bounded:
-        norm, (samples, weights) = NORMS["l2"], Tails.of(box.measures).samples(8 * _TESTS)
-    expected, sizes = batched(samples)
-    size, integrands = norm.of(np.abs(expected), weights), norm.of(sizes, weights)
-    tolerance = max(accuracy * size, NOISE * integrands)
-
-    def error_of(grid: SparseGrid, values: Floats) -> float:
-        return norm.of(np.abs(grid.interpolate(values[:, 0], samples) - expected), weights)
-
-    limit = 2 * len(grid) + _EXTRA_POINTS
-    grid, values, miss = interpolate_adaptively(
-        lambda y: batched(y)[0][:, None], grid, grid.active, error_of, tolerance, limit
-    )
+    if box.bounded:
+        fit = Fit(batched, box, NORMS["max"], _WORST_CASE_TESTS)
+    else:
+        fit = Fit(batched, box, NORMS["l2"], _UNBOUNDED_TESTS)
+    size, integrands = fit.sizes().tolist()
+    tolerance, limit = max(accuracy * size, NOISE * integrands), 2 * len(grid) + _EXTRA_POINTS
+    only_quantity = np.array([1.0, np.inf])
+    grid, values, _, miss = fit.grow(grid, grid.active, tolerance, limit, only_quantity)
     if miss > tolerance:
+        share = f"{miss / size:.2%}"
+        amount = f"up to {share} of its largest" if box.bounded else f"{share} of its usual"
         faults.append(
-            "is not smooth enough in the parameters, and is off by "
-            f"{'up to ' * box.bounded}"
-            f"{miss / size:.2%} of its {'largest' if box.bounded else 'usual'} value; state a "
+            f"is not smooth enough in the parameters, and is off by {amount} value; state a "
             "smooth quantity, best one that is linear in u, and apply limits to its samples"
         )
     return grid, values[:, 0], integrands, miss
@@ -78,34 +71,23 @@ def exact_grid(
     """The grid that holds a form which is affine in some directions, and the values there."""
     grid = surrogate.grid
     wider = {shifted(index, n, 1) for index in grid.blocks for n in directions}
-    own = grid.enriched(sorted(wider)) if wider else grid
+    exact = grid.enriched(sorted(wider)) if wider else grid
     at_points = form.terms(surrogate.coefficients)
-    further = grid.interpolate(at_points, own.points[len(grid) :])
-    return own, (np.vstack([at_points, further]) * form.factors(own.points)).sum(axis=1)
+    further = grid.interpolate(at_points, exact.points[len(grid) :])
+    return exact, (np.vstack([at_points, further]) * form.factors(exact.points)).sum(axis=1)
 
 
 def grid_for_moments(
     form: LinearForm, surrogate: Surrogate, grid: SparseGrid, accuracy: float, faults: list[str]
 ) -> tuple[SparseGrid, Floats]:
     """Enrich the grid until its interpolant matches a quantity in the mean square."""
-
-    def function(y: Floats) -> Floats:
-        return form(y, surrogate.weights(y))[:, None]
-
-    samples, weights = Tails.of(surrogate.box.measures).samples(4 * _TESTS)
-    expected = function(samples)
-
-    def error_of(grid: SparseGrid, values: Floats) -> float:
-        return root_mean_square(grid.interpolate(values, samples) - expected, weights[:, None])
-
-    tolerance = max(_MOMENTS * accuracy * float(expected.std()), NOISE * form.size)
-    limit = 2 * len(grid) + _EXTRA_POINTS
-    grid, values, miss = interpolate_adaptively(
-        function, grid, grid.active, error_of, tolerance, limit
-    )
-    if miss > max(tolerance, _NOTEWORTHY * expected.std()):
+    fit = Fit(lambda y: form(y, surrogate.weights(y)), surrogate.box, NORMS["l2"], _MOMENT_TESTS)
+    spread = fit.expected.std()
+    tolerance = max(_MOMENT_SLACK * accuracy * spread, NOISE * form.size)
+    grid, values, _, miss = fit.grow(grid, grid.active, tolerance, 2 * len(grid) + _EXTRA_POINTS)
+    if miss > max(tolerance, _NOTEWORTHY_ERROR * spread):
         faults.append(
-            f"has moments that may be off by {miss / expected.std():.0%} of its spread; "
+            f"has moments that may be off by {miss / spread:.0%} of its spread; "
             "solve with qtol, or take them from its samples"
         )
-    return grid, values[:, 0]
+    return grid, values

@@ -1,4 +1,9 @@
-"""The largest value S of a bound over the box, from the fluxes at few parameter values."""
+"""The largest value S of a bound over the box, from the fluxes at few parameter values.
+
+A flux minimises a misfit that is weighted by the coefficient. With the weights of the box's centre,
+one factorisation serves all y. Exact weights, those of the flux's own y, give a sharper S for the
+price of a factorisation each.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,28 +14,26 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.shared_mesh.spatial_search import Row, SpatialSearch, as_array, as_rows
 
-BATCH = 8
-# What a search may miss between the values that it tries.
-MARGIN = 1.02
-# Every corner of the strong directions gets a flux, if they are no more than this.
-_ALL_CORNERS = 256
-_FORECAST = 48  # So do up to this many values that a forecast names.
-# Fluxes get their own weights at up to this many of the worst values, while that gains this much.
-_OWN_WEIGHTS, _WORTH_OWN_WEIGHTS = 32, 1.1
-_APART = 0.6  # Worst cases that differ by less than this in every direction count as one.
+BATCH = 8  # Fluxes that are computed together, as they share the work on each cell.
+MARGIN = 1.02  # A factor for what a search may miss between the values that it tries.
+_MAX_CORNER_FLUXES = 256  # Every corner of the strong directions gets a flux, if they are no more.
+_MAX_FORECAST_FLUXES = 48  # Limits the cost where the forecast keeps naming further values.
+_MAX_EXACT_WEIGHTS = 32  # The worst values that get exact weights, at a factorisation each.
+_EXACT_WEIGHTS_GAIN = 1.1  # Unless they lower S by this factor, they are tried only once.
+_MIN_DISTANCE = 0.6  # Worst cases that differ by less in every direction count as one.
 
 
 type Sizes = Callable[[Floats, bool], tuple[Floats, Floats]]
-"""For rows of y, and whether each gets its own weights: S, and its square's parts by region."""
+"""For rows of y, and whether each gets exact weights: S, and its square's parts by region."""
 
 
 class Effort(NamedTuple):
     """How many fluxes an exhaustive search spends.
 
     Attributes:
-        peaks: On the values at which the worst regions peak.
-        batch: On each round of the forecast.
-        doubt: A corner gets one unless its forecast is this factor below the largest value.
+        peaks: The number for the values at which the worst regions peak.
+        batch: The number for each round of the forecast.
+        doubt: A corner gets a flux unless its forecast is this factor below the largest S.
     """
 
     peaks: int = 16
@@ -51,29 +54,32 @@ class SpatialBounds:
     S is the relative spatial part of the energy's bound, or the bound of a quantity.
 
     Args:
-        sizes: Gives it.
+        sizes: Computes S.
         wide: Whether the weights of the centre may leave a flux far from the best.
     """
 
     def __init__(self, sizes: Sizes, wide: bool) -> None:
-        self._sizes, self._sharpening = sizes, wide
+        self._sizes, self._reweighting = sizes, wide
         self._known: dict[Row, _Known] = {}
-        self._sharp: set[Row] = set()
-        self._gained = False
+        self._exactly_weighted: set[Row] = set()
+        self._weights_pay = False
 
     def add(self, y: Floats) -> None:
-        """Give fluxes to further values."""
+        """Compute S at further rows of y, with the weights of the centre."""
         if rows := [row for row in dict.fromkeys(as_rows(y)) if row not in self._known]:
-            self._known |= zip(rows, self._at(rows, own=False), strict=True)
+            self._known |= zip(rows, self._at(rows, exact_weights=False), strict=True)
 
     def largest(self) -> float:
-        """The largest value, after the largest ones have had fluxes with their own weights."""
-        while self._sharpening and (row := self._ranked()[0]) not in self._sharp:
-            before, (own,) = self._known[row], self._at([row], own=True)
-            self._known[row] = own if own.size < before.size else before
-            self._sharp.add(row)
-            self._gained |= before.size > _WORTH_OWN_WEIGHTS * own.size
-            self._sharpening = self._gained and len(self._sharp) < _OWN_WEIGHTS
+        """The largest value, after the largest ones have had fluxes with exact weights."""
+        while self._reweighting and (row := self._ranked()[0]) not in self._exactly_weighted:
+            before, (after,) = self._known[row], self._at([row], exact_weights=True)
+            self._known[row] = after if after.size < before.size else before
+            self._exactly_weighted.add(row)
+            if before.size > _EXACT_WEIGHTS_GAIN * after.size:
+                self._weights_pay = True
+            self._reweighting = (
+                self._weights_pay and len(self._exactly_weighted) < _MAX_EXACT_WEIGHTS
+            )
         return self._known[self._ranked()[0]].size
 
     def worst(self, search: SpatialSearch, count: int) -> Floats:
@@ -82,7 +88,7 @@ class SpatialBounds:
         chosen = pending[:0]
         while len(pending) and len(chosen) < count:
             chosen = np.vstack([chosen, pending[0]])
-            pending = pending[np.abs(pending - pending[0]).max(axis=1, initial=0.0) > _APART]
+            pending = pending[np.abs(pending - pending[0]).max(axis=1, initial=0.0) > _MIN_DISTANCE]
         return chosen
 
     def exhaust(self, search: SpatialSearch, hopeless: float, effort: Effort) -> float:
@@ -94,30 +100,18 @@ class SpatialBounds:
         """
         self.add(search.peaks(effort.peaks))
         y, regions = search.by_region()
-        limit = len(self._known) + _FORECAST
+        limit = len(self._known) + _MAX_FORECAST_FLUXES
         while True:
             largest, forecast = self.largest(), self._forecast(y, regions)
-            if (
-                (rest := forecast.max()) <= MARGIN * largest
-                or len(self._known) >= limit
-                or largest > hopeless
-            ):
+            rest = forecast.max()
+            if rest <= MARGIN * largest or len(self._known) >= limit or largest > hopeless:
                 break
-            self.add(
-                y[
-                    np.argsort(-forecast, kind="stable")[
-                        : min(effort.batch, np.count_nonzero(forecast))
-                    ]
-                ]
-            )
-        if largest <= hopeless and len(corners := search.corners()) <= _ALL_CORNERS:
+            count = min(effort.batch, np.count_nonzero(forecast))
+            self.add(y[np.argsort(-forecast, kind="stable")[:count]])
+        if largest <= hopeless and len(corners := search.corners()) <= _MAX_CORNER_FLUXES:
             expected = dict(zip(as_rows(y), self._forecast(y, regions), strict=True))
-            rows = [
-                row
-                for row in as_rows(corners)
-                if not expected.get(row, largest) < largest / effort.doubt
-            ]
-            self.add(as_array(rows) if rows else corners[:0])
+            forecast = np.array([expected.get(row, largest) for row in as_rows(corners)])
+            self.add(corners[~(forecast < largest / effort.doubt)])
             largest, rest = self.largest(), self._forecast(y, regions).max()
         return max(largest, float(rest))
 
@@ -125,23 +119,27 @@ class SpatialBounds:
         """The S to expect at each row that has had no flux, and 0 at the others."""
         rows = as_rows(y)
         seen = np.array([row in self._known for row in rows])
-        # Once own weights have paid, only they tell what S is.
-        telling = [k for k in np.flatnonzero(seen) if not self._gained or rows[k] in self._sharp]
-        if seen.all() or not regions[telling].any():
+        # Once exact weights have paid, only they show what S is.
+        reliable = [
+            k
+            for k in np.flatnonzero(seen)
+            if not self._weights_pay or rows[k] in self._exactly_weighted
+        ]
+        if seen.all() or not regions[reliable].any():
             return np.zeros(len(y))
-        sizes, shares = map(np.array, zip(*(self._known[rows[k]] for k in telling), strict=True))
-        found, expected = sizes**2 @ shares, regions[telling].sum(axis=0)
+        sizes, shares = map(np.array, zip(*(self._known[rows[k]] for k in reliable), strict=True))
+        found, expected = sizes**2 @ shares, regions[reliable].sum(axis=0)
         # A region that these values hardly load takes the overall ratio.
         prior = expected.mean() / BATCH
         forecast = np.sqrt(
             regions @ ((found + prior * found.sum() / expected.sum()) / (expected + prior))
         )
-        near_top = forecast[telling] >= forecast[telling].max() / 2
-        ratio = np.max(sizes[near_top] / np.maximum(forecast[telling][near_top], 1e-300))
+        near_top = forecast[reliable] >= forecast[reliable].max() / 2
+        ratio = np.max(sizes[near_top] / np.maximum(forecast[reliable][near_top], 1e-300))
         return np.where(seen, 0, ratio * forecast)
 
-    def _at(self, rows: list[Row], own: bool) -> list[_Known]:
-        sizes, regions = self._sizes(as_array(rows), own)
+    def _at(self, rows: list[Row], exact_weights: bool) -> list[_Known]:
+        sizes, regions = self._sizes(as_array(rows), exact_weights)
         shares = regions / np.maximum(regions.sum(axis=1, keepdims=True), 1e-300)
         return list(map(_Known, sizes.tolist(), shares))
 

@@ -5,24 +5,22 @@ values, and says which of them deserve one.
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.expressions.extremes import lattice
-from scfe_dolfinx.parameters.search import extreme_samples
+from scfe_dolfinx.parameters.maximum import Remembered, along, climb
+from scfe_dolfinx.parameters.sampling import Function, extreme_samples, lattice
 
-# All corners of the strong directions are tried up to this many, and past it a sample of them.
-_CORNERS = 512
-_INNER_SAMPLES = 24
-_BATCH = 64
-_LANDMARKS = 6  # The most that get a climb.
-_CLIMBS = 4
-_WORTH_A_CLIMB = 1.005
-# The values that a climb tries for a strong direction. A ratio of norms can peak between the ends.
-_LINE, _ENDS = np.linspace(-1, 1, 5), np.array([-1.0, 1.0])
+_MAX_CORNERS = 512  # Of the strong directions. Where they are more, a sample of them is tried.
+_INNER_SAMPLES = 24  # Off the corners, where a relative error can peak too.
+_BATCH_SIZE = 64  # The estimator holds each cell's indicator for this many y at once.
+_MAX_LANDMARK_CLIMBS = 6  # Only the worst few of the data's peaks can hold the maximum.
+_MAX_SWEEPS = 4  # Of one climb. A sweep moves all directions at once, so few are needed.
+_MIN_GAIN = 0.005  # A sweep that gains less is well within the margin on the maximum.
+_ENDS = np.array([-1.0, 1.0])  # The trials in a weak direction, which only scales the error.
+_LINE = np.linspace(-1, 1, 5)  # In a strong direction, a ratio of norms can peak between the ends.
 # The steps of the last climbs. Where loads cancel to a hundredth, a peak is about that narrow.
 _STEPS = 0.25, 0.06, 0.015, 0.004
 
@@ -35,12 +33,12 @@ def as_rows(y: Floats) -> list[Row]:
 
 
 def as_array(rows: Sequence[Row]) -> Floats:
-    """One or more such keys as an array."""
+    """The array (n, N) of one or more rows that `as_rows` gave."""
     return np.array(rows, dtype=float).reshape(len(rows), len(rows[0]))
 
 
 class SpatialSearch:
-    """Remembers the estimator at all values that were tried. All methods are collective.
+    """A search for the largest estimator, which keeps all its values. All methods are collective.
 
     Args:
         estimator: Maps rows of y to the squared relative estimator by region, (K, regions).
@@ -49,21 +47,24 @@ class SpatialSearch:
             scale it, so one climb settles them.
     """
 
-    def __init__(self, estimator: Callable[[Floats], Floats], starts: Floats, strong: list[int]):
-        self._estimator, self._strong = estimator, strong
-        self._known: dict[Row, float] = {}
-        self._regions: list[Floats] = []
-        self._at(starts)
-        self._climb(self.ranked()[0][0], lambda *_: _ENDS)
+    def __init__(self, estimator: Function, starts: Floats, strong: list[int]):
+        regions: list[Floats] = []
+
+        def totals(y: Floats) -> Floats:
+            found = [estimator(y[k : k + _BATCH_SIZE]) for k in range(0, len(y), _BATCH_SIZE)]
+            regions.extend(found)
+            return np.sqrt(np.vstack(found).sum(axis=1))
+
+        self._at, self._regions, self._strong = Remembered(totals), regions, strong
+        self._climb(starts, _ends)
 
     def ranked(self) -> tuple[Floats, Floats]:
         """All values that were tried and the estimator there, the largest first."""
-        rows = sorted(self._known, key=lambda row: -self._known[row])
-        return as_array(rows), np.array([self._known[row] for row in rows])
+        return self._at.ranked()
 
     def by_region(self) -> tuple[Floats, Floats]:
         """All values that were tried, and the squared estimator by region there."""
-        return as_array(list(self._known)), np.vstack(self._regions)
+        return self._at.tried()[0], np.vstack(self._regions)
 
     def peaks(self, count: int) -> Floats:
         """A few values, at each of which one of the worst regions has its largest estimator."""
@@ -72,15 +73,15 @@ class SpatialSearch:
         return y[list(dict.fromkeys(rows.tolist()))[:count]]
 
     def corners(self) -> Floats:
-        """Those of the strong directions, with the others at their worst so far."""
+        """The corners of the strong directions, with the others at their worst so far."""
         best = self.ranked()[0][0]
-        own = lattice(self._strong, len(best), corners_only=True)
-        if len(own) > _CORNERS:
-            own = np.sign(own[:_CORNERS])
-        return np.where(np.isin(np.arange(len(best)), self._strong), own, best)
+        corners = lattice(self._strong, len(best), corners_only=True)
+        if len(corners) > _MAX_CORNERS:
+            corners = np.sign(corners[:_MAX_CORNERS])
+        return np.where(np.isin(np.arange(len(best)), self._strong), corners, best)
 
-    def widen(self, landmarks: Floats, bottoms: Callable[[Floats], Floats] | None) -> None:
-        """Try corners, inner values and their `bottoms`, and climb from the best of each.
+    def widen(self, landmarks: Floats, bottoms: Function | None) -> None:
+        """Try corners, inner values and cancelling loads, and climb from the best of each.
 
         Args:
             landmarks: Values at which the data have narrow peaks, in some of the directions.
@@ -88,45 +89,34 @@ class SpatialSearch:
                 It is `None` for an absolute error, whose inner starts are known without a search.
         """
         corners = self.corners()
-        self._climb(corners[self._at(corners).argmax()], self._lines)
-        for k in np.argsort(-self._at(landmarks), kind="stable")[:_LANDMARKS]:
-            self._climb(landmarks[k], lambda *_: _ENDS)
+        self._climb(corners, self._lines)
+        for k in np.argsort(-self._at(landmarks), kind="stable")[:_MAX_LANDMARK_CLIMBS]:
+            self._climb(landmarks[k, None], _ends)
         if bottoms:
             inner = np.tile(corners[0], (2 * _INNER_SAMPLES, 1))
             inner[:, self._strong] = extreme_samples(len(self._strong), len(inner))
-            self._climb(inner[1::2][self._at(inner[1::2]).argmax()], self._lines)
+            self._climb(inner[1::2], self._lines)  # The even samples are corners.
             if len(rows := bottoms(self.ranked()[0])):
-                self._climb(rows[self._at(rows).argmax()], self._lines)
+                self._climb(rows, self._lines)
         for step in _STEPS:
-            self._climb(self.ranked()[0][0], functools.partial(self._beside, step))
+            self._climb(self.ranked()[0][:1], functools.partial(self._beside, step))
 
-    def _lines(self, n: int, value: float) -> Floats:
+    def _climb(self, candidates: Floats, trials: Callable[[int, Floats], Floats]) -> None:
+        """Climb from the best candidate, with all directions in one move to fill the batches."""
+        start = candidates[[self._at(candidates).argmax()]]
+        if dimension := start.shape[1]:
+            sweeps = [[along(range(dimension), trials)]] * _MAX_SWEEPS
+            climb(self._at, start, sweeps, min_gain=_MIN_GAIN, combine=True)
+
+    def _lines(self, n: int, present: Floats) -> Floats:
         return _LINE if n in self._strong else _ENDS
 
-    def _beside(self, step: float, n: int, value: float) -> Floats:
-        worth_it = n in self._strong and (abs(value) < 1 or step == _STEPS[0])
-        return np.clip([value - step, value + step] if worth_it else [value], -1, 1)
+    def _beside(self, step: float, n: int, present: Floats) -> Floats:
+        """A step to either side in a strong direction. Only the largest step may leave an end."""
+        if n in self._strong and (abs(present.item()) < 1 or step == _STEPS[0]):
+            return np.clip(present + step * _ENDS, -1, 1)
+        return present
 
-    def _at(self, y: Floats) -> Floats:
-        rows = as_rows(y)
-        new = list(dict.fromkeys(row for row in rows if row not in self._known))
-        for batch in itertools.batched(new, _BATCH):
-            self._regions.append(self._estimator(as_array(batch)))
-            self._known |= zip(batch, np.sqrt(self._regions[-1].sum(axis=1)).tolist(), strict=True)
-        return np.array([self._known[row] for row in rows])
 
-    def _climb(self, best: Floats, tries: Callable[[int, float], Floats]) -> None:
-        """Change one direction at a time to the values that it `tries`, then all that gained."""
-        for _ in range(_CLIMBS if len(best) else 0):
-            moves = [(n, value) for n, own in enumerate(best) for value in tries(n, own)]
-            moved, values = (np.array(column) for column in zip(*moves, strict=True))
-            height, trials = self._at(best[None])[0], np.tile(best, (len(moves), 1))
-            trials[np.arange(len(moves)), moved] = values
-            heights = self._at(trials)
-            gains = [k for k in np.argsort(heights) if heights[k] > height]
-            joint = best.copy()
-            joint[moved[gains]] = values[gains]
-            rivals = np.vstack([joint, trials[heights.argmax()]])
-            best = rivals[self._at(rivals).argmax()]
-            if self._at(best[None])[0] <= _WORTH_A_CLIMB * height:
-                return
+def _ends(n: int, present: Floats) -> Floats:
+    return _ENDS

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 _NEAR_NOISE = 10  # An error bound within this multiple of the noise is itself rounding.
 _WIDEST_SHARES = 0.2  # A Sobol index with a wider range does not rank its parameter.
-_MOST_DIGITS = 10
+_MOST_DIGITS = 10  # Further digits are below the tolerance of the linear solver.
 LEADING = 3  # So many Sobol indices fit into a row of a table.
 _VISIBLE = 0.005  # A smaller share would show as 0%.
 
@@ -28,7 +28,7 @@ class Share(NamedTuple):
 
     @property
     def percent(self) -> str:
-        """Such as "40%", with a question mark unless it is resolved."""
+        """The share as text such as "40%", with a question mark unless it is resolved."""
         return f"{self.value:.0%}{'' if self.resolved else '?'}"
 
 
@@ -42,19 +42,19 @@ class Summary(NamedTuple):
 
     @classmethod
     def of(cls, quantity: "Quantity", plus_minus: str = "\N{PLUS-MINUS SIGN}") -> "Summary":
-        """That of a quantity."""
+        """The row of a quantity."""
         error = quantity.error_bound
         kind = "guaranteed" if quantity.guaranteed else "estimated"
         return cls(
             shown(quantity.mean, error, 6),
-            shown(quantity.std, error, 4) + "?" * (not std_is_resolved(quantity)),
+            shown(quantity.std, error, 4) + ("" if std_is_resolved(quantity) else "?"),
             "none" if error is None else f"{plus_minus}{rounded_up(error)} {kind}",
             listed(largest_shares(quantity, LEADING)),
         )
 
     @property
     def doubtful(self) -> bool:
-        """Whether it has a question mark."""
+        """Whether the row has a question mark."""
         return self.std.endswith("?") or "%?" in self.causes
 
 
@@ -68,7 +68,9 @@ def variance_parts(quantity: "Quantity", count: int) -> list[Share]:
     if not quantity.std:
         return []
     first = quantity.sobol().first
-    groups = {f"{stem} ({len(own)} summed)": own for stem, own in families(quantity._box).items()}
+    groups = {
+        f"{stem} ({len(names)} summed)": names for stem, names in families(quantity._box).items()
+    }
     grouped = set().union(*groups.values())
     groups |= {name: [name] for name in first if name not in grouped}
     ranked = sorted(groups, key=lambda label: -summed(first, groups[label]))
@@ -80,7 +82,7 @@ def variance_parts(quantity: "Quantity", count: int) -> list[Share]:
 
 
 def listed(shares: Iterable[Share]) -> str:
-    """Such as "k 60%, q 40%"."""
+    """The shares as text such as "k 60%, q 40%"."""
     return ", ".join(f"{share.cause} {share.percent}" for share in shares) or "none"
 
 

@@ -16,17 +16,17 @@ import numpy.typing as npt
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.parameters.box import Box
+from scfe_dolfinx.parameters.mean import MARGIN
 from scfe_dolfinx.solution.chaos import Chaos, chaos_of
 from scfe_dolfinx.solution.figures import HEADINGS, Summary, html_table, rounded_up, std_is_resolved
 from scfe_dolfinx.solution.quantity_data import Moments, Output, QuantityData
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.measure import transform
 
-_STANDARD_ERRORS = 3  # So many of the sampling are inside the range of an estimate.
 # The probabilities that Chebyshev's inequality may set aside, of which the best one counts.
 _SET_ASIDE = np.geomspace(1e-8, 0.5, 60)
-# As shares of the deviation: what a chaos expansion aims at, and the miss that needs no warning.
-_CHAOS_AIM, _CHAOS_ENOUGH = 1e-5, 1e-3
+_CHAOS_ACCURACY = 1e-5  # The error that a chaos expansion aims at, as a share of the deviation.
+_CHAOS_WARNING = 1e-3  # A smaller error, as a share of the deviation, needs no warning.
 
 
 class Sobol(NamedTuple):
@@ -47,7 +47,7 @@ class Estimate(_Sampled):
     Attributes:
         low: The least that the true figure can be, given the quantity's error bound and three
             standard errors. `None` if the quantity has no error bound.
-        high: Likewise the most.
+        high: The most that the true figure can be, or `None` where `low` is.
     """
 
     low: float | None = None
@@ -99,7 +99,7 @@ class Quantity:
         then above both the error bar and a thousandth of the standard deviation.
         """
         chaos = self._chaos
-        if chaos.error > max(self.error_bound or 0, _CHAOS_ENOUGH * self.std, self._data.noise):
+        if chaos.error > max(self.error_bound or 0, _CHAOS_WARNING * self.std, self._data.noise):
             warnings.warn(
                 f"chaos: {len(chaos.coefficients):,} terms leave an error of {chaos.error:.2g}, "
                 f"beside a standard deviation of {self.std:.2g}; call the quantity itself, or "
@@ -116,7 +116,8 @@ class Quantity:
 
     def __repr__(self) -> str:
         moments = f"mean {self.mean:.6g} and standard deviation {self.std:.3g}"
-        moments += "" if std_is_resolved(self) else " (not resolved)"
+        if not std_is_resolved(self):
+            moments += " (not resolved)"
         if self.error_bound is None:
             return f"<Quantity with {moments}>"
         kind = "at most" if self.guaranteed else "about"
@@ -208,7 +209,7 @@ class Quantity:
         def at(level: float) -> float:
             return np.interp(level * (n - 1), np.arange(n), samples, -np.inf, np.inf)
 
-        reach = [(shift, _STANDARD_ERRORS * spread + aside) for shift, aside in self._deviations()]
+        reach = [(shift, MARGIN * spread + aside) for shift, aside in self._error_levels()]
         return estimate._within(
             max(at(probability - step) - shift for shift, step in reach),
             min(at(probability + step) + shift for shift, step in reach),
@@ -231,14 +232,14 @@ class Quantity:
         if not self._data.error_bar:
             return above(limit)
         low, high = 0.0, 1.0
-        for shift, aside in self._deviations():
+        for shift, aside in self._error_levels():
             fewest, most = above(limit + shift), above(limit - shift)
-            low = max(low, fewest.value - _STANDARD_ERRORS * fewest.standard_error - aside)
-            high = min(high, most.value + _STANDARD_ERRORS * most.standard_error + aside)
+            low = max(low, fewest.value - MARGIN * fewest.standard_error - aside)
+            high = min(high, most.value + MARGIN * most.standard_error + aside)
         return above(limit)._within(low, high)
 
-    def _deviations(self) -> Iterator[tuple[float, float]]:
-        """Distances from the truth, each with the most probability that it is passed."""
+    def _error_levels(self) -> Iterator[tuple[float, float]]:
+        """Distances from the true value, each with a bound on the probability of a larger error."""
         bar = self._data.error_bar
         assert bar
         if bar.pointwise:
@@ -254,8 +255,10 @@ class Quantity:
     def _width(self) -> int:
         """About how many numbers one value takes while it is computed."""
         form = self._data.form
-        own = form.width if isinstance(form, Output) else bool(form) * self._surrogate.basis.width
-        return 8 * len(self._box) + own
+        width = 8 * len(self._box)
+        if form is None:
+            return width
+        return width + (form.width if isinstance(form, Output) else self._surrogate.basis.width)
 
     @cached_property
     def _surpluses(self) -> Floats:
@@ -271,7 +274,7 @@ class Quantity:
         def function(y: Floats) -> Floats:
             return np.concatenate([self._at(y[part]) for part in chunks(len(y), self._width)])
 
-        tolerance = max(_CHAOS_AIM * self.std, self._data.noise)
+        tolerance = max(_CHAOS_ACCURACY * self.std, self._data.noise)
         return chaos_of(function, self._box, self._data.grid, tolerance)
 
     def _gradient_at(self, y: Floats) -> Floats:

@@ -20,7 +20,7 @@ class LinearForm(NamedTuple):
     """Q = sum_q theta_q(y) (constants_q + slopes_q . w) for the function with the basis weights w.
 
     Attributes:
-        size: That of the integrands, which tells rounding from variation.
+        size: The size of the integrands, which tells rounding from variation.
     """
 
     factors: Factors
@@ -40,7 +40,7 @@ class LinearForm(NamedTuple):
         return LinearForm(factors, slopes, constants, self.size)
 
     def terms(self, weights: Floats | None) -> Floats:
-        """The brackets, (n, terms), for rows of weights; `None` stands for each function alone."""
+        """constants_q + slopes_q . w, (n, terms), for rows w; `None` is each function alone."""
         return (self.slopes.T if weights is None else weights @ self.slopes.T) + self.constants
 
     def __call__(self, y: Floats, weights: Floats) -> Floats:
@@ -48,7 +48,7 @@ class LinearForm(NamedTuple):
         return (self.factors(y) * self.terms(weights)).sum(axis=1)
 
     def gradients(self, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Those of Q by y with the weights held, (n, N), and by the weights."""
+        """The gradients of Q by y with the weights held, (n, N), and by the weights."""
         return self.factors.pull_back(y, self.terms(weights)), self.factors(y) @ self.slopes
 
 
@@ -82,25 +82,27 @@ class Output(NamedTuple):
         """Q for rows of y; `c` is the system's solution there, if it is known."""
         system = self.system
         c = system.solve(y) if c is None else c
-        if (own := self.correction) is None:
+        if (correction := self.correction) is None:
             return self.form(y, c)
-        return self.form(y, c) + np.einsum("nk,nk->n", self._residuals(y, c), own.dual.solve(y))
+        return self.form(y, c) + np.einsum(
+            "nk,nk->n", self._residuals(y, c), correction.dual.solve(y)
+        )
 
     def gradient(self, y: Floats) -> Floats:
-        """That of Q, (n, N)."""
+        """The gradient of Q by y, (n, N)."""
         system, c = self.system, self.system.solve(y)
         gradient, seeds = self.form.gradients(y, c)
-        if own := self.correction:
-            z = own.dual.solve(y)
-            images = z @ own.matrices.transpose(0, 2, 1)
-            gradient += own.dual.pull_back(y, z, self._residuals(y, c))
-            gradient += system.load_factors.pull_back(y, z @ own.loads.T)
+        if correction := self.correction:
+            z = correction.dual.solve(y)
+            images = z @ correction.matrices.transpose(0, 2, 1)
+            gradient += correction.dual.pull_back(y, z, self._residuals(y, c))
+            gradient += system.load_factors.pull_back(y, z @ correction.loads.T)
             gradient -= system.factors.pull_back(y, np.einsum("qnk,nk->nq", images, c))
             seeds -= np.einsum("nq,qnk->nk", system.factors(y), images)
         return gradient + system.pull_back(y, c, seeds)
 
     def _residuals(self, y: Floats, c: Floats) -> Floats:
-        """Those of reduced solutions, against the dual basis."""
+        """The residuals of reduced solutions c, tested with the dual basis, (n, dual r)."""
         assert self.correction
         residuals = self.system.load_factors(y) @ self.correction.loads
         for theta, matrix in zip(self.system.factors(y).T, self.correction.matrices, strict=True):
@@ -118,7 +120,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, grid: SparseGrid, measures: tuple[Measure, ...], values: Floats) -> "Moments":
-        """Those of the interpolant of values at a grid's points, exactly."""
+        """The exact moments of the interpolant of values at a grid's points."""
         expansion = orthonormal_coefficients(grid, measures, values)
         variance, depends = np.sum(expansion[1:] ** 2), grid.node_numbers > 0
         shares = np.append(0, expansion[1:] ** 2) / max(variance, np.finfo(float).tiny)
@@ -144,10 +146,10 @@ class QuantityData(NamedTuple):
 
     Attributes:
         noise: The size below which variations are noise.
-        warnings: What a reader must know of it, as sentences. A file keeps them in its result.
-        form: What gives its values at any y, if the grid does not hold it exactly. A `LinearForm`
+        warnings: What a reader must know of the quantity, as sentences.
+        form: Gives the values at any y, if the grid does not hold them exactly. A `LinearForm`
             acts on the weights of the surrogate.
-        sampled: Its moments, if they are not just those of the grid.
+        sampled: The quantity's moments, if they are not just those of the grid.
     """
 
     grid: SparseGrid

@@ -11,9 +11,9 @@ from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.expressions.factors import Factors
 
 # Up to this size, eliminating in all systems at once beats a call of LAPACK for each.
-_TINY = 16
-# The matrices that are summed at once fit the cache, but share one pass over the terms at least.
-_NUMBERS, _BATCH = 2**17, 96
+_MAX_ELIMINATED_SIZE = 16
+_CACHED_NUMBERS = 2**17  # The matrices that are summed at once should fit the cache.
+_MIN_BATCH = 96  # At least this many systems share one pass over the terms, which may not fit it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +52,12 @@ class ReducedSystem:
         lifted, size = len(self.lifting_factors), self.loads.shape[1]
         c = np.empty((len(y), size))
         for batch in chunks(len(y), 2 * (size + len(self.factors))):
-            theta, own = self.factors(y[batch]), c[batch]
-            own[:, :lifted] = self.lifting_factors(y[batch])
+            theta, rows = self.factors(y[batch]), c[batch]
+            rows[:, :lifted] = self.lifting_factors(y[batch])
             rhs = self.load_factors(y[batch]) @ self.loads[:, lifted:]
             for k in range(lifted):
-                rhs -= own[:, k, None] * (theta @ self._columns[k])
-            own[:, lifted:] = self._inverted(theta, rhs)
+                rhs -= rows[:, k, None] * (theta @ self._columns[k])
+            rows[:, lifted:] = self._inverted(theta, rhs)
         return c
 
     def pull_back(self, y: Floats, c: Floats, seeds: Floats) -> Floats:
@@ -74,8 +74,11 @@ class ReducedSystem:
 
     def _inverted(self, theta: Floats, rhs: Floats) -> Floats:
         """Solve the free rows, for each row of factors and of right-hand sides."""
-        solutions, x = _eliminated if rhs.shape[1] <= _TINY else _factorised, np.empty_like(rhs)
-        step = max(_BATCH, _NUMBERS // max(self._packed.shape[1], 1))
+        solutions, x = (
+            _eliminated if rhs.shape[1] <= _MAX_ELIMINATED_SIZE else _factorised,
+            np.empty_like(rhs),
+        )
+        step = max(_MIN_BATCH, _CACHED_NUMBERS // max(self._packed.shape[1], 1))
         for part in (slice(k, k + step) for k in range(0, len(rhs), step)):
             x[part] = solutions(self._packed, theta[part], rhs[part])
         return x
@@ -90,7 +93,7 @@ class ReducedSystem:
         """The free block of each term as a row: whole, or in LAPACK's rectangular packed format."""
         lifted, size = len(self.lifting_factors), self.loads.shape[1]
         places = np.arange(size**2).reshape(size, size)[lifted:, lifted:]
-        if len(places) > _TINY:
+        if len(places) > _MAX_ELIMINATED_SIZE:
             places = lapack.dtrttf(places.astype(float))[0].astype(int)
         return self.matrices.reshape(len(self.matrices), size**2).take(places.ravel(), axis=1)
 
@@ -114,11 +117,11 @@ def _eliminated(terms: Floats, theta: Floats, rhs: Floats) -> Floats:
 
 
 def _factorised(terms: Floats, theta: Floats, rhs: Floats) -> Floats:
-    """The same for packed terms."""
+    """Solve a positive definite system, the sum of some packed terms, for each row by Cholesky."""
     size, x = rhs.shape[1], np.empty((*rhs.shape, 1))
     for k, (A, b) in enumerate(zip(theta @ terms, rhs[:, :, None], strict=True)):
         factor, failed = lapack.dpftrf(size, A, overwrite_a=1)
-        if failed:  # Rounding, or a stand-in, has spoilt an extreme contrast.
+        if failed:  # Rounding, or an empirical interpolant, has spoilt an extreme contrast.
             upper = np.triu(lapack.dtfttr(size, theta[k] @ terms)[0])
             x[k] = np.linalg.solve(upper + np.triu(upper, 1).T, b)
         else:

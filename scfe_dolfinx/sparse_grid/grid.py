@@ -162,8 +162,8 @@ class SparseGrid:
                 np.add.at(seeds, parents, seeds[points] * factors[rows])
             for n in self.active:
                 slopes = self.families[n].hierarchical_slopes(self.levels[n], y[:, n])
-                own, of_factors = np.split(of_factors, [len(slopes)])
-                gradient[:, n] = (own * slopes).sum(axis=0)
+                of_direction, of_factors = np.split(of_factors, [len(slopes)])
+                gradient[:, n] = (of_direction * slopes).sum(axis=0)
         return gradient
 
     def _extend(self, indices: list[Index]) -> None:
@@ -221,7 +221,7 @@ class SparseGrid:
         return [max(levels) for levels in zip(*self.blocks, strict=True)]
 
     def families_of(self, directions: Iterable[int]) -> tuple[NodeFamily, ...]:
-        """Those of some directions. They differ only in where their nodes lie."""
+        """The node families of some directions, which differ only in where nodes lie."""
         return tuple(self.families[n] for n in directions)
 
     def has_room(self, index: Index) -> bool:

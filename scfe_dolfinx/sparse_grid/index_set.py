@@ -41,23 +41,26 @@ def margin(indices: Collection[Index], directions: Iterable[int]) -> set[Index]:
 def open_steps(indices: Collection[Index], dimension: int) -> dict[Index, set[int]]:
     """For each index, the n for which i + e_n is outside the set, and all its predecessors inside.
 
-    Those are the steps that all predecessors of i have taken, and i has not.
+    They are the steps that all predecessors of i have taken, and i has not.
     """
     parents = {index: list(predecessors(index)) for index in indices}
     taken: dict[Index, set[int]] = {index: set() for index in indices}
-    for index, own in parents.items():
-        for n, parent in zip(support(index), own, strict=True):
+    for index, below in parents.items():
+        for n, parent in zip(support(index), below, strict=True):
             taken[parent].add(n)
     every = set(range(dimension))
     return {
-        i: every.intersection(*map(taken.__getitem__, own)) - taken[i] for i, own in parents.items()
+        i: every.intersection(*map(taken.__getitem__, below)) - taken[i]
+        for i, below in parents.items()
     }
 
 
 def admissible(indices: Collection[Index], dimension: int) -> list[Index]:
-    """The indices that those steps lead to, beginning with those from the oldest indices."""
+    """The indices outside the set with all predecessors inside, by their oldest predecessor."""
     steps = open_steps(indices, dimension).items()
-    return list(dict.fromkeys(shifted(i, n, 1) for i, own in steps for n in sorted(own)))
+    return list(
+        dict.fromkeys(shifted(i, n, 1) for i, directions in steps for n in sorted(directions))
+    )
 
 
 def closure(index: Index, indices: Container[Index]) -> list[Index]:

@@ -3,14 +3,16 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import override
 
 import numpy as np
 import scipy.special
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS, NodeFamily
+from scfe_dolfinx.sparse_grid.orthonormal import Orthonormal
 
-_PANEL_POINTS = 8
+_PANEL_POINTS = 8  # Gauss points on each panel. Saved files hold this many weights for each.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +65,12 @@ class Measure:
         cumulative = np.concatenate([[0.0], np.cumsum(self.weights.sum(axis=1))])
         return np.interp(probability, cumulative, self.edges)
 
-    def defensive_quantile(self, probability: Floats, even: float) -> tuple[Floats, Floats]:
-        """`quantile` of a mixture with a share of the uniform measure, and weights that undo it."""
-        if not (even and len(self.weights)):
+    def defensive_quantile(self, probability: Floats, share: float) -> tuple[Floats, Floats]:
+        """The quantiles of a mixture with the uniform measure, and the weights that undo it."""
+        if not (share and len(self.weights)):
             return self.quantile(probability), np.ones(len(probability))
         masses = self.weights.sum(axis=1)
-        mixed = (1 - even) * masses + even * np.diff(self.edges) / 2
+        mixed = (1 - share) * masses + share * np.diff(self.edges) / 2
         cumulative = np.concatenate([[0.0], np.cumsum(mixed)])
         panels = np.searchsorted(cumulative, probability, side="right").clip(1, len(mixed)) - 1
         return np.interp(probability, cumulative, self.edges), (masses / mixed)[panels]
@@ -85,34 +87,28 @@ class Measure:
         if (family, level) not in self._expansions:
             degree = family.count(level) - 1
             points, weights = self.rule(degree)
-            root = np.sqrt(weights)[:, None]
-            orthonormal, r = np.linalg.qr(root * self._polynomials(points, degree))
-            orthonormal *= np.where(np.diag(r) < 0, -1, 1)
+            orthonormal = Orthonormal.under(points, weights, degree)[1]
             values = family.lagrange(level, points)[family.new(level)]
-            self._expansions[family, level] = orthonormal.T @ (root * values.T)
+            self._expansions[family, level] = orthonormal @ (np.sqrt(weights) * values).T
         return self._expansions[family, level]
-
-    def _polynomials(self, points: Floats, degree: int) -> Floats:
-        """A basis of rising degrees that is close enough to orthogonal."""
-        return np.polynomial.chebyshev.chebvander(points, degree).astype(float)
 
 
 class _Normal(Measure):
     """The normal distribution on the whole line, of which [-1, 1] holds three deviations."""
 
+    @override
     def __reduce__(self) -> str:
         return "NORMAL"
 
+    @override
     def quantile(self, probability: Floats) -> Floats:
         least = np.finfo(float).epsneg
         return scipy.special.ndtri(np.clip(probability, least, 1 - least)) / DEVIATIONS
 
+    @override
     def rule(self, degree: int) -> tuple[Floats, Floats]:
         points, weights = scipy.special.roots_hermitenorm(degree + 1)
         return points / DEVIATIONS, weights / weights.sum()
-
-    def _polynomials(self, points: Floats, degree: int) -> Floats:
-        return np.polynomial.hermite_e.hermevander(DEVIATIONS * points, degree).astype(float)
 
 
 UNIFORM, NORMAL = Measure(), _Normal()
@@ -127,6 +123,6 @@ def transform(measures: Sequence[Measure], probabilities: Floats) -> Floats:
     """Turn uniform samples of the unit cube, (n, N), into samples of a product measure."""
     y = np.empty_like(probabilities)
     for measure in dict.fromkeys(measures):
-        columns = [n for n, own in enumerate(measures) if own is measure]
+        columns = [n for n, other in enumerate(measures) if other is measure]
         y[:, columns] = measure.quantile(probabilities[:, columns])
     return y

@@ -46,10 +46,8 @@ class NodeFamily:
         """All Lagrange polynomials of a level by the barycentric formula, (m(level), len(t))."""
         distance = t - self.nodes(level)[:, None]
         if self.unbounded:  # Far out, the sum in that formula would cancel to nothing.
-            gaps, others = (
-                self.nodes(level)[:, None] - self.nodes(level),
-                ~np.eye(level, dtype=bool),
-            )
+            gaps = self.nodes(level)[:, None] - self.nodes(level)
+            others = ~np.eye(level, dtype=bool)
             return np.array(
                 [
                     np.prod(distance[rest] / gap[rest, None], axis=0)
@@ -137,7 +135,7 @@ def _leja(level: int) -> Floats:
 
 @cache
 def _normal_leja(level: int) -> Floats:
-    """Likewise with the root of the normal density as a factor (Narayan and Jakeman)."""
+    """Leja nodes weighted by the root of the normal density (Narayan and Jakeman)."""
     if level == 1:
         return np.zeros(1)
     earlier = _normal_leja(level - 1)
@@ -161,5 +159,5 @@ FAMILIES = {
     "clenshaw-curtis": NodeFamily("clenshaw-curtis", _doubling, _clenshaw_curtis, 11),
     "leja": NodeFamily("leja", int, _leja, 200),
 }
-# Its last node lies 12 deviations out, where the density is 1e-31.
+# The last of these nodes lies 12 deviations out, where the density is 1e-31.
 NORMAL_LEJA = NodeFamily("leja", int, _normal_leja, 42, unbounded=True)

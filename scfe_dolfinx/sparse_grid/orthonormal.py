@@ -15,9 +15,9 @@ class Orthonormal(NamedTuple):
 
     @classmethod
     def under(cls, points: Floats, weights: Floats, degree: int) -> tuple["Orthonormal", Floats]:
-        """Those up to a degree, and their values times the roots of the weights, (degree + 1, q).
+        """The polynomials up to a degree, and their values times sqrt(weights), (degree + 1, q).
 
-        It is the method of Lanczos, which stays stable by orthogonalising against all vectors.
+        This is the method of Lanczos, which stays stable by orthogonalising against all vectors.
         """
         centres, norms = np.empty((2, degree))
         vectors = np.empty((degree + 1, len(points)))
@@ -32,7 +32,7 @@ class Orthonormal(NamedTuple):
         return cls(centres, norms), vectors
 
     def __call__(self, t: Floats) -> Floats:
-        """Their values, (degree + 1, len(t))."""
+        """The values of all the polynomials, (degree + 1, len(t))."""
         values = np.ones((len(self.norms) + 1, len(t)))
         for k, (centre, norm) in enumerate(zip(self.centres, self.norms, strict=True)):
             before = self.norms[k - 1] * values[k - 1] if k else 0.0

@@ -1,7 +1,8 @@
 """The moments of quantities that are cheap to evaluate, with the errors of those moments.
 
-A sparse grid interpolates them and gives their Sobol indices. Its interpolant is then a control
-variate: scrambled Sobol' points integrate only the small rest, and their spread gives the error.
+A sparse grid interpolates them and gives their Sobol indices. The interpolant is then a control
+variate: scrambled Sobol' points integrate only the small remainder, and their spread gives the
+error.
 """
 
 from functools import partial
@@ -9,37 +10,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.parameters.box import Box
-from scfe_dolfinx.parameters.fit import interpolate_adaptively
+from scfe_dolfinx.parameters.fit import Fit
+from scfe_dolfinx.parameters.mean import SEQUENCE_MARGIN, sequence_error, sequence_means
+from scfe_dolfinx.parameters.norms import NORMS
+from scfe_dolfinx.parameters.sampling import Function, Weighted
 from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.solution.quantity_data import Moments
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
-from scfe_dolfinx.statistics import coefficients as statistics
-from scfe_dolfinx.statistics.coefficients import SEQUENCES, Function, rounds, standard_errors
+from scfe_dolfinx.sparse_grid.measure import transform
+from scfe_dolfinx.statistics.coefficients import MAX_PRODUCTS, TESTS, most_points
 from scfe_dolfinx.statistics.sobol import sampled_indices
 
-# With eight sequences, the mean misses by more than this many standard errors once in 2,000 times.
-_MARGIN = 6
-_FIRST_SAMPLES = 2**6
-_EFFORT = 4  # A tolerance rests on the means and deviations, so they get more than the usual work.
-_GAIN = 10  # Sampling the rest gains at least this factor over the grid's own error.
-# Samples follow a distribution only to the width of its panels, which biases the rest this much.
-_BIAS = 1e-3
-# An error below this share of the accuracy times the spread is not worth more samples.
-_ENOUGH = 0.25
-# This share of the samples is even in the logarithm of a wide parameter. A quantity like 1 / k has
-# much of its variance at the lower end, where the distribution may put no sample at all.
-_EVEN = 0.1
+_FIRST_SAMPLES = 64  # Of each sequence. The remainder is small, so these often suffice.
+_EXTRA_EFFORT = 4  # A tolerance rests on the means and deviations, so they get more work.
+_SAMPLING_GAIN = 10  # Sampling the remainder gains at least this factor over the grid's error.
+# Samples follow a distribution only to the width of its panels, which biases the remainder's mean
+# by this share of its size.
+_PANEL_BIAS = 1e-3
+# An error below this share of the accuracy times the spread, or of the uncertainty of the values,
+# is not worth more samples.
+_NEGLIGIBLE = 0.25
+# This share of the samples is uniform in the logarithm of a wide parameter. A quantity like 1 / k
+# has much of its variance at the lower end, where the distribution may put no sample at all.
+_LOG_UNIFORM_SHARE = 0.1
 # An interpolant that misses by more of the deviation costs the Sobol indices more than it saves.
-_USEFUL = 0.25
+_MAX_CONTROL_ERROR = 0.25
 
 
-class Found(NamedTuple):
-    """A grid, the quantities at its points, their moments, and the errors of means and deviations.
+class QuantityMoments(NamedTuple):
+    """A grid, Q quantities at its points, (P, Q), and their moments.
 
     Attributes:
-        sobol_errors: Those of each quantity's Sobol indices.
+        errors: The error of each quantity's mean and standard deviation.
+        sobol_errors: The error of each quantity's Sobol indices.
     """
 
     grid: SparseGrid
@@ -54,66 +59,52 @@ def moments_of(
     box: Box,
     nodes: str,
     accuracy: float,
-    blurs: Floats,
+    uncertainties: Floats,
     limits: Floats,
     cost: float,
-) -> Found:
-    """Those of some quantities.
+) -> QuantityMoments:
+    """The means, variances and Sobol indices of Q quantities.
 
     Args:
-        function: The quantities.
+        function: Maps rows of y to the quantities, (n, Q).
         box: The parameters.
         nodes: The family of the grid.
-        accuracy: That of the grid, as a share of each standard deviation, and of the Sobol indices.
-        blurs: How well each quantity is known at all. Its moments need not be much better.
-        limits: The errors that its mean and standard deviation must stay below in any case.
+        accuracy: The error allowed to the Sobol indices, and to the grid over each deviation.
+        uncertainties: The error of each quantity's values. Its moments need not be much better.
+        limits: The errors that each mean and standard deviation must stay below in any case.
         cost: The products that one evaluation takes.
     """
-    tests, weights = Tails.of(box.measures).samples(statistics.TESTS)
-    expected = function(tests)
-    spreads = np.maximum(np.maximum(statistics.deviations(expected, weights), blurs), 1e-150)
-    wanted = np.minimum(limits, np.maximum(blurs / 4, _ENOUGH * accuracy * spreads))
-    scales = np.maximum(np.minimum(accuracy * spreads, _GAIN * wanted), 1e-300)
-
-    def misses(grid: SparseGrid, values: Floats) -> Floats:
-        return np.sqrt(
-            weights @ (grid.interpolate(values, tests) - expected / scales) ** 2 / len(tests)
-        )
-
-    grid, values, _ = interpolate_adaptively(
-        lambda y: function(y) / scales,
-        *(box.star(nodes, range(len(box))), list(range(len(box)))),
-        *(lambda *own: float(misses(*own).max()), 1.0),
-        statistics.most_points(float(np.min(scales / spreads))),
+    fit = Fit(function, box, NORMS["l2"], TESTS)
+    spreads = np.maximum(np.maximum(fit.deviations(), uncertainties), 1e-150)
+    wanted = np.minimum(limits, _NEGLIGIBLE * np.maximum(uncertainties, accuracy * spreads))
+    tolerances = np.maximum(np.minimum(accuracy * spreads, _SAMPLING_GAIN * wanted), 1e-300)
+    directions, limit = range(len(box)), most_points(float(np.min(tolerances / spreads)))
+    grid, values, misses, _ = fit.grow(
+        box.star(nodes, directions), directions, 1, limit, tolerances
     )
-    sobol_errors, values = misses(grid, values) * scales / spreads, values * scales
+    sobol_errors, most = misses * tolerances / spreads, MAX_PRODUCTS / cost
     exact = [Moments.of(grid, box.measures, column) for column in values.T]
-    most = statistics.WORK / cost
     means, variances, errors = _corrected(
-        function, box, grid, values, exact, wanted, _EFFORT * most
+        function, box, grid, values, exact, wanted, _EXTRA_EFFORT * most
     )
     moments = [
-        own._replace(mean=mean, variance=variance)
-        for own, mean, variance in zip(exact, means, variances, strict=True)
+        of_grid._replace(mean=mean, variance=variance)
+        for of_grid, mean, variance in zip(exact, means, variances, strict=True)
     ]
-    if (rough := sobol_errors > accuracy).any():
-        surpluses = grid.surpluses(((values - means) / spreads)[:, rough])
-        sampled = sampled_indices(
-            lambda y: ((function(y) - means) / spreads)[:, rough],
-            partial(grid.expand, surpluses) if sobol_errors[rough].min() < _USEFUL else None,
-            [
-                exact[q]._replace(variance=exact[q].variance / spreads[q] ** 2)
-                for q in np.flatnonzero(rough)
-            ],
-            box,
-            accuracy,
-            most,
-        )
-        if sampled:
+    if len(rough := np.flatnonzero(sobol_errors > accuracy)):
+        control = None
+        if sobol_errors[rough].min() < _MAX_CONTROL_ERROR:
+            control = partial(grid.expand, grid.surpluses(((values - means) / spreads)[:, rough]))
+        scaled = [exact[q]._replace(variance=exact[q].variance / spreads[q] ** 2) for q in rough]
+
+        def standardised(y: Floats) -> Floats:
+            return ((function(y) - means) / spreads)[:, rough]
+
+        if sampled := sampled_indices(standardised, control, scaled, box, accuracy, most):
             first, total, sobol_errors[rough] = sampled
-            for k, q in enumerate(np.flatnonzero(rough)):
+            for k, q in enumerate(rough):
                 moments[q] = moments[q]._replace(first=first[:, k], total=total[:, k])
-    return Found(grid, values, moments, errors, sobol_errors)
+    return QuantityMoments(grid, values, moments, errors, sobol_errors)
 
 
 def _corrected(
@@ -125,37 +116,39 @@ def _corrected(
     wanted: Floats,
     most: float,
 ) -> tuple[Floats, Floats, Floats]:
-    """The means and variances from those of the interpolants, and their errors."""
-    centre, variance = np.array([own[:2] for own in exact]).T
-    surpluses, sums = grid.surpluses(values - centre), np.zeros((SEQUENCES, 3, len(exact)))
-    evens = [_EVEN * flag for flag in box.logarithmic]
+    """The means, the variances and their errors, by sampling what the interpolants miss."""
+    centre, variance = np.array([(moments.mean, moments.variance) for moments in exact]).T
+    surpluses = grid.surpluses(values - centre)
 
-    def spread_of_rests(y: Floats) -> Floats:
-        true, near = function(y) - centre, grid.expand(surpluses, y)
-        return (np.abs(true**2 - near**2) / np.maximum(variance, 1e-300)).sum(axis=1)
+    def missed_variance(y: Floats) -> Floats:
+        true, control = function(y) - centre, grid.expand(surpluses, y)
+        return (np.abs(true**2 - control**2) / np.maximum(variance, 1e-300)).sum(axis=1)
 
-    tails = Tails.of(box.measures).following(spread_of_rests, statistics.TESTS)
-    for count, batches in rounds(len(box), _FIRST_SAMPLES, most):
-        draws = np.vstack(batches)
-        y, weights = np.empty_like(draws), np.ones(len(draws))
-        for n, (measure, even) in enumerate(zip(box.measures, evens, strict=True)):
-            y[:, n], own = measure.defensive_quantile(draws[:, n], even)
-            weights *= own
-        halves = [tails.widened(own) for own in np.split(y, SEQUENCES)]
-        y, weights = (
-            np.vstack([own.y for own in halves]),
-            weights * np.hstack([own.weights for own in halves]),
-        )
-        sequence = np.arange(len(y)) * SEQUENCES // len(y)
-        for part in chunks(len(y), 256):
-            true, near = function(y[part]) - centre, grid.expand(surpluses, y[part])
-            rests = np.stack([true - near, (true - near) * (true + near), (true - near) ** 2], 1)
-            np.add.at(sums, sequence[part], weights[part, None, None] * rests)
-        shifts, changes, squares = np.moveaxis(sums / count, 1, 0)
+    tails = Tails.of(box.measures).following(missed_variance, TESTS)
+
+    def samples(cube: Floats) -> Weighted:
+        y, weights = transform(box.measures, cube), np.ones(len(cube))
+        for n in np.flatnonzero(box.logarithmic):
+            y[:, n], factors = box.measures[n].defensive_quantile(cube[:, n], _LOG_UNIFORM_SHARE)
+            weights *= factors
+        y, factors = tails.widened(y)
+        return Weighted(y, weights * factors)
+
+    def remainders(y: Floats, weights: Floats) -> Floats:
+        true, control = function(y) - centre, grid.expand(surpluses, y)
+        miss = true - control
+        return weights[:, None, None] * np.stack([miss, miss * (true + control), miss**2], axis=1)
+
+    def errors_of(means: Floats) -> tuple[Floats, Floats]:
+        shifts, changes, squares = np.moveaxis(means, 1, 0)
         deviations = np.sqrt(np.maximum(variance + changes - shifts**2, 0))
-        errors = _MARGIN * np.maximum(standard_errors(shifts), standard_errors(deviations))
-        bias = _BIAS * np.sqrt(squares.mean(axis=0))
-        if not np.any(errors > np.maximum(wanted - bias, bias)):
-            break
-    shift = shifts.mean(axis=0)
-    return centre + shift, np.maximum(variance + changes.mean(axis=0) - shift**2, 0), errors + bias
+        noise = SEQUENCE_MARGIN * np.maximum(sequence_error(shifts), sequence_error(deviations))
+        return noise, _PANEL_BIAS * np.sqrt(squares.mean(axis=0))
+
+    def enough(means: Floats) -> bool:
+        noise, bias = errors_of(means)
+        return not np.any(noise > np.maximum(wanted - bias, bias))
+
+    means, _ = sequence_means(remainders, samples, len(box), enough, _FIRST_SAMPLES, most)
+    (shift, change, _), (noise, bias) = means.mean(axis=0), errors_of(means)
+    return centre + shift, np.maximum(variance + change - shift**2, 0), noise + bias

@@ -1,6 +1,6 @@
 """Searching the parameters for values at which a datum fails, where no closed form tells.
 
-That is so for mixed terms, and for unbounded parameters, which a run may take far out.
+No closed form exists for mixed terms, or for unbounded parameters, which a run may take far out.
 """
 
 from typing import NamedTuple
@@ -14,16 +14,17 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.parameters.box import Box
-from scfe_dolfinx.parameters.search import maximise
+from scfe_dolfinx.parameters.maximum import maximise
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 
-_PLACES, _SAMPLES = 2048, 64  # About so many places see so many values of y.
-_LOWEST = 32  # The search goes on at this many places.
-_LINE = 9  # Its trials along each direction.
-# In deviations: samples get as far as the first, and a sign must hold at any of the others.
-_REACHED, _FAR = 8.0, (30.0, 1e3, 1e6)
+_PLACES = 2048  # About this many places sample the domain, whatever the size of the mesh.
+_SAMPLES = 64  # The extreme values of y that each of those places sees.
+_SEARCHED_PLACES = 32  # The climb over y looks only at this many of the lowest places.
+_LINE_SIZE = 9  # The climb's trials along each direction.
+_SAMPLED_DEVIATIONS = 8.0  # A run's samples of an unbounded parameter get about this far out.
+_FAR_DEVIATIONS = 30.0, 1e3, 1e6  # A sign must hold on the whole line, for which these stand.
 _HUGE = 1e150  # The square of anything larger overflows.
-_NAMED = 4  # A message gives the values of this many parameters.
+_MAX_NAMED = 4  # A message gives the values of this many parameters, to stay readable.
 
 
 class Least(NamedTuple):
@@ -36,31 +37,35 @@ class Least(NamedTuple):
 
 
 def needs_search(datum: Datum, box: Box) -> bool:
-    """Whether its terms and their extremes over the box do not tell all."""
+    """Whether the extremes of a datum do not follow from those of its factors over the box."""
     return not datum.separable or any(box.unbounded[n] for n in datum.directions)
 
 
 def check_finite(datum: Datum, box: Box, simplices: QuadraturePoints) -> None:
     """Refuse a datum that overflows or is NaN for parameter values that a run can meet."""
     points = _places(simplices)
-    y = np.vstack([np.zeros(len(box)), box.extremes(_SAMPLES), _along_axes(datum, box, _REACHED)])
+    y = np.vstack(
+        [np.zeros(len(box)), box.extremes(_SAMPLES), _along_axes(datum, box, _SAMPLED_DEVIATIONS)]
+    )
     for part in chunks(len(y), len(points) * len(datum.components)):
         values = datum.at(points, y[part]).reshape(len(points), -1, len(y[part]))
         if (bad := ~(np.abs(values) < _HUGE)).any():
             k, row, entry = np.argwhere(bad.transpose(2, 0, 1))[0]
-            fault, fix = "overflows", "narrow the ranges or lower the deviations, check the units"
-            fix += " of an exponent, and keep divisors away from 0"
             if np.isnan(values[row, entry, k]):
-                fault, fix = (
-                    "is NaN",
-                    "check divisions, roots and logarithms, and narrow the ranges",
+                fault = "is NaN"
+                fix = "check divisions, roots and logarithms, and narrow the ranges"
+            else:
+                fault = "overflows"
+                fix = (
+                    "narrow the ranges or lower the deviations, check the units of an exponent, "
+                    "and keep divisors away from 0"
                 )
             place = describe_place(points.x[row, 0]) + describe_values(datum, box, y[part][k])
             raise InputError(f"{datum.where}: it {fault} at {place}; {fix}")
 
 
 def least_of(datum: Datum, box: Box, simplices: QuadraturePoints) -> Least:
-    """The least that a search finds. Beyond the likely ranges, only a negative value counts."""
+    """The least value that a search finds. Beyond the likely ranges, only a negative one counts."""
     y = np.vstack([np.zeros(len(box)), box.extremes(_SAMPLES)])
     spread, vertices = _places(simplices), simplices.singly()
     candidates = [spread, _lowest(datum, vertices, y[:3])]
@@ -69,12 +74,12 @@ def least_of(datum: Datum, box: Box, simplices: QuadraturePoints) -> Least:
     def depth(rows: Floats) -> Floats:
         return -np.nan_to_num(_least_eigenvalues(datum, points, rows), nan=np.inf).min(axis=0)
 
-    bounded = dict.fromkeys((n for n in datum.directions if not box.unbounded[n]), _LINE)
+    bounded = dict.fromkeys((n for n in datum.directions if not box.unbounded[n]), _LINE_SIZE)
     worst = y[[depth(y).argmax()]]
     if bounded:
         worst = maximise(depth, y, depth(y), bounded, starts=2)[0][:1]
-    for reach in (_REACHED, *_FAR):
-        outward = np.where([bool(own) for own in box.unbounded], reach / DEVIATIONS, 1.0)
+    for reach in (_SAMPLED_DEVIATIONS, *_FAR_DEVIATIONS):
+        outward = np.where(box.is_unbounded, reach / DEVIATIONS, 1.0)
         far = np.vstack([_along_axes(datum, box, reach), worst * outward, y * outward])
         if depth(worst)[0] < 0 < (depths := depth(far)).max():
             worst = far[[np.argmax(depths > 0)]]
@@ -84,11 +89,13 @@ def least_of(datum: Datum, box: Box, simplices: QuadraturePoints) -> Least:
 
 
 def describe_values(datum: Datum, box: Box, y: Floats) -> str:
-    """Those of its parameters, the most extreme first, as the end of a sentence."""
+    """The values of a datum's parameters, the most extreme first, as the end of a sentence."""
     order, values = sorted(datum.directions, key=lambda n: -abs(y[n])), box.physical(y)
-    listed = [f"{box.names[n]} = {values[n]:.4g}" for n in order if y[n] or len(order) <= _NAMED]
-    more = " and others" * (len(listed) > _NAMED)
-    return f" for {', '.join(listed[:_NAMED])}{more}" if listed else ""
+    listed = [
+        f"{box.names[n]} = {values[n]:.4g}" for n in order if y[n] or len(order) <= _MAX_NAMED
+    ]
+    more = " and others" if len(listed) > _MAX_NAMED else ""
+    return f" for {', '.join(listed[:_MAX_NAMED])}{more}" if listed else ""
 
 
 def _along_axes(datum: Datum, box: Box, reach: float) -> Floats:
@@ -104,12 +111,12 @@ def _places(simplices: QuadraturePoints) -> QuadraturePoints:
 
 
 def _lowest(datum: Datum, points: QuadraturePoints, y: Floats) -> QuadraturePoints:
-    """Those at which it is least, and least beside its value at the first row of y."""
+    """The points where a datum is least, absolutely or relative to its value at the first y."""
     lows = np.empty((2, len(points)))
     for part in chunks(len(points), len(y) * len(datum.components)):
         values = np.nan_to_num(_least_eigenvalues(datum, points[part], y), nan=np.inf)
         lows[:, part] = values.min(axis=1), values.min(axis=1) / (np.abs(values[:, 0]) + 1 / _HUGE)
-    return points[np.unique(np.argsort(lows, axis=1, kind="stable")[:, : _LOWEST // 2])]
+    return points[np.unique(np.argsort(lows, axis=1, kind="stable")[:, : _SEARCHED_PLACES // 2])]
 
 
 def _least_eigenvalues(datum: Datum, points: QuadraturePoints, y: Floats) -> Floats:
