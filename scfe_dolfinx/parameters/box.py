@@ -45,7 +45,7 @@ class Box:
         return not any(self.unbounded)
 
     @property
-    def is_unbounded(self) -> list[bool]:
+    def unbounded_mask(self) -> list[bool]:
         """For each parameter, whether its range is unbounded."""
         return [mapping is not None for mapping in self.unbounded]
 
@@ -57,9 +57,8 @@ class Box:
     @cached_property
     def medians(self) -> Floats:
         """The medians of the distributions, in the user's units."""
-        return self.physical(
-            np.array([measure.quantile(np.array(0.5)) for measure in self.measures])
-        )
+        middle = [measure.quantile(np.array(0.5)) for measure in self.measures]
+        return self.physical(np.array(middle))
 
     def extremes(self, count: int) -> Floats:
         """Corners and other extreme samples, (count, N).
@@ -67,14 +66,14 @@ class Box:
         Many unbounded parameters are hardly ever extreme at once, so their part of each sample is
         shrunk into a ball of likely values.
         """
-        y, free = extreme_samples(len(self), count), self.is_unbounded
+        y, free = extreme_samples(len(self), count), self.unbounded_mask
         radius = math.sqrt(1 + (sum(free) - 1) / DEVIATIONS**2)
         y[:, free] /= np.maximum(np.linalg.norm(y[:, free], axis=1, keepdims=True) / radius, 1)
         return y
 
     def star(self, nodes: str, directions: Iterable[int] = ()) -> SparseGrid:
         """The smallest grid that varies some directions: the centre, and level 2 in each."""
-        root = SparseGrid._over(self.is_unbounded, nodes)
+        root = SparseGrid._over(self.unbounded_mask, nodes)
         return root.enriched(shifted(root.indices[0], n, 1) for n in directions)
 
     def physical(self, y: Floats) -> Floats:
@@ -118,7 +117,7 @@ class Box:
         ends = np.nan_to_num(self.bounds, posinf=0.0, neginf=0.0)
         slack = 1e-12 * np.ptp(ends, axis=1) + 4 * np.spacing(np.abs(ends).max(axis=1))
         outside = ~((rows >= low - slack) & (rows <= high + slack))
-        free = self.is_unbounded
+        free = self.unbounded_mask
         outside[:, free] = ~((rows > low) & (rows < high))[:, free]
         if outside.any():
             row, n = np.argwhere(outside)[0]

@@ -176,7 +176,7 @@ class _Line(NamedTuple):
     """The new polynomials of a level at some points. A climb's coordinate is a row of the table.
 
     Attributes:
-        table: Their values, (points, width). The first points are the new nodes.
+        table: The polynomials' values, (points, width). The first points are the new nodes.
         trials: The last rows, among which a norm of their combinations is sought.
     """
 

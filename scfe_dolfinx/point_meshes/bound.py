@@ -117,12 +117,11 @@ class PointBound:
 
     def at(self, y: Floats) -> tuple[Floats, Floats]:
         """An upper estimate of B and a lower one of the norm of u_I, at each y."""
-        integrals = Mean.total(
-            [
-                Mean.of_sums(*self._sums(sample, y, sample.count, with_squares=True), sample.count)
-                for sample in self._samples
-            ]
-        )
+        parts = []
+        for sample in self._samples:
+            totals, squares = self._sums(sample, y, sample.count, with_squares=True)
+            parts.append(Mean.of_sums(totals, squares, sample.count))
+        integrals = Mean.total(parts)
         energies = np.maximum(integrals.lower(INTEGRAL_MARGIN)[_ENERGY], 0)
         return self._total(y, integrals.upper(INTEGRAL_MARGIN)), np.sqrt(energies)
 

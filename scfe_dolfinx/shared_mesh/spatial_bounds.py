@@ -61,7 +61,7 @@ class SpatialBounds:
     def __init__(self, sizes: Sizes, wide: bool) -> None:
         self._sizes, self._reweighting = sizes, wide
         self._known: dict[Row, _Known] = {}
-        self._exactly_weighted: set[Row] = set()
+        self._reweighted: set[Row] = set()
         self._weights_pay = False
 
     def add(self, y: Floats) -> None:
@@ -71,15 +71,13 @@ class SpatialBounds:
 
     def largest(self) -> float:
         """The largest value, after the largest ones have had fluxes with exact weights."""
-        while self._reweighting and (row := self._ranked()[0]) not in self._exactly_weighted:
+        while self._reweighting and (row := self._ranked()[0]) not in self._reweighted:
             before, (after,) = self._known[row], self._at([row], exact_weights=True)
             self._known[row] = after if after.size < before.size else before
-            self._exactly_weighted.add(row)
+            self._reweighted.add(row)
             if before.size > _EXACT_WEIGHTS_GAIN * after.size:
                 self._weights_pay = True
-            self._reweighting = (
-                self._weights_pay and len(self._exactly_weighted) < _MAX_EXACT_WEIGHTS
-            )
+            self._reweighting = self._weights_pay and len(self._reweighted) < _MAX_EXACT_WEIGHTS
         return self._known[self._ranked()[0]].size
 
     def worst(self, search: SpatialSearch, count: int) -> Floats:
@@ -121,9 +119,7 @@ class SpatialBounds:
         seen = np.array([row in self._known for row in rows])
         # Once exact weights have paid, only they show what S is.
         reliable = [
-            k
-            for k in np.flatnonzero(seen)
-            if not self._weights_pay or rows[k] in self._exactly_weighted
+            k for k in np.flatnonzero(seen) if not self._weights_pay or rows[k] in self._reweighted
         ]
         if seen.all() or not regions[reliable].any():
             return np.zeros(len(y))

@@ -68,9 +68,8 @@ def variance_parts(quantity: "Quantity", count: int) -> list[Share]:
     if not quantity.std:
         return []
     first = quantity.sobol().first
-    groups = {
-        f"{stem} ({len(names)} summed)": names for stem, names in families(quantity._box).items()
-    }
+    by_stem = families(quantity._box)
+    groups = {f"{stem} ({len(names)} summed)": names for stem, names in by_stem.items()}
     grouped = set().union(*groups.values())
     groups |= {name: [name] for name in first if name not in grouped}
     ranked = sorted(groups, key=lambda label: -summed(first, groups[label]))

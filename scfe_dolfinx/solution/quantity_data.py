@@ -84,9 +84,8 @@ class Output(NamedTuple):
         c = system.solve(y) if c is None else c
         if (correction := self.correction) is None:
             return self.form(y, c)
-        return self.form(y, c) + np.einsum(
-            "nk,nk->n", self._residuals(y, c), correction.dual.solve(y)
-        )
+        z = correction.dual.solve(y)
+        return self.form(y, c) + np.einsum("nk,nk->n", self._residuals(y, c), z)
 
     def gradient(self, y: Floats) -> Floats:
         """The gradient of Q by y, (n, N)."""

@@ -74,10 +74,8 @@ class ReducedSystem:
 
     def _inverted(self, theta: Floats, rhs: Floats) -> Floats:
         """Solve the free rows, for each row of factors and of right-hand sides."""
-        solutions, x = (
-            _eliminated if rhs.shape[1] <= _MAX_ELIMINATED_SIZE else _factorised,
-            np.empty_like(rhs),
-        )
+        solutions = _eliminated if rhs.shape[1] <= _MAX_ELIMINATED_SIZE else _factorised
+        x = np.empty_like(rhs)
         step = max(_MIN_BATCH, _CACHED_NUMBERS // max(self._packed.shape[1], 1))
         for part in (slice(k, k + step) for k in range(0, len(rhs), step)):
             x[part] = solutions(self._packed, theta[part], rhs[part])

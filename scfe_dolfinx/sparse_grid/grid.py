@@ -225,7 +225,7 @@ class SparseGrid:
         return tuple(self.families[n] for n in directions)
 
     def has_room(self, index: Index) -> bool:
-        """Whether an index leaves the last level free, which the quantities' own grids need."""
+        """Whether an index leaves the last level free, which the grids of the quantities need."""
         return all(index[n] < self.families[n].max_level for n in support(index))
 
     @cached_property

@@ -57,10 +57,8 @@ def open_steps(indices: Collection[Index], dimension: int) -> dict[Index, set[in
 
 def admissible(indices: Collection[Index], dimension: int) -> list[Index]:
     """The indices outside the set with all predecessors inside, by their oldest predecessor."""
-    steps = open_steps(indices, dimension).items()
-    return list(
-        dict.fromkeys(shifted(i, n, 1) for i, directions in steps for n in sorted(directions))
-    )
+    steps = open_steps(indices, dimension)
+    return list(dict.fromkeys(shifted(i, n, 1) for i in steps for n in sorted(steps[i])))
 
 
 def closure(index: Index, indices: Container[Index]) -> list[Index]:

@@ -1,8 +1,7 @@
 """The moments of quantities that are cheap to evaluate, with the errors of those moments.
 
 A sparse grid interpolates them and gives their Sobol indices. The interpolant is then a control
-variate: scrambled Sobol' points integrate only the small remainder, and their spread gives the
-error.
+variate: scrambled Sobol' points integrate only the remainder, and their spread gives the error.
 """
 
 from functools import partial

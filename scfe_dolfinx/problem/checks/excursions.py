@@ -44,9 +44,8 @@ def needs_search(datum: Datum, box: Box) -> bool:
 def check_finite(datum: Datum, box: Box, simplices: QuadraturePoints) -> None:
     """Refuse a datum that overflows or is NaN for parameter values that a run can meet."""
     points = _places(simplices)
-    y = np.vstack(
-        [np.zeros(len(box)), box.extremes(_SAMPLES), _along_axes(datum, box, _SAMPLED_DEVIATIONS)]
-    )
+    far = _along_axes(datum, box, _SAMPLED_DEVIATIONS)
+    y = np.vstack([np.zeros(len(box)), box.extremes(_SAMPLES), far])
     for part in chunks(len(y), len(points) * len(datum.components)):
         values = datum.at(points, y[part]).reshape(len(points), -1, len(y[part]))
         if (bad := ~(np.abs(values) < _HUGE)).any():
@@ -79,7 +78,7 @@ def least_of(datum: Datum, box: Box, simplices: QuadraturePoints) -> Least:
     if bounded:
         worst = maximise(depth, y, depth(y), bounded, starts=2)[0][:1]
     for reach in (_SAMPLED_DEVIATIONS, *_FAR_DEVIATIONS):
-        outward = np.where(box.is_unbounded, reach / DEVIATIONS, 1.0)
+        outward = np.where(box.unbounded_mask, reach / DEVIATIONS, 1.0)
         far = np.vstack([_along_axes(datum, box, reach), worst * outward, y * outward])
         if depth(worst)[0] < 0 < (depths := depth(far)).max():
             worst = far[[np.argmax(depths > 0)]]
@@ -91,9 +90,8 @@ def least_of(datum: Datum, box: Box, simplices: QuadraturePoints) -> Least:
 def describe_values(datum: Datum, box: Box, y: Floats) -> str:
     """The values of a datum's parameters, the most extreme first, as the end of a sentence."""
     order, values = sorted(datum.directions, key=lambda n: -abs(y[n])), box.physical(y)
-    listed = [
-        f"{box.names[n]} = {values[n]:.4g}" for n in order if y[n] or len(order) <= _MAX_NAMED
-    ]
+    shown = order if len(order) <= _MAX_NAMED else [n for n in order if y[n]]
+    listed = [f"{box.names[n]} = {values[n]:.4g}" for n in shown]
     more = " and others" if len(listed) > _MAX_NAMED else ""
     return f" for {', '.join(listed[:_MAX_NAMED])}{more}" if listed else ""
 
