@@ -100,7 +100,7 @@ def test_closed_form_of_zeta_matches_its_definition(seed, nodes):
 
     for index in grid.margin():
         detail = Detail(grid, index)
-        fields = np.vstack([a[1 + t.number] * t.collapse(surpluses) for t in detail.terms])
+        fields = np.vstack([a[1 + t.number] * t.collapse(surpluses) for t in detail.parts])
         gram = fields @ fields.T
         squares = (detail_by_definition(flux, index, grid.family, [gauss] * 3) ** 2).sum(axis=-1)
         mean = np.einsum("ijk,i,j,k", squares, *[weights / 2] * 3)

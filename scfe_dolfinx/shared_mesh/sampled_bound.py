@@ -61,13 +61,13 @@ def sampled_bound(
     probabilities = reduced.comm.bcast(mixture(weights * norms**2, weights * residuals**2, weights))
     indicators = np.zeros(reduced.space.mesh.owned)
     tried = y[resampled(probabilities, TRIED_OWN)[0]]
-    exact_weights = scheme.operator.is_wide and own_weights_pay(
-        lambda exact: fluxes.bounds(tried, exact).bounds
+    own_weights = scheme.operator.is_wide and own_weights_pay(
+        lambda own_weights: fluxes.bounds(tried, own_weights).bounds
     )
 
     def remainders(count: int, seed: int) -> Floats:
         chosen, factors = resampled(probabilities, count, seed)
-        found = fluxes.bounds(y[chosen], exact_weights)
+        found = fluxes.bounds(y[chosen], own_weights)
         indicators[:] += found.indicators
         remainder = np.maximum(found.bounds**2 - errors[chosen] ** 2, 0)
         return factors * weights[chosen] * remainder / norm**2

@@ -1,8 +1,8 @@
 """The largest value S of a bound over the box, from the fluxes at few parameter values.
 
 A flux minimises a misfit that is weighted by the coefficient. With the weights of the box's centre,
-one factorisation serves all y. Exact weights, those of the flux's own y, give a sharper S for the
-price of a factorisation each.
+one factorisation serves all y. A flux's own weights, the coefficient at its y, give a sharper S
+for the price of a factorisation each.
 """
 
 import math
@@ -18,13 +18,13 @@ BATCH = 8  # Fluxes that are computed together, as they share the work on each c
 MARGIN = 1.02  # A factor for what a search may miss between the values that it tries.
 _MAX_CORNER_FLUXES = 256  # Every corner of the strong directions gets a flux, if they are no more.
 _MAX_FORECAST_FLUXES = 48  # Limits the cost where the forecast keeps naming further values.
-_MAX_EXACT_WEIGHTS = 32  # The worst values that get exact weights, at a factorisation each.
-_EXACT_WEIGHTS_GAIN = 1.1  # Unless they lower S by this factor, they are tried only once.
+_MAX_OWN_WEIGHTS = 32  # The worst values that get own weights, at a factorisation each.
+_OWN_WEIGHTS_GAIN = 1.1  # Unless they lower S by this factor, they are tried only once.
 _MIN_DISTANCE = 0.6  # Worst cases that differ by less in every direction count as one.
 
 
 type Sizes = Callable[[Floats, bool], tuple[Floats, Floats]]
-"""For rows of y, and whether each gets exact weights: S, and its square's parts by region."""
+"""For rows of y, and whether each gets its own weights: S, and its square's parts by region."""
 
 
 class Effort(NamedTuple):
@@ -67,17 +67,17 @@ class SpatialBounds:
     def add(self, y: Floats) -> None:
         """Compute S at further rows of y, with the weights of the centre."""
         if rows := [row for row in dict.fromkeys(as_rows(y)) if row not in self._known]:
-            self._known |= zip(rows, self._at(rows, exact_weights=False), strict=True)
+            self._known |= zip(rows, self._at(rows, own_weights=False), strict=True)
 
     def largest(self) -> float:
-        """The largest value, after the largest ones have had fluxes with exact weights."""
+        """The largest value, after the largest ones have had fluxes with their own weights."""
         while self._reweighting and (row := self._ranked()[0]) not in self._reweighted:
-            before, (after,) = self._known[row], self._at([row], exact_weights=True)
+            before, (after,) = self._known[row], self._at([row], own_weights=True)
             self._known[row] = after if after.size < before.size else before
             self._reweighted.add(row)
-            if before.size > _EXACT_WEIGHTS_GAIN * after.size:
+            if before.size > _OWN_WEIGHTS_GAIN * after.size:
                 self._weights_pay = True
-            self._reweighting = self._weights_pay and len(self._reweighted) < _MAX_EXACT_WEIGHTS
+            self._reweighting = self._weights_pay and len(self._reweighted) < _MAX_OWN_WEIGHTS
         return self._known[self._ranked()[0]].size
 
     def worst(self, search: SpatialSearch, count: int) -> Floats:
@@ -117,7 +117,7 @@ class SpatialBounds:
         """The S to expect at each row that has had no flux, and 0 at the others."""
         rows = as_rows(y)
         seen = np.array([row in self._known for row in rows])
-        # Once exact weights have paid, only they show what S is.
+        # Once own weights have paid, only they show what S is.
         reliable = [
             k for k in np.flatnonzero(seen) if not self._weights_pay or rows[k] in self._reweighted
         ]
@@ -134,8 +134,8 @@ class SpatialBounds:
         ratio = np.max(sizes[near_top] / np.maximum(forecast[reliable][near_top], 1e-300))
         return np.where(seen, 0, ratio * forecast)
 
-    def _at(self, rows: list[Row], exact_weights: bool) -> list[_Known]:
-        sizes, regions = self._sizes(as_array(rows), exact_weights)
+    def _at(self, rows: list[Row], own_weights: bool) -> list[_Known]:
+        sizes, regions = self._sizes(as_array(rows), own_weights)
         shares = regions / np.maximum(regions.sum(axis=1, keepdims=True), 1e-300)
         return list(map(_Known, sizes.tolist(), shares))
 
