@@ -162,8 +162,8 @@ class SparseGrid:
                 np.add.at(seeds, parents, seeds[points] * factors[rows])
             for n in self.active:
                 slopes = self.families[n].hierarchical_slopes(self.levels[n], y[:, n])
-                own, of_factors = np.split(of_factors, [len(slopes)])
-                gradient[:, n] = (own * slopes).sum(axis=0)
+                of_direction, of_factors = np.split(of_factors, [len(slopes)])
+                gradient[:, n] = (of_direction * slopes).sum(axis=0)
         return gradient
 
     def _extend(self, indices: list[Index]) -> None:
@@ -221,11 +221,11 @@ class SparseGrid:
         return [max(levels) for levels in zip(*self.blocks, strict=True)]
 
     def families_of(self, directions: Iterable[int]) -> tuple[NodeFamily, ...]:
-        """Those of some directions. They differ only in where their nodes lie."""
+        """The node families of some directions, which differ only in where nodes lie."""
         return tuple(self.families[n] for n in directions)
 
     def has_room(self, index: Index) -> bool:
-        """Whether an index leaves the last level free, which the quantities' own grids need."""
+        """Whether an index leaves the last level free, which the grids of the quantities need."""
         return all(index[n] < self.families[n].max_level for n in support(index))
 
     @cached_property
