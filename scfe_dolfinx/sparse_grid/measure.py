@@ -10,7 +10,6 @@ import scipy.special
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS, NodeFamily
-from scfe_dolfinx.sparse_grid.orthonormal import Orthonormal
 
 _PANEL_POINTS = 8  # Gauss points on each panel. Saved files hold this many weights for each.
 
@@ -87,10 +86,17 @@ class Measure:
         if (family, level) not in self._expansions:
             degree = family.count(level) - 1
             points, weights = self.rule(degree)
-            orthonormal = Orthonormal.under(points, weights, degree)[1]
+            # Not `Orthonormal`: at high levels its recurrence is far slower than one factorisation.
+            root = np.sqrt(weights)[:, None]
+            orthonormal, r = np.linalg.qr(root * self._polynomials(points, degree))
+            orthonormal *= np.where(np.diag(r) < 0, -1, 1)
             values = family.lagrange(level, points)[family.new(level)]
-            self._expansions[family, level] = orthonormal @ (np.sqrt(weights) * values).T
+            self._expansions[family, level] = orthonormal.T @ (root * values.T)
         return self._expansions[family, level]
+
+    def _polynomials(self, points: Floats, degree: int) -> Floats:
+        """A basis of rising degrees that is close enough to orthogonal."""
+        return np.polynomial.chebyshev.chebvander(points, degree).astype(float)
 
 
 class _Normal(Measure):
@@ -109,6 +115,10 @@ class _Normal(Measure):
     def rule(self, degree: int) -> tuple[Floats, Floats]:
         points, weights = scipy.special.roots_hermitenorm(degree + 1)
         return points / DEVIATIONS, weights / weights.sum()
+
+    @override
+    def _polynomials(self, points: Floats, degree: int) -> Floats:
+        return np.polynomial.hermite_e.hermevander(DEVIATIONS * points, degree).astype(float)
 
 
 UNIFORM, NORMAL = Measure(), _Normal()
