@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -23,7 +23,22 @@ from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.integrals import Mask
 
-_KINDS = {"dirichlet": DIRICHLET, "neumann": NEUMANN, "robin": ROBIN}
+
+class _Condition(NamedTuple):
+    """A kind of face, the attributes of `Boundary` that hold its data, and an example of those."""
+
+    kind: int
+    roles: tuple[str, ...]
+    example: str = "0.0"
+
+
+# By the argument of `Problem` that states it.
+CONDITIONS = {
+    "dirichlet": _Condition(DIRICHLET, ("dirichlet",)),
+    "neumann": _Condition(NEUMANN, ("neumann",)),
+    "robin": _Condition(ROBIN, ("h", "ambient"), "(h, ambient)"),
+}
+_ROLES = [role for condition in CONDITIONS.values() for role in condition.roles]
 _NAMES = {DIRICHLET: "a Dirichlet value", NEUMANN: "a Neumann value"}
 
 
@@ -31,7 +46,7 @@ class Boundary:
     """The condition on each facet of the initial mesh. Building it is collective.
 
     Args:
-        separation: That of the problem.
+        separation: What splits the problem's data into factors and terms.
         facet_tags: The tags that the conditions name.
         conditions: The arguments `dirichlet`, `neumann` and `robin` of the problem, by name.
 
@@ -42,8 +57,13 @@ class Boundary:
         neumann: The inflows.
         h: The heat transfer coefficients.
         ambient: The values outside the Robin faces.
-        stated: For each condition that has facets: its argument, its tag, those, and its data.
+        stated: For each condition that has facets: its argument, its tag, facets and data.
     """
+
+    dirichlet: FacetDatum
+    neumann: FacetDatum
+    h: FacetDatum
+    ambient: FacetDatum
 
     def __init__(
         self,
@@ -57,12 +77,7 @@ class Boundary:
         unnamed = DIRICHLET if all(given is None for given in conditions.values()) else NEUMANN
         kind = np.where(initial.on_axis, NEUMANN, np.where(initial.on_boundary, unnamed, INTERIOR))
         self.kind = np.append(kind, INTERIOR).astype(np.int8)
-        parts: dict[str, dict[int, StatedDatum]] = {
-            "dirichlet": {},
-            "neumann": {},
-            "h": {},
-            "ambient": {},
-        }
+        parts: dict[str, dict[int, StatedDatum]] = {role: {} for role in _ROLES}
         self.stated: list[tuple[str, int, Ints, dict[str, StatedDatum]]] = []
         keys = itertools.count()
         for name, given in conditions.items():
@@ -70,33 +85,38 @@ class Boundary:
             for (tag, value), key in zip((given or {}).items(), keys, strict=False):
                 where = f"{name}[{int(tag) if isinstance(tag, Integral) else tag!r}]"
                 data = self._read(name, value, where)
-                facets = self._claim(tags, tag, _KINDS[name], where, any(data.values()))
+                facets = self._claim(tags, tag, CONDITIONS[name].kind, where, any(data.values()))
                 if len(facets):
-                    self.kind[facets], self._owner[facets] = _KINDS[name], key
+                    self.kind[facets], self._owner[facets] = CONDITIONS[name].kind, key
                     self.stated.append((name, int(tag), facets, data))
                     for role, datum in data.items():
                         parts[role][key] = datum
         self._dirichlet_facet, self._parts = self._dirichlet_entities(), parts
-        self.dirichlet, self.neumann, self.h, self.ambient = self._by_role()
+        self._set_data(self._owner, parts)
+
+    @property
+    def data(self) -> list[FacetDatum]:
+        """The data of all conditions: `dirichlet`, `neumann`, `h` and `ambient`."""
+        return [getattr(self, role) for role in _ROLES]
 
     def on(self, scope: Scope) -> "Boundary":
-        """The same conditions with `StatedDatum.on`."""
+        """These conditions, with their data separated again for another scope."""
         other = copy.copy(self)
         other._parts = {
-            role: {key: datum.on(scope) for key, datum in own.items()}
-            for role, own in self._parts.items()
+            role: {key: datum.on(scope) for key, datum in by_key.items()}
+            for role, by_key in self._parts.items()
         }
-        other.dirichlet, other.neumann, other.h, other.ambient = other._by_role()
+        other._set_data(self._owner, other._parts)
         return other
 
     def reloaded(
         self, values: Sequence[tuple[Mask, Datum]], inflows: Sequence[tuple[Mask, Datum]]
     ) -> "Boundary":
-        """The same kinds of condition with other data, each the sum of some on sets of facets.
+        """The conditions of a dual problem: each facet keeps its kind and its h.
 
         Args:
-            values: The Dirichlet and ambient values.
-            inflows: What flows in besides, on facets of any kind.
+            values: The Dirichlet and ambient values, as sets of facets with a datum each.
+            inflows: What flows in besides, on facets of any kind. Where sets overlap, data add up.
         """
         sets: list[Ints] = [
             self._owner,
@@ -109,18 +129,17 @@ class Boundary:
         )
         owner, zero = np.full_like(self._owner, -1), Datum("", self._separation.fields, [{}])
         owner[used] = alike.ravel()
-        dirichlet, neumann, h, ambient = roles = [dict[int, Datum]() for _ in range(4)]
+        parts: dict[str, dict[int, Datum]] = {role: {} for role in _ROLES}
         for key, facet in enumerate(used[first].tolist()):
             value = sum((datum for facets, datum in values if facets[facet]), zero)
-            if own := [datum for facets, datum in inflows if facets[facet]]:
-                neumann[key] = sum(own[1:], own[0])
+            if summands := [datum for facets, datum in inflows if facets[facet]]:
+                parts["neumann"][key] = sum(summands[1:], summands[0])
             if self.kind[facet] == DIRICHLET:
-                dirichlet[key] = value
+                parts["dirichlet"][key] = value
             elif self.kind[facet] == ROBIN:
-                h[key], ambient[key] = self.h.parts[self._owner[facet]], value
+                parts["h"][key], parts["ambient"][key] = self.h.parts[self._owner[facet]], value
         other = copy.copy(self)
-        data = (FacetDatum(self.initial, owner, parts) for parts in roles)
-        other.dirichlet, other.neumann, other.h, other.ambient = data
+        other._set_data(owner, parts)
         return other
 
     def inflows(self, u: Expr) -> Iterator[tuple[Mask, Expr]]:
@@ -151,12 +170,13 @@ class Boundary:
         x = mesh.geometry(cells).place(X[nodes, None])
         return cells, nodes, QuadraturePoints(mesh.ancestor[cells], x, facet=facets[rows, nodes])
 
-    def _by_role(self) -> list[FacetDatum]:
-        return [FacetDatum(self.initial, self._owner, own) for own in self._parts.values()]
+    def _set_data(self, owner: Ints, parts: Mapping[str, Mapping[int, Datum]]) -> None:
+        for role, by_key in parts.items():
+            setattr(self, role, FacetDatum(self.initial, owner, by_key))
 
     def _tags(self, name: str, given: Any, facet_tags: Any) -> Ints:
         if given is not None and not isinstance(given, Mapping):
-            example = "(h, ambient)" if name == "robin" else "0.0"
+            example = CONDITIONS[name].example
             raise InputError(f"{name}: give a dict from facet tags to data, as in {{1: {example}}}")
         if not given:
             return np.empty(0, dtype=int)
@@ -212,7 +232,7 @@ class Boundary:
         return facets[~initial.on_axis[facets]]
 
     def _dirichlet_entities(self) -> Ints:
-        """By initial cell and mask, a Dirichlet facet that has the entity, or -1."""
+        """By initial cell and bit mask of its vertices, a Dirichlet facet with them all, or -1."""
         initial, dim = self.initial, self.initial.dim
         table = np.full((len(initial.cells), 2 ** (dim + 1)), -1, dtype=np.int32)
         facets = self.facets(DIRICHLET)
@@ -227,9 +247,9 @@ class Boundary:
                 at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
                 found = np.where(keys[at] == wanted, facets[first[at] // len(subsets)], -1)
                 table[near, sum(1 << k for k in subset)] = found
-        for face, own in enumerate(initial.facets[near].T):
+        for face, facet in enumerate(initial.facets[near].T):
             mask = (2 ** (dim + 1) - 1) ^ (1 << face)
-            table[near, mask] = np.where(self.kind[own] == DIRICHLET, own, -1)
+            table[near, mask] = np.where(self.kind[facet] == DIRICHLET, facet, -1)
         return table
 
 

@@ -18,10 +18,13 @@ from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.wells import wells_in
 
-# Sums agree if they differ by this share of their term's size, or of the datum's largest term.
-_OF_TERM, _OF_DATUM = 1e-11, 1e-14
+_OF_TERM = 1e-11  # Two sums agree if they differ by this share of their term's size.
+_OF_DATUM = 1e-14  # They may also differ by the rounding of the datum's largest term.
 # A datum that is not separable may hold eigenvectors, which differ more between machines.
-_OF_MIXED, _MIXED = 1e-7, ", not separable"
+_OF_MIXED = 1e-7
+_MIXED = ", not separable"  # The end of the name of such a datum.
+# The data in cells that are listed even if they are zero. They come first.
+_ALWAYS = "coefficient", "source"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +38,14 @@ class Fingerprint:
     sums: Mapping[str, Floats]
 
     @classmethod
-    def of(cls, box: Box, a: Datum, c: Datum, f: Datum, boundary: Boundary) -> "Fingerprint":
-        """That of a problem."""
+    def of(cls, box: Box, in_cells: Mapping[str, Datum], boundary: Boundary) -> "Fingerprint":
+        """The fingerprint of a problem, given its data in cells by name."""
         initial, affine = boundary.initial, Factors.affine(len(box))
         quantiles = [m.quantile(np.linspace(0.05, 0.95, 7)) for m in box.measures]
-        for n, own in enumerate(box.unbounded):
-            if own:
-                quantiles[n] = (own.physical(quantiles[n]) - box.likely[n, 0]) / np.ptp(
-                    box.likely[n]
-                )
+        for n, unbounded in enumerate(box.unbounded):
+            if unbounded:
+                low, high = box.likely[n]
+                quantiles[n] = (unbounded.physical(quantiles[n]) - low) / (high - low)
         parts = {
             "mesh": np.hstack([initial.geometry().edges[:, 0], initial.cells]),
             "position of the mesh": initial.x,
@@ -53,7 +55,11 @@ class Fingerprint:
         }
         if initial.axisymmetric:
             parts["symmetry"] = np.ones((1, 1))
-        in_cells = {"coefficient": a, "source": f} | ({"reaction": c} if c else {})
+        in_cells = {
+            name: in_cells[name]
+            for name in (*_ALWAYS, *in_cells)
+            if name in _ALWAYS or in_cells[name]
+        }
         probes = np.sin(np.arange(1.0, 3 * len(box) + 1) ** 2).reshape(3, len(box))
         probes = probes if box.bounded else probes / 3  # Many extremes at once could overflow.
 
@@ -62,7 +68,7 @@ class Fingerprint:
 
         for name, datum in in_cells.items():
             parts[_named(name, datum)] = samples.in_cells(datum, columns(datum))
-            if wells := wells_in(datum.fields, datum.terminals):  # Those samples may miss them.
+            if wells := wells_in(datum.fields, datum.terminals):  # The samples may miss a well.
                 x = np.array(wells)[:, :-2]
                 cells = Locator(MeshRecord.initial(initial)).find(x, reach_of(initial.x))[0]
                 peaks = datum.at(QuadraturePoints(cells, x[:, None]), probes)
@@ -88,13 +94,13 @@ class Fingerprint:
     def difference(self, other: "Fingerprint") -> str | None:
         """The name of a part in which two problems differ, if there is one."""
         for name in {**self.sums, **other.sums}:
-            own, theirs = self.sums.get(name), other.sums.get(name)
-            if own is None or theirs is None or own.shape != theirs.shape:
+            first, second = self.sums.get(name), other.sums.get(name)
+            if first is None or second is None or first.shape != second.shape:
                 return name.removesuffix(_MIXED)
             # A term of a datum may be rounding beside the others. Each range stands for itself.
-            largest = 0.0 if "parameter" in name or "well" in name else own[1].max(initial=0.0)
+            largest = 0.0 if "parameter" in name or "well" in name else first[1].max(initial=0.0)
             share = _OF_MIXED if name.endswith(_MIXED) else _OF_TERM
-            if not np.all(np.abs(own - theirs) <= share * own[1] + _OF_DATUM * largest):
+            if not np.all(np.abs(first - second) <= share * first[1] + _OF_DATUM * largest):
                 return name.removesuffix(_MIXED)
         return None
 

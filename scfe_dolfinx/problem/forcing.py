@@ -1,4 +1,4 @@
-"""What tells the problem and its duals apart."""
+"""The right-hand side of the problem or of one of its duals, which share the operator."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ from scfe_dolfinx.problem.scale import Scale
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
-    """The level of a solution, the load of its rest, and what its errors are relative to."""
+    """The level of a solution u, the load of u minus that level, and the scale of its errors."""
 
     level: Level
     load: Load

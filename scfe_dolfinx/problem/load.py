@@ -16,8 +16,9 @@ from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.boundary import Boundary
 
-_MEAN_DEGREE = 8  # Of the rules for the level, where the data vary within cells.
-# No residual shows what a stand-in misses of the Dirichlet values, and their slopes count too.
+_MEAN_DEGREE = 8  # The degree of the rules for the level, where the data vary within cells.
+# The empirical interpolant of Dirichlet values is this much more accurate than others. No residual
+# shows what it misses, and the slopes of that count too.
 _DIRICHLET_TIGHTENING = 100
 
 
@@ -35,7 +36,7 @@ class Level:
 
     @classmethod
     def of(cls, boundary: Boundary, c: Datum, f: Datum, dimension: int) -> "Level":
-        """That of a problem with so many parameters."""
+        """The level of a problem with `dimension` parameters."""
         initial, centre = boundary.initial, np.zeros((1, dimension))
         for data in (boundary.dirichlet, boundary.ambient):
             if data.parts:
@@ -63,7 +64,7 @@ class Level:
 
 @dataclass(frozen=True, eq=False)
 class Load:
-    """The right-hand side of the operator. A dual problem is one more of these.
+    """The right-hand side of the operator. Each dual problem has one too.
 
     Attributes:
         source: f.
@@ -71,6 +72,7 @@ class Load:
         inflow: What would flow in if u were zero: g on Neumann facets, and h times the ambient
             value on Robin facets.
         ambient: The ambient value, from which the norm of u counts on Robin facets.
+        ambient_inflow: The part of `inflow` that is h times the ambient value.
         imposed_flux: A vector F that adds the integral of F . grad v. The flux that balances the
             load is then a grad u - F. Only a dual problem has one, or an inflow on inner facets.
     """
@@ -79,40 +81,43 @@ class Load:
     dirichlet: FacetDatum
     inflow: FacetDatum
     ambient: FacetDatum
+    ambient_inflow: FacetDatum
     imposed_flux: Datum | None = None
 
     @classmethod
     def beyond(cls, level: Level, boundary: Boundary, c: Datum, f: Datum, scope: Scope) -> "Load":
         """The load whose solution is u minus the level.
 
-        The solvers see only this one. A large level then costs no accuracy, and a problem in
+        The solvers see only this load. A large level then costs no accuracy, and a problem in
         kelvin is the same problem to them as in degrees Celsius.
         """
         terms = dict(zip(level.factors, level.terms.tolist(), strict=True))
         offset = Datum.uniform("the level", f.fields, terms)
         ambient = boundary.ambient - offset
-        inflow = boundary.neumann + boundary.h.times(ambient, scope)
+        ambient_inflow = boundary.h.times(ambient, scope)
+        inflow = boundary.neumann + ambient_inflow
         dirichlet = boundary.dirichlet - offset
         dirichlet.tightening = _DIRICHLET_TIGHTENING
-        return cls(f - c.times(offset, scope), dirichlet, inflow, ambient)
+        return cls(f - c.times(offset, scope), dirichlet, inflow, ambient, ambient_inflow)
 
     def of_source(self, source: Datum) -> "Load":
         """The load with this source, and boundary data that are all zero."""
         nothing = self.inflow.with_parts({})
-        return Load(source, nothing, nothing, nothing)
+        return Load(source, nothing, nothing, nothing, nothing)
 
     @cached_property
     def factors(self) -> Factors:
-        """Those of the data that make up the load vector."""
+        """The factors of the data that make up the load vector."""
         data = self.source, self.inflow, self.imposed_flux
         return Factors([ONE], *(datum.factors for datum in data if datum))
 
     @property
     def data(self) -> list[Data]:
-        """Those that drive the solution."""
-        return [own for own in (self.source, self.dirichlet, self.inflow, self.imposed_flux) if own]
+        """The data that drive the solution, without those that are zero."""
+        data = self.source, self.dirichlet, self.inflow, self.imposed_flux
+        return [datum for datum in data if datum]
 
     @property
     def separable(self) -> bool:
-        """Whether all of them are."""
+        """Whether all data of the load are separable."""
         return all(datum.separable for datum in self.data)

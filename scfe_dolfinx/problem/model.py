@@ -3,10 +3,11 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from scfe_dolfinx.data.base import Data, directions_of_all
+from scfe_dolfinx.data.base import directions_of_all
 from scfe_dolfinx.data.datum import Datum, FacetDatum, StatedDatum
 from scfe_dolfinx.errors import abridged
 from scfe_dolfinx.expressions.factors import ONE, Factors
@@ -24,8 +25,10 @@ from scfe_dolfinx.problem.load import Level, Load
 from scfe_dolfinx.problem.outline import Names, Outline
 from scfe_dolfinx.problem.scale import Scale
 
-_WIDE = 9.999  # A decade, with room for rounding in the ends of a range.
+_WIDE_RATIO = 9.999  # A decade, with room for rounding in the ends of a range.
 _NAMES_SHOWN = 6  # More would not fit a line.
+# The fields of a model that are data in cells, with the arguments that give them.
+_IN_CELLS = {"a": "coefficient", "c": "reaction", "f": "source"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class Model:
         scope: The box, and how well mixed terms are interpolated for a reduced basis.
         first_mesh: The initial mesh, refined around wells and other narrow features.
         doubts: Sentences on narrow features that could not be ruled out.
-        names: Those of a problem file.
+        names: What a problem file calls the regions and boundaries.
     """
 
     parameters: Sequence[Parameter]
@@ -55,40 +58,50 @@ class Model:
     _stated: "Model | None" = None
 
     def in_logarithms(self, directions: Collection[int]) -> "Model":
-        """The same problem on the box that has the logarithms of some parameters."""
+        """This problem on the box that has the logarithms of some parameters."""
         if not directions:
             return self
         return self._on(Scope(box_of(self.parameters, directions), self.first_mesh))
 
     def interpolated(self, accuracy: float, worst_case: bool) -> "Model":
-        """The same problem, whose mixed terms get stand-ins of a relative accuracy on demand."""
+        """This problem, with empirical interpolants of a relative accuracy for its mixed terms."""
         scope = Scope(self.box, self.first_mesh, accuracy, worst_case)
         return replace(self, scope=scope) if self.separable else self._on(scope)
 
     def _on(self, scope: Scope) -> "Model":
-        a, c, f = (datum.on(scope) for datum in (self.a, self.c, self.f))
+        in_cells: dict[str, Any] = {name: getattr(self, name).on(scope) for name in _IN_CELLS}
         boundary, stated = self.boundary.on(scope), self._stated or self
-        return replace(self, scope=scope, a=a, c=c, f=f, boundary=boundary, _stated=stated)
+        return replace(self, scope=scope, boundary=boundary, _stated=stated, **in_cells)
 
     @property
     def box(self) -> Box:
-        """The parameters."""
+        """The ranges and distributions of the parameters."""
         return self.scope.box
 
     @property
     def separation(self) -> Separation:
-        """What separates a further expression, such as a quantity."""
+        """The means to split a further expression, such as a quantity, into factors and terms."""
         return Separation(self.parameters, self.scope, self.f.fields)
 
     @property
-    def operator_data(self) -> tuple[Data, ...]:
-        """a, c and h."""
-        return self.a, self.c, self.h
+    def in_cells(self) -> dict[str, StatedDatum]:
+        """The stated data in cells, by the arguments of `Problem` that gave them."""
+        return {argument: getattr(self, name) for name, argument in _IN_CELLS.items()}
+
+    @property
+    def sink_data(self) -> tuple[Datum | FacetDatum, ...]:
+        """The coefficients of the terms without derivatives: c and h."""
+        return self.c, self.h
+
+    @property
+    def operator_data(self) -> tuple[Datum | FacetDatum, ...]:
+        """The coefficients of all terms: a, c and h."""
+        return self.a, *self.sink_data
 
     @cached_property
     def separable(self) -> bool:
-        """Whether all data are."""
-        return all(own.separable for own in (*self.operator_data, self.f, *self.load.data))
+        """Whether all data are sums of products theta_q(y) g_q(x)."""
+        return all(datum.separable for datum in (*self.operator_data, self.f, *self.load.data))
 
     @property
     def has_closed_forms(self) -> bool:
@@ -100,7 +113,7 @@ class Model:
 
     @cached_property
     def operator_factors(self) -> Factors:
-        """Those of a, c and h, with those of their stand-ins."""
+        """The factors of the operator's coefficients and of their empirical interpolants."""
         return Factors(*(datum.factors for datum in self.operator_data))
 
     @property
@@ -109,29 +122,27 @@ class Model:
 
         u has poles near their lower ends, so it is far smoother in their logarithms.
         """
-        # An unbounded one has its own map.
+        # An unbounded parameter is mapped to the box in another way, so it never counts.
         bounds = np.nan_to_num(self.box.bounds, posinf=0.0, neginf=0.0)
         return [
             n
             for n in directions_of_all(self.operator_data)
-            if 0 < _WIDE * bounds[n, 0] <= bounds[n, 1]
+            if 0 < _WIDE_RATIO * bounds[n, 0] <= bounds[n, 1]
         ]
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What a reader must know about the problem as stated, as sentences."""
-        remarks = dict.fromkeys(own.remark for own in self.parameters if own.remark)
+        remarks = dict.fromkeys(p.remark for p in self.parameters if p.remark)
         return *self.initial.warnings, *self.cautions, *remarks
 
     @property
     def cautions(self) -> tuple[str, ...]:
-        """Those of them that point to a likely mistake in the data."""
-        return *self.doubts, *self._of_unused_parameters()
+        """The warnings that point to a likely mistake in the data."""
+        return *self.doubts, *self._unused_parameter_warnings()
 
-    def _of_unused_parameters(self) -> tuple[str, ...]:
-        on_facets = self.boundary.dirichlet, self.boundary.neumann, self.h, self.boundary.ambient
-        data = self.a, self.c, self.f, *on_facets
-        used = set(directions_of_all(data))
+    def _unused_parameter_warnings(self) -> tuple[str, ...]:
+        used = set(directions_of_all((*self.in_cells.values(), *self.boundary.data)))
         used.update(*(functional.directions for functional in self.functionals.values()))
         unused = [name for n, name in enumerate(self.box.names) if n not in used]
         if not unused:
@@ -162,7 +173,7 @@ class Model:
 
     @cached_property
     def forcing(self) -> Forcing:
-        """That of the problem itself."""
+        """The forcing of the primal problem."""
         return self.forced_by(self.boundary, self.f)
 
     @property
@@ -177,11 +188,11 @@ class Model:
 
     @cached_property
     def load_factors(self) -> Factors:
-        """The exact ones that a grid must interpolate for the load and the level to be exact.
+        """The factors that a grid must interpolate for the load and the level to be exact.
 
         The factors of c and h are among them whether or not the level happens to be zero.
         """
-        data = *self.load.data, self.c, self.h
+        data = *self.load.data, *self.sink_data
         return Factors([ONE], self.level.factors, *(datum.exact for datum in data))
 
     @property
@@ -202,4 +213,4 @@ class Model:
         """What tells this problem from another."""
         if self._stated:
             return self._stated.fingerprint
-        return Fingerprint.of(self.box, self.a, self.c, self.f, self.boundary)
+        return Fingerprint.of(self.box, self.in_cells, self.boundary)

@@ -22,7 +22,7 @@ from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.overlap import check_glued
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm
-from scfe_dolfinx.problem.boundary import Boundary
+from scfe_dolfinx.problem.boundary import CONDITIONS, Boundary
 from scfe_dolfinx.problem.checks import ellipticity, excursions
 from scfe_dolfinx.problem.checks import values as checks
 from scfe_dolfinx.problem.checks.features import resolve_features, subjects_of
@@ -32,8 +32,6 @@ from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.outline import Names
 from scfe_dolfinx.problem.quantities import Flux, PointValue, functional_of
 from scfe_dolfinx.problem.wells import resolve_wells
-
-_CONDITIONS = ("dirichlet", "neumann", "robin")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +49,7 @@ class Problem:
         coefficient: a, as a number, a UFL scalar or a symmetric UFL matrix. It must be positive
             definite for all y.
         source: f, as a number or a UFL scalar.
-        reaction: c, likewise. It must not be negative.
+        reaction: c, as a number or a UFL scalar. It must not be negative.
         facet_tags: The tags that the boundary conditions name.
         dirichlet: The value of u by facet tag.
         neumann: The value of a grad u . n by facet tag.
@@ -92,7 +90,7 @@ class Problem:
         a = self._in_cells("coefficient", separation, definite=True)
         c = self._in_cells("reaction", separation)
         f = self._in_cells("source", replace(separation, degree=LOAD_DEGREE))
-        conditions = {name: getattr(self, name) for name in _CONDITIONS}
+        conditions = {name: getattr(self, name) for name in CONDITIONS}
         boundary = Boundary(separation, self.facet_tags, conditions)
         checks.check_boundary(boundary, box)
         functionals = self._functionals(parameters, boundary, fields)
@@ -114,7 +112,7 @@ class Problem:
             warnings.warn(sentence, RuntimeWarning, stacklevel=3)
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "parameters", parameters)
-        for name in (*_CONDITIONS, "quantities"):
+        for name in (*CONDITIONS, "quantities"):
             if (mapping := getattr(self, name)) is not None:
                 object.__setattr__(self, name, MappingProxyType(dict(mapping)))
 
@@ -131,14 +129,14 @@ class Problem:
         cells = f"{len(initial.cells)} cells in {initial.dim}D"
         return f"<Problem with {len(self.parameters)} parameters on {cells}>"
 
-    if not TYPE_CHECKING:  # A type checker would take any misspelt attribute for this one's.
+    if not TYPE_CHECKING:  # A type checker would then accept any misspelt attribute.
 
         def __getattribute__(self, name: str) -> Any:
             """An attribute. A released problem is first built again, which is collective."""
             if name in _RELEASED and self._build and name not in vars(self):
                 with warnings.catch_warnings(action="ignore"):  # They were given the first time.
                     built = self._build()
-                vars(self).update({own: getattr(built, own) for own in _RELEASED})
+                vars(self).update({key: getattr(built, key) for key in _RELEASED})
                 hold_for_a_while(built._model.initial.comm, self._release)
             return object.__getattribute__(self, name)
 

@@ -1,5 +1,7 @@
 """How much each parameter changes the data, before anything is solved."""
 
+import math
+
 import numpy as np
 import scipy.special
 
@@ -9,7 +11,7 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.sparse_grid.measure import transform
 
-_SIMPLICES = 512  # At most so many cells or facets are looked at.
+_MAX_SIMPLICES = 512  # So many cells or facets are enough to rank the parameters.
 
 
 def strengths_of(model: Model, typical: bool) -> Floats:
@@ -27,11 +29,10 @@ def strengths_of(model: Model, typical: bool) -> Floats:
         if not datum.directions:
             continue
         if isinstance(datum, FacetDatum):
-            facets = datum.facets[:: -(-len(datum.facets) // _SIMPLICES)]
+            facets = datum.facets[_spread(len(datum.facets))]
             points = model.initial.facet_points(facets, simplex.quadrature(first.dim - 1, 4)[0])
         else:
-            cells = slice(None, None, -(-len(first) // _SIMPLICES))
-            points = first.places(cells, simplex.quadrature(first.dim, 2)[0])
+            points = first.places(_spread(len(first)), simplex.quadrature(first.dim, 2)[0])
         values = datum.at(points, y).reshape(-1, len(y))
         if datum.definite:
             values = values / np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-300)
@@ -39,3 +40,8 @@ def strengths_of(model: Model, typical: bool) -> Floats:
         size = max(np.linalg.norm(values[:, 0]), changes.max(), 1e-300)
         strengths = np.maximum(strengths, changes / size)
     return strengths
+
+
+def _spread(count: int) -> slice:
+    """At most `_MAX_SIMPLICES` of so many, evenly spaced."""
+    return slice(None, None, math.ceil(count / _MAX_SIMPLICES))
