@@ -41,20 +41,13 @@ def inverse(a: Floats) -> Floats:
 
 
 def root(a: Floats) -> Floats:
-    """A factor L with a = L L^T."""
+    """The Cholesky root L with a = L L^T."""
     return _columns_last(np.linalg.cholesky(_matrices_last(a))) if is_matrix(a) else np.sqrt(a)
 
 
 def size(a: Floats) -> Floats:
     """The mean eigenvalue, (rows, q, K)."""
     return np.einsum("cqiik->cqk", a) / a.shape[2] if is_matrix(a) else a
-
-
-def isotropic(values: Floats, like: Floats) -> Floats:
-    """Scalars (rows, q, K) as values of the same kind as others."""
-    if not is_matrix(like):
-        return values
-    return values[:, :, None, None] * np.eye(like.shape[2])[:, :, None]
 
 
 def definite(a: Floats) -> npt.NDArray[np.bool_]:
@@ -77,7 +70,7 @@ def below_all(a: Floats) -> Floats:
 
 
 def relative(a: Floats, metric: Floats) -> Floats:
-    """Matrices in the coordinates in which positive definite ones are the identity."""
+    """The matrices L^-1 a L^-T, where L L^T is a positive definite metric."""
     whitening = np.linalg.inv(np.linalg.cholesky(_matrices_last(metric)))
     return _columns_last(whitening @ _matrices_last(a) @ whitening.swapaxes(-1, -2))
 

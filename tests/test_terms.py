@@ -2,6 +2,8 @@
 
 import itertools
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.special
@@ -11,8 +13,17 @@ from plain_solver import PlainSolver
 from problems import BOTTOM, LEFT, RIGHT, TOP, box, function
 
 import scfe_dolfinx as scfe
+from scfe_dolfinx.data.datum import Datum
+from scfe_dolfinx.diffusion.indicators import indicators_of, published_indicators
+from scfe_dolfinx.diffusion.majorant import Majorant
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.terms import Reaction, Robin
 from scfe_dolfinx.expressions.extremes import Extremes
-from scfe_dolfinx.expressions.factors import Factors
+from scfe_dolfinx.expressions.factors import ONE, Factors
+from scfe_dolfinx.mesh.live import LiveMesh
+from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.problem.problem import model_of
 
 both = pytest.mark.parametrize("meshes", ["single", "per-point"])
 ALL_MESHES = ["single", "per-point", "uniform", "fixed"]
@@ -52,8 +63,8 @@ def test_each_term_is_that_of_a_plain_linear_problem(kind, dim, degree, meshes):
     solution = scfe.solve(scfe.Problem(msh, parameters, **data), **options)
     plain = PlainSolver(msh, parameters, degree, quadrature=2 * degree + 4, **data)
     values = solution.evaluate(solution.points, plain.V.tabulate_dof_coordinates())
-    for y, own in zip(solution.points, values, strict=True):
-        assert own == pytest.approx(plain.solve(y).x.array, rel=1e-9)
+    for y, found in zip(solution.points, values, strict=True):
+        assert found == pytest.approx(plain.solve(y).x.array, rel=1e-9)
 
 
 @pytest.mark.slow
@@ -79,6 +90,49 @@ def test_the_indicators_are_those_of_their_definition(kind, dim):
     for meshes in ("single", "per-point"):
         eta = scfe.solve(problem, eps=1e-9, meshes=meshes, max_steps=0).eta[0]
         assert eta == pytest.approx(expected, rel=2e-2 if kind == "all" else 1e-3)
+
+
+def space_of(problem):
+    model = model_of(problem)
+    return Space(Scheme(model, 2, MPI.COMM_WORLD), LiveMesh.build(MPI.COMM_WORLD, model.first_mesh))
+
+
+def test_a_further_term_needs_only_to_be_listed(monkeypatch):
+    """Two reactions act as their sum in the solve, both indicators, the bound and the fluxes."""
+    msh, parameters, data = stated("all", 2)
+    problem = scfe.Problem(msh, parameters, **data | {"reaction": data["reaction"] + 5})
+    y = np.array([[0.3, -0.5, 0.8]])
+
+    def results():
+        with space_of(problem) as space:
+            scheme, load = space.scheme, space.scheme.model.load
+            U = space.solve(load, y)
+            sigma = space.equilibration().fluxes(load, y, space.dofmap, U)
+            majorant = Majorant(scheme, space.faces, load, y, space.dofmap, U, sigma)
+            rule = Quadrature.in_cells(space.faces.initial, space.record, slice(None), 2)
+            uptake = sum(majorant.flux(term, rule) for term in scheme.operator.cell_sinks)
+            indicators = [f(space, load, y, U) for f in (indicators_of, published_indicators)]
+        return U, *indicators, majorant.squares(), majorant.energy, uptake
+
+    def split(model):
+        part = Datum.uniform("a part of c", model.c.fields, {ONE: 2.0})
+        return [Reaction(model.c - part), Robin(model.h), Reaction(part)]
+
+    expected = results()
+    monkeypatch.setattr("scfe_dolfinx.diffusion.operator.sinks_of", split)
+    for found, whole in zip(results(), expected, strict=True):
+        assert found == pytest.approx(whole, rel=1e-7)
+
+
+def test_the_shift_turns_the_energy_into_the_norm_from_the_ambient_value():
+    msh, parameters, data = stated("robin", 2)
+    y = np.array([[0.3, -0.5, 0.8]])
+    with space_of(scfe.Problem(msh, parameters, **data)) as space:
+        load = space.scheme.model.load
+        U, (shift,) = space.solve(load, y), space.norm_shifts(load)
+        energy = U[:, 0] @ space.matrix(space.stiffness(y)[0]) @ U
+        square = energy + shift(y, shift.vectors.T @ U, np.ones((1, 1)))
+        assert square == pytest.approx(space.norms(load, y, U) ** 2, rel=1e-10)
 
 
 @both
@@ -110,7 +164,7 @@ def test_zeta_is_that_of_its_definition(meshes):
     grams = [fem.assemble_matrix(fem.form(form)).to_dense() for form in forms]
     for index in [(3, 1, 1), (2, 1, 2), (1, 2, 2), (1, 1, 3), (2, 3, 1)]:
         full = list(itertools.product(*(range(1, level + 1) for level in index)))
-        grid, without = (scfe.sparse_grid.SparseGrid(own) for own in (full, full[:-1]))
+        grid, without = (scfe.sparse_grid.SparseGrid(part) for part in (full, full[:-1]))
         U, square = solution.evaluate(2 + grid.points, V.tabulate_dof_coordinates()), 0
         for n, gram in enumerate(grams):
             values = grid.points[:, n, None] * U
@@ -255,10 +309,10 @@ def test_kelvin_takes_the_steps_of_degrees_celsius(options, held_by):
         return scfe.solve(scfe.Problem(msh, [k, h, air], facet_tags=tags, **data), **options)
 
     celsius, kelvin = run(0.0), run(273.15)
-    steps = [[(r.action, r.points, r.dofs) for r in own.history] for own in (celsius, kelvin)]
+    steps = [[(r.action, r.points, r.dofs) for r in run.history] for run in (celsius, kelvin)]
     assert len(steps[0]) > 1
     assert steps[0] == steps[1]
-    last = [own.history[-1].error_bound or own.history[-1].estimate for own in (celsius, kelvin)]
+    last = [run.history[-1].error_bound or run.history[-1].estimate for run in (celsius, kelvin)]
     assert last[1] == pytest.approx(last[0], rel=1e-6)
     value = celsius.evaluate([2, 3, 1], [[0.2, 0.7]]) + 273.15
     assert kelvin.evaluate([2, 3, 274.15], [[0.2, 0.7]]) == pytest.approx(value, rel=1e-10)

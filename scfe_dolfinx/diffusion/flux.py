@@ -3,8 +3,8 @@
 The flux minimises the bound, with weights that do not depend on y, so that one matrix serves all
 y. It stays close to a(y) grad U in the norm of 1 / a(centre). It may leave the balance in a cell
 at the price 1 / c, and that on a Robin face at the price 1 / h, where c and h are their least
-values over the box. For a single y, the weights may be its own. Without a reaction, and on
-Neumann faces, the balance is a constraint.
+values over the box. For a single y, the weights may be the values at that y. Without a
+reaction, and on Neumann faces, the balance is a constraint.
 
 The mixed system is hybridised: multipliers on the facets join the normal components, and
 eliminating the cells' unknowns leaves a positive definite system for them.
@@ -14,13 +14,13 @@ import numpy as np
 
 from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.diffusion.operator import DATA_DEGREE, FACE_DATA_DEGREE
 from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.terms import DATA_DEGREE, FACE_DATA_DEGREE
 from scfe_dolfinx.expressions.factors import Columns, Extreme
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
 from scfe_dolfinx.fem.raviart_thomas import FluxField, basis_values, reference
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN, Faces
+from scfe_dolfinx.mesh.faces import DIRICHLET, NATURAL, Faces
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.problem.load import Load
@@ -33,18 +33,24 @@ _TOLERANCE = 1e-10  # Of multigrid. The bound takes the normal components to be 
 _BALANCE_DEGREE = 6
 
 
+def supply_varies(scheme: Scheme, load: Load) -> bool:
+    """Whether the source or the coefficient of a sink varies within cells."""
+    data = load.source, *(term.coefficient for term in scheme.operator.cell_sinks)
+    return any(datum.varies_in_cells for datum in data)
+
+
 def cell_rule_degree(scheme: Scheme, load: Load) -> int:
     """The degree of the rule by which fluxes balance in cells, and the bound sees the rest."""
     exact = 2 * scheme.flux_degree - 2
-    if load.source.varies_in_cells or scheme.model.c.varies_in_cells:
+    if supply_varies(scheme, load):
         return max(2 * scheme.degree + _BALANCE_DEGREE, exact + 4)
     return exact if balances_plainly(scheme) else exact + 4
 
 
 def face_rule(scheme: Scheme, faces: Faces, owned: int, inner: Ints | None = None) -> Quadrature:
-    """The same rule for the Neumann and Robin faces, and for some inner facets with an inflow."""
+    """The rule by which fluxes balance on Neumann and Robin faces, and on `inner` facets."""
     degree = 2 * scheme.flux_degree + FACE_DATA_DEGREE
-    return faces.quadrature((NEUMANN, ROBIN), slice(owned), degree, inner)[1]
+    return faces.quadrature(NATURAL, slice(owned), degree, inner)[1]
 
 
 def carried(scheme: Scheme, rule: Quadrature, inflow: Floats) -> Floats:
@@ -55,17 +61,15 @@ def carried(scheme: Scheme, rule: Quadrature, inflow: Floats) -> Floats:
 
 def balances_plainly(scheme: Scheme) -> bool:
     """Whether the balance in a cell just prescribes the plane divergence."""
-    return not (scheme.operator.reaction or scheme.model.initial.axisymmetric)
+    return not (scheme.operator.cell_sinks or scheme.model.initial.axisymmetric)
 
 
 def net_supply(scheme: Scheme, load: Load, y: Floats, rule: Quadrature, nodal: Floats) -> Floats:
     """What a flux must carry off: f - c U in cells, and the inflow g - h U on faces."""
-    in_cells, operator = rule.sides is None, scheme.operator
-    supply = (load.source if in_cells else load.inflow).at(rule.points, y)
-    term = operator.reaction if in_cells else operator.robin
-    if term is None:
-        return supply
-    return supply - term.at(rule.points, y) * rule.values(scheme.degree, nodal)
+    supply = (load.source if rule.sides is None else load.inflow).at(rule.points, y)
+    for term in scheme.operator.sinks_at(rule):
+        supply = supply - term.flux(rule, scheme.degree, nodal, y)[:, :, 0]
+    return supply
 
 
 class Equilibration:
@@ -88,8 +92,8 @@ class Equilibration:
         self._cells = cells = _CellProblems(scheme, faces, owned, centre, least, facets.comm)
         self._reference = reference(scheme.dim, scheme.flux_degree)
         per_facet = self._reference.moments.shape[1]
-        own, size = np.arange(per_facet, dtype=np.int32), (scheme.dim + 1) * per_facet
-        self._unknowns = (faces.facets[:owned, :, None] * per_facet + own).reshape(owned, size)
+        offsets, size = np.arange(per_facet, dtype=np.int32), (scheme.dim + 1) * per_facet
+        self._unknowns = (faces.facets[:owned, :, None] * per_facet + offsets).reshape(owned, size)
         entries = np.empty((owned, size, size))
         for part in stopping.checked(self._comm, chunks(owned, size * size)):
             moments = self._moments(part)[:, :, : cells.free]
@@ -98,11 +102,11 @@ class Equilibration:
         assert rule.sides is not None
         to_moments, compliance = _face_problems(scheme, rule, least)
         self._boundary = rule, to_moments
-        block = rule.sides[:, None] * per_facet + own
+        block = rule.sides[:, None] * per_facet + offsets
         face_cells = np.asarray(rule.cells)[:, None]
         entries[face_cells[:, :, None], block[:, :, None], block[:, None, :]] += compliance
-        numbers = (facets.numbers[:, None] * per_facet + own).ravel()
-        fixed = (faces.facets[faces.kind == DIRICHLET][:, None] * per_facet + own).ravel()
+        numbers = (facets.numbers[:, None] * per_facet + offsets).ravel()
+        fixed = (faces.facets[faces.kind == DIRICHLET][:, None] * per_facet + offsets).ravel()
         self._count = len(numbers)
         direct = facets.comm.allreduce(facets.owned) * per_facet <= DIRECT_MULTIPLIERS[scheme.dim]
         self._solver = LinearSolver(
@@ -172,11 +176,9 @@ def _face_projection(scheme: Scheme, rule: Quadrature) -> tuple[Floats, Floats, 
 
 
 def _face_problems(scheme: Scheme, rule: Quadrature, least: Columns) -> tuple[Floats, Floats]:
-    """For faces with an inflow, the map from that to the flux's moments, and the Robin term."""
+    """On each face, the map from an inflow to the flux's moments, and the sinks' compliance."""
     _, projection, plain, weighted = _face_projection(scheme, rule)
-    h = np.zeros(len(rule))
-    if robin := scheme.operator.robin:
-        h = (robin.at(rule.points, least)[:, :, 0] * rule.weights).sum(axis=1)
+    h = (scheme.operator.absorption(rule, least)[:, :, 0] * rule.weights).sum(axis=1)
     return plain @ projection, h[:, None, None] * (plain @ np.linalg.solve(weighted, plain))
 
 
@@ -198,7 +200,9 @@ class _CellProblems:
         size = len(tables.change)
         self.free = free = tables.free if self._plain else size
         self._mass_table = tables.mass[:, :free].reshape(dim * dim, -1)
-        degree = k - self._plain + scheme.degree - 1 + DATA_DEGREE * model.a.varies_in_cells
+        degree = (k - 1 if self._plain else k) + scheme.degree - 1
+        if model.a.varies_in_cells:
+            degree += DATA_DEGREE
         self._X, weights = simplex.quadrature(dim, degree)
         self.points = len(weights)
         self._tests = (
@@ -207,12 +211,12 @@ class _CellProblems:
         self._slopes = simplex.shape_gradients(scheme.degree, self._X).reshape(self._X.size, -1)
 
         self._inverse, self._scale = np.empty((owned, free, free)), np.empty(owned)
-        self._lift = np.empty((owned * (not self._plain), size, size - tables.free))
-        self._shape_inverse = np.empty((owned * bool(model.a.shape), dim, dim))
+        self._lift = np.empty((0 if self._plain else owned, size, size - tables.free))
+        self._shape_inverse = np.empty((owned if model.a.shape else 0, dim, dim))
         for part in stopping.checked(comm, chunks(owned, 4 * free * size)):
             geometry = faces.mesh.geometry(part)
             weight = model.initial.revolution(geometry.vertices.mean(axis=1))
-            mean = scheme.mean(scheme.project(model.a, faces.mesh, part, centre))
+            mean = scheme.projection.mean(scheme.projection(model.a, faces.mesh, part, centre))
             a = tensors.size(mean)[:, 0, 0]
             if model.a.shape:
                 self._shape_inverse[part] = a[:, None, None] * tensors.inverse(mean)[:, 0, ..., 0]
@@ -261,7 +265,7 @@ class _CellProblems:
         return a * (self._tests @ self._slopes @ nodal)
 
     def _tested(self, cells: slice, geometry: simplex.Simplices, flux: Floats) -> Floats:
-        """The same for any flux at the points, (cells, q, d, K)."""
+        """The products of a flux (cells, q, d, K) with the free fields, in `_mass`'s metric."""
         pulled_back = self._weighted_edges(cells, geometry)[:, None] @ flux
         return self._tests @ pulled_back.reshape(len(flux), self._X.size, flux.shape[3])
 
@@ -276,7 +280,7 @@ class _CellProblems:
         return (metric @ self._mass_table).reshape(len(metric), self.free, -1)
 
     def _constrain(self, cells: slice, a: Floats, least: Columns) -> None:
-        """Eliminate the balance, which is soft with a reaction and weighted in axisymmetry."""
+        """Eliminate the balance, which a sink makes a penalty and axisymmetry weights."""
         scheme, faces, k = self._scheme, self._faces, self._scheme.flux_degree
         rule = Quadrature.in_cells(faces.initial, faces.mesh, cells, 2 * k + 2)
         table = simplex.shape_values(k - 1, rule.X)
@@ -289,9 +293,8 @@ class _CellProblems:
             divergence = simplex.projection(scheme.dim, k - 1, 2 * k + 2) @ values
         fields = self._inverse[cells] @ divergence.transpose(0, 2, 1)
         schur = divergence @ fields
-        if reaction := scheme.operator.reaction:
-            c = (reaction.at(rule.points, least)[..., 0] * rule.weights).sum(axis=1)
-            schur += (c / a)[:, None, None] * np.linalg.inv(table.T * rule.weights @ table)
+        c = (scheme.operator.absorption(rule, least)[..., 0] * rule.weights).sum(axis=1)
+        schur += (c / a)[:, None, None] * np.linalg.inv(table.T * rule.weights @ table)
         self._lift[cells] = fields @ np.linalg.inv(schur)
         self._inverse[cells] -= self._lift[cells] @ fields.transpose(0, 2, 1)
 

@@ -6,18 +6,15 @@ import numpy as np
 from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.diffusion.flux import net_supply
 from scfe_dolfinx.diffusion.forms import JUMP_FACETS
 from scfe_dolfinx.diffusion.majorant import liftings
-from scfe_dolfinx.diffusion.operator import accumulate
-from scfe_dolfinx.diffusion.residuals import (
-    OVERSTATEMENT,
-    boundary_inflow,
-    normal_fluxes,
-    residuals,
-)
+from scfe_dolfinx.diffusion.patch import OVERSTATEMENT
+from scfe_dolfinx.diffusion.residuals import patch_of, residuals
 from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.terms import accumulate
 from scfe_dolfinx.fem.space import element
-from scfe_dolfinx.mesh.faces import INTERIOR, NEUMANN, ROBIN
+from scfe_dolfinx.mesh.faces import INTERIOR, NATURAL
 from scfe_dolfinx.problem.load import Load
 
 
@@ -28,17 +25,12 @@ def published_indicators(space: Space, load: Load, y: Floats, U: Floats) -> Floa
     Neumann and Robin faces h_e |inflow - a grad U . n|_e^2. They come from the compiled UFL form.
     """
     scheme, faces = space.scheme, space.faces
-    forms, model = scheme.forms, scheme.model
-    a = space.project(model.a, y)
-    weight = model.initial.revolution(space.record.centroids())
-    data = {
-        forms.a: a,
-        forms.f: space.project(load.source, y),
-        forms.divisor: weight[:, None, None],
-    }
-    if model.c:
-        data[forms.c] = space.project(model.c, y)
-    functions = {symbol: space.function(symbol, own[..., 0]) for symbol, own in data.items()}
+    forms, operator = scheme.forms, scheme.operator
+    weight = faces.initial.revolution(space.record.centroids())
+    data = {forms.f: space.project(load.source, y), forms.divisor: weight[:, None, None]}
+    for symbol, term in zip(forms.coefficients, operator.cell_terms, strict=True):
+        data[symbol] = space.project(term.coefficient, y)
+    functions = {symbol: space.function(symbol, nodal[..., 0]) for symbol, nodal in data.items()}
     functions[forms.u] = fem.Function(space.V)
     functions[forms.u].x.array[:] = U[:, 0]
 
@@ -50,11 +42,13 @@ def published_indicators(space: Space, load: Load, y: Floats, U: Floats) -> Floa
     form = space.bind(forms.indicator, [Q], functions, interior_facet=facets)
     squares = fem.assemble_vector(form).array[Q.dofmap.list[:, 0]]
 
-    if np.any((faces.kind == NEUMANN) | (faces.kind == ROBIN)):
-        cells, rule = faces.quadrature((NEUMANN, ROBIN), slice(None), scheme.residual_degrees[1])
-        at, nodal = (np.arange(len(cells)), rule.sides), U[space.dofmap[cells]]
-        fluxes = normal_fluxes(space, cells, rule.geometry, a[cells], nodal)[at]
-        inflow = boundary_inflow(scheme, load, rule, nodal, y, y)[0]
+    cells, rule = faces.quadrature(NATURAL, slice(None), scheme.residual_degrees[1])
+    if len(cells):
+        at, patch = (np.arange(len(cells)), rule.sides), patch_of(space, U, cells, len(cells))
+        a = space.project(operator.diffusion.coefficient, y)
+        fluxes = operator.diffusion.normal_fluxes(patch, a[cells])[at]
+        inflow = net_supply(scheme, load, y, rule, patch.nodal)
+        inflow = inflow * faces.initial.revolution(rule.points.x)[:, :, None]
         sizes = rule.sizes * rule.geometry.face_diameters[at] / weight[cells]
         accumulate(squares, cells, sizes * ((fluxes - inflow)[:, :, 0] ** 2 @ rule.weights))
     return np.maximum(squares, 0)
@@ -69,6 +63,6 @@ def indicators_of(space: Space, load: Load, y: Floats, U: Floats) -> Floats:
 
 
 def weighted_liftings(space: Space, load: Load, y: Floats, U: Floats) -> Floats:
-    """Their part from the Dirichlet values that the functions miss."""
+    """The part of `indicators_of` that is due to the Dirichlet values which U misses."""
     misses = liftings(space.scheme, space.faces, load, y, space.dofmap, U, y)
     return OVERSTATEMENT * misses[: space.mesh.owned]

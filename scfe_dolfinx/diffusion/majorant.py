@@ -1,5 +1,6 @@
 """The cells' parts of the constant-free bound on the energy error (docs/error-bound.md)."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,20 +14,16 @@ from scfe_dolfinx.diffusion.flux import (
     face_rule,
     net_supply,
 )
-from scfe_dolfinx.diffusion.operator import DATA_DEGREE, Term, accumulate
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.expressions.factors import Columns, Extreme
 from scfe_dolfinx.fem.raviart_thomas import FluxField
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import Faces
 from scfe_dolfinx.mesh.quadrature import Quadrature
-from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.load import Load
 
-# The least value of a coefficient in a cell is taken on a lattice with this many divisions, which
-# keeps this share of the cell away from its faces.
-_LATTICE, _INSET = 4, 1e-6
 _LIFTING_DEGREE = 2  # How much richer than U the function is that takes the boundary values.
 # Where c or h is this faint beside the diffusion in a cell, the flux balances as if it were zero.
 # The mean imbalance is then rounding, which must not be divided by it.
@@ -34,9 +31,9 @@ _FAINT = 1e-14
 
 
 class _Split(NamedTuple):
-    """An imbalance r = level K + r', where K is c or h, and r' has the mean zero.
+    """An imbalance r = level K + r', where K is the sum of the sinks, and r' has mean zero.
 
-    A share of r' is an oscillation, which Poincaré's inequality bounds. The rest of r stays with K.
+    A share of r' is an oscillation, which Poincaré's inequality bounds. The sinks take the rest.
     """
 
     level: Floats
@@ -66,8 +63,8 @@ class Majorant:
     Attributes:
         defect: The squared norm of sigma - a grad U, weighted by 1 / a.
         oscillation: The imbalance that Poincaré's inequality bounds, not squared.
-        face_oscillation: Its part from Neumann and Robin faces.
-        imbalance: The rest of the imbalance, squared and weighted by 1 / c or 1 / h.
+        face_oscillation: The part of `oscillation` from Neumann and Robin faces.
+        imbalance: The imbalance that the sinks take, squared and weighted by 1 / c or 1 / h.
         lifting: The energy of the boundary values that U misses.
         energy: The squared norm of U.
     """
@@ -89,16 +86,15 @@ class Majorant:
         owned, dim = len(sigma.coefficients), scheme.dim
         self.defect, self.oscillation, self.imbalance, self.energy = np.zeros((4, owned, len(y)))
         self._in_cells = _Split(*np.zeros((2, owned, len(y))))
-        self._on_faces = _Split(
-            *np.zeros((2, owned * bool(scheme.operator.robin), dim + 1, len(y)))
-        )
+        face_sinks = scheme.operator.face_sinks
+        self._on_faces = _Split(*np.zeros((2, owned if face_sinks else 0, dim + 1, len(y))))
         self._measure_defect()
         if oscillates(scheme, load):
             degree = cell_rule_degree(scheme, load)
             for part in chunks(owned, len(simplex.quadrature(dim, degree)[1]) * max(len(y), 8)):
                 self._balance_cells(Quadrature.in_cells(faces.initial, faces.mesh, part, degree))
         in_cells = self.oscillation.copy()
-        if load.inflow.varies_in_cells or scheme.operator.robin:
+        if load.inflow.varies_in_cells or face_sinks:
             self._balance_faces(face_rule(scheme, faces, owned, load.inflow.inner_facets))
         self.face_oscillation = self.oscillation - in_cells
         largest: Columns = Extreme.LARGEST if for_all_y else y
@@ -109,51 +105,45 @@ class Majorant:
         return (np.sqrt(self.defect) + self.oscillation) ** 2 + self.imbalance + self.lifting
 
     def flux(self, term: Term, rule: Quadrature) -> Floats:
-        """What stands for K D u in a term, at a rule's points: (rows, q, m, K).
+        """A term's equilibrated flux, the approximation of K D u, at a rule: (rows, q, m, K).
 
-        With these for all terms, the load is in equilibrium up to the oscillation.
+        The fluxes of all terms together balance the load, up to the oscillation.
         """
         if term.of_gradient:
             return self._sigma.values(rule)
-        at = (rule.cells, rule.sides) if term.on_faces else rule.cells
-        level, share = (
-            part[at][:, None] for part in (self._on_faces if term.on_faces else self._in_cells)
-        )
-        residual = self._residual(rule)
-        kept = (1 - share) * residual + share * level * term.at(rule.points, self._least)
-        U = rule.values(self._scheme.degree, self._U[self._dofmap[rule.cells]])
-        return (term.at(rule.points, self._y) * U + kept)[:, :, None]
+        operator, (level, share) = self._scheme.operator, self._split_at(rule)
+        K = term.at(rule.points, self._least)
+        total = operator.absorption(rule, self._least)
+        # Sinks in one place divide the imbalance in proportion to their coefficients.
+        portion = np.full_like(total, 1 / len(operator.sinks_at(rule)))
+        np.divide(K, total, out=portion, where=total > 0)
+        taken = portion * (1 - share) * self._residual(rule) + share * level * K
+        nodal = self._U[self._dofmap[rule.cells]]
+        return term.flux(rule, self._scheme.degree, nodal, self._y) + taken[:, :, None]
 
     def oscillating(self, rule: Quadrature) -> Floats:
         """The part of the imbalance in cells that `oscillation` bounds, (rows, q, K)."""
-        level, share = (part[rule.cells][:, None] for part in self._in_cells)
-        residual, reaction = self._residual(rule), self._scheme.operator.reaction
-        if reaction:
-            residual = residual - level * reaction.at(rule.points, self._least)
-        return share * residual
+        level, share = self._split_at(rule)
+        K = self._scheme.operator.absorption(rule, self._least)
+        return share * (self._residual(rule) - level * K)
+
+    def _split_at(self, rule: Quadrature) -> _Split:
+        """The split in the cells or on the faces of a rule, with arrays (rows, 1, K)."""
+        if rule.sides is None:
+            return _Split(*(part[rule.cells, None] for part in self._in_cells))
+        return _Split(*(part[rule.cells, rule.sides, None] for part in self._on_faces))
 
     def _measure_defect(self) -> None:
-        scheme, faces, y = self._scheme, self._faces, self._y
-        operator, p, imposed = scheme.operator, scheme.degree, self._load.imposed_flux
-        extra = DATA_DEGREE // 2 if imposed and imposed.varies_in_cells else 0
+        scheme, y = self._scheme, self._y
         size = simplex.quadrature(scheme.dim, 2 * scheme.flux_degree + 2)[0].size
         for part in chunks(len(self.defect), 2 * size * max(len(y), 4)):
             nodal = self._U[self._dofmap[part]]
-            for term in operator.terms:
-                # The fluxes have one degree more than the gradients.
-                degree = scheme.flux_degree + 1 + extra if term.of_gradient else p
-                rows, rule = term.quadrature(faces, part, degree)
-                field = term.field(rule, p, nodal[rows])
-                if term.of_gradient:
-                    a = term.at(rule.points, y)
-                    misfit = self._sigma.values(rule) - tensors.times(a, field)
-                    if imposed:
-                        misfit += imposed.at(rule.points, y)
-                    self.defect[part] = rule.integral(term.misfit_density(a, misfit))
-                    density = tensors.quadratic(a, field)
-                else:
-                    density = operator.energy_density(term, rule.points, field, y, self._load)
-                accumulate(self.energy[part], rows, rule.integral(density))
+            for term in scheme.operator.terms:
+                defect, energy = term.defects_and_energies(
+                    self._faces, part, scheme.degree, nodal, y, self._load, self._sigma
+                )
+                self.defect[part] += defect
+                self.energy[part] += energy
 
     def _residual(self, rule: Quadrature) -> Floats:
         """The imbalance: f + div sigma - c U in cells, and g - h U - sigma . n on faces."""
@@ -167,91 +157,62 @@ class Majorant:
             outward[inner] = carried(self._scheme, rule, supply)[inner]
         return supply - outward
 
+    def _diameters(self, rule: Quadrature) -> Floats:
+        return self._scheme.operator.diffusion.diameters(rule.mesh, rule.cells, self._least)
+
     def _balance_cells(self, rule: Quadrature) -> None:
-        reaction, least = self._scheme.operator.reaction, None
-        if reaction:
-            least = _least(reaction, rule.mesh, rule.cells, self._least)[:, 0]
-        constant = diameters(self._scheme, rule.mesh, rule.cells, self._least) / np.pi
-        split = self._balance(rule, self._residual(rule), slice(None), reaction, constant, least)
+        (split,) = self._balance(rule, self._diameters(rule) / np.pi, [slice(None)])
         self._in_cells.level[rule.cells], self._in_cells.share[rule.cells] = split
 
     def _balance_faces(self, rule: Quadrature) -> None:
-        """By the trace identity on a simplex, to which the weight r adds one dimension."""
-        dim, robin = self._scheme.dim, self._scheme.operator.robin
+        dim = self._scheme.dim
+        # From the trace identity on a simplex, to which the weight r adds one dimension.
         factor = (dim + rule.axisymmetric) / (dim * np.pi**2) + 2 / (dim * np.pi)
-        trace = np.sqrt(factor * rule.sizes / rule.geometry.volume)[:, None] * diameters(
-            self._scheme, rule.mesh, rule.cells, self._least
-        )
-        least = robin.at(rule.points, self._least).min(axis=1) if robin else None
-        residual = self._residual(rule)
-        for side in range(dim + 1):  # One at a time, as a cell's faces share its defect.
-            rows = np.flatnonzero(rule.sides == side)
-            split = self._balance(rule, residual, rows, robin, trace, least)
-            if robin:
+        trace = np.sqrt(factor * rule.sizes / rule.geometry.volume)[:, None] * self._diameters(rule)
+        by_side = [np.flatnonzero(rule.sides == side) for side in range(dim + 1)]
+        splits = self._balance(rule, trace, by_side)
+        if self._scheme.operator.face_sinks:
+            for side, (rows, split) in enumerate(zip(by_side, splits, strict=True)):
                 at = np.asarray(rule.cells)[rows], side
                 self._on_faces.level[at], self._on_faces.share[at] = split
 
     def _balance(
-        self,
-        rule: Quadrature,
-        residual: Floats,
-        rows: Ints | slice,
-        term: Term | None,
-        constant: Floats,
-        least: Floats | None,
-    ) -> _Split:
-        """Add the imbalance in some rows of a rule to the bound, split so that it adds least.
+        self, rule: Quadrature, constant: Floats, groups: Sequence[Ints | slice]
+    ) -> list[_Split]:
+        """Add the imbalance at a rule to the bound, and return its split for each group of rows.
 
-        `constant` is that of Poincaré's inequality, and `least` the least value of the term's K.
+        `constant` is that of Poincaré's inequality, (rows, K). No cell may come twice in a group,
+        as the best split of a face depends on what the cell's other faces have added.
         """
-        cells = rule.cells if isinstance(rule.cells, slice) else rule.cells[rows]
-        level = np.zeros((len(rule), len(self._y)))
-        if term:
-            K = term.at(rule.points, self._least)
-            total, capacity = rule.integral(residual), rule.integral(K)
-            felt = capacity * constant**2 > _FAINT * rule.measure.sum(axis=1, keepdims=True)
-            np.divide(total, capacity, out=level, where=felt)
+        operator, residual = self._scheme.operator, self._residual(rule)
+        level, total, least = np.zeros((3, len(rule), len(self._y)))
+        if sinks := operator.sinks_at(rule):
+            K = operator.absorption(rule, self._least)
+            total, uptake = rule.integral(residual), rule.integral(K)
+            felt = uptake * constant**2 > _FAINT * rule.measure.sum(axis=1, keepdims=True)
+            np.divide(total, uptake, out=level, where=felt)
             residual = residual - level[:, None] * K
-            self.imbalance[cells] += (level * total)[rows]
-        size = np.sqrt(rule.integral(residual**2))[rows]
-        by_gradient, share = constant[rows] * size, np.ones_like(size)
-        if least is not None:
-            # Minimise (D + s P)^2 + (1 - s)^2 Q^2, where P = constant size, Q^2 = size^2 / least.
-            D, ratio = (
-                np.sqrt(self.defect[cells]) + self.oscillation[cells],
-                (constant * least)[rows],
-            )
-            share = 1 - ratio * (by_gradient + D) / np.maximum(
-                size * (1 + ratio * constant[rows]), 1e-150
-            )
-            share = np.maximum(share, 0)
-            rest = ((1 - share) * size) ** 2
-            self.imbalance[cells] += np.divide(rest, least[rows], out=rest, where=rest > 0)
-        self.oscillation[cells] += share * by_gradient
-        return _Split(level[rows], share)
+            least = sum((term.least(rule, self._least) for term in sinks), least)
+        sizes, splits = np.sqrt(rule.integral(residual**2)), []
+        for rows in groups:
+            cells = rule.cells if isinstance(rule.cells, slice) else rule.cells[rows]
+            size, share = sizes[rows], np.ones_like(sizes[rows])
+            if sinks:
+                before = np.sqrt(self.defect[cells]) + self.oscillation[cells]
+                share = _best_share(before, size, constant[rows], least[rows])
+                rest = ((1 - share) * size) ** 2
+                np.divide(rest, least[rows], out=rest, where=rest > 0)
+                self.imbalance[cells] += (level * total)[rows] + rest
+            self.oscillation[cells] += share * constant[rows] * size
+            splits.append(_Split(level[rows], share))
+        return splits
 
 
-def diameters(scheme: Scheme, mesh: MeshRecord, cells: Ints | slice, y: Columns) -> Floats:
-    """The diameters (cells, K) in the metric of the largest 1 / a on each cell.
-
-    Poincaré's constant in the energy norm is that over pi, also with the weight r.
-    """
-    least, geometry = _least(scheme.operator.diffusion, mesh, cells, y), mesh.geometry(cells)
-    if not tensors.is_matrix(least):
-        return geometry.diameter[:, None] / np.sqrt(least[:, 0])
-    edges = geometry.all_edges()[..., None]
-    return np.sqrt(tensors.quadratic(tensors.inverse(least), edges).max(axis=1))
-
-
-def _least(term: Term, mesh: MeshRecord, cells: Ints | slice, y: Columns) -> Floats:
-    """A value below a term's coefficient in each cell, as that at one point."""
-    varies = term.coefficient.varies_in_cells
-    X = (
-        simplex.lattice(mesh.dim, _LATTICE, _INSET)
-        if varies
-        else simplex.quadrature(mesh.dim, 0)[0]
-    )
-    return tensors.below_all(term.at(mesh.places(cells, X), y))
+def _best_share(before: Floats, size: Floats, constant: Floats, least: Floats) -> Floats:
+    """The s >= 0 that minimises (before + s constant size)^2 + (1 - s)^2 size^2 / least."""
+    ratio = constant * least
+    denominator = np.maximum(size * (1 + ratio * constant), 1e-150)
+    return np.maximum(1 - ratio * (constant * size + before) / denominator, 0)
 
 
 def boundary_oscillations(space: Space, load: Load, y: Floats) -> Floats:
@@ -285,11 +246,11 @@ def liftings(
     table = simplex.shape_values(scheme.degree, simplex.lagrange(scheme.dim, richer).points)
     near, rows = np.unique(cells, return_inverse=True)
     for part in chunks(len(near), 2 * scheme.dim * len(table) * max(len(y), 8)):
-        own = slice(*np.searchsorted(rows, [part.start, part.stop]))
-        at = rows[own] - part.start, nodes[own]
+        in_part = slice(*np.searchsorted(rows, [part.start, part.stop]))
+        at = rows[in_part] - part.start, nodes[in_part]
         values = table @ U[dofmap[near[part]]]
         misses = np.zeros_like(values)
-        misses[at] = g[own] - values[at]
+        misses[at] = g[in_part] - values[at]
         arguments = faces, near[part], richer, misses, weights
         energy[near[part]] = scheme.operator.energies(*arguments, extra=0)
     return energy

@@ -1,20 +1,17 @@
 """What all meshes of a run share: the operator, the degrees, and the compiled forms."""
 
 import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Ints
 from scfe_dolfinx.data import samples
-from scfe_dolfinx.data.datum import Datum
 from scfe_dolfinx.diffusion.forms import compiled_forms
-from scfe_dolfinx.diffusion.operator import DATA_DEGREE, Operator
-from scfe_dolfinx.expressions.factors import Columns
+from scfe_dolfinx.diffusion.operator import Operator
+from scfe_dolfinx.diffusion.projection import Projection
 from scfe_dolfinx.fem.petsc_options import PetscOptions
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.problem.forcing import Forcing
 from scfe_dolfinx.problem.model import Model
@@ -23,8 +20,9 @@ from scfe_dolfinx.problem.model import Model
 # its shortest. Past each of these elongations the flux gains a degree, which makes that rest small.
 # The halves of a square have the elongation 2, and tetrahedra from a mesh generator up to 3.
 _ELONGATIONS = 4, 50
-_MAX_FLUX_DEGREE = {2: 5, 3: 4}
-_FLAT, _MANY = 20, 0.1  # The elongation of a flat cell, and the share of cells that counts as many.
+_MAX_FLUX_DEGREE = {2: 5, 3: 4}  # By dimension. Higher degrees take too much memory.
+_FLAT_ELONGATION = 20  # A cell is flat if its diameter is more than so many times its height.
+_MANY_CELLS = 0.1  # This share of flat cells is enough to slow multigrid and to spoil a flux.
 
 
 class Scheme:
@@ -35,9 +33,9 @@ class Scheme:
     is to them a plane one whose data hold the factor 2 pi r.
 
     Attributes:
-        duals: The problems that are solved beside the model's own.
+        duals: The dual problems, which are solved beside the primal one.
         tolerance: The relative tolerance of iterative solves.
-        data_degree: The degree of those polynomials.
+        projection: The projection of the data.
         residual_degrees: The degrees of the rules for the squared residual in cells and on faces.
         has_flat_cells: Whether many cells are flat, as in a thin layer.
         flux_degree: The Raviart-Thomas degree of equilibrated fluxes.
@@ -56,54 +54,40 @@ class Scheme:
         self.model, self.degree, self.dim = model, degree, model.initial.dim
         self.tolerance, self.petsc_options = tolerance, petsc_options or PetscOptions()
         self.operator = operator = Operator(model)
-        p, radial = degree, int(model.initial.axisymmetric)
-        data = [d for dual in duals for d in (dual.load.source, dual.load.imposed_flux) if d]
-        if model.c.varies_in_cells:
-            k, rule = 2 * p, 2 * p + max(2 * p, DATA_DEGREE) + radial
-        elif any(datum.varies_in_cells for datum in (model.a, model.f, *data)):
-            k, rule = max(2 * p - 2, 2), max(4 * p - 4, 2 * p + 2) + radial
-        else:
-            k, rule = radial, 2 * radial
-        self.data_degree, self._rule_degree = k, rule
-        in_cells = k + (p if operator.reaction else max(p - 2, 0))
-        on_faces = k + (p if operator.robin else p - 1)
-        self.residual_degrees = 2 * min(in_cells, p + 1), 2 * min(on_faces, p + 1)
+        self.projection = _projection(model, operator, degree, duals)
+        k, p = self.projection.degree, degree
+        degrees = [term.residual_degrees(p) for term in operator.terms]
+        in_cells, on_faces = np.max(degrees, axis=0).tolist()
+        self.residual_degrees = 2 * min(k + in_cells, p + 1), 2 * min(k + on_faces, p + 1)
         geometry = model.initial.geometry()
-        flat = geometry.diameter > _FLAT * geometry.heights.min(axis=1)
-        self.has_flat_cells = bool(flat.mean() > _MANY)
-        self.flux_degree = _flux_degree(model, degree)
-        if self.has_flat_cells and np.sum(_skewness(geometry, flat) > _FLAT) > _MANY * len(flat):
+        flat = geometry.diameter > _FLAT_ELONGATION * geometry.heights.min(axis=1)
+        self.has_flat_cells = bool(flat.mean() > _MANY_CELLS)
+        self.flux_degree = _flux_degree(model, operator, degree)
+        if self.has_flat_cells and _has_slivers(geometry, flat):
             # A sliver turns a flux across it into one along it, unless that has a degree to spare.
             self.flux_degree = max(self.flux_degree, min(degree + 1, _MAX_FLUX_DEGREE[self.dim]))
         self.forms = compiled_forms(operator, comm, self.dim, p, k, self.residual_degrees)
 
-    def project(self, datum: Datum, mesh: MeshRecord, cells: Ints | slice, y: Columns) -> Floats:
-        """A datum's projection as nodal values, (cells, basis, *shape, K)."""
-        points = mesh.places(cells, simplex.quadrature(self.dim, self._rule_degree)[0])
-        values = datum.at(points, y)
-        if not self.data_degree:
-            return values
-        flat = values.reshape(*values.shape[:2], len(y) * len(datum.components))
-        if self.model.initial.axisymmetric:
-            flat = flat * self.model.initial.revolution(points.x)[:, :, None]
-        nodal = simplex.projection(self.dim, self.data_degree, self._rule_degree) @ flat
-        return nodal.reshape(*nodal.shape[:2], *values.shape[2:])
 
-    def values(self, nodal: Floats, X: Floats) -> Floats:
-        """What `project` returns, at reference points (q, d) or (cells, q, d)."""
-        return _combined(simplex.shape_values(self.data_degree, X), nodal)
-
-    def mean(self, nodal: Floats) -> Floats:
-        """Its mean in each cell, as the value at one point: (cells, 1, ..., K)."""
-        X, weights = simplex.quadrature(self.dim, self._rule_degree)
-        return _combined(weights[None] @ simplex.shape_values(self.data_degree, X), nodal)
+def _projection(
+    model: Model, operator: Operator, degree: int, duals: Sequence[Forcing]
+) -> Projection:
+    """The projection of the least degree that serves all terms and loads."""
+    needs = [t.projection_degrees(degree) for t in operator.terms if t.coefficient.varies_in_cells]
+    of_duals = (datum for dual in duals for datum in (dual.load.source, dual.load.imposed_flux))
+    if any(datum and datum.varies_in_cells for datum in (model.f, *of_duals)):
+        needs.append(operator.diffusion.projection_degrees(degree))
+    k, rule = np.max([(0, 0), *needs], axis=0).tolist()
+    if model.initial.axisymmetric:  # The data then hold the factor r.
+        k, rule = max(k, 1), max(rule + 1, 2)
+    return Projection(model.initial, k, rule)
 
 
-def _flux_degree(model: Model, degree: int) -> int:
-    """That of the solution, or more if such a flux cannot balance the load exactly."""
+def _flux_degree(model: Model, operator: Operator, degree: int) -> int:
+    """The degree of the solution, or more if such a flux cannot balance the load exactly."""
     initial, load = model.initial, model.load
-    in_cells = bool(load.source.varies_in_cells or model.c or initial.axisymmetric)
-    if not (in_cells or load.inflow.varies_in_cells or model.h):
+    in_cells = bool(load.source.varies_in_cells or operator.cell_sinks or initial.axisymmetric)
+    if not (in_cells or load.inflow.varies_in_cells or operator.face_sinks):
         return degree
     geometry = initial.geometry()
     volumes = geometry.volume
@@ -116,14 +100,13 @@ def _flux_degree(model: Model, degree: int) -> int:
     return max(degree, min(degree + max(int(gained), in_cells), _MAX_FLUX_DEGREE[initial.dim]))
 
 
-def _skewness(geometry: simplex.Simplices, cells: Ints) -> Floats:
-    """One over the largest volume that the directions of d edges span. It is 1 for a cut box."""
-    edges = simplex.Simplices(geometry.vertices[cells]).all_edges()
+def _has_slivers(geometry: simplex.Simplices, flat: Ints) -> bool:
+    """Whether many cells are flat and also skew: any d of their edges are nearly dependent.
+
+    The directions of d edges span the volume 1 in a cell that was cut from a box.
+    """
+    edges = simplex.Simplices(geometry.vertices[flat]).all_edges()
     edges /= np.linalg.norm(edges, axis=2, keepdims=True)
     choices = itertools.combinations(range(edges.shape[1]), geometry.dim)
-    return 1 / np.max([np.abs(np.linalg.det(edges[:, own])) for own in choices], axis=0)
-
-
-def _combined(table: Floats, nodal: Floats) -> Floats:
-    values = table @ nodal.reshape(*nodal.shape[:2], math.prod(nodal.shape[2:]))
-    return values.reshape(*values.shape[:2], *nodal.shape[2:])
+    spans = np.max([np.abs(np.linalg.det(edges[:, chosen])) for chosen in choices], axis=0)
+    return bool(np.sum(1 / spans > _FLAT_ELONGATION) > _MANY_CELLS * len(flat))

@@ -1,7 +1,9 @@
 """The diffusion equation on a live mesh: assembly by DOLFINx, and solves by PETSc."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
@@ -11,15 +13,16 @@ from dolfinx import fem
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.data.datum import Datum, FacetDatum
+from scfe_dolfinx.data.base import Data
+from scfe_dolfinx.data.datum import FacetDatum
 from scfe_dolfinx.diffusion.flux import Equilibration
-from scfe_dolfinx.diffusion.operator import DATA_DEGREE, FACE_DATA_DEGREE
 from scfe_dolfinx.diffusion.scheme import Scheme
-from scfe_dolfinx.expressions.factors import Columns
+from scfe_dolfinx.diffusion.terms import DATA_DEGREE, FACE_DATA_DEGREE
+from scfe_dolfinx.expressions.factors import Columns, Factors
 from scfe_dolfinx.fem.linear import LinearSolver, Numbering
 from scfe_dolfinx.fem.space import LagrangeSpace, assign
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN, Faces
+from scfe_dolfinx.mesh.faces import DIRICHLET, NATURAL, Faces
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.quadrature import Quadrature
@@ -32,7 +35,28 @@ DIRECT_DOFS = {2: 1_000_000, 3: 15_000}
 _DIRECT_IF_FLAT = 300_000
 # Past this many dofs, the solver and the fluxes take turns, to keep the peak of memory down.
 _BOTH_FACTORS = 150_000
-_LOADS = 16  # So many loads for one matrix are projected and held at once.
+_LOADS_AT_ONCE = 16  # So many loads for one matrix are projected and held at once.
+
+
+class NormShift(NamedTuple):
+    """What a term's origin w adds to the squared norm of u: (K w, w) - 2 (K w, u).
+
+    Attributes:
+        factors: The factors of K w.
+        vectors: For each of them its part of K w against the basis, (dofs, factors).
+        square_factors: The factors of K w^2.
+        integrals: For each of them the integral of its part of K w^2, over all ranks.
+    """
+
+    factors: Factors
+    vectors: Floats
+    square_factors: Factors
+    integrals: Floats
+
+    def __call__(self, y: Floats, projected: Floats, c: Floats) -> Floats:
+        """The shift at each y for the functions `basis @ c.T`, given `vectors.T @ basis`."""
+        linear = np.einsum("mr,mr->m", self.factors(y) @ projected, c)
+        return self.square_factors(y) @ self.integrals - 2 * linear
 
 
 class Space(LagrangeSpace):
@@ -48,16 +72,15 @@ class Space(LagrangeSpace):
     def __init__(self, scheme: Scheme, mesh: LiveMesh) -> None:
         super().__init__(mesh, scheme.degree)
         self.scheme = scheme
-        self.direct = self.size <= max(
-            DIRECT_DOFS[scheme.dim], _DIRECT_IF_FLAT * scheme.has_flat_cells
-        )
-        self._projected: dict[Datum, tuple[Floats, Floats]] = {}
+        most = DIRECT_DOFS[scheme.dim]
+        self.direct = self.size <= (max(most, _DIRECT_IF_FLAT) if scheme.has_flat_cells else most)
+        self._projected: dict[Data, tuple[Floats, Floats]] = {}
         self._equilibration: tuple[bytes | None, Equilibration] | None = None
         forms = scheme.forms
-        self._a, self._scalar = self.function(forms.a), self.function(forms.f)
-        data = {forms.a: self._a, forms.c: self._scalar}
-        self._stiffness = self.bind(forms.stiffness, [self.V] * 2, data)
-        self._load = self.bind(forms.load, [self.V], {forms.f: self._scalar})
+        self._coefficients = {symbol: self.function(symbol) for symbol in forms.coefficients}
+        self._source = self.function(forms.f)
+        self._stiffness = self.bind(forms.stiffness, [self.V] * 2, self._coefficients)
+        self._load = self.bind(forms.load, [self.V], {forms.f: self._source})
         self._assembled = fem.create_matrix(self._stiffness)
         # DOLFINx adds the columns that other ranks would send to this one's rows.
         count, columns = len(self.numbering.numbers), self._assembled.indices
@@ -115,35 +138,35 @@ class Space(LagrangeSpace):
         settings = self.scheme.dim, self.direct, self.scheme.tolerance, self.scheme.petsc_options
         return LinearSolver(self.numbering, self._rows, self._columns, self.fixed, *settings)
 
-    def project(self, datum: Datum, y: Columns) -> Floats:
-        """`Scheme.project` on all cells. The indicators reuse what the solve has projected."""
+    def project(self, datum: Data, y: Columns) -> Floats:
+        """A datum's projection on all cells. For one row of y it is kept, for the indicators."""
         single = y if isinstance(y, np.ndarray) and len(y) == 1 else None
         known = self._projected.get(datum)
         if known and single is not None and np.array_equal(known[0], single):
             return known[1]
-        basis = simplex.lagrange(self.scheme.dim, self.scheme.data_degree).dim
+        projection = self.scheme.projection
+        basis = simplex.lagrange(self.scheme.dim, projection.degree).dim
         nodal = np.empty((len(self.record), basis, *datum.shape, len(y)))
-        for part in chunks(len(nodal), 2 * basis * len(datum.components) * max(len(y), 8)):
-            nodal[part] = self.scheme.project(datum, self.record, part, y)
+        for part in chunks(len(nodal), 2 * basis * math.prod(datum.shape) * max(len(y), 8)):
+            nodal[part] = projection(datum, self.record, part, y)
         if single is not None:
             self._projected[datum] = single, nodal
         return nodal
 
     def stiffness(self, y: Columns) -> list[Floats]:
         """For each column, the entries of the operator's matrix."""
-        model, operator, matrices = self.scheme.model, self.scheme.operator, []
-        a = self.project(model.a, y)
-        c = self.project(model.c, y) if operator.reaction else None
+        operator, matrices = self.scheme.operator, []
+        projected = [self.project(term.coefficient, y) for term in operator.cell_terms]
         for k in range(len(y)):
             stopping.check(self.comm)
-            assign(self._a, a[..., k])
-            if c is not None:
-                assign(self._scalar, c[..., k])
+            for function, nodal in zip(self._coefficients.values(), projected, strict=True):
+                assign(function, nodal[..., k])
             self._assembled.data[:] = 0
             fem.assemble_matrix(self._assembled, self._stiffness)
             matrices.append(np.array(self._assembled.data[self._kept]))
-        if operator.robin:
-            self._add_face_mass(model.h, y, matrices)
+        for term in operator.face_sinks:
+            if on_faces := term.face_matrices(self.faces, slice(self.mesh.owned), self.degree, y):
+                self._add_cell_matrices(matrices, *on_faces)
         return matrices
 
     def matrix(self, entries: Floats | Ints) -> scipy.sparse.csr_array:
@@ -155,11 +178,11 @@ class Space(LagrangeSpace):
         """The load vectors, (dofs, K)."""
         loads, f = self.face_loads(load.inflow, y), self.project(load.source, y)
         for k in range(len(y)):
-            assign(self._scalar, f[..., k])
+            assign(self._source, f[..., k])
             loads[:, k] += fem.assemble_vector(self._load).array
         if load.imposed_flux:
             scheme, width = self.scheme, 16 * self.dofmap.shape[1] * max(len(y), 4)
-            degree = scheme.degree + DATA_DEGREE * load.imposed_flux.varies_in_cells
+            degree = scheme.degree + (DATA_DEGREE if load.imposed_flux.varies_in_cells else 0)
             for part in chunks(self.mesh.owned, width):
                 rule = Quadrature.in_cells(self.faces.initial, self.record, part, degree)
                 flux = load.imposed_flux.at(rule.points, y) * rule.measure[:, :, None, None]
@@ -171,7 +194,10 @@ class Space(LagrangeSpace):
         """The integrals (dofs, K) of a datum on faces against the basis."""
         loads = np.zeros((len(self.numbering.numbers), len(y)))
         if datum:
-            rule = self._face_rule(NEUMANN, ROBIN, DIRICHLET, inner=datum.inner_facets)
+            kinds, degree = (*NATURAL, DIRICHLET), 2 * self.degree + FACE_DATA_DEGREE
+            rule = self.faces.quadrature(kinds, slice(self.mesh.owned), degree, datum.inner_facets)[
+                1
+            ]
             tests = simplex.shape_values(self.scheme.degree, rule.X) * rule.measure[:, :, None]
             local = tests.transpose(0, 2, 1) @ datum.at(rule.points, y)
             np.add.at(loads, self.dofmap[rule.cells], local)
@@ -200,27 +226,30 @@ class Space(LagrangeSpace):
     def _systems(
         self, load: Load, y: Columns, entries: Floats | None
     ) -> Iterator[tuple[slice, Floats, Floats]]:
-        """Some columns, their common matrix and their loads. Many are summed from the terms."""
+        """Columns of y that share a matrix, with its entries and their load vectors.
+
+        If there are more columns than factors, both are summed from one part for each factor.
+        """
         operator = self.scheme.operator
         if len(y) == 1:
             entries = self.stiffness(y)[0] if entries is None else entries
             yield slice(None), entries, self.loads(load, y)
             return
         assert isinstance(y, np.ndarray)
-        terms = vectors = None
+        matrices = vectors = None
         if operator.separable and operator.directions and len(operator.factors) < len(y):
-            terms = np.array(self.stiffness(operator.factors.terms))
+            matrices = np.array(self.stiffness(operator.factors.terms))
         if load.separable and len(load.factors) < len(y):
             vectors = self.loads(load, load.factors.terms)
-        step = 1 if operator.directions else _LOADS
+        step = 1 if operator.directions else _LOADS_AT_ONCE
         for part in (slice(k, k + step) for k in range(0, len(y), step)):
             rows = y[part]
-            if terms is not None:
-                entries = operator.factors(rows[:1])[0] @ terms
+            if matrices is not None:
+                entries = operator.factors(rows[:1])[0] @ matrices
             elif entries is None or operator.directions:
                 entries = self.stiffness(rows[:1])[0]
-            own = self.loads(load, rows) if vectors is None else vectors @ load.factors(rows).T
-            yield part, entries, own
+            loads = self.loads(load, rows) if vectors is None else vectors @ load.factors(rows).T
+            yield part, entries, loads
 
     def norms(self, load: Load, y: Floats, U: Floats) -> Floats:
         """The norm of each column of U as a solution, at its row of y, by a cheap rule."""
@@ -230,24 +259,28 @@ class Space(LagrangeSpace):
             squares += scheme.operator.energies(*arguments, extra=0).sum(axis=0)
         return np.sqrt(allreduce(self.comm, squares))
 
+    def norm_shifts(self, load: Load) -> list[NormShift]:
+        """What turns the energy u . A u of a load's solution into its squared norm. Collective."""
+        shifts = []
+        for term in self.scheme.operator.terms:
+            origin, flux = term.origin(load), term.origin_flux(load)
+            if origin and flux:
+                square = flux.times(origin, self.scheme.model.scope)
+                vectors, squares = (self.face_loads(d, d.factors.terms) for d in (flux, square))
+                integrals = allreduce(self.comm, squares.sum(axis=0))
+                shifts.append(NormShift(flux.factors, vectors, square.factors, integrals))
+        return shifts
+
     @cached_property
     def _dirichlet_nodes(self) -> tuple[Ints, Ints, QuadraturePoints]:
         return self.scheme.model.boundary.dirichlet_nodes(self.record, self.scheme.degree)
 
-    def _face_rule(self, *kinds: int, inner: Ints | None = None) -> Quadrature:
-        degree = 2 * self.scheme.degree + FACE_DATA_DEGREE
-        return self.faces.quadrature(kinds, slice(self.mesh.owned), degree, inner)[1]
-
-    def _add_face_mass(self, h: FacetDatum, y: Columns, matrices: list[Floats]) -> None:
-        """Add the Robin term. A form would need h in cells, and a cell's faces may differ in it."""
-        rule = self._face_rule(ROBIN)
-        if not len(rule):
-            return
-        table, dofs = simplex.shape_values(self.scheme.degree, rule.X), self.dofmap[rule.cells]
+    def _add_cell_matrices(
+        self, matrices: list[Floats], cells: Ints, additions: Iterable[Floats]
+    ) -> None:
+        """Add to the entries of each matrix some local ones, (cells, basis, basis)."""
+        dofs = self.dofmap[cells]
         rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
-        numbered = self.matrix(np.arange(len(self._columns)))
-        positions = numbered[rows.ravel(), columns.ravel()]
-        weights = h.at(rule.points, y) * rule.measure[:, :, None]
-        for k, entries in enumerate(matrices):
-            local = table.transpose(0, 2, 1) @ (weights[:, :, k, None] * table)
+        positions = self.matrix(np.arange(len(self._columns)))[rows.ravel(), columns.ravel()]
+        for entries, local in zip(matrices, additions, strict=True):
             np.add.at(entries, positions, local.ravel())

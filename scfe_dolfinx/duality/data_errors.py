@@ -9,26 +9,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.diffusion.duals import PRIMAL, Dual
-from scfe_dolfinx.diffusion.flux import net_supply
-from scfe_dolfinx.diffusion.operator import DATA_DEGREE, FACE_DATA_DEGREE, accumulate
+from scfe_dolfinx.diffusion.flux import net_supply, supply_varies
 from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.terms import DATA_DEGREE, FACE_DATA_DEGREE, accumulate
 from scfe_dolfinx.duality.solutions import Solutions
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN
+from scfe_dolfinx.mesh.faces import DIRICHLET, NATURAL
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import allreduce
 
-_MARGIN = 2  # They are measured at only a few extreme values of y.
+_MARGIN = 2  # A safety factor, as the errors are measured at only a few extreme values of y.
 _ROUNDING = 4e-15  # Of each product in A(u, z), with room for the sums behind the matrix.
 
 
 class DataError(NamedTuple):
-    """The size of those errors, the part that is rounding, and where the rest arises.
+    """The error of a quantity from quadrature, rounding, and data that the space cannot hold.
 
-    `of_interpolants` is the part that better stand-ins for the data would remove.
+    Attributes:
+        size: The whole of that error.
+        rounding: The part that is rounding.
+        indicators: Each owned cell's part of the rest.
+        of_interpolants: The part that better empirical interpolants of the data would remove.
     """
 
     size: float
@@ -38,9 +41,12 @@ class DataError(NamedTuple):
 
 
 class DataErrors:
-    """Computes corrected values again at some rows of y, by richer rules. Collective.
+    """Estimates each `DataError` by integrating the quantity again by richer rules. Collective.
 
-    `summary` turns sizes at those rows into one.
+    Args:
+        solutions: The primal and the dual solutions.
+        y: The parameter values at which to compare.
+        summary: Turns the errors at those values into one number.
     """
 
     def __init__(self, solutions: Solutions, y: Floats, summary: Callable[[Floats], float]) -> None:
@@ -48,37 +54,40 @@ class DataErrors:
         self._solutions, self._y = solutions, y
         space, model, operator = solutions.space, solutions.model, solutions.primal.operator
         self._U = U = solutions.functions(PRIMAL, y)
-        data = model.a, model.c, model.h, model.load.source, model.load.inflow
-        self._residuals, self._doubts = _residuals(space, y, U, 2 * DATA_DEGREE), None
+        data = *model.operator_data, model.load.source, model.load.inflow
+        self._residuals, self._quadrature_errors = _residuals(space, y, U, 2 * DATA_DEGREE), None
         if any(datum.varies_in_cells for datum in data):
-            self._doubts = self._residuals - _residuals(space, y, U, DATA_DEGREE)
+            self._quadrature_errors = self._residuals - _residuals(space, y, U, DATA_DEGREE)
         matrices = (space.matrix(abs(operator.at(row))) for row in y[:, None])
         self._sizes = np.column_stack([A @ abs(u) for A, u in zip(matrices, U.T, strict=True)])
 
     def of(self, name: str) -> DataError:
-        """Those of a quantity with a dual."""
+        """The data error of a quantity that has a dual problem."""
         solutions, y, dual = self._solutions, self._y, self._solutions.duals.bounded[name]
         space, leading = solutions.space, solutions.functions(dual.leader, y)
         Z = dual.ratio(y) * leading + dual.forcing.level(y)
         nodal = Z[space.dofmap[: space.mesh.owned]]
-        doubts, missed = np.zeros((2, len(nodal), len(y)))
-        if self._doubts is not None:
-            doubts = np.abs(np.einsum("cbk,cbk->ck", self._doubts, nodal))
+        by_rules, missed = np.zeros((2, len(nodal), len(y)))
+        if self._quadrature_errors is not None:
+            by_rules = np.abs(np.einsum("cbk,cbk->ck", self._quadrature_errors, nodal))
         if solutions.model.load.dirichlet.varies_in_cells:
             missed = self._missed(dual, leading)
         data = space.local(self._U + solutions.model.level(y))
         value = solutions.rule(name)[0].richer()(data, y, np.eye(len(y)))[0]
         value += np.einsum("cbk,cbk->k", self._residuals, nodal)
         squares = np.sum((Z * self._sizes) ** 2, axis=0)
-        value, doubt, miss, squares = allreduce(
-            space.comm, [value, doubts.sum(axis=0), missed.sum(axis=0), squares]
+        value, of_rules, miss, squares = allreduce(
+            space.comm, [value, by_rules.sum(axis=0), missed.sum(axis=0), squares]
         )
         summary, change = self._summary, abs(value - solutions.values(name, y))
-        size = _MARGIN * summary(change + abs(miss)) + summary(doubt)
-        rounding, indicators = _ROUNDING * summary(np.sqrt(squares)), (doubts + abs(missed)).sum(1)
+        size = _MARGIN * summary(change + abs(miss)) + summary(of_rules)
+        rounding, indicators = (
+            _ROUNDING * summary(np.sqrt(squares)),
+            (by_rules + abs(missed)).sum(1),
+        )
         of_interpolants = 0.0
         if name in solutions.duals.mixed or not solutions.model.separable:
-            of_interpolants = _MARGIN * max(summary(change) - summary(doubt), 0.0)
+            of_interpolants = _MARGIN * max(summary(change) - summary(of_rules), 0.0)
         return DataError(size + rounding, rounding, indicators, of_interpolants)
 
     def _missed(self, dual: Dual, leading: Floats) -> Floats:
@@ -100,7 +109,7 @@ class DataErrors:
 def _residuals(space: Space, y: Floats, U: Floats, extra: int) -> Floats:
     """l(v) - A(U, v) in each owned cell for each basis function, (cells, basis, K).
 
-    The rules add some degrees for data that vary.
+    The rules add `extra` degrees for data that vary.
     """
     scheme, faces, owned = space.scheme, space.faces, space.mesh.owned
     p, model, diffusion = scheme.degree, scheme.model, scheme.operator.diffusion
@@ -110,15 +119,13 @@ def _residuals(space: Space, y: Floats, U: Floats, extra: int) -> Floats:
         return simplex.shape_values(p, rule.X).swapaxes(-1, -2) @ (rule.measure[..., None] * supply)
 
     degree = 2 * p + faces.initial.axisymmetric
-    in_cells = degree + extra * (model.load.source.varies_in_cells or model.c.varies_in_cells)
+    in_cells = degree + extra if supply_varies(scheme, model.load) else degree
     result = np.empty((owned, space.dofmap.shape[1], len(y)))
     for part in chunks(owned, simplex.quadrature(scheme.dim, degree + extra)[0].size * len(y)):
         rule = diffusion.quadrature(faces, part, p, extra)[1]
-        flux = tensors.times(diffusion.at(rule.points, y), rule.gradients(p, U[space.dofmap[part]]))
+        flux = diffusion.flux(rule, p, U[space.dofmap[part]], y)
         result[part] = supplied(Quadrature.in_cells(faces.initial, space.record, part, in_cells))
         result[part] -= diffusion.against_basis(rule, p, rule.measure[..., None, None] * flux)
-    cells, rule = faces.quadrature(
-        (NEUMANN, ROBIN), slice(owned), degree + extra + FACE_DATA_DEGREE
-    )
+    cells, rule = faces.quadrature(NATURAL, slice(owned), degree + extra + FACE_DATA_DEGREE)
     accumulate(result, cells, supplied(rule))
     return result

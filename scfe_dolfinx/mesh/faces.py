@@ -11,7 +11,9 @@ from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 
-INTERIOR, DIRICHLET, NEUMANN, ROBIN = range(4)
+_KINDS = range(4)
+INTERIOR, DIRICHLET, NEUMANN, ROBIN = _KINDS
+NATURAL = NEUMANN, ROBIN  # The kinds of face whose condition is on the flux.
 
 
 @cache
@@ -31,9 +33,9 @@ class Faces:
 
     Args:
         initial: The initial mesh.
-        kinds: The kind of each of its facets, and last `INTERIOR` for the facet number -1.
-        mesh: A refinement of it.
-        facets: The value of `facets`, if it is known.
+        kinds: The kind of each initial facet, and last `INTERIOR` for the facet number -1.
+        mesh: A refinement of the initial mesh.
+        facets: The numbers of the facets, if they are known.
 
     Attributes:
         initial_facet: The facet of the initial mesh that the face lies on, or -1.
@@ -49,16 +51,16 @@ class Faces:
 
     @cached_property
     def facets(self) -> Ints:
-        """A number that the two sides of a facet share."""
+        """For each face the number of its facet, which the two sides share."""
         return simplex.number_facets(self.mesh.cells) if self._facets is None else self._facets
 
     @cached_property
     def opposite(self) -> Ints:
         """The face on the other side, as cell * (d + 1) + face; itself if there is none."""
         facets = self.facets.ravel()
-        own = np.arange(len(facets))
-        other = np.bincount(facets, own).astype(np.int64)[facets] - own
-        return np.where(np.bincount(facets)[facets] == 2, other, own).reshape(self.kind.shape)
+        face = np.arange(len(facets))
+        other = np.bincount(facets, face).astype(np.int64)[facets] - face
+        return np.where(np.bincount(facets)[facets] == 2, other, face).reshape(self.kind.shape)
 
     @cached_property
     def arrangement(self) -> Ints:
@@ -79,17 +81,17 @@ class Faces:
     def quadrature(
         self, kinds: tuple[int, ...], cells: Ints | slice, degree: int, inner: Ints | None = None
     ) -> tuple[Ints, Quadrature]:
-        """A rule on the faces of some kinds, and the position in `cells` of each one's cell.
+        """The position in `cells` of each face's cell, and a rule on the faces of some kinds.
 
-        It also covers both sides of those `inner` facets of the initial mesh that are `INTERIOR`.
+        The rule also covers both sides of the `inner` initial facets that are `INTERIOR`.
         """
-        own_kinds = self.kind[cells]
-        chosen = np.array([kind in kinds for kind in range(ROBIN + 1)])[own_kinds]
+        face_kinds = self.kind[cells]
+        chosen = np.array([kind in kinds for kind in _KINDS])[face_kinds]
         if inner is not None and len(inner):
-            chosen |= (own_kinds == INTERIOR) & np.isin(self.initial_facet[cells], inner)
+            chosen |= (face_kinds == INTERIOR) & np.isin(self.initial_facet[cells], inner)
         rows, sides = np.nonzero(chosen)
-        own = rows + (cells.start or 0) if isinstance(cells, slice) else cells[rows]
+        holders = rows + (cells.start or 0) if isinstance(cells, slice) else cells[rows]
         X, weights = face_points(self.mesh.dim, degree)
-        X = X[self.arrangement[own, sides] if len(rows) else rows]
-        facets = self.initial_facet[own, sides]
-        return rows, Quadrature(self.initial, self.mesh, own, X, weights, sides, facets)
+        X = X[self.arrangement[holders, sides] if len(rows) else rows]
+        facets = self.initial_facet[holders, sides]
+        return rows, Quadrature(self.initial, self.mesh, holders, X, weights, sides, facets)
