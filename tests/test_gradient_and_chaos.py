@@ -15,7 +15,7 @@ from surrogates import KINDS, solved, wall
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.api.solution import result_of
-from scfe_dolfinx.expressions.derivatives import pulled_back
+from scfe_dolfinx.expressions.operations import pulled_back
 from scfe_dolfinx.expressions.evaluation import OPERATIONS
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.expressions.derivatives import pulled_back
 from scfe_dolfinx.expressions.evaluation import OPERATIONS
+from scfe_dolfinx.expressions.operations import pulled_back
 from scfe_dolfinx.parameters.box import Box, physical_slope, to_physical
 from scfe_dolfinx.parameters.unbounded import FromNormal
 

@@ -9,8 +9,8 @@ import numpy as np
 import numpy.typing as npt
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.expressions.enclosure import Enclosure, Interval
 from scfe_dolfinx.expressions.evaluation import Expr, Fields
-from scfe_dolfinx.expressions.intervals import Enclosure, Interval
 from scfe_dolfinx.mesh.points import QuadraturePoints
 
 # Of the coordinates. Below this size, rounding distorts a simplex.

@@ -9,12 +9,12 @@ import numpy as np
 from ufl import classes as node
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.expressions.derivatives import pulled_back
+from scfe_dolfinx.expressions.enclosure import Interval, enclosed
 from scfe_dolfinx.expressions.evaluation import OPERATIONS, Evaluation, Expr, operands, walk
 from scfe_dolfinx.expressions.extremes import Extremes
 from scfe_dolfinx.expressions.factors import ONE, Factors
-from scfe_dolfinx.expressions.intervals import Interval, enclosed
 from scfe_dolfinx.expressions.mixed import Expansion, Mixed, mixed_in
+from scfe_dolfinx.expressions.operations import pulled_back
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,14 +19,14 @@ from ufl import classes as node
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.data.datum import Datum
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.expressions.evaluation import Evaluation, Expr, Fields, nodes, operands, walk
-from scfe_dolfinx.expressions.intervals import (
+from scfe_dolfinx.expressions.enclosure import (
     LOW_DEGREE,
     Enclosure,
     Interval,
     degrees_in_x,
     holds_zero,
 )
+from scfe_dolfinx.expressions.evaluation import Evaluation, Expr, Fields, nodes, operands, walk
 from scfe_dolfinx.expressions.parameter import box_of
 from scfe_dolfinx.expressions.peaks import find_peaks
 from scfe_dolfinx.mesh import simplex

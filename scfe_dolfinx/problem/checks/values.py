@@ -9,8 +9,8 @@ from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.data.datum import Datum, FacetDatum
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.expressions import extremes, formula
+from scfe_dolfinx.expressions.enclosure import Enclosure
 from scfe_dolfinx.expressions.evaluation import Expr, conditions, leaf, nodes
-from scfe_dolfinx.expressions.intervals import Enclosure
 from scfe_dolfinx.expressions.peaks import find_peaks
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import InitialMesh
