@@ -18,10 +18,10 @@ from dolfinx import mesh
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.expressions.parameter import Parameter, check_count
+from scfe_dolfinx.expressions.trees import balanced_sum
 from scfe_dolfinx.mesh.initial import geometry_dofmap, simplex_mesh
 from scfe_dolfinx.problem.problem import Problem
 from scfe_dolfinx.problem.regions import indicator
-from scfe_dolfinx.random_fields.field import balanced_sum
 
 __all__ = ["fourier", "inclusion", "karhunen_loeve", "thermal_block", "thermal_fin"]
 
@@ -99,7 +99,7 @@ def thermal_block(n: int = 2, bounds: tuple[float, float] = (0.1, 1.0)) -> Probl
     msh = mesh.create_unit_square(MPI.COMM_WORLD, 4 * n, 4 * n)
     blocks = _regions(msh, lambda x: np.floor(n * x) @ [1, n], n * n)
     k = [Parameter(msh, f"k{block + 1}", bounds) for block in range(n * n)]
-    a = balanced_sum([own * block for own, block in zip(k, blocks, strict=True)])
+    a = balanced_sum([k_n * block for k_n, block in zip(k, blocks, strict=True)])
     return Problem(msh, k, coefficient=a, source=1.0, quantities=_INTEGRAL)
 
 
@@ -123,7 +123,7 @@ def thermal_fin() -> Problem:
     return Problem(
         msh,
         [*k, h],
-        coefficient=post + sum(own * fin for own, fin in zip(k, fins, strict=True)),
+        coefficient=post + sum(k_n * fin for k_n, fin in zip(k, fins, strict=True)),
         facet_tags=mesh.meshtags(msh, 1, facets, np.where(at_root, root, cooled).astype(np.int32)),
         neumann={root: 1.0},
         robin={cooled: (h, 0.0)},
@@ -162,5 +162,5 @@ def _squares(
     corners = np.flatnonzero((nodes < shape).all(axis=1) & kept(x + side / 2))
     cells = (corners[:, None] + [0, size, size + 1, 0, 1, size + 1]).reshape(-1, 3)
     used, compact = np.unique(cells.astype(int), return_inverse=True)
-    mine = slice(None) if MPI.COMM_WORLD.rank == 0 else slice(0)
-    return simplex_mesh(MPI.COMM_WORLD, compact.reshape(-1, 3)[mine], x[used][mine])
+    rows = slice(None) if MPI.COMM_WORLD.rank == 0 else slice(0)
+    return simplex_mesh(MPI.COMM_WORLD, compact.reshape(-1, 3)[rows], x[used][rows])

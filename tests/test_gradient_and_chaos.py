@@ -15,8 +15,7 @@ from surrogates import KINDS, solved, wall
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.api.solution import result_of
-from scfe_dolfinx.expressions.operations import pulled_back
-from scfe_dolfinx.expressions.evaluation import OPERATIONS
+from scfe_dolfinx.expressions.operations import OPERATIONS
 
 
 def inside(solution, count):
@@ -67,9 +66,9 @@ def test_the_gradient_at_the_corners_is_that_of_the_closed_form():
 
 @pytest.mark.parametrize("kind", OPERATIONS, ids=lambda kind: kind.__name__)
 def test_each_operation_has_its_derivative(kind):
-    function, name = OPERATIONS[kind], kind.__name__
-    operands = np.array([0.7, 0.4, 0.2])[: getattr(function, "nin", 3)]
-    found = pulled_back(name, 2.0, function(*operands), *operands)
+    function, name = OPERATIONS[kind].value, kind.__name__
+    operands = np.array([0.7, 0.4, 0.2])[: OPERATIONS[kind].arity]
+    found = OPERATIONS[kind].pull_back(2.0, function(*operands), *operands)
     expected = 2e4 * differences(lambda a: 1.0 * function(*a), operands, 1e-4)
     first = int(name.startswith("Bessel"))  # The order is a constant.
     assert found[first:] == pytest.approx(expected[first:], abs=1e-8)

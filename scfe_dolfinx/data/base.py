@@ -1,4 +1,4 @@
-"""What data in cells and on facets share: exact terms, and mixed ones with their stand-in."""
+"""What data in cells and on facets share: separable terms, and an interpolant of the mixed ones."""
 
 import abc
 import math
@@ -19,7 +19,7 @@ from scfe_dolfinx.mesh.points import QuadraturePoints
 # The mixed terms at the latest places are kept, up to this many numbers. The work on one mesh
 # comes back to the same places for each y, and the modes of a field cost more than their sum.
 _KEPT_NUMBERS = 12_000_000
-_EXTREMES = 32  # The values of y among which the extremes of mixed terms are sought.
+_EXTREME_SAMPLES = 32  # The values of y among which the extremes of mixed terms are sought.
 
 
 class Data(abc.ABC):
@@ -27,11 +27,11 @@ class Data(abc.ABC):
 
     Attributes:
         shape: (), (d,) or (d, d).
-        exact: The theta_q.
+        exact: The factors theta_q of the separable terms.
         directions: The parameters that it holds.
-        scope: That of its mixed terms, or `None` if it has none.
+        scope: How the mixed terms are interpolated, or `None` if there are none.
         definite: Whether it is positive everywhere, so that its errors count relative to it.
-        tightening: By what factor its stand-in must be more accurate than the scope says.
+        tightening: How many times more accurate than the scope says its interpolant must be.
     """
 
     shape: tuple[int, ...] = ()
@@ -42,17 +42,17 @@ class Data(abc.ABC):
     tightening = 1.0
 
     def __bool__(self) -> bool:
-        """Whether it has a term that is not plainly zero."""
+        """Whether the datum has a term that is not plainly zero."""
         return bool(len(self.exact) or self.scope)
 
     @property
     def separable(self) -> bool:
-        """Whether it has no mixed terms."""
+        """Whether the datum has no mixed terms."""
         return self.scope is None
 
     @cached_property
     def factors(self) -> Factors:
-        """The exact factors, and those of the stand-in, which this builds."""
+        """The exact factors, and those of the empirical interpolant, which this builds."""
         return (
             Factors(self.exact, self._empirical_interpolant.fit.factors)
             if self.scope
@@ -61,12 +61,12 @@ class Data(abc.ABC):
 
     @property
     def interpolant_exhausted(self) -> bool:
-        """Whether it has an empirical interpolant that no tighter accuracy would improve."""
+        """Whether there is an empirical interpolant that no tighter accuracy would improve."""
         return not self.separable and self._empirical_interpolant.exhausted
 
     @property
     def probe_columns(self) -> Columns:
-        """A few columns that show how it varies in x: its terms, or a few values of y."""
+        """A few columns that show how the datum varies in x: its terms, or a few values of y."""
         if self.scope is None:
             return self.exact.terms
         return np.vstack([np.zeros(len(self.scope.box)), self.scope.box.extremes(4)])
@@ -74,7 +74,7 @@ class Data(abc.ABC):
     def at(self, points: QuadraturePoints, y: Columns) -> Floats:
         """The values, (rows, q, *shape, K). The array may be read-only.
 
-        They are exact for rows of y, while `Terms` may name those of the stand-in.
+        They are exact for rows of y, while `Terms` may name terms of the empirical interpolant.
         """
         if self.scope is None:
             return self._exactly(points, y)
@@ -93,10 +93,10 @@ class Data(abc.ABC):
     def table(self, points: QuadraturePoints) -> Table:
         """The mixed terms, with one entry for each component at each point."""
         parts = points.ancestor, points.x, points.normal, points.facet
-        key = tuple(None if own is None else own.tobytes() for own in parts)
+        key = tuple(None if part is None else part.tobytes() for part in parts)
         table = self._tables.pop(key) if key in self._tables else self._tabulated(points)
         self._tables[key] = table
-        numbers = sum(own.numbers + 2 * own.size for own in self._tables.values())
+        numbers = sum(kept.numbers + 2 * kept.size for kept in self._tables.values())
         while numbers > _KEPT_NUMBERS and self._tables:
             oldest = self._tables.popitem(last=False)[1]
             numbers -= oldest.numbers + 2 * oldest.size
@@ -104,22 +104,22 @@ class Data(abc.ABC):
 
     @abc.abstractmethod
     def _exactly(self, points: QuadraturePoints, y: Columns) -> Floats:
-        """`at`, without the mixed terms."""
+        """The values (rows, q, *shape, K) of the separable terms."""
 
     @abc.abstractmethod
     def _tabulated(self, points: QuadraturePoints) -> Table:
-        """`table`, made anew."""
+        """Build the table of the mixed terms at some points."""
 
     @abc.abstractmethod
     def _simplices(self) -> QuadraturePoints:
-        """The vertices of the cells or faces of the scope's mesh on which it is given."""
+        """The vertices of the cells or faces of the scope's mesh that the datum lives on."""
 
     @cached_property
     def _tables(self) -> OrderedDict[tuple[bytes | None, ...], Table]:
         return OrderedDict()
 
     @cached_property
-    def _empirical_interpolant(self) -> empirical.Interpolation:
+    def _empirical_interpolant(self) -> empirical.EmpiricalInterpolant:
         assert self.scope
         arguments = self._simplices(), self.table, self._sizes, self.definite, self.directions
         accuracy = self.scope.accuracy / self.tightening
@@ -133,9 +133,9 @@ class Data(abc.ABC):
         return np.abs(values).reshape(math.prod(values.shape[:-1]), len(y))
 
     def _extreme(self, points: QuadraturePoints, extreme: Extreme) -> Floats:
-        """That among samples, which serves as a weight. It is 0 wherever the datum may be."""
+        """The extreme among samples of y, for use as a weight. It is 0 where the datum may be 0."""
         assert self.scope
-        y = self.scope.box.extremes(_EXTREMES)
+        y = self.scope.box.extremes(_EXTREME_SAMPLES)
         values, centre = self.at(points, y), self.at(points, 0 * y[:1])
         pick = np.min if extreme is Extreme.LEAST else np.max
         if tensors.is_matrix(values):
@@ -161,7 +161,7 @@ class Tabulated:
         self._terms = np.ascontiguousarray(datum.at(points, datum.exact.terms))
 
     def at(self, rows: slice, y: Floats) -> Floats:
-        """`Data.at` for some rows of the points."""
+        """The values (rows, q, *shape, K) at some rows of the points."""
         if self._datum.separable:
             return combined(self._terms[rows], self._datum.exact(y))
         return self._datum.at(self._points[rows], y)

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, override
 
 import numpy as np
 import ufl
@@ -12,21 +12,13 @@ import ufl
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.data.base import Data, combined, directions_of_all
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.expressions.evaluation import (
-    Evaluation,
-    Expr,
-    Fields,
-    as_expression,
-    conditions,
-    leaf,
-    nodes,
-    summands,
-)
+from scfe_dolfinx.expressions.evaluation import Evaluation, Fields, as_expression, summands
 from scfe_dolfinx.expressions.extremes import Extremes
 from scfe_dolfinx.expressions.factors import ONE, Columns, Extreme, Factor, Factors, Terms
 from scfe_dolfinx.expressions.mixed import Expansion, Scope, directions_in, mixed_in, nested
 from scfe_dolfinx.expressions.separation import Separation, added, is_mixed, multiplied
-from scfe_dolfinx.expressions.table import Program, Table
+from scfe_dolfinx.expressions.table import Table, compiled
+from scfe_dolfinx.expressions.trees import Expr, conditions, terminals
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.record import simplices
@@ -88,24 +80,25 @@ class Datum(Data):
 
     @property
     def expressions(self) -> list[Expr]:
-        """The terms of all its entries, and those within their mixed terminals."""
+        """The terms of all entries, and those within their mixed terminals."""
         return [term for terms in nested(self.components[::-1]) for term in terms.values()]
 
     @property
     def terminals(self) -> set[Expr]:
-        """The functions, constants and coordinates in its terms."""
-        return {leaf(current)[0] for term in self.expressions for current in nodes(term)}
+        """The functions, constants and coordinates in the datum's terms."""
+        return {terminal for term in self.expressions for terminal in terminals(term)}
 
     @cached_property
     def varies_in_cells(self) -> bool:
-        """Whether it can take several values in one initial cell. Settle its conditions first."""
+        """Whether the datum varies within an initial cell. Call `settle_in_cells` first."""
         return any(self.fields.varies_in_cells(term) for term in self.expressions)
 
     @cached_property
     def extremes(self) -> Extremes:
-        """What finds the extremes of its exact terms over the box."""
+        """The search for the extremes of the separable terms over the box."""
         return Extremes(self.exact)
 
+    @override
     def _exactly(self, points: QuadraturePoints, y: Columns) -> Floats:
         if isinstance(y, Extreme):
             values = self.extremes.bound(self._terms(points, list(self.exact)), y.value)
@@ -118,18 +111,17 @@ class Datum(Data):
             values = combined(terms, weights[:, used])
         return np.broadcast_to(values, (*points.x.shape[:2], *values.shape[2:]))
 
+    @override
     def _tabulated(self, points: QuadraturePoints) -> Table:
-        evaluate, (rows, q), width = (
-            Evaluation(self.fields, points),
-            points.x.shape[:2],
-            len(self.components),
-        )
+        evaluate = Evaluation(self.fields, points)
+        (rows, q), width = points.x.shape[:2], len(self.components)
         pieces = [
-            (np.arange(k, rows * q * width, width), Program.of(term, evaluate, (rows, q)))
+            (np.arange(k, rows * q * width, width), compiled(term, evaluate, (rows, q)))
             for k, term in self.mixed.items()
         ]
         return Table(rows * q * width, pieces)
 
+    @override
     def _simplices(self) -> QuadraturePoints:
         assert self.scope
         assert self.scope.mesh
@@ -184,8 +176,8 @@ class StatedDatum(Datum):
     ) -> None:
         self._separation, self.trees, self.definite = separation, trees, definite
         components: list[Expansion] = [{} for _ in trees]
-        for k, own in enumerate(trees):
-            for tree in own:
+        for k, entry in enumerate(trees):
+            for tree in entry:
                 components[k] = added(components[k], separation(tree, where))
         super().__init__(where, separation.fields, components, shape, on_facets)
 
@@ -200,10 +192,11 @@ class StatedDatum(Datum):
         matrix: bool = False,
         definite: bool = False,
     ) -> "StatedDatum":
-        """From a number or a UFL expression. Collective."""
+        """The datum of a number or a UFL expression. Collective."""
         expr, dim = as_expression(value, where), separation.fields.initial.dim
-        if expr.ufl_shape not in ((), (dim, dim) * matrix):
-            other = f" or a {dim} x {dim} matrix, such as ufl.diag(ufl.as_vector([...]))" * matrix
+        if expr.ufl_shape and not (matrix and expr.ufl_shape == (dim, dim)):
+            example = "ufl.diag(ufl.as_vector([...]))"
+            other = f" or a {dim} x {dim} matrix, such as {example}" if matrix else ""
             raise InputError(f"{where}: found the shape {expr.ufl_shape}; give a scalar{other}")
         entries = itertools.product(*map(range, expr.ufl_shape))
         trees = [summands(expr, where, entry) for entry in entries]
@@ -217,7 +210,7 @@ class StatedDatum(Datum):
         return sum(self.trees[0], ufl.zero())
 
     def on(self, scope: Scope) -> "StatedDatum":
-        """The same datum for another reference box, or another accuracy of its stand-in."""
+        """This datum for another reference box, or another accuracy of its interpolant."""
         separation, kind = replace(self._separation, scope=scope), (self.on_facets, self.definite)
         return StatedDatum(self.where, separation, self.trees, self.shape, *kind)
 
@@ -237,9 +230,9 @@ class FacetDatum(Data):
         self.definite = all(part.definite for part in parts.values())
 
     def times(self, other: "FacetDatum", scope: Scope) -> "FacetDatum":
-        """The product with another on the same tags."""
+        """The product with another datum on the same tags."""
         return self.with_parts(
-            {k: own.times(other.parts[k], scope) for k, own in self.parts.items()}
+            {k: part.times(other.parts[k], scope) for k, part in self.parts.items()}
         )
 
     def __add__(self, other: "FacetDatum") -> "FacetDatum":
@@ -255,34 +248,37 @@ class FacetDatum(Data):
 
     @cached_property
     def facets(self) -> Ints:
-        """The initial facets on which it is given."""
+        """The initial facets on which the datum is given."""
         return np.flatnonzero(np.isin(self.owner, list(self.parts)))
 
     @cached_property
     def inner_facets(self) -> Ints:
-        """Those of them inside the domain, where each side has a value of its own."""
+        """The datum's facets inside the domain, where the two sides have separate values."""
         return self.facets[~self.initial.on_boundary[self.facets]]
 
     @cached_property
     def varies_in_cells(self) -> bool:
-        """Whether it can take several values on one initial facet, or its stand-in can miss it."""
+        """Whether the datum, or the error of its interpolant, varies on an initial facet."""
         return not self.separable or any(part.varies_in_cells for part in self.parts.values())
 
+    @override
     def _exactly(self, points: QuadraturePoints, y: Columns) -> Floats:
         values = np.zeros((*points.x.shape[:2], len(y)))
-        for part, rows, own in self._by_part(points):
-            values[rows] = part._exactly(own, y)
+        for part, rows, places in self._by_part(points):
+            values[rows] = part._exactly(places, y)
         return values
 
+    @override
     def _tabulated(self, points: QuadraturePoints) -> Table:
         entries = np.arange(points.x[:, :, 0].size).reshape(points.x.shape[:2])
         pieces = [
             (entries[rows].ravel(), program)
-            for part, rows, own in self._by_part(points)
-            for _, program in part._tabulated(own).pieces
+            for part, rows, places in self._by_part(points)
+            for _, program in part._tabulated(places).pieces
         ]
         return Table(entries.size, pieces)
 
+    @override
     def _simplices(self) -> QuadraturePoints:
         assert self.scope
         assert self.scope.mesh

@@ -1,8 +1,8 @@
-"""Empirical interpolation: a separable stand-in for the mixed terms of a datum.
+"""Empirical interpolation: a separable approximation of the mixed terms of a datum.
 
 The terms g_q are the leading singular vectors of the datum at many values of y. Their factors are
 the least-squares fit to the datum at a few places (Barrault, Maday, Nguyen and Patera; Everson and
-Sirovich). Only reduced systems see this stand-in. Full solves and all bounds see the datum itself.
+Sirovich). Only reduced systems see the interpolant. Full solves and all bounds see the datum.
 """
 
 import itertools
@@ -21,21 +21,22 @@ from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.parameters.sampling import draw, mixture
 from scfe_dolfinx.parameters.tails import Tails
 
-# The snapshots double from the first number, until there are twice as many as terms. Each term
-# costs a matrix on every mesh, so past half of the second number a reduced basis no longer pays.
-_FIRST_SNAPSHOTS, _MOST_SNAPSHOTS = 128, 2048
-_TESTS = 64  # The further snapshots that measure the error.
-_PLACES = 2048  # Or twice the snapshots, if that is more.
+_FIRST_SNAPSHOTS = 128  # Their number doubles until there are twice as many as terms.
+# Each term costs a matrix on every mesh, so past half this many a reduced basis does not pay.
+_MAX_SNAPSHOTS = 2048
+_TEST_SNAPSHOTS = 64  # These further snapshots measure the error.
+_MIN_PLACES = 2048  # The snapshots are taken at this many places, or at twice their own number.
 _OVERSAMPLING = 1.5  # Further places for each term, which keep the fit close to the best one.
-_FIT = 0.7  # The projection's error over that of the fit, at first.
-_TRIES = 4
+_PROJECTION_SHARE = 0.7  # The projection's error is aimed at this share of what the fit may have.
+_MAX_SIZE_TRIALS = 4  # How often the number of terms is chosen before more snapshots are taken.
 # The singular vectors come from a Gram matrix, which holds nothing below this share.
-FINEST = 1e-7
+_FINEST_ACCURACY = 1e-7
 # Terms cost next to nothing up to this number, so they are taken whatever the accuracy.
 _CHEAP_TERMS = 16
-# A place at which the error passes the accuracy by this factor was not represented. So many of
-# those join the places, up to the third number of times.
-_MISSED, _ADDED, _ROUNDS = 10, 256, 3
+# A place at which the error is this many times the accuracy was not represented in the snapshots.
+_MISS_RATIO = 10
+_MAX_ADDED_PLACES = 256  # The worst such places join the others in each round.
+_MAX_ENRICHMENT_ROUNDS = 3  # Each round repeats the whole fit.
 _SWITCHED_OFF = 1e-2  # A load counts as at least this share of its usual size.
 
 _SERIALS = itertools.count()
@@ -43,7 +44,7 @@ _SERIALS = itertools.count()
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The factors, as a matrix times the datum at a few places. It is plain data.
+    """The factors of an empirical interpolant, as a matrix times the datum at a few places.
 
     Attributes:
         serial: Puts the factors of different data in order.
@@ -55,18 +56,16 @@ class Fit:
     serial: int = field(default_factory=_SERIALS.__next__)
 
     def __call__(self, y: Floats) -> Floats:
-        """Their values (terms, K)."""
+        """The factors' values (terms, K) for rows of y."""
         return self.matrix @ self.table(y)
 
     def pull_back(self, y: Floats, seeds: Floats) -> Floats:
-        """See `Fitted`."""
-        seeds = self.matrix.T @ seeds
-        parts = (program.pull_back(y, seeds[entries]) for entries, program in self.table.pieces)
-        return sum(parts, np.zeros(y.shape))
+        """The gradient (K, N) of the factors' sum with the weights `seeds`, (terms, K)."""
+        return self.table.pull_back(y, self.matrix.T @ seeds)
 
     @property
     def factors(self) -> list[Factor]:
-        """Each by itself."""
+        """One factor for each interpolation coefficient."""
         return [(Weight(self, q),) for q in range(len(self.matrix))]
 
 
@@ -87,7 +86,7 @@ class Subject(NamedTuple):
     directions: list[int]
 
 
-class Interpolation(NamedTuple):
+class EmpiricalInterpolant(NamedTuple):
     """The factors, and the terms as combinations (snapshots, terms) of the datum at rows of y.
 
     It is `exhausted` if asking for a tighter accuracy would give nothing better.
@@ -104,7 +103,7 @@ class Interpolation(NamedTuple):
         return self._combined(table, self.combinations)
 
     def values(self, table: Table, y: Floats) -> Floats:
-        """The stand-in (entries, K) there."""
+        """The interpolant's values (entries, K) at the places of a table, for rows of y."""
         return self._combined(table, self.combinations @ self.fit(y))
 
     def _combined(self, table: Table, combinations: Floats) -> Floats:
@@ -114,28 +113,30 @@ class Interpolation(NamedTuple):
         return values
 
 
-def interpolate(subject: Subject, scope: Scope, accuracy: float) -> Interpolation:
-    """One that reaches a relative accuracy, or else the best that is worth having."""
-    accuracy, tests = max(accuracy, FINEST), _parameters(scope, _TESTS, seed=1)
+def interpolate(subject: Subject, scope: Scope, accuracy: float) -> EmpiricalInterpolant:
+    """The interpolant that reaches a relative accuracy, or else the best that is worth having."""
+    accuracy, tests = max(accuracy, _FINEST_ACCURACY), _parameters(scope, _TEST_SNAPSHOTS, seed=1)
     count, missed = _FIRST_SNAPSHOTS, subject.cells[:0]
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_ENRICHMENT_ROUNDS):
         while True:
-            drawn = _drawn(subject.cells, max(_PLACES, 2 * count), seed=0)
+            drawn = _drawn(subject.cells, max(_MIN_PLACES, 2 * count), seed=0)
             points = QuadraturePoints.joined([drawn, missed]) if len(missed) else drawn
             found = _fitted(subject, points, _parameters(scope, count, seed=2), tests, accuracy)
-            if found.error <= accuracy or count >= _MOST_SNAPSHOTS:
+            if found.error <= accuracy or count >= _MAX_SNAPSHOTS:
                 break
             count *= 2
         if found.error > accuracy or not len(new := _missed(subject, found, tests, accuracy)):
             break
         missed = QuadraturePoints.joined([missed, new]) if len(missed) else new
-    return found._replace(exhausted=found.error > accuracy or accuracy == FINEST)
+    return found._replace(exhausted=found.error > accuracy or accuracy == _FINEST_ACCURACY)
 
 
 def _parameters(scope: Scope, count: int, seed: int) -> Floats:
     y = Tails.of(scope.box.measures).samples(count, seed).y
     if scope.worst_case:
-        y[: count // 2] = scope.box.extremes(count // 2 + _TESTS * (seed - 1))[-count // 2 :]
+        y[: count // 2] = scope.box.extremes(count // 2 + _TEST_SNAPSHOTS * (seed - 1))[
+            -count // 2 :
+        ]
     return y
 
 
@@ -157,33 +158,33 @@ def _sizes(subject: Subject, points: QuadraturePoints, y: Floats) -> Floats:
 
 def _fitted(
     subject: Subject, points: QuadraturePoints, y: Floats, tests: Floats, accuracy: float
-) -> Interpolation:
-    """From the datum at these places and rows of y, with as few terms as the tests allow."""
+) -> EmpiricalInterpolant:
+    """Interpolate from snapshots at these places and y, with as few terms as the tests allow."""
     table, logarithms = subject.table(points), np.log(_sizes(subject, points, y))
     rows = np.exp(logarithms.mean(axis=1, keepdims=True) - logarithms.mean())
     columns = np.exp(logarithms.mean(axis=0))
     snapshots, expected = table(y) / rows / columns, table(tests) / rows
     test_sizes = _sizes(subject, points, tests) / rows
 
-    squares, vectors = (own[..., ::-1] for own in np.linalg.eigh(snapshots.T @ snapshots))
-    rank = min(int(np.sum(squares > (FINEST / 2) ** 2 * squares[0])), len(y) // 2)
+    squares, vectors = (array[..., ::-1] for array in np.linalg.eigh(snapshots.T @ snapshots))
+    rank = min(int(np.sum(squares > (_FINEST_ACCURACY / 2) ** 2 * squares[0])), len(y) // 2)
     combinations = vectors[:, :rank] / np.sqrt(squares[:rank])
     modes = snapshots @ combinations
     scaled = expected / np.exp(np.log(test_sizes).mean(axis=0))
     rests = np.sum(scaled**2) - np.cumsum(np.sum((modes.T @ scaled) ** 2, axis=1))
-    rests, aim = np.sqrt(np.maximum(rests, 0) / scaled.size), _FIT * accuracy
-    for _ in range(_TRIES):
+    rests, aim = np.sqrt(np.maximum(rests, 0) / scaled.size), _PROJECTION_SHARE * accuracy
+    for _ in range(_MAX_SIZE_TRIALS):
         size = min(max(int(np.sum(rests > aim)) + 1, _CHEAP_TERMS), rank)
         places = _places(modes[:, :size])
         matrix = np.linalg.pinv(modes[places, :size])
         misses = (modes[:, :size] @ (matrix @ expected[places]) - expected) / test_sizes
         if (error := float(np.sqrt(np.mean(misses**2)))) <= accuracy or size == rank:
             break
-        aim = _FIT * rests[size - 1] * accuracy / error
-    unit = np.sqrt(len(modes))  # Gives the terms the size of the datum's own shape.
+        aim = _PROJECTION_SHARE * rests[size - 1] * accuracy / error
+    unit = np.sqrt(len(modes))  # Gives the terms the size of the datum's shape.
     matrix /= unit * np.broadcast_to(rows, (len(modes), 1))[places, 0]
     fit = Fit(table.taken(places), matrix, frozenset(subject.directions))
-    return Interpolation(fit, y, unit * combinations[:, :size] / columns[:, None], error)
+    return EmpiricalInterpolant(fit, y, unit * combinations[:, :size] / columns[:, None], error)
 
 
 def _places(modes: Floats) -> Ints:
@@ -195,15 +196,19 @@ def _places(modes: Floats) -> Ints:
     return np.union1d(pivots, further)
 
 
-def _missed(subject: Subject, found: Interpolation, y: Floats, accuracy: float) -> QuadraturePoints:
-    """Of one point in each simplex, those at which the stand-in is far off."""
+def _missed(
+    subject: Subject, found: EmpiricalInterpolant, y: Floats, accuracy: float
+) -> QuadraturePoints:
+    """The centres of the simplices at which the interpolant is far off."""
     points = subject.cells.moved(subject.cells.x.mean(axis=1, keepdims=True))
-    least = 0.0 if subject.definite else _sizes(subject, _drawn(subject.cells, _PLACES, seed=0), y)
+    least = (
+        0.0 if subject.definite else _sizes(subject, _drawn(subject.cells, _MIN_PLACES, seed=0), y)
+    )
     errors = np.empty(len(points))
     for part in chunks(len(points), len(y)):
         table = subject.table(points[part])
         sizes = subject.sizes(points[part], y)
         misses = (found.values(table, y) - table(y)) / np.maximum(sizes, least)
         errors[part] = np.sqrt(np.mean(misses.reshape(len(errors[part]), -1) ** 2, axis=1))
-    worst = np.argsort(-errors, kind="stable")[:_ADDED]
-    return points[worst[errors[worst] > _MISSED * accuracy]]
+    worst = np.argsort(-errors, kind="stable")[:_MAX_ADDED_PLACES]
+    return points[worst[errors[worst] > _MISS_RATIO * accuracy]]

@@ -10,12 +10,12 @@ from scfe_dolfinx.expressions.factors import Columns
 from scfe_dolfinx.mesh import simplex
 
 # Saved fingerprints are sums over these samples, so nothing here may move them.
-_FEW_CELLS = 100
-_OFF_CENTRE = 0.9
+_FEW_CELLS = 100  # A mesh with fewer cells is sampled at several points of each.
+_OFF_CENTRE = 0.9  # Scales the reference points, since a datum may vanish at symmetric ones.
 
 
 def in_cells(datum: Datum, y: Columns) -> Floats:
-    """At one point of each cell, or at several on a coarse mesh: (cells, q, ..., K)."""
+    """The values at one point of each cell, or several on a coarse mesh: (cells, q, ..., K)."""
     initial = datum.fields.initial
     count = len(initial.cells)
     X = simplex.quadrature(initial.dim, 4 if count < _FEW_CELLS else 0)[0] * _OFF_CENTRE
@@ -24,7 +24,7 @@ def in_cells(datum: Datum, y: Columns) -> Floats:
 
 
 def on_facets(datum: FacetDatum, facets: Ints, y: Columns) -> Floats:
-    """At a few points of each of some facets: (facets, q, K)."""
+    """The values at a few points of each of some facets: (facets, q, K)."""
     X = simplex.quadrature(datum.initial.dim - 1, 2)[0]
     return datum.at(datum.initial.facet_points(facets, X), y)
 

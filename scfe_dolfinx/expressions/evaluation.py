@@ -1,11 +1,11 @@
 """Evaluation of scalar UFL expressions at arbitrary points of the initial mesh's cells.
 
 A `dolfinx.fem.Expression` needs a live mesh, fixed reference points and a run of the C compiler
-for each datum. Walking the tree in NumPy needs none of them. Every refined mesh then sees the
+for each datum. Folding the tree in NumPy needs none of them. Every refined mesh then sees the
 user's data exactly, through each cell's ancestor, and the compiled forms serve all problems.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,6 @@ import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 import basix.ufl
 import numpy as np
 import numpy.typing as npt
-import scipy.special
 import ufl
 from dolfinx import fem
 from ufl import classes as node
@@ -23,90 +22,12 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.operations import OPERATIONS
 from scfe_dolfinx.expressions.parameter import Parameter
+from scfe_dolfinx.expressions.trees import Expr, fold, leaf, nodes, operands, terminals
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import CellPolynomials, InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
-
-type Expr = Any
-
-OPERATIONS: dict[type, Callable[..., Any]] = {
-    node.Sum: np.add,
-    node.Product: np.multiply,
-    node.Division: np.divide,
-    node.Power: np.power,
-    node.Abs: np.abs,
-    node.Sqrt: np.sqrt,
-    node.Exp: np.exp,
-    node.Ln: np.log,
-    node.Sin: np.sin,
-    node.Cos: np.cos,
-    node.Tan: np.tan,
-    node.Sinh: np.sinh,
-    node.Cosh: np.cosh,
-    node.Tanh: np.tanh,
-    node.Asin: np.arcsin,
-    node.Acos: np.arccos,
-    node.Atan: np.arctan,
-    node.Atan2: np.arctan2,
-    node.Erf: scipy.special.erf,
-    node.BesselJ: scipy.special.jv,
-    node.BesselY: scipy.special.yv,
-    node.BesselI: scipy.special.iv,
-    node.BesselK: scipy.special.kv,
-    node.MinValue: np.minimum,
-    node.MaxValue: np.maximum,
-    node.Conditional: np.where,
-    node.LT: np.less,
-    node.GT: np.greater,
-    node.LE: np.less_equal,
-    node.GE: np.greater_equal,
-    node.EQ: np.equal,
-    node.NE: np.not_equal,
-    node.AndCondition: np.logical_and,
-    node.OrCondition: np.logical_or,
-    node.NotCondition: np.logical_not,
-}
-
-
-def operands(expr: Expr) -> tuple[Expr, ...]:
-    """The operands of an operation on scalars; none for a component of a terminal."""
-    return expr.ufl_operands if type(expr) in OPERATIONS else ()
-
-
-def walk(expr: Expr, known: Mapping[Expr, Any] | set[Expr]) -> Iterator[Expr]:
-    """The nodes not yet known, operands first; the caller enters each. Does not recurse."""
-    pending = [expr]
-    while pending:
-        if pending[-1] in known:
-            pending.pop()
-        elif missing := [o for o in operands(pending[-1]) if o not in known]:
-            pending += missing
-        else:
-            yield pending.pop()
-
-
-def nodes(expr: Expr, stop: Mapping[Expr, Any] | None = None) -> Iterator[Expr]:
-    """Each distinct node once, operands first, leaving out the subtrees in `stop`."""
-    seen = set(stop or ())
-    for current in walk(expr, seen):
-        seen.add(current)
-        yield current
-
-
-def conditions(expr: Expr) -> list[Expr]:
-    """The conditions of the conditionals in a tree."""
-    return [c.ufl_operands[0] for c in nodes(expr) if isinstance(c, node.Conditional)]
-
-
-def leaf(expr: Expr) -> tuple[Expr, tuple[int, ...], bool]:
-    """The terminal behind a leaf, the component taken, and whether it is one of the gradient."""
-    component: tuple[int, ...] = ()
-    if isinstance(expr, node.Indexed):
-        expr, component = expr.ufl_operands[0], tuple(map(int, expr.ufl_operands[1]))
-    if isinstance(expr, node.Grad):
-        return expr.ufl_operands[0], component, True
-    return expr, component, False
 
 
 def as_expression(value: Any, where: str) -> Expr:
@@ -149,12 +70,19 @@ def _scalar_tree(expr: Expr) -> Expr:
     return expand_indices(lowered)
 
 
+def _needs_no_copy(terminal: Expr, on_facets: bool) -> bool:
+    """Whether a terminal is a number, or is known from the points of an evaluation."""
+    if isinstance(terminal, node.FacetNormal):
+        return on_facets
+    return isinstance(terminal, node.RealValue | node.Zero | node.SpatialCoordinate)
+
+
 class Fields:
     """Copies of the functions and constants in the data, as they were when the problem was made.
 
     Attributes:
         extent: The least and the largest value of each coordinate.
-        cellwise: For each settled condition, whether it holds on each initial cell.
+        cellwise: For each condition that cuts no initial cell, whether it holds on each.
     """
 
     def __init__(self, initial: InitialMesh) -> None:
@@ -166,18 +94,15 @@ class Fields:
 
     def capture(self, expr: Expr, where: str, on_facets: bool, unknown: Expr = None) -> None:
         """Copy what an expression holds, and refuse what cannot be evaluated. Collective."""
-        for current in nodes(expr):
-            terminal, _, _ = leaf(current)
-            if operands(current) or terminal is unknown or isinstance(terminal, Parameter):
+        for terminal in terminals(expr):
+            if terminal is unknown or isinstance(terminal, Parameter):
                 continue
             if isinstance(terminal, fem.Function):
                 if terminal not in self.functions:
                     self.functions[terminal] = self.initial.read_function(terminal, where)
             elif isinstance(terminal, fem.Constant):
                 self.constants.setdefault(terminal, np.array(terminal.value, dtype=float))
-            elif not isinstance(terminal, node.RealValue | node.Zero | node.SpatialCoordinate) and (
-                not (on_facets and isinstance(terminal, node.FacetNormal))
-            ):
+            elif not _needs_no_copy(terminal, on_facets):
                 kind = "a second derivative" if isinstance(terminal, node.Grad) else None
                 raise InputError(
                     f"{where}: {kind or type(terminal).__name__} is not supported here; use "
@@ -197,8 +122,7 @@ class Fields:
 
     def varies_in_cells(self, expr: Expr) -> bool:
         """Whether an expression can take several values in one initial cell."""
-        for current in nodes(expr, self.cellwise):
-            terminal = leaf(current)[0]
+        for terminal in terminals(expr, self.cellwise):
             if isinstance(terminal, node.SpatialCoordinate):
                 return True
             if terminal in self.functions and self.functions[terminal].degree > 0:
@@ -223,22 +147,19 @@ class Evaluation:
         self._functions: dict[Expr, Floats] = {}
 
     def assuming(self, values: Mapping[Expr, Any]) -> "Evaluation":
-        """The same, once some subtrees have been given these values."""
+        """Give some subtrees these values, and return this evaluation."""
         self._known |= values
         return self
 
     def __call__(self, expr: Expr) -> Any:
         """Evaluate a scalar tree. Subtrees that it shares with earlier ones cost nothing."""
-        known = self._known
         with np.errstate(all="ignore"):
-            for current in walk(expr, known):
-                if (cellwise := self._fields.cellwise.get(current)) is not None:
-                    known[current] = cellwise[self._places.ancestor][:, None, None]
-                elif parts := operands(current):
-                    known[current] = OPERATIONS[type(current)](*(known[o] for o in parts))
-                else:
-                    known[current] = self._leaf(*leaf(current))
-        return known[expr]
+            return fold(expr, self._value, self._known)
+
+    def _value(self, expr: Expr, inputs: list[Any]) -> Any:
+        if (cellwise := self._fields.cellwise.get(expr)) is not None:
+            return cellwise[self._places.ancestor][:, None, None]
+        return OPERATIONS[type(expr)].value(*inputs) if inputs else self._leaf(*leaf(expr))
 
     def _leaf(self, terminal: Expr, component: tuple[int, ...], gradient: bool) -> Any:
         places = self._places
@@ -254,8 +175,8 @@ class Evaluation:
         if terminal not in self._fields.functions:
             return np.float64(float(terminal))
         function = self._fields.functions[terminal]
-        own = component[:-1] if gradient else component
-        flat = np.ravel_multi_index(own, terminal.ufl_shape) if own else 0
+        entry = component[:-1] if gradient else component
+        flat = np.ravel_multi_index(entry, terminal.ufl_shape) if entry else 0
         if gradient:
             values = function.values[places.ancestor, :, flat, None]
             slopes = self._ancestors.gradients(function.degree, self._reference, values)

@@ -9,79 +9,85 @@ import enum
 import itertools
 import math
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.expressions import formula
 from scfe_dolfinx.expressions.formula import Formula
 
 
 class Fitted(Protocol):
-    """Functions of the parameters that are evaluated together: (functions, K) for rows of y."""
+    """The factors of an empirical interpolant, which are evaluated together."""
 
     @property
     def directions(self) -> frozenset[int]:
-        """The parameters that they hold."""
+        """The parameters that the factors hold."""
 
     @property
     def serial(self) -> int:
-        """What puts such sets in order."""
+        """A number that orders the factors of different interpolants."""
 
     def __call__(self, y: Floats) -> Floats:
-        """Their values."""
+        """The values (factors, K) for rows of y."""
 
     def pull_back(self, y: Floats, seeds: Floats) -> Floats:
-        """The gradient (K, N) of their sum with the weights `seeds`, (functions, K)."""
+        """The gradient (K, N) of the factors' sum with the weights `seeds`, (factors, K)."""
 
 
 @dataclass(frozen=True)
 class Weight:
-    """One factor of an empirical interpolation."""
+    """One factor of an empirical interpolant."""
 
     fit: Fitted
     number: int
 
 
-type Factor = tuple[int | Formula | Weight, ...]
+type Part = int | Formula | Weight
+type Factor = tuple[Part, ...]
 """A product, in which n stands for y_n, and a formula for any other function of the parameters."""
 
 ONE: Factor = ()
 
 
 def product_of(*factors: Factor) -> Factor:
-    """Their product, with its parts in order."""
+    """The product of factors, with its parts in order."""
     return tuple(sorted(itertools.chain(*factors), key=_order))
 
 
 def is_monomial(factor: Factor) -> bool:
-    """Whether it is a product of the y_n alone."""
+    """Whether a factor is a product of the y_n alone."""
     return all(isinstance(part, int) for part in factor)
 
 
 def is_affine(factor: Factor) -> bool:
-    """Whether it is 1 or some y_n."""
+    """Whether a factor is 1 or some y_n."""
     return len(factor) < 2 and is_monomial(factor)
 
 
 def directions_of(factor: Factor) -> set[int]:
-    """The parameters that it holds."""
+    """The parameters that a factor holds."""
     return set().union(*map(_directions, factor))
 
 
-def _directions(part: int | Formula | Weight) -> Iterable[int]:
+def _directions(part: Part) -> Iterable[int]:
     if isinstance(part, Weight):
         return part.fit.directions
-    return [part] if isinstance(part, int) else formula.directions(part)
+    return [part] if isinstance(part, int) else part.directions
 
 
-def _order(part: int | Formula | Weight) -> tuple[int, str]:
+def _values(part: Part, y: Floats, fitted: Mapping[Fitted, Floats]) -> Floats:
+    if isinstance(part, Weight):
+        return fitted[part.fit][part.number]
+    return y[:, part] if isinstance(part, int) else part(y)
+
+
+def _order(part: Part) -> tuple[int, str]:
     if isinstance(part, Weight):
         return sys.maxsize + 1 + part.fit.serial, f"{part.number:06}"
-    return (part, "") if isinstance(part, int) else (sys.maxsize, repr(part))
+    return (part, "") if isinstance(part, int) else (sys.maxsize, part.key)
 
 
 @dataclass(frozen=True)
@@ -112,8 +118,8 @@ class Factors:
 
     Attributes:
         directions: The parameters that occur.
-        nonaffine: All those others.
-        fits: The empirical interpolations among them.
+        nonaffine: The factors other than 1 and the y_n.
+        fits: The empirical interpolants that some of the factors belong to.
     """
 
     def __init__(self, *groups: Iterable[Factor]) -> None:
@@ -131,35 +137,8 @@ class Factors:
 
     @classmethod
     def affine(cls, dimension: int) -> "Factors":
-        """1, y_1, ..., y_N."""
+        """The factors 1, y_1, ..., y_N."""
         return cls([ONE], ((n,) for n in range(dimension)))
-
-    @classmethod
-    def from_json(cls, listed: list[Any], dimension: int, fits: Sequence[Any] = ()) -> "Factors":
-        """From `as_json`, given the fits that it numbers. Anything else raises an error."""
-
-        def part(value: Any) -> int | Formula | Weight:
-            if isinstance(value, dict):
-                fit = fits[value["fit"]]
-                return Weight(fit, range(len(fit.matrix)).index(value["number"]))
-            if isinstance(value, list):
-                return formula.from_json(value, dimension)
-            return range(dimension).index(value)
-
-        read = [tuple(map(part, factor)) for factor in listed]
-        if list(factors := cls(read)) != read:
-            raise ValueError("the factors are out of order")
-        return factors
-
-    def as_json(self, fits: Sequence[Fitted]) -> list[Any]:
-        """The factors as nested lists, which name each fit by its position."""
-        return [
-            [
-                {"fit": fits.index(p.fit), "number": p.number} if isinstance(p, Weight) else p
-                for p in factor
-            ]
-            for factor in self
-        ]
 
     def __len__(self) -> int:
         return len(self._factors)
@@ -185,32 +164,21 @@ class Factors:
         for q, factor in enumerate(self.nonaffine, len(self._affine)):
             row = weights[q]
             for part in factor:
-                if isinstance(part, Weight):
-                    row *= fitted[part.fit][part.number]
-                elif isinstance(part, int):
-                    row *= columns[part]
-                else:
-                    row *= formula.evaluate(part, columns.T)
+                row *= _values(part, columns.T, fitted)
         return weights.T
 
     def pull_back(self, y: Floats, seeds: Floats) -> Floats:
         """The gradient (K, N) of the sum of the factors with the weights `seeds`, (K, terms)."""
         gradient, fitted = np.zeros(y.shape), {fit: fit(y) for fit in self.fits}
         fitted_seeds = {fit: np.zeros_like(values) for fit, values in fitted.items()}
-
-        def value(part: int | Formula | Weight) -> Floats:
-            if isinstance(part, Weight):
-                return fitted[part.fit][part.number]
-            return y[:, part] if isinstance(part, int) else formula.evaluate(part, y)
-
         for factor, seed in zip(self, seeds.T, strict=True):
-            values = list(map(value, factor)) if len(factor) > 1 else []
+            values = [_values(part, y, fitted) for part in factor] if len(factor) > 1 else []
             for k, part in enumerate(factor):
-                own = math.prod(values[:k] + values[k + 1 :], start=seed)
+                share = math.prod(values[:k] + values[k + 1 :], start=seed)
                 if isinstance(part, Weight):
-                    fitted_seeds[part.fit][part.number] += own
+                    fitted_seeds[part.fit][part.number] += share
                 elif isinstance(part, int):
-                    gradient[:, part] += own
+                    gradient[:, part] += share
                 else:
-                    formula.pull_back(part, y, own, gradient)
-        return sum((fit.pull_back(y, own) for fit, own in fitted_seeds.items()), gradient)
+                    part.pull_back(y, share, gradient)
+        return sum((fit.pull_back(y, seed) for fit, seed in fitted_seeds.items()), gradient)

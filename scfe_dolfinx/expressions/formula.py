@@ -1,114 +1,144 @@
-"""Functions of the parameters alone, as plain data that a saved file can hold.
-
-A formula is a number, `("parameter", n, low, high, logarithmic)`, `("parameter", n, map)` for an
-unbounded one, or the name of an operation followed by its operands. Evaluating one only looks
-operations up in a fixed table.
-"""
+"""Functions of the parameters alone, as programs that can be compared, hashed and sorted."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from ufl import classes as node
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.expressions.evaluation import OPERATIONS
-from scfe_dolfinx.expressions.operations import pulled_back
+from scfe_dolfinx.expressions.operations import OPERATIONS
+from scfe_dolfinx.expressions.program import Operation, Program, Step
 from scfe_dolfinx.parameters.box import Box, physical_slope, to_physical
-from scfe_dolfinx.parameters.unbounded import FromNormal
-
-type Formula = Any
 
 PARAMETER = "parameter"
-_BY_NAME = {kind.__name__: function for kind, function in OPERATIONS.items()}
-_COMMUTATIVE = ("Sum", "Product", "MinValue", "MaxValue")
+
+
+class Number(NamedTuple):
+    """An input of a program that is constant."""
+
+    value: float
+
+    def __call__(self, y: Floats) -> float:
+        """The number, whatever y is."""
+        return self.value
+
+    def pull_back(self, y: Floats, seed: Floats, gradient: Floats) -> None:
+        """Add nothing, since a constant has no gradient."""
+
+
+class PhysicalValue(NamedTuple):
+    """An input of a program that is parameter n in the user's units.
+
+    Attributes:
+        mapping: `(low, high, logarithmic)`, or for an unbounded parameter its `FromNormal` alone.
+    """
+
+    n: int
+    mapping: tuple[Any, ...]
+
+    def __call__(self, y: Floats) -> Floats:
+        """The values (K,) for rows of reference values."""
+        if len(self.mapping) == 1:
+            return self.mapping[0].physical(y[:, self.n])
+        return to_physical(y[:, self.n], *self.mapping)
+
+    def pull_back(self, y: Floats, seed: Floats, gradient: Floats) -> None:
+        """Add the seed (K,) times the derivative to column n of the gradient."""
+        if len(self.mapping) == 1:
+            gradient[:, self.n] += seed * self.mapping[0].slope(y[:, self.n])
+        else:
+            gradient[:, self.n] += seed * physical_slope(y[:, self.n], *self.mapping)
+
+
+@dataclass(frozen=True)
+class Formula(Program):
+    """A program whose inputs are numbers and parameters. Its values have the shape (K,).
+
+    Attributes:
+        key: The formula in prefix notation, by which formulas are compared and sorted. Saved files
+            list their factors in that order, so the spelling must not change.
+    """
+
+    steps: tuple[Step, ...] = field(compare=False, repr=False)
+    key: str
+
+    @classmethod
+    def number(cls, value: float) -> "Formula":
+        """A constant."""
+        return cls((Number(value),), repr(value))
+
+    @classmethod
+    def parameter(cls, n: int, *mapping: Any) -> "Formula":
+        """Parameter n in the user's units, given the `mapping` of a `PhysicalValue`."""
+        return cls((PhysicalValue(n, mapping),), repr((PARAMETER, n, *mapping)))
+
+    @classmethod
+    def applied(cls, kind: type, *operands: "Formula") -> "Formula":
+        """An operation on operands in the given order."""
+        # The longest operand keeps its step numbers, so that a long sum is cheap to extend.
+        longest, *others = sorted(dict.fromkeys(operands), key=lambda f: -len(f.steps))
+        steps, last_step = list(longest.steps), {longest: len(longest.steps) - 1}
+        for operand in others:
+            steps += [_shifted(step, len(steps)) for step in operand.steps]
+            last_step[operand] = len(steps) - 1
+        steps.append(Operation(kind, tuple(last_step[operand] for operand in operands)))
+        keys = ", ".join(operand.key for operand in operands)
+        return cls(tuple(steps), f"({kind.__name__!r}, {keys})")
+
+    @cached_property
+    def directions(self) -> frozenset[int]:
+        """The parameters that the formula holds."""
+        return frozenset(step.n for step in self.steps if isinstance(step, PhysicalValue))
+
+    def divisors(self, y: Floats) -> Iterator[Any]:
+        """The values, for rows of y, of the functions whose zeros are the formula's poles."""
+        values = self.values(y)
+        for step in self.steps:
+            match step:
+                case Operation(node.Division, (_, divisor)):
+                    yield from (values[j] for j in self._vanishing_with(divisor))
+                case Operation(node.Power, (base, exponent)):
+                    if isinstance(self.steps[exponent], Number) and values[exponent] < 0:
+                        yield from (values[j] for j in self._vanishing_with(base))
+                case Operation(node.Tan, (angle,)):
+                    yield np.cos(values[angle])
+
+    def _vanishing_with(self, number: int) -> Iterator[int]:
+        """Steps that together have the zeros of one step, and change sign there if they can."""
+        pending = [number]
+        while pending:
+            match self.steps[number := pending.pop()]:
+                case Operation(node.Product, factors):
+                    pending += factors
+                case Operation(node.Power | node.Abs | node.Sqrt, (base, *_)):
+                    pending.append(base)
+                case _:
+                    yield number
 
 
 def formula_of(box: Box, n: int) -> Formula:
-    """One parameter, in the user's units."""
-    if own := box.unbounded[n]:
-        return PARAMETER, n, own
-    return PARAMETER, n, *box.bounds[n].tolist(), box.logarithmic[n]
+    """Parameter n of a box, in the user's units."""
+    if unbounded := box.unbounded[n]:
+        return Formula.parameter(n, unbounded)
+    return Formula.parameter(n, *box.bounds[n].tolist(), box.logarithmic[n])
 
 
-def operation(name: str, *operands: Formula) -> Formula:
+def operation(kind: type, *operands: Formula | float) -> Formula | float:
     """An operation, in a form that does not depend on the order in which UFL keeps operands."""
-    if all(isinstance(operand, float) for operand in operands):
+    rules = OPERATIONS[kind]
+    if not any(isinstance(operand, Formula) for operand in operands):
         with np.errstate(all="ignore"):
-            return float(_BY_NAME[name](*operands))
-    return (name, *(sorted(operands, key=repr) if name in _COMMUTATIVE else operands))
+            return float(rules.value(*operands))
+    formulas = [f if isinstance(f, Formula) else Formula.number(f) for f in operands]
+    if rules.commutative:
+        formulas.sort(key=lambda formula: formula.key)
+    return Formula.applied(kind, *formulas)
 
 
-def evaluate(formula: Formula, y: Floats) -> Any:
-    """The values for rows of the reference box, or a number."""
-    if isinstance(formula, float):
-        return formula
-    if formula[0] == PARAMETER:
-        _, n, *own = formula
-        return own[0].physical(y[:, n]) if len(own) == 1 else to_physical(y[:, n], *own)
-    with np.errstate(all="ignore"):
-        return _BY_NAME[formula[0]](*(evaluate(operand, y) for operand in formula[1:]))
-
-
-def pull_back(formula: Formula, y: Floats, seed: Floats, gradient: Floats) -> None:
-    """Add the gradient of a formula times a seed, (K,), to an array (K, N)."""
-    if isinstance(formula, float):
-        return
-    name, *rest = formula
-    if name == PARAMETER:
-        n, *own = rest
-        slope = own[0].slope(y[:, n]) if len(own) == 1 else physical_slope(y[:, n], *own)
-        gradient[:, n] += seed * slope
-        return
-    values = (evaluate(own, y) for own in (formula, *rest))
-    for operand, own in zip(rest, pulled_back(name, seed, *values), strict=True):
-        pull_back(operand, y, own, gradient)
-
-
-def directions(formula: Formula) -> set[int]:
-    """The parameters that it holds."""
-    return {part[1] for part in _parts(formula) if part[0] == PARAMETER}
-
-
-def divisors(formula: Formula) -> Iterator[Formula]:
-    """The formulas within it whose zeros are its poles."""
-    for name, *operands in _parts(formula):
-        if name == "Division":
-            yield from _zeros(operands[1])
-        elif name == "Power" and isinstance(operands[1], float) and operands[1] < 0:
-            yield from _zeros(operands[0])
-        elif name == "Tan":
-            yield operation("Cos", *operands)
-
-
-def from_json(value: Any, dimension: int) -> Formula:
-    """A formula from nested lists. Anything else raises `ValueError` or `TypeError`."""
-    if not isinstance(value, list):
-        return float(value)
-    if value[0] == PARAMETER:
-        _, n, *own = value
-        if n not in range(dimension):
-            raise ValueError(f"a formula names the parameter {n!r}")
-        if len(own) == 1:
-            return PARAMETER, int(n), FromNormal.from_json(*own)
-        low, high, logarithmic = own
-        return PARAMETER, int(n), float(low), float(high), bool(logarithmic)
-    if len(value) - 1 != getattr(_BY_NAME[value[0]], "nin", 3):
-        raise ValueError(f"{value[0]} has the wrong number of operands")
-    return (value[0], *(from_json(operand, dimension) for operand in value[1:]))
-
-
-def _zeros(formula: Formula) -> Iterator[Formula]:
-    """Formulas that have the zeros of one, and change their sign there if they can."""
-    if not isinstance(formula, float) and formula[0] in ("Product", "Power", "Abs", "Sqrt"):
-        for operand in formula[1:] if formula[0] == "Product" else formula[1:2]:
-            yield from _zeros(operand)
-    else:
-        yield formula
-
-
-def _parts(formula: Formula) -> Iterator[tuple[Any, ...]]:
-    if not isinstance(formula, float):
-        yield formula
-        if formula[0] != PARAMETER:
-            for operand in formula[1:]:
-                yield from _parts(operand)
+def _shifted(step: Step, offset: int) -> Step:
+    if isinstance(step, Operation):
+        return Operation(step.kind, tuple(j + offset for j in step.operands))
+    return step

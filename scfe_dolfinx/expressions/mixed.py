@@ -7,8 +7,8 @@ from functools import cache
 import ufl
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.expressions.evaluation import Expr, nodes, operands, walk
-from scfe_dolfinx.expressions.factors import Factor, Factors, directions_of
+from scfe_dolfinx.expressions.factors import ONE, Factor, Factors, directions_of
+from scfe_dolfinx.expressions.trees import Expr, nodes
 from scfe_dolfinx.mesh.initial import coordinate_element
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parameters.box import Box
@@ -22,9 +22,11 @@ class Scope:
     """Where and how well the mixed terms of one model are interpolated, if that is asked for.
 
     Attributes:
-        mesh: One that resolves their features.
+        box: The parameters' box.
+        mesh: A mesh that resolves the features of the mixed terms.
         accuracy: The relative error to reach.
         worst_case: Whether it is wanted in the corners of the box too, and not just on average.
+        known: The terminal of each tree and degree of separation, so that equal trees share one.
     """
 
     box: Box
@@ -46,7 +48,7 @@ class Mixed(ufl.Constant):
 
 
 def mixed_in(term: Expr) -> list[Mixed]:
-    """The terminals of that kind in a term, without those in their own operands."""
+    """The mixed terminals of a term, without those nested in their operands."""
     return [current for current in nodes(term) if isinstance(current, Mixed)]
 
 
@@ -55,10 +57,10 @@ def nested(expansions: Sequence[Expansion]) -> Iterator[Expansion]:
     pending, seen = list(expansions), set[Mixed]()
     while pending:
         yield (terms := pending.pop())
-        for own in mixed_in(terms[()]) if () in terms else ():
-            if own not in seen:
-                seen.add(own)
-                pending += own.parts
+        for terminal in mixed_in(terms[ONE]) if ONE in terms else ():
+            if terminal not in seen:
+                seen.add(terminal)
+                pending += terminal.parts
 
 
 def directions_in(expansions: Sequence[Expansion]) -> list[int]:
@@ -68,15 +70,8 @@ def directions_in(expansions: Sequence[Expansion]) -> list[int]:
 
 def at_parameters(term: Expr, y: Floats) -> Expr:
     """A term as a function of x alone, for one row of y."""
-    known: dict[Expr, Expr] = {}
-    for current in walk(term, known):
-        if isinstance(current, Mixed):
-            known[current] = current.kind(*(_summed(terms, y) for terms in current.parts))
-        elif inputs := [known[operand] for operand in operands(current)]:
-            known[current] = current._ufl_expr_reconstruct_(*inputs)
-        else:
-            known[current] = current
-    return known[term]
+    fixed = {m: m.kind(*(_summed(terms, y) for terms in m.parts)) for m in mixed_in(term)}
+    return ufl.replace(term, fixed) if fixed else term
 
 
 def _summed(terms: Expansion, y: Floats) -> Expr:

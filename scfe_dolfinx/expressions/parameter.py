@@ -76,12 +76,14 @@ def check_count(count: int, where: str) -> None:
 
 
 def distribution_name(parameter: Parameter) -> str:
-    """What a reader would call its distribution."""
+    """What a reader would call a parameter's distribution."""
     frozen = _frozen(parameter.distribution)
     if isinstance(getattr(frozen, "dist", None), scipy.stats.rv_histogram):
         return "histogram"
     name = _READABLE.get(_name(frozen), _name(frozen))
-    return "truncated " * (name == "lognormal" and math.isfinite(parameter.bounds[1])) + name
+    if name == "lognormal" and math.isfinite(parameter.bounds[1]):
+        return "truncated lognormal"
+    return name
 
 
 def box_of(parameters: Sequence[Parameter], logarithmic: Collection[int] = ()) -> Box:
@@ -148,7 +150,7 @@ def _frozen(distribution: Any) -> Any:
 
 
 def _is_random_variable(distribution: Any) -> bool:
-    """Whether it has the interface of SciPy 1.15, whose base class is not public."""
+    """Whether a distribution has the interface of SciPy 1.15, whose base class is not public."""
     return hasattr(distribution, "icdf") and not isinstance(distribution, type)
 
 

@@ -9,16 +9,18 @@ import numpy as np
 import numpy.typing as npt
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
-from scfe_dolfinx.expressions.enclosure import Enclosure, Interval
-from scfe_dolfinx.expressions.evaluation import Expr, Fields
+from scfe_dolfinx.expressions.enclosure import Enclosure
+from scfe_dolfinx.expressions.evaluation import Fields
+from scfe_dolfinx.expressions.intervals import Interval
+from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh.points import QuadraturePoints
 
-# Of the coordinates. Below this size, rounding distorts a simplex.
+# Below this share of the largest coordinate, rounding distorts a simplex.
 SMALLEST = 1e-10
 # A value counts as outside if it passes its range by this share of the tree's largest value.
 _NOTICED = 1e-3
-# Each simplex keeps at least so many of its pieces, and all together about the second number.
-_BEAM, _PIECES = 16, 40_000
+_TOTAL_PIECES = 40_000  # All simplices together keep about this many, which bounds the work.
+_MIN_PIECES = 16  # Each simplex may keep this many, however many simplices there are.
 _DOUBTFUL = 0.05  # A piece that was dropped matters if it may pass its range by this share.
 
 
@@ -75,15 +77,15 @@ def find_peaks(
             np.maximum.at(tiny, owners[live[lost]], excess[live[lost]])
             pieces, owners = _halves(pieces[live[~lost]]), np.tile(owners[live[~lost]], 2)
     found = seen > _NOTICED * amplitude
-    doubts = ((own > _DOUBTFUL * amplitude) & ~found for own in (tiny, dropped))
-    return Peaks(found, next(doubts), next(doubts), amplitude)
+    too_narrow, undecided = (np.array([tiny, dropped]) > _DOUBTFUL * amplitude) & ~found
+    return Peaks(found, too_narrow, undecided, amplitude)
 
 
 def _beam(live: Ints, owners: Ints, excess: Floats) -> tuple[Ints, Ints]:
-    """Of some pieces, those of each simplex that may pass its range most, and the rest."""
+    """Split pieces into those to keep, which may pass their simplex's range most, and the rest."""
     order = live[np.lexsort((-excess[live], owners[live]))]
     ranks = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
-    width = max(_BEAM, math.ceil(_PIECES / max(int(np.sum(ranks == 0)), 1)))
+    width = max(_MIN_PIECES, math.ceil(_TOTAL_PIECES / max(int(np.sum(ranks == 0)), 1)))
     return order[ranks < width], order[ranks >= width]
 
 

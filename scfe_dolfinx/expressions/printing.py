@@ -3,34 +3,33 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
+
 import numpy as np
+from dolfinx import fem
 from ufl import classes as node
 
 from scfe_dolfinx.arrays import Ints
-from scfe_dolfinx.expressions.evaluation import OPERATIONS, Expr, Fields, leaf, operands, walk
+from scfe_dolfinx.expressions.evaluation import Fields
+from scfe_dolfinx.expressions.operations import ATOM, COMPARISON, OPERATIONS, POWER, PRODUCT, SUM
 from scfe_dolfinx.expressions.parameter import Parameter
+from scfe_dolfinx.expressions.trees import Expr, fold, leaf, operands
 from scfe_dolfinx.mesh.initial import TabulatedFunction
-from scfe_dolfinx.mesh.points import describe_place
-from scfe_dolfinx.problem.wells import may_reach, well_in
 
 _LONGEST = 240  # A longer formula is cut off, as nobody would read it.
-_CONDITION, _SUM, _PRODUCT, _POWER, _ATOM = range(5)  # How tightly each binds.
-_INFIX = {
-    node.Product: (" * ", _PRODUCT),
-    node.Division: (" / ", _PRODUCT),
-    node.Power: ("^", _POWER),
-    node.LT: (" < ", _CONDITION),
-    node.GT: (" > ", _CONDITION),
-    node.LE: (" <= ", _CONDITION),
-    node.GE: (" >= ", _CONDITION),
-    node.EQ: (" = ", _CONDITION),
-    node.NE: (" != ", _CONDITION),
-}
+
+
+class LabelledConstant(fem.Constant):
+    """A vector of constants. A product with its last component is printed as a label."""
+
+    def label(self, fields: Fields, cells: Ints) -> str | None:
+        """The text of that product on some initial cells, or None if it vanishes on them."""
+        raise NotImplementedError
 
 
 class _Text(NamedTuple):
     text: str
-    binding: int = _ATOM
+    binding: int = ATOM
 
 
 type _Value = float | _Text
@@ -47,27 +46,25 @@ class Printer:
         """The text of a sum."""
         total: _Value = 0.0
         for tree in summands:
-            for current in walk(tree, self._known):
-                self._known[current] = self._value(current)
-            total = _operation(node.Sum, [total, self._known[tree]])
-        text = _bound(total, _CONDITION)
+            total = _operation(node.Sum, [total, fold(tree, self._value, self._known)])
+        text = _bracketed(total, COMPARISON)
         return text if len(text) <= _LONGEST else text[:_LONGEST].rpartition(" ")[0] + " …"
 
-    def _value(self, expr: Expr) -> _Value:
-        fields, parts = self._fields, operands(expr)
-        if (holds := fields.cellwise.get(expr)) is not None and not np.ptp(1 * holds[self._cells]):
-            return float(holds[self._cells[0]])
-        if not parts:
+    def _value(self, expr: Expr, inputs: list[_Value]) -> _Value:
+        if (cellwise := self._fields.cellwise.get(expr)) is not None:
+            holds = cellwise[self._cells]
+            if holds.all() or not holds.any():
+                return float(holds[0])
+        if not inputs:
             return self._leaf(*leaf(expr))
         if isinstance(expr, node.Product):
-            for terminal, component, _ in map(leaf, parts):
+            for terminal, component, _ in map(leaf, operands(expr)):
                 if isinstance(terminal, TabulatedFunction):  # A field's first mode stands for all.
                     return 0.0 if component[0] else _Text(terminal.name)
-            if (well := well_in(fields, expr)) is not None:
-                corners = fields.initial.x[fields.initial.cells[self._cells]]
-                words = f"well at {describe_place(well[:-2])} of radius {well[-2]:.12g}"
-                return _Text(f"[{words}]") if may_reach(well, corners) else 0.0
-        return _operation(type(expr), [self._known[part] for part in parts])
+                if isinstance(terminal, LabelledConstant) and component[0] == len(terminal) - 1:
+                    label = terminal.label(self._fields, self._cells)
+                    return _Text(f"[{label}]") if label else 0.0
+        return _operation(type(expr), inputs)
 
     def _leaf(self, terminal: Expr, component: tuple[int, ...], gradient: bool) -> _Value:
         if isinstance(terminal, Parameter):
@@ -94,9 +91,10 @@ class Printer:
 
 
 def _operation(kind: type, values: list[_Value]) -> _Value:
+    rules = OPERATIONS[kind]
     if all(isinstance(value, float) for value in values):
         with np.errstate(all="ignore"):
-            return float(OPERATIONS[kind](*values))
+            return float(rules.value(*values))
     if kind is node.Conditional and isinstance(values[0], float):
         return values[1 if values[0] else 2]
     if kind is node.Sum:
@@ -107,32 +105,32 @@ def _operation(kind: type, values: list[_Value]) -> _Value:
         if kind is node.Product and isinstance(values[1], float):
             values.reverse()
         if values[1] == 1 or (kind is node.Product and values[0] == 1):
-            return values[values[0] == 1]
+            return values[1] if values[0] == 1 else values[0]
         if kind is node.Product and values[0] == -1:
-            return _cut("-" + _bound(values[1], _PRODUCT), _PRODUCT)
-    if kind in _INFIX:
-        sign, binding = _INFIX[kind]
-        left = _bound(values[0], binding + (kind is node.Power))
-        return _cut(left + sign + _bound(values[1], binding + (kind is not node.Product)), binding)
-    name = kind.__name__.lower().removesuffix("value").removesuffix("condition")
-    return _cut(f"{name}({', '.join(_bound(value, _CONDITION) for value in values)})", _ATOM)
+            return _cut("-" + _bracketed(values[1], PRODUCT), PRODUCT)
+    if rules.binding == ATOM:
+        arguments = ", ".join(_bracketed(value, COMPARISON) for value in values)
+        return _cut(f"{rules.text}({arguments})", ATOM)
+    left = _bracketed(values[0], ATOM if rules.binding == POWER else rules.binding)
+    right = _bracketed(values[1], rules.binding if rules.commutative else rules.binding + 1)
+    return _cut(left + rules.text + right, rules.binding)
 
 
 def _sum(a: _Value, b: _Value) -> _Value:
     if a == 0 or b == 0:
         return b if a == 0 else a
     # A term with a minus sign reads best at the end.
-    left, right = sorted((_bound(a, _SUM), _bound(b, _SUM)), key=lambda t: t.startswith("-"))
-    return _cut(f"{left} - {right[1:]}" if right.startswith("-") else f"{left} + {right}", _SUM)
+    left, right = sorted((_bracketed(a, SUM), _bracketed(b, SUM)), key=lambda t: t.startswith("-"))
+    return _cut(f"{left} - {right[1:]}" if right.startswith("-") else f"{left} + {right}", SUM)
 
 
 def _cut(text: str, binding: int) -> _Text:
-    """Shared subtrees could make the whole text exponentially long."""
+    """Shorten a text, since shared subtrees could make it exponentially long."""
     return _Text(text[: 2 * _LONGEST], binding)
 
 
-def _bound(value: _Value, binding: int) -> str:
+def _bracketed(value: _Value, binding: int) -> str:
     """The text, in brackets if it binds less tightly than is needed."""
     if isinstance(value, float):
-        value = _Text(f"{value:.12g}", _PRODUCT if value < 0 else _ATOM)
+        value = _Text(f"{value:.12g}", PRODUCT if value < 0 else ATOM)
     return value.text if value.binding >= binding else f"({value.text})"

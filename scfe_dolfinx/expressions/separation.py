@@ -6,20 +6,22 @@ What no rule separates becomes a `Mixed` terminal.
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import ufl
 from ufl import classes as node
 
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.expressions.evaluation import Expr, Fields, leaf, nodes, operands, walk
+from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.factors import ONE, is_monomial, product_of
 from scfe_dolfinx.expressions.formula import Formula, formula_of, operation
 from scfe_dolfinx.expressions.mixed import Expansion, Mixed, Scope, mixed_in
 from scfe_dolfinx.expressions.parameter import Parameter
+from scfe_dolfinx.expressions.trees import Expr, fold, leaf, nodes, operands
 
 # A sparse grid interpolates the monomials of a load exactly, so up to this degree they are kept.
 LOAD_DEGREE = 4
-_MAX_PRODUCTS = 2000
+_MAX_PRODUCTS = 2000  # Each term costs a matrix or a vector, so a larger product stays mixed.
 _UNIT = ufl.as_ufl(1.0)
 
 
@@ -30,7 +32,7 @@ class MovingJumpError(InputError):
 def check_listed(expr: Expr, parameters: Sequence[Parameter], where: str) -> list[int]:
     """The positions of the parameters in an expression, all of which must be listed."""
     positions = {id(parameter): n for n, parameter in enumerate(parameters)}
-    used = [current for current in nodes(expr) if isinstance(current, Parameter)]
+    used = _parameters_in(expr)
     for parameter in used:
         if id(parameter) not in positions:
             raise InputError(
@@ -46,10 +48,10 @@ def added(first: Expansion, second: Expansion) -> Expansion:
 
 
 def multiplied(first: Expansion, second: Expansion, scope: Scope) -> Expansion:
-    """Their product. It is multiplied out, unless that would make very many or mixed terms."""
+    """The product of two expansions, multiplied out unless that makes very many or mixed terms."""
     many = min(len(first), len(second)) > 1 and len(first) * len(second) > _MAX_PRODUCTS
     pairs = (first, second), (second, first)
-    if many or any(is_mixed(own) and other.keys() - {ONE} for own, other in pairs):
+    if many or any(is_mixed(one) and other.keys() - {ONE} for one, other in pairs):
         return {ONE: Mixed(node.Product, (first, second), scope)}
     product: Expansion = {}
     for left, f in first.items():
@@ -62,6 +64,20 @@ def multiplied(first: Expansion, second: Expansion, scope: Scope) -> Expansion:
 def is_mixed(terms: Expansion) -> bool:
     """Whether an expansion holds a mixed terminal."""
     return ONE in terms and bool(mixed_in(terms[ONE]))
+
+
+class _Separated(NamedTuple):
+    """What is known of one node of a tree.
+
+    Attributes:
+        terms: The node's expansion.
+        formula: The node as a function of the parameters, or None if it depends on x.
+        certain: Whether the node holds no parameter.
+    """
+
+    terms: Expansion
+    formula: Any
+    certain: bool
 
 
 @dataclass(frozen=True)
@@ -80,36 +96,35 @@ class Separation:
 
     def __call__(self, expr: Expr, where: str) -> Expansion:
         """The function of x that belongs to each factor."""
-        known: dict[Expr, Expansion] = {}
-        formulas: dict[Expr, Formula] = {}  # Of the nodes that do not depend on x.
+        listed = check_listed(expr, self.parameters, where)
+        known = {self.parameters[n]: self._parameter(n) for n in listed}
+        return _nonzero(fold(expr, functools.partial(self._node, where), known).terms)
+
+    def _parameter(self, n: int) -> _Separated:
         box = self.scope.box
-        for n in check_listed(expr, self.parameters, where):
-            parameter, unbounded = self.parameters[n], box.unbounded[n]
-            formulas[parameter] = formula_of(box, n)
-            known[parameter] = {(formulas[parameter],): _UNIT}
-            if self.degree and (unbounded.is_affine if unbounded else not box.logarithmic[n]):
-                low, high = box.likely[n].tolist()
-                ends = {ONE: ufl.as_ufl((low + high) / 2), (n,): ufl.as_ufl((high - low) / 2)}
-                known[parameter] = _nonzero(ends)
-        certain: set[Expr] = set()
-        for current in walk(expr, known):
-            inputs = operands(current)
-            if not inputs and (number := self._number(current)) is not None:
-                formulas[current] = number
-            elif inputs and all(operand in formulas for operand in inputs):
-                formulas[current] = operation(type(current).__name__, *map(formulas.get, inputs))
-            if certain.issuperset(inputs):
-                certain.add(current)
-                known[current] = {ONE: current}
-                continue
-            parts, fixed = [known[o] for o in inputs], [o in certain for o in inputs]
-            terms = _linear(current, parts, fixed, self.scope)
-            if terms is None and current in formulas:
-                terms = self._of_parameters(current, parts, formulas[current])
-            if terms is None and isinstance(current, node.Conditional):  # It jumps in y alone.
-                terms = self._switched(formulas[inputs[0]], *parts[1:])
-            known[current] = self._mixed(current, parts, where) if terms is None else terms
-        return _nonzero(known[expr])
+        formula, unbounded = formula_of(box, n), box.unbounded[n]
+        is_affine = unbounded.is_affine if unbounded else not box.logarithmic[n]
+        if not (self.degree and is_affine):
+            return _Separated({(formula,): _UNIT}, formula, certain=False)
+        low, high = box.likely[n].tolist()
+        terms: Expansion = {ONE: ufl.as_ufl((low + high) / 2), (n,): ufl.as_ufl((high - low) / 2)}
+        return _Separated(_nonzero(terms), formula, certain=False)
+
+    def _node(self, where: str, expr: Expr, inputs: list[_Separated]) -> _Separated:
+        if not inputs:
+            return _Separated({ONE: expr}, self._number(expr), certain=True)
+        parts, formulas, certain = zip(*inputs, strict=True)
+        formula = None if None in formulas else operation(type(expr), *formulas)
+        if all(certain):
+            return _Separated({ONE: expr}, formula, certain=True)
+        terms = _linear(expr, parts, certain, self.scope)
+        if terms is None and isinstance(formula, Formula):
+            terms = self._of_parameters(expr, parts, formula)
+        if terms is None and isinstance(expr, node.Conditional):  # It jumps in y alone.
+            terms = self._switched(formulas[0], *parts[1:])
+        if terms is None:
+            terms = self._mixed(expr, parts, where)
+        return _Separated(terms, formula, certain=False)
 
     def _number(self, expr: Expr) -> float | None:
         terminal, component, _ = leaf(expr)
@@ -117,29 +132,32 @@ class Separation:
             return float(self.fields.constants[terminal][component])
         return float(terminal) if isinstance(terminal, node.RealValue | node.Zero) else None
 
+    def _product(self, parts: Sequence[Expansion]) -> Expansion:
+        return functools.reduce(functools.partial(multiplied, scope=self.scope), parts)
+
     def _switched(self, condition: Formula, true: Expansion, false: Expansion) -> Expansion:
-        on: Expansion = {(operation("Conditional", condition, 1.0, 0.0),): _UNIT}
-        off: Expansion = {(operation("Conditional", condition, 0.0, 1.0),): _UNIT}
+        on = _single(operation(node.Conditional, condition, 1.0, 0.0), _UNIT)
+        off = _single(operation(node.Conditional, condition, 0.0, 1.0), _UNIT)
         return added(multiplied(on, true, self.scope), multiplied(off, false, self.scope))
 
-    def _of_parameters(self, expr: Expr, parts: list[Expansion], formula: Formula) -> Expansion:
+    def _of_parameters(self, expr: Expr, parts: Sequence[Expansion], formula: Formula) -> Expansion:
         """A nonlinear function of the parameters alone."""
-        factors = _as_product(expr, parts)
-        if factors and all(is_monomial(m) for part in factors for m in part):
-            degree = sum(max(map(len, part), default=0) for part in factors)
+        multiplicands = _as_product(expr, parts)
+        if multiplicands and all(is_monomial(m) for part in multiplicands for m in part):
+            degree = sum(max(map(len, part), default=0) for part in multiplicands)
             if degree <= self.degree:
-                return functools.reduce(functools.partial(multiplied, scope=self.scope), factors)
+                return self._product(multiplicands)
         return {(formula,): _UNIT}
 
-    def _mixed(self, expr: Expr, parts: list[Expansion], where: str) -> Expansion:
+    def _mixed(self, expr: Expr, parts: Sequence[Expansion], where: str) -> Expansion:
         """A nonlinear operation on both x and the parameters, separated if a rule does that."""
         inputs = operands(expr)
         if isinstance(expr, node.Condition):
             raise MovingJumpError(_moving_jump(expr, where))
-        if factors := _as_product(expr, parts):
-            return functools.reduce(functools.partial(multiplied, scope=self.scope), factors)
+        if multiplicands := _as_product(expr, parts):
+            return self._product(multiplicands)
         for k, operand in enumerate(inputs):
-            if isinstance(operand, node.Conditional) and not self._holds_any(
+            if isinstance(operand, node.Conditional) and not _parameters_in(
                 operand.ufl_operands[0]
             ):
                 condition, *branches = operand.ufl_operands
@@ -152,8 +170,8 @@ class Separation:
         key = expr, self.degree
         return {ONE: self.scope.known.setdefault(key, Mixed(type(expr), parts, self.scope))}
 
-    def _by_rule(self, expr: Expr, parts: list[Expansion], where: str) -> Expansion | None:
-        """A quotient, a power or an exponential of something that has the right form."""
+    def _by_rule(self, expr: Expr, parts: Sequence[Expansion], where: str) -> Expansion | None:
+        """Separate a quotient by one term, a power of one, or exp(g(x) + h(y)). Otherwise None."""
         inputs = operands(expr)
         whole = replace(self, degree=0)  # Then k g(x) is one term, and not two.
         if isinstance(expr, node.Division) and (inverse := _power(whole(inputs[1], where), -1.0)):
@@ -169,28 +187,24 @@ class Separation:
             weights = [self._number(g) for g in terms.values()]
             if None not in weights:
                 pairs = zip(weights, terms, strict=True)
-                summands = [_formula((weight, *factor)) for weight, factor in pairs]
-                total = functools.reduce(functools.partial(operation, "Sum"), summands)
-                base = map(self._number, inputs[:-1])
-                return {(operation(type(expr).__name__, *base, total),): ufl.as_ufl(rest)}
+                summands = [_combined(node.Product, (weight, *factor)) for weight, factor in pairs]
+                total = _combined(node.Sum, summands)
+                base: Any = map(self._number, inputs[:-1])
+                return _single(operation(type(expr), *base, total), ufl.as_ufl(rest))
         return None
-
-    @staticmethod
-    def _holds_any(expr: Expr) -> bool:
-        return any(isinstance(current, Parameter) for current in nodes(expr))
 
 
 def _linear(
-    expr: Expr, parts: list[Expansion], fixed: list[bool], scope: Scope
+    expr: Expr, parts: Sequence[Expansion], certain: Sequence[bool], scope: Scope
 ) -> Expansion | None:
-    """An operation that is linear in its uncertain operands. The `fixed` ones hold no parameter."""
+    """An operation that is linear in its uncertain operands. Gives None for any other."""
     if isinstance(expr, node.Sum):
         return added(*parts)
-    if isinstance(expr, node.Product) and any(fixed):
+    if isinstance(expr, node.Product) and any(certain):
         return multiplied(parts[0], parts[1], scope)
-    if isinstance(expr, node.Division) and fixed[1]:
+    if isinstance(expr, node.Division) and certain[1]:
         return {m: g / parts[1][ONE] for m, g in parts[0].items()}
-    if isinstance(expr, node.Conditional) and fixed[0]:
+    if isinstance(expr, node.Conditional) and certain[0]:
         condition, true, false = parts
         return {
             m: ufl.conditional(condition[ONE], true.get(m, 0.0), false.get(m, 0.0))
@@ -199,8 +213,8 @@ def _linear(
     return None
 
 
-def _as_product(expr: Expr, parts: list[Expansion]) -> list[Expansion] | None:
-    """The factors of a product, or of a small whole power."""
+def _as_product(expr: Expr, parts: Sequence[Expansion]) -> Sequence[Expansion] | None:
+    """The operands of a product, or of a small whole power."""
     if isinstance(expr, node.Power) and expr.ufl_operands[1] in range(2, LOAD_DEGREE + 1):
         return [parts[0]] * int(float(expr.ufl_operands[1]))
     return parts if isinstance(expr, node.Product) else None
@@ -211,11 +225,21 @@ def _power(terms: Expansion, exponent: float) -> Expansion | None:
     if len(terms) != 1 or ONE in terms:
         return None
     ((factor, g),) = terms.items()
-    return {(operation("Power", _formula(factor), exponent),): g**exponent}
+    return _single(operation(node.Power, _combined(node.Product, factor), exponent), g**exponent)
 
 
-def _formula(factors: Sequence[Formula]) -> Formula:
-    return functools.reduce(functools.partial(operation, "Product"), factors)
+def _combined(kind: type, formulas: Sequence[Any]) -> Formula | float:
+    """The sum or the product of formulas and numbers."""
+    return functools.reduce(functools.partial(operation, kind), formulas)
+
+
+def _single(formula: Formula | float, g: Expr) -> Expansion:
+    assert isinstance(formula, Formula)
+    return {(formula,): g}
+
+
+def _parameters_in(expr: Expr) -> list[Parameter]:
+    return [current for current in nodes(expr) if isinstance(current, Parameter)]
 
 
 def _nonzero(terms: Expansion) -> Expansion:
@@ -223,7 +247,7 @@ def _nonzero(terms: Expansion) -> Expansion:
 
 
 def _moving_jump(expr: Expr, where: str) -> str:
-    names = sorted({str(current) for current in nodes(expr) if isinstance(current, Parameter)})
+    names = sorted(set(map(str, _parameters_in(expr))))
     text = " ".join(str(expr).split())
     shown = text if len(text) <= 60 else text[:57] + "..."
     return (

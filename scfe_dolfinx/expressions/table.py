@@ -1,117 +1,54 @@
-"""Functions of the parameters at fixed places, as plain data that gives their values for many y."""
+"""Functions of the parameters at fixed places, as programs that give their values for many y."""
 
-import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ufl import classes as node
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.expressions.enclosure import Interval, enclosed
-from scfe_dolfinx.expressions.evaluation import OPERATIONS, Evaluation, Expr, operands, walk
+from scfe_dolfinx.expressions.evaluation import Evaluation
 from scfe_dolfinx.expressions.extremes import Extremes
 from scfe_dolfinx.expressions.factors import ONE, Factors
+from scfe_dolfinx.expressions.intervals import Interval
 from scfe_dolfinx.expressions.mixed import Expansion, Mixed, mixed_in
-from scfe_dolfinx.expressions.operations import pulled_back
+from scfe_dolfinx.expressions.operations import OPERATIONS
+from scfe_dolfinx.expressions.program import Operation, Program, Step
+from scfe_dolfinx.expressions.trees import Expr, fold, operands
 
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """The sum of some factors times terms (places, factors)."""
+    """An input of a program that is sum_q theta_q(y) g_q, with the g_q as (places, factors)."""
 
     factors: Factors
     terms: Floats
 
-
-@dataclass(frozen=True, eq=False)
-class Operation:
-    """One of `OPERATIONS`, on the results of the steps with these numbers."""
-
-    kind: type
-    operands: tuple[int, ...]
-
-
-type Step = Combination | Operation
-
-
-@dataclass(frozen=True, eq=False)
-class Program:
-    """Steps that each give values (places, K) from those before them. The last is the result."""
-
-    steps: Sequence[Step]
-
-    @classmethod
-    def of(cls, term: Expr, evaluate: Evaluation, shape: tuple[int, int]) -> "Program":
-        """A term with mixed terminals, at the points (rows, q) of an evaluation."""
-        compiler = _Compiler(evaluate, shape)
-        compiler.term(term)
-        return cls(compiler.steps)
-
     def __call__(self, y: Floats) -> Floats:
         """The values (places, K), or (places, 1) if they are the same for all rows of y."""
-        return self._values(y, keep=False)[len(self.steps) - 1]
+        if self.factors.directions:
+            return self.terms @ self.factors(y).T
+        return self.terms.sum(axis=1, keepdims=True)
 
-    def pull_back(self, y: Floats, seed: Floats) -> Floats:
-        """The gradient (K, N) of the sum over the places with the weights `seed`, (places, K)."""
-        values, gradient = self._values(y, keep=True), np.zeros(y.shape)
-        seeds = [np.zeros_like(seed)] * (len(self.steps) - 1) + [seed]
-        for k, step in reversed(list(enumerate(self.steps))):
-            if isinstance(step, Operation):
-                given = (values[j] for j in (k, *step.operands))
-                pulled = pulled_back(step.kind.__name__, seeds[k], *given)
-                for j, own in zip(step.operands, pulled, strict=True):
-                    seeds[j] = seeds[j] + own
-            elif step.factors.directions:
-                gradient += step.factors.pull_back(y, seeds[k].T @ step.terms)
-        return gradient
-
-    def _values(self, y: Floats, keep: bool) -> dict[int, Floats]:
-        """Those of the steps. Unless all are to be kept, each goes after its last use."""
-        values: dict[int, Floats] = {}
-        with np.errstate(all="ignore"):
-            for k, step in enumerate(self.steps):
-                if isinstance(step, Operation):
-                    values[k] = OPERATIONS[step.kind](*(values[j] for j in step.operands))
-                    values = {j: own for j, own in values.items() if keep or self._last_use[j] > k}
-                elif step.factors.directions:
-                    values[k] = step.terms @ step.factors(y).T
-                else:
-                    values[k] = step.terms.sum(axis=1, keepdims=True)
-        return values
+    def pull_back(self, y: Floats, seed: Floats, gradient: Floats) -> None:
+        """Add the gradient of the sum over the places, with weights (places, K), to (K, N)."""
+        if self.factors.directions:
+            gradient += self.factors.pull_back(y, seed.T @ self.terms)
 
     def enclosure(self) -> Interval:
-        """For each place, an interval that holds the values for all y of the box."""
-        found: list[Interval] = []
-        with np.errstate(all="ignore"):
-            for step in self.steps:
-                if isinstance(step, Operation):
-                    found.append(enclosed(step.kind, *(found[j] for j in step.operands)))
-                else:
-                    extremes, terms = Extremes(step.factors), step.terms[:, None]
-                    low, high = (extremes.bound(terms, sign).ravel() for sign in (-1, 1))
-                    found.append((low, high))
-        return found[-1]
-
-    def taken(self, places: Ints) -> "Program":
-        """The same at some of its places."""
-        return Program(
-            [
-                Combination(own.factors, own.terms[places]) if isinstance(own, Combination) else own
-                for own in self.steps
-            ]
-        )
-
-    @functools.cached_property
-    def _last_use(self) -> dict[int, int]:
-        uses = ((j, k) for k, own in enumerate(self.steps) for j in getattr(own, "operands", ()))
-        return dict.fromkeys(range(len(self.steps)), len(self.steps)) | dict(uses)
+        """For each place, the least and the largest value over the box."""
+        extremes, terms = Extremes(self.factors), self.terms[:, None]
+        return extremes.bound(terms, -1).ravel(), extremes.bound(terms, 1).ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A vector of functions of the parameters. Each program gives some entries; others are zero."""
+    """A vector of functions of the parameters.
+
+    Attributes:
+        size: The number of entries.
+        pieces: Some entries, and the program of `Combination`s that gives them. Others are zero.
+    """
 
     size: int
     pieces: Sequence[tuple[Ints, Program]]
@@ -125,53 +62,77 @@ class Table:
             values[entries] = program(y)
         return values
 
+    def pull_back(self, y: Floats, seeds: Floats) -> Floats:
+        """The gradient (K, N) of the sum of the entries with the weights `seeds`, (size, K)."""
+        gradient = np.zeros(y.shape)
+        for entries, program in self.pieces:
+            program.pull_back(y, seeds[entries], gradient)
+        return gradient
+
     def least(self) -> Floats:
         """For each entry, a value that no y of the box goes below."""
         values = np.zeros(self.size)
         for entries, program in self.pieces:
-            values[entries] = program.enclosure()[0]
+            values[entries] = program.run(Combination.enclosure, _enclosed)[-1][0]
         return values
 
     def taken(self, entries: Ints) -> "Table":
-        """Some entries, which must ascend."""
+        """The table of some entries, which must ascend."""
         pieces = []
-        for own, program in self.pieces:
-            _, places, positions = np.intersect1d(own, entries, True, return_indices=True)
-            pieces += [(positions, program.taken(places))] * bool(len(places))
+        for covered, program in self.pieces:
+            _, places, positions = np.intersect1d(covered, entries, True, return_indices=True)
+            if len(places):
+                pieces.append((positions, Program(list(_at_places(program, places)))))
         return Table(len(entries), pieces)
 
     @property
     def numbers(self) -> int:
-        """How many it holds."""
+        """How many numbers the programs store."""
         steps = (step for _, program in self.pieces for step in program.steps)
         return sum(step.terms.size for step in steps if isinstance(step, Combination))
 
 
+def compiled(term: Expr, evaluate: Evaluation, shape: tuple[int, int]) -> Program:
+    """The program of a term with mixed terminals, at the points (rows, q) of an evaluation."""
+    compiler = _Compiler(evaluate, shape)
+    compiler.step_of(term)
+    return Program(compiler.steps)
+
+
+def _enclosed(kind: type, *parts: Interval) -> Interval:
+    return OPERATIONS[kind].enclosed(*parts)
+
+
+def _at_places(program: Program, places: Ints) -> Iterator[Step]:
+    for step in program.steps:
+        yield replace(step, terms=step.terms[places]) if isinstance(step, Combination) else step
+
+
 class _Compiler:
-    """Turns trees into steps, of which a mixed terminal gets its own only once."""
+    """Turns trees into steps. A mixed terminal that occurs twice is compiled once."""
 
     def __init__(self, evaluate: Evaluation, shape: tuple[int, int]) -> None:
         self.steps: list[Step] = []
         self._evaluate, self._shape = evaluate, shape
-        self._known: dict[Expr, int | None] = {}  # None for a function of x alone.
+        self._known: dict[Expr, int | None] = {}
 
-    def term(self, term: Expr) -> int:
-        known = self._known
-        for current in walk(term, known):
-            inputs: Any = operands(current)
-            if isinstance(current, Mixed):
-                inputs = [self._expansion(terms) for terms in current.parts]
-                known[current] = self._add(Operation(current.kind, tuple(inputs)))
-            elif any(known[operand] is not None for operand in inputs):
-                known[current] = self._add(Operation(type(current), tuple(map(self.term, inputs))))
-            else:
-                known[current] = None
-        return self._combination({ONE: term}) if (step := known[term]) is None else step
+    def step_of(self, term: Expr) -> int:
+        """The number of the step that gives a term."""
+        step = fold(term, self._compile, self._known)
+        return self._combination({ONE: term}) if step is None else step
+
+    def _compile(self, expr: Expr, steps: list[int | None]) -> int | None:
+        """The step of a node, or None for a function of x alone, which needs none yet."""
+        if isinstance(expr, Mixed):
+            return self._add(Operation(expr.kind, tuple(map(self._expansion, expr.parts))))
+        if all(step is None for step in steps):
+            return None
+        return self._add(Operation(type(expr), tuple(map(self.step_of, operands(expr)))))
 
     def _expansion(self, terms: Expansion) -> int:
         if ONE not in terms or not mixed_in(terms[ONE]):
             return self._combination(terms)
-        step = self.term(terms[ONE])
+        step = self.step_of(terms[ONE])
         if others := {m: g for m, g in terms.items() if m != ONE}:
             step = self._add(Operation(node.Sum, (step, self._combination(others))))
         return step

@@ -43,32 +43,35 @@ from scfe_dolfinx.sparse_grid.measure import NORMAL, UNIFORM, Measure
 
 FORMAT = "scfe_dolfinx solution"
 VERSION = 5
+_MESSAGE_TAG = 7  # Marks the arrays that the ranks send to the one that writes.
 
 
 def write(result: Result, path: str | os.PathLike[str]) -> None:
     """Rank 0 writes, and receives the other ranks' arrays one at a time. Collective."""
     basis, path = result.surrogate.basis, Path(path)
     comm = basis.comm
-    own = {
+    local_arrays = {
         f"mesh{k}/{name}": array
         for k, data in sorted(basis.functions.items())
         for name, array in _mesh_arrays(data).items()
     }
     holders: dict[str, list[tuple[int, tuple[int, ...]]]] = {}
-    for rank, shapes in enumerate(comm.allgather({name: a.shape for name, a in own.items()})):
+    for rank, shapes in enumerate(
+        comm.allgather({name: a.shape for name, a in local_arrays.items()})
+    ):
         for name, shape in shapes.items():
             holders.setdefault(name, []).append((rank, shape))
     names = sorted(holders)
     # One stream of all blocks, so that after a failure the rest can still be received.
     blocks = (
-        own[name] if rank == 0 else any_size(comm).recv(source=rank, tag=7)
+        local_arrays[name] if rank == 0 else any_size(comm).recv(source=rank, tag=_MESSAGE_TAG)
         for name in names
         for rank, _ in holders[name]
     )
     with collective_errors(comm):
         if comm.rank:
-            for name in sorted(own):
-                any_size(comm).send(own[name], dest=0, tag=7)
+            for name in sorted(local_arrays):
+                any_size(comm).send(local_arrays[name], dest=0, tag=_MESSAGE_TAG)
             return
         try:
             with writing(path) as archive:
@@ -148,8 +151,8 @@ def _small_arrays(result: Result) -> Iterator[tuple[str, Array]]:
 
 
 def _stored_parameter(box: Box, n: int) -> dict[str, Any]:
-    if own := box.unbounded[n]:
-        return {"name": box.names[n], "unbounded": own}
+    if unbounded := box.unbounded[n]:
+        return {"name": box.names[n], "unbounded": unbounded}
     flags = {"uniform": box.measures[n] is UNIFORM, "logarithmic": box.logarithmic[n]}
     return {"name": box.names[n], "range": box.bounds[n].tolist(), **flags}
 
@@ -211,8 +214,8 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
         width = coefficients.shape[1]
         functions = {0: _read_mesh(reader, 0, degree, width, comm)}
     else:
-        width, mine = len(grid), range(comm.rank, len(grid), comm.size)
-        functions = {k: _read_mesh(reader, k, degree, 1, MPI.COMM_SELF) for k in mine}
+        width, local_points = len(grid), range(comm.rank, len(grid), comm.size)
+        functions = {k: _read_mesh(reader, k, degree, 1, MPI.COMM_SELF) for k in local_points}
 
     system = expansion = None
     fits = read_fits(reader, header.get("fits", []), N)
@@ -259,7 +262,7 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(header: dict[str, Any]) -> dict[str, Any]:
-    """Likewise for version 3. Its quantities' grids no longer need to extend the surrogate's."""
+    """The header that version 3 has for the same result. Version 2 extends the surrogate's grid."""
     return header | {
         "quantities": [entry | {"own_grid": False} for entry in header["quantities"]],
         "systems": [],
@@ -270,11 +273,13 @@ def _from_version_2(header: dict[str, Any]) -> dict[str, Any]:
 def _read_box(reader: Reader, parameters: list[dict[str, Any]]) -> Box:
     measures, maps, ranges = [], [], []
     for n, parameter in enumerate(parameters):
-        own = FromNormal.from_json(parameter["unbounded"]) if "unbounded" in parameter else None
-        maps.append(own)
-        ranges.append(own.support if own else parameter["range"])
-        if own or parameter["uniform"]:
-            measures.append(NORMAL if own else UNIFORM)
+        unbounded = (
+            FromNormal.from_json(parameter["unbounded"]) if "unbounded" in parameter else None
+        )
+        maps.append(unbounded)
+        ranges.append(unbounded.support if unbounded else parameter["range"])
+        if unbounded or parameter["uniform"]:
+            measures.append(NORMAL if unbounded else UNIFORM)
         else:
             edges = reader.array(f"parameter{n}/edges", "f", (None,))
             weights = reader.array(f"parameter{n}/weights", "f", (len(edges) - 1, 8))
@@ -303,11 +308,11 @@ def _read_mesh(reader: Reader, k: int, degree: int, width: int, comm: Comm) -> F
 
 
 def _check_links(basis: SpatialBasis) -> None:
-    """Cells must name vertices and dofs that exist."""
-    sound = True
+    """Refuse cells that name vertices or dofs which do not exist. Collective."""
+    sound = []
     for data in basis.functions.values():
         for links, target in ((data.mesh.cells, data.mesh.x), (data.dofmap, data.values)):
             count = data.comm.allreduce(len(target))
-            sound &= bool(links.min(initial=0) >= 0 and links.max(initial=0) < count)
-    if not basis.comm.allreduce(sound, MPI.LAND):
+            sound.append(links.min(initial=0) >= 0 and links.max(initial=0) < count)
+    if not basis.comm.allreduce(all(sound), MPI.LAND):
         raise DamagedError("its cells name vertices or dofs that do not exist")

@@ -1,4 +1,4 @@
-"""The empirical interpolations in a saved file. docs/file-format.md describes them."""
+"""The empirical interpolants in a saved file. docs/file-format.md describes them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 
 from scfe_dolfinx.data.empirical import Fit
-from scfe_dolfinx.expressions.evaluation import OPERATIONS
 from scfe_dolfinx.expressions.factors import Factors
-from scfe_dolfinx.expressions.table import Combination, Operation, Program, Step, Table
+from scfe_dolfinx.expressions.program import Operation, Program, Step
+from scfe_dolfinx.expressions.table import Combination, Table
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader
-
-_KINDS = {kind.__name__: kind for kind in OPERATIONS}
+from scfe_dolfinx.io.saved_factors import read_factors, read_kind, stored_factors
 
 
 def fits_in(groups: Iterable[Factors]) -> list[Any]:
-    """Those that some factors hold, in their order."""
+    """The fits that some factors hold, in the order of their serial numbers."""
     return sorted({fit for factors in groups for fit in factors.fits}, key=lambda fit: fit.serial)
+
+
+def stored_operation(step: Operation) -> dict[str, Any]:
+    """A step of a program that operates on earlier steps, as JSON."""
+    return {"operation": step.kind.__name__, "operands": step.operands}
 
 
 def stored_fits(fits: Sequence[Fit], arrays: dict[str, Array]) -> list[dict[str, Any]]:
@@ -29,9 +33,10 @@ def stored_fits(fits: Sequence[Fit], arrays: dict[str, Array]) -> list[dict[str,
             steps: list[dict[str, Any]] = []
             for i, step in enumerate(program.steps):
                 if isinstance(step, Operation):
-                    steps.append({"operation": step.kind.__name__, "operands": step.operands})
+                    steps.append(stored_operation(step))
                 else:
-                    steps.append({"factors": list(step.factors)})
+                    assert isinstance(step, Combination)
+                    steps.append({"factors": stored_factors(step.factors)})
                     arrays[f"fit{k}/piece{j}/terms{i}"] = step.terms
             programs.append(steps)
         entries.append({"directions": sorted(fit.directions), "pieces": programs})
@@ -39,7 +44,7 @@ def stored_fits(fits: Sequence[Fit], arrays: dict[str, Array]) -> list[dict[str,
 
 
 def read_fits(reader: Reader, entries: Sequence[Mapping[str, Any]], N: int) -> list[Fit]:
-    """The inverse."""
+    """The fits of N parameters, from the entry "fits" of the header."""
     fits = []
     for k, entry in enumerate(entries):
         matrix, pieces = reader.array(f"fit{k}/matrix", "f", (None, None)), []
@@ -48,7 +53,9 @@ def read_fits(reader: Reader, entries: Sequence[Mapping[str, Any]], N: int) -> l
             if not (steps and np.all((places >= 0) & (places < matrix.shape[1]))):
                 raise DamagedError(f"fit{k} names places that do not exist")
             name = f"fit{k}/piece{j}"
-            read = [_read_step(reader, own, name, i, len(places), N) for i, own in enumerate(steps)]
+            read = [
+                _read_step(reader, step, name, i, len(places), N) for i, step in enumerate(steps)
+            ]
             pieces.append((places, Program(read)))
         directions = frozenset(map(range(N).index, entry["directions"]))
         fits.append(Fit(Table(matrix.shape[1], pieces), matrix, directions))
@@ -59,10 +66,8 @@ def _read_step(
     reader: Reader, entry: Mapping[str, Any], folder: str, number: int, places: int, N: int
 ) -> Step:
     if "factors" in entry:
-        factors = Factors.from_json(entry["factors"], N)
+        factors = read_factors(entry["factors"], N)
         terms = reader.array(f"{folder}/terms{number}", "f", (places, len(factors)))
         return Combination(factors, terms)
-    kind, operands = _KINDS[entry["operation"]], tuple(map(range(number).index, entry["operands"]))
-    if len(operands) != getattr(OPERATIONS[kind], "nin", 3):
-        raise DamagedError(f"{kind.__name__} has the wrong number of operands")
-    return Operation(kind, operands)
+    operands = tuple(map(range(number).index, entry["operands"]))
+    return Operation(read_kind(entry["operation"], operands), operands)

@@ -8,6 +8,7 @@ import numpy as np
 from scfe_dolfinx.data.empirical import Fit
 from scfe_dolfinx.expressions.factors import Factors
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader
+from scfe_dolfinx.io.saved_factors import read_factors, stored_factors
 from scfe_dolfinx.solution.quantity_data import (
     NOISE,
     Correction,
@@ -34,7 +35,7 @@ def levels(indices: list[tuple[int, ...]], dimension: int) -> Array:
 
 
 def read_levels(reader: Reader, name: str, N: int, nodes: str, points: int) -> list[Any]:
-    """The inverse, for indices that must have so many points."""
+    """Read multi-indices, which must have so many points."""
     read = reader.array(name, "u", (None, N))
     if len(read) > points or sum(work(i, FAMILIES[nodes]) for i in read.tolist()) != points:
         raise DamagedError(f"{name} do not fit the number of points")
@@ -42,7 +43,7 @@ def read_levels(reader: Reader, name: str, N: int, nodes: str, points: int) -> l
 
 
 def all_factors(surrogate: Surrogate, quantities: Mapping[str, QuantityData]) -> Iterator[Factors]:
-    """Those of a result's systems and forms."""
+    """The factors of a result's systems and forms."""
     systems = [surrogate.system]
     for form in (data.form for data in quantities.values() if data.form):
         if isinstance(form, Output):
@@ -56,7 +57,9 @@ def stored_system(system: ReducedSystem, folder: str, arrays: Arrays, fits: Fits
     """The entry of a system in the header. Its arrays are added to `arrays`."""
     arrays |= {f"{folder}/matrices": system.matrices, f"{folder}/loads": system.loads}
     factors = system.factors, system.load_factors, system.lifting_factors
-    return dict(zip(_SYSTEM_FACTORS, (own.as_json(fits) for own in factors), strict=True))
+    return dict(
+        zip(_SYSTEM_FACTORS, (stored_factors(group, fits) for group in factors), strict=True)
+    )
 
 
 def read_system(
@@ -67,8 +70,8 @@ def read_system(
     fits: Fits,
     width: int | None = None,
 ) -> ReducedSystem:
-    """The inverse."""
-    operator, load, liftings = (Factors.from_json(entry[name], N, fits) for name in _SYSTEM_FACTORS)
+    """The reduced system with this entry in the header, and its arrays in `folder`."""
+    operator, load, liftings = (read_factors(entry[name], N, fits) for name in _SYSTEM_FACTORS)
     loads = reader.array(f"{folder}/loads", "f", (len(load), width))
     if len(liftings) > (size := loads.shape[1]):
         raise DamagedError("it has more liftings than basis functions")
@@ -84,22 +87,22 @@ def stored_quantities(
     entries = []
     for k, (name, data) in enumerate(quantities.items()):
         entry: dict[str, Any] = {"name": name, "noise": data.noise, "own_grid": True}
-        own = {"indices": levels(data.grid.indices, dimension), "values": data.values}
+        parts = {"indices": levels(data.grid.indices, dimension), "values": data.values}
         form = data.form
         if isinstance(form, Output):
             entry["system"] = systems.setdefault(form.system, len(systems))
             if correction := form.correction:
                 entry["dual"] = systems.setdefault(correction.dual, len(systems))
-                own |= {"matrices": correction.matrices, "loads": correction.loads}
+                parts |= {"matrices": correction.matrices, "loads": correction.loads}
             form = form.form
         if form:
-            entry["factors"] = form.factors.as_json(fits)
-            own |= {"slopes": form.slopes, "constants": form.constants}
+            entry["factors"] = stored_factors(form.factors, fits)
+            parts |= {"slopes": form.slopes, "constants": form.constants}
         if data.sampled:
-            entry["sampled"], own["moments"] = True, np.hstack(data.sampled)
+            entry["sampled"], parts["moments"] = True, np.hstack(data.sampled)
         if data.error_bar:
             entry["error_bar"] = data.error_bar._asdict()
-        arrays |= {f"quantity{k}/{part}": array for part, array in own.items()}
+        arrays |= {f"quantity{k}/{part}": array for part, array in parts.items()}
         entries.append(entry)
     stored = [stored_system(system, f"system{k}", arrays, fits) for system, k in systems.items()]
     return {"quantities": entries, "systems": stored}
@@ -108,17 +111,18 @@ def stored_quantities(
 def read_quantities(
     reader: Reader, header: Mapping[str, Any], surrogate: Surrogate, fits: Fits
 ) -> Iterator[tuple[str, QuantityData]]:
-    """The inverse."""
+    """The name and the data of each quantity that the header lists."""
     N, grid = len(surrogate.box), surrogate.grid
     systems = [
-        read_system(reader, own, f"system{k}", N, fits) for k, own in enumerate(header["systems"])
+        read_system(reader, entry, f"system{k}", N, fits)
+        for k, entry in enumerate(header["systems"])
     ]
     for k, entry in enumerate(header["quantities"]):
         folder, nodes = f"quantity{k}", grid.family.name
         values = reader.array(f"{folder}/values", "f", (None,))
         points = len(values) - (0 if entry["own_grid"] else len(grid))
         indices = read_levels(reader, f"{folder}/indices", N, nodes, points)
-        own = (surrogate.box.star(nodes) if entry["own_grid"] else grid).enriched(indices)
+        quantity_grid = (surrogate.box.star(nodes) if entry["own_grid"] else grid).enriched(indices)
         form = (
             _read_form(reader, entry, folder, systems, surrogate, fits)
             if "factors" in entry
@@ -133,7 +137,7 @@ def read_quantities(
             bar = ErrorBar(float(given["size"]), *flags, float(given["sobol"]))
         yield (
             entry["name"],
-            QuantityData(own, values, float(entry["noise"]), (), form, moments, bar),
+            QuantityData(quantity_grid, values, float(entry["noise"]), (), form, moments, bar),
         )
 
 
@@ -145,7 +149,7 @@ def _read_form(
     surrogate: Surrogate,
     fits: Fits,
 ) -> LinearForm | Output:
-    factors = Factors.from_json(entry["factors"], len(surrogate.box), fits)
+    factors = read_factors(entry["factors"], len(surrogate.box), fits)
     system = systems[entry["system"]] if "system" in entry else None
     width = system.loads.shape[1] if system else surrogate.basis.width
     slopes = reader.array(f"{folder}/slopes", "f", (len(factors), width))

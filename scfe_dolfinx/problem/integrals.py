@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -11,10 +11,10 @@ import ufl
 from ufl import classes as node
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.corealg.traversal import unique_pre_traversal
 
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.expressions.evaluation import Expr, Fields, leaf, nodes, summands
+from scfe_dolfinx.expressions.evaluation import Fields, summands
+from scfe_dolfinx.expressions.trees import Expr, fold, leaf, nodes, rebuilt, terminals
 from scfe_dolfinx.mesh.initial import UNTAGGED, InitialMesh
 
 type Mask = npt.NDArray[np.bool_]
@@ -31,7 +31,7 @@ class Integral:
 
     Attributes:
         along_axis: Whether the facets count by their length, since their revolution has no area.
-        degree: That of the quadrature, if the user gave one.
+        degree: The degree of the quadrature, if the user gave one.
     """
 
     integrand: Expr
@@ -41,7 +41,7 @@ class Integral:
     degree: int | None = None
 
     def holds_gradient(self, u: Expr) -> bool:
-        """Whether the gradient of u occurs in it."""
+        """Whether the gradient of u occurs in the integrand."""
         leaves = map(leaf, nodes(self.integrand))
         return any(terminal is u and gradient for terminal, _, gradient in leaves)
 
@@ -49,7 +49,7 @@ class Integral:
 def integrals_of(
     form: ufl.Form, u: Expr, fields: Fields, facet_tags: Any, where: str
 ) -> list[Integral]:
-    """Those of a form in u, whose functions and constants `fields` copies. Collective."""
+    """The integrals of a form in u. `fields` copies its functions and constants. Collective."""
     integrals = []
     for integral in form.integrals():
         kind, metadata = integral.integral_type(), integral.metadata()
@@ -95,7 +95,7 @@ def _region(integral: Any, initial: InitialMesh, facet_tags: Any, where: str) ->
     known = np.unique(tags[everywhere & (tags != UNTAGGED)])
     for tag in np.atleast_1d(wanted).tolist():
         if tag not in known:
-            remark = " (ds is for the boundary, and dS for inner facets)" * (tag in tags)
+            remark = " (ds is for the boundary, and dS for inner facets)" if tag in tags else ""
             raise InputError(f"{where}: {unknown_name(what, tag, known)}{remark}")
     return everywhere & np.isin(tags, wanted)
 
@@ -106,18 +106,22 @@ def _of_each_side(integrand: Expr, where: str) -> list[Expr]:
     Which side is "+" depends on the numbering of the cells, so nothing else has a meaning.
     """
     terms: dict[str, list[Expr]] = {"": [], "+": [], "-": []}
-    pending = [(ufl.as_ufl(1), remove_complex_nodes(expand_derivatives(integrand)))]
+    integrand = remove_complex_nodes(expand_derivatives(integrand))
+    sided: dict[Expr, _Sided] = {}
+    fold(integrand, _sided, sided, below=lambda expr: expr.ufl_operands)
+    pending = [(ufl.as_ufl(1), integrand)]
     while pending:
         weight, term = pending.pop()
-        parts = sorted(term.ufl_operands, key=lambda operand: len(_sides(operand)))
-        if len(sides := _sides(term)) < 2:
-            terms["".join(sides)] += summands(_unrestricted(weight * term), where)
+        parts = sorted(term.ufl_operands, key=lambda operand: len(sided[operand].sides))
+        if len(sides := sided[term].sides) < 2:
+            terms["".join(sides)] += summands(weight * sided[term].unrestricted, where)
         elif isinstance(term, node.Sum):
             pending += [(weight, part) for part in parts]
-        elif isinstance(term, node.Product) and not _sides(parts[0]):
-            pending.append((weight * parts[0], parts[1]))
-        elif isinstance(term, node.Division) and not _sides(term.ufl_operands[1]):
-            pending.append((weight / term.ufl_operands[1], term.ufl_operands[0]))
+        elif isinstance(term, node.Product) and not sided[parts[0]].sides:
+            pending.append((weight * sided[parts[0]].unrestricted, parts[1]))
+        elif isinstance(term, node.Division) and not sided[term.ufl_operands[1]].sides:
+            numerator, divisor = term.ufl_operands
+            pending.append((weight / sided[divisor].unrestricted, numerator))
         else:
             terms["+"].append(term)
     if Counter(terms["+"]) != Counter(terms["-"]):
@@ -128,10 +132,26 @@ def _of_each_side(integrand: Expr, where: str) -> list[Expr]:
     return [*terms["+"], *(term / 2 for term in terms[""])]
 
 
-def _sides(expr: Expr) -> set[str]:
-    """The sides to which it restricts something that can jump."""
-    restricted = (e for e in unique_pre_traversal(expr) if isinstance(e, node.Restricted))
-    return {e.side() for e in restricted if any(map(_can_jump, unique_pre_traversal(e)))}
+class _Sided(NamedTuple):
+    """A node of an integrand on inner facets.
+
+    Attributes:
+        unrestricted: The node without its restrictions to "+" and "-".
+        can_jump: Whether it holds something that can differ between the sides.
+        sides: The sides to which it restricts such a thing.
+    """
+
+    unrestricted: Expr
+    can_jump: bool
+    sides: set[str]
+
+
+def _sided(expr: Expr, parts: list[_Sided]) -> _Sided:
+    can_jump = _can_jump(expr) or any(part.can_jump for part in parts)
+    sides = set[str]().union(*(part.sides for part in parts))
+    if not isinstance(expr, node.Restricted):
+        return _Sided(rebuilt(expr, [part.unrestricted for part in parts]), can_jump, sides)
+    return _Sided(parts[0].unrestricted, can_jump, sides | {expr.side()} if can_jump else sides)
 
 
 def _can_jump(expr: Expr) -> bool:
@@ -140,17 +160,8 @@ def _can_jump(expr: Expr) -> bool:
     return isinstance(expr, node.Grad | node.FacetNormal)
 
 
-def _unrestricted(expr: Expr) -> Expr:
-    if isinstance(expr, node.Restricted):
-        return _unrestricted(expr.ufl_operands[0])
-    if expr._ufl_is_terminal_:
-        return expr
-    return expr._ufl_expr_reconstruct_(*map(_unrestricted, expr.ufl_operands))
-
-
 def _check_finite(integrand: Expr, fields: Fields, where: str) -> None:
-    for current in nodes(integrand):
-        terminal = leaf(current)[0]
+    for terminal in terminals(integrand):
         values = float(terminal) if isinstance(terminal, node.RealValue) else 0.0
         if terminal in fields.functions:
             values = fields.functions[terminal].values.sum()

@@ -9,7 +9,7 @@ from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.mesh.communicators import check_supply
 from scfe_dolfinx.parallel import persistent
 
-INDICATOR = "indicator_"  # What the name of one begins with, before its tag.
+INDICATOR = "indicator_"  # The name of an indicator function is this prefix and its tag.
 
 
 def indicator(msh: mesh.Mesh, cell_tags: mesh.MeshTags, tag: int) -> fem.Function:

@@ -3,34 +3,44 @@
 import math
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any
+from typing import Any, override
 
 from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.expressions.evaluation import Fields, leaf
+from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.peaks import SMALLEST
+from scfe_dolfinx.expressions.printing import LabelledConstant
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.locate import as_place, check_inside
+from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.mesh.simplex import Simplices
 
 # The bump is (1 - r^2 / radius^2) to this power: smooth enough at its rim for Gauss rules.
 _POWER = 4
 # By dimension, the longest edge over the radius at which the solver's rules integrate it well.
 _FINENESS = {2: 0.3, 3: 0.6}
-_RULE_DEGREE = 24
+_RULE_DEGREE = 24  # Of the rule that measures a bump. It must be far finer than the solver's.
 _UNCUT = 1e-6  # A bump whose integral is this close to 1 has lost nothing to the boundary.
 
 
-class _Bump(fem.Constant):
+class _Bump(LabelledConstant):
     """The centre, the radius and the peak of a well. A problem finds its wells by this type."""
+
+    @override
+    def label(self, fields: Fields, cells: Ints) -> str | None:
+        bump, initial = fields.constants[self], fields.initial
+        if not len(_near(initial.x, initial.cells[cells], bump)):
+            return None
+        return f"well at {describe_place(bump[:-2])} of radius {bump[-2]:.12g}"
 
 
 def well(msh: mesh.Mesh, centre: npt.ArrayLike, radius: float) -> Any:
@@ -60,29 +70,13 @@ def wells_in(fields: Fields, terminals: Iterable[Any] | None = None) -> list[Flo
     return sorted(found, key=lambda values: values.tolist())
 
 
-def well_in(fields: Fields, product: Any) -> Floats | None:
-    """The same for one well, if a product is the one that `well` returns."""
-    for terminal, component, _ in map(leaf, product.ufl_operands):
-        if isinstance(terminal, _Bump) and component[0] == terminal.ufl_shape[0] - 1:
-            return fields.constants[terminal]
-    return None
-
-
-def may_reach(own: Floats, corners: Floats) -> bool:
-    """Whether a well meets the bounding box of one of some cells, (cells, d + 1, d)."""
-    offsets, radius = corners - own[:-2], own[-2]
-    return bool(
-        ((offsets.min(axis=1) < radius) & (offsets.max(axis=1) > -radius)).all(axis=1).any()
-    )
-
-
 def resolve_wells(fields: Fields) -> MeshRecord:
     """The initial mesh, refined around the wells, which get the integral 1 over the domain."""
     initial, wells = fields.initial, wells_in(fields)
     record = MeshRecord.initial(initial)
-    for own in wells:
-        check_inside(initial, own[:-2], "well")
-        if (radius := own[-2]) < (least := SMALLEST * np.abs(initial.x).max()):
+    for bump in wells:
+        check_inside(initial, bump[:-2], "well")
+        if (radius := bump[-2]) < (least := SMALLEST * np.abs(initial.x).max()):
             raise InputError(
                 f"well: the radius {radius:g} is lost in the rounding of the coordinates; give "
                 f"at least {least:.1g}, or move the mesh nearer to the origin"
@@ -92,35 +86,35 @@ def resolve_wells(fields: Fields) -> MeshRecord:
         while len(marked := _coarse(live.record, wells)):
             live = live.refined(marked)
         record = live.record
-    for own in wells:
-        centre, (radius, peak), integral = own[:-2], own[-2:], 0.0
-        near = _near(record, centre, radius)
+    for bump in wells:
+        centre, (radius, peak), integral = bump[:-2], bump[-2:], 0.0
+        near = _near(record.x, record.cells, bump)
         for part in chunks(len(near), _RULE_DEGREE**initial.dim):
             rule = Quadrature.in_cells(initial, record, near[part], _RULE_DEGREE)
             squares = (((rule.points.x - centre) / radius) ** 2).sum(axis=2)
             integral += peak * np.sum(rule.measure * np.maximum(1 - squares, 0) ** _POWER)
         if abs(integral - 1) > _UNCUT:
-            own[-1] /= integral
+            bump[-1] /= integral
     return record
 
 
 def _coarse(record: MeshRecord, wells: list[Floats]) -> Ints:
     """The cells that are too large for a well that they meet."""
     marked = [np.empty(0, dtype=int)]
-    for own in wells:
-        near = _near(record, own[:-2], own[-2])
-        marked.append(near[record.geometry(near).diameter > _FINENESS[record.dim] * own[-2]])
+    for bump in wells:
+        near = _near(record.x, record.cells, bump)
+        marked.append(near[record.geometry(near).diameter > _FINENESS[record.dim] * bump[-2]])
     return np.unique(np.concatenate(marked))
 
 
-def _near(record: MeshRecord, centre: Floats, radius: float) -> Ints:
-    """The cells that no face and no side of their bounding box separates from a ball."""
-    inside = np.ones(len(record), dtype=bool)
-    for offsets in (record.x - centre).T:
-        inside &= (offsets < radius)[record.cells].any(axis=1)
-        inside &= (offsets > -radius)[record.cells].any(axis=1)
-    cells = np.flatnonzero(inside)
-    geometry = record.geometry(cells)
+def _near(x: Floats, cells: Ints, bump: Floats) -> Ints:
+    """The rows of `cells` that no face and no side of their bounding box separates from a well."""
+    centre, radius = bump[:-2], bump[-2]
+    inside = np.ones(len(cells), dtype=bool)
+    for offsets in (x - centre).T:
+        inside &= (offsets < radius)[cells].any(axis=1) & (offsets > -radius)[cells].any(axis=1)
+    rows = np.flatnonzero(inside)
+    geometry = Simplices(x[cells[rows]])
     on_faces = np.roll(geometry.vertices, 1, axis=1)  # Face k has every vertex but k.
     distances = np.einsum("cfi,cfi->cf", centre - on_faces, geometry.normals)
-    return cells[distances.max(axis=1, initial=0.0) < radius]
+    return rows[distances.max(axis=1, initial=0.0) < radius]

@@ -11,6 +11,8 @@ from ufl.classes import Grad
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.expressions.evaluation import Evaluation
 from scfe_dolfinx.expressions.factors import Factor, Factors
+from scfe_dolfinx.expressions.linearity import VALUE, weights_of
+from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.quadrature import Quadrature
@@ -24,11 +26,10 @@ from scfe_dolfinx.solution.quantity_data import LinearForm
 _EXTRA_DEGREES = {2: (6, 12, 24, 48, 96), 3: (6, 12, 24, 48)}
 # A nonlinear form is integrated at hundreds of y, so its rules end at about this many points.
 _MOST_POINTS = 1_000_000
-_POLYNOMIAL = 4  # Up to this degree in u, a rule is exact without a trial.
-_AMPLIFIED = 2.0**100  # A slope is taken with so large a u that no constant term can drown it.
-_RICHER = 6  # The degrees that a rule gains to check another.
-# Difference quotients take this share of the range of u, which also smears a jump in a form.
-_STEP = 1e-2
+_MAX_EXACT_DEGREE = 4  # Up to this degree in u, a rule is exact without a trial.
+_CHECKING_DEGREES = 6  # The degrees that a rule gains to check another.
+# A derivative spreads a jump of a form over this share of u's range, so that quadrature sees it.
+_SMEARING = 1e-2
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ class Integrator:
         """
         dim = functional.fields.initial.dim
         rules = [cls(functional, functional.integrals, box, d) for d in _EXTRA_DEGREES[dim]]
-        if not any(rules[0]._inexact(own) and own.degree is None for own in functional.integrals):
+        free = (integral for integral in functional.integrals if integral.degree is None)
+        if not any(map(rules[0]._inexact, free)):
             return rules[0], True
         if functional.degree_in_u > 1:
             cells = comm.allreduce(len(trial[0].mesh) if trial else 0)
@@ -74,11 +76,13 @@ class Integrator:
         return rules[-1], False
 
     def richer(self) -> "Integrator":
-        """Rules that show the error of these, also where the user gave a low degree."""
-        given = max((own.degree or 0 for own in self.integrals), default=0)
-        integrals = [replace(own, degree=None) for own in self.integrals]
+        """An integrator that shows the error of this one, also where the user gave a low degree."""
+        given = max((integral.degree or 0 for integral in self.integrals), default=0)
+        integrals = [replace(integral, degree=None) for integral in self.integrals]
         return replace(
-            self, integrals=integrals, extra_degree=max(self.extra_degree, given) + _RICHER
+            self,
+            integrals=integrals,
+            extra_degree=max(self.extra_degree, given) + _CHECKING_DEGREES,
         )
 
     def __call__(self, data: FunctionData, y: Floats, weights: Floats) -> Floats:
@@ -87,30 +91,28 @@ class Integrator:
         u is each row of `weights` times the functions; `y` has a row for each, or for all.
         """
         sums = np.zeros((2, len(weights)))
-        for integral, rule, given in self._arguments(data, y, weights):
-            values, measure = self._values(integral, rule, given), _measure(integral, rule)
-            values = np.broadcast_to(values, (*measure.shape, len(weights)))
-            sums += [np.tensordot(measure, v, 2) for v in (values, np.abs(values))]
+        for integral, rule, given in self._arguments(data, y, weights, len(weights)):
+            values = Evaluation(self.functional.fields, rule.points, given)(integral.integrand)
+            sums += _integrated(integral, rule, values, len(weights))
         return sums
 
     def derivative(self, data: FunctionData, y: Floats) -> Floats:
-        """Roughly that by each dof, for one function and one row of y."""
+        """The quantity's derivative by each dof, for one function and one row of y.
+
+        A jump in u is smeared, and points at which the derivative is not finite are left out.
+        """
         u, result = self.functional.u, np.zeros(len(data.values))
-        for integral, rule, given in self._arguments(data, y, np.ones((1, 1))):
+        for integral, rule, given in self._arguments(data, y, np.ones((1, 1)), 1):
+            steepest = np.abs(given.get(Grad(u), 0.0)).max()
+            ranges = {VALUE: np.ptp(data.values)} | dict.fromkeys(range(data.mesh.dim), steepest)
+            smearing = {key: float(_SMEARING * size) or 1.0 for key, size in ranges.items()}
+            weights = weights_of(integral.integrand, u, smearing)
+            evaluate = Evaluation(self.functional.fields, rule.points, given)
             basis = np.broadcast_to(np.eye(n := data.dofmap.shape[1]), (len(rule), n, n))
-            changes = [(u, np.ones(1), rule.values(data.degree, basis), np.ptp(data.values))]
-            if Grad(u) in given:
-                slopes = rule.gradients(data.degree, basis)
-                for i, unit in enumerate(np.eye(data.mesh.dim)):
-                    changes.append((Grad(u), unit, slopes[:, :, i], np.abs(given[Grad(u)]).max()))
-            for key, unit, tests, size in changes:
-                step = _STEP * size or 1.0
-                up, down = (
-                    self._values(integral, rule, {**given, key: given[key] + sign * step * unit})
-                    for sign in (1, -1)
-                )
-                density = _measure(integral, rule)[:, :, None] * (up - down) / (2 * step)
-                np.add.at(result, data.dofmap[rule.cells], np.nan_to_num(density * tests).sum(1))
+            density = _variation(weights, evaluate, rule, data.degree, basis)
+            density = np.where(np.isfinite(density), density, 0.0)
+            shares = (_measure(integral, rule)[:, :, None] * density).sum(axis=1)
+            np.add.at(result, data.dofmap[rule.cells], shares)
         return result
 
     def linear_form(
@@ -123,7 +125,7 @@ class Integrator:
         """Apply each term of an affine quantity to each function of a basis. Collective.
 
         Args:
-            terms: `Functional.separated`.
+            terms: The integrals of each factor, as `Functional.separated` gives them.
             comm: The ranks.
             functions: This rank's cells of some of the functions, by the position of the first.
             weights: Some solutions in the basis, which tell the size of the integrands.
@@ -133,42 +135,51 @@ class Integrator:
         constants = np.zeros((2, len(factors)))
         for (first, data), (q, factor) in itertools.product(functions.items(), enumerate(factors)):
             width = data.values.shape[1]
-            probes = _AMPLIFIED * np.eye(width + 1, width, -1)
-            sums = replace(self, integrals=terms[factor])(data, centre, probes)
-            slopes[:, q, first : first + width] = (sums[:, 1:] - sums[:, :1]) / _AMPLIFIED
-            constants[:, q] += sums[:, 0] * (first == 0)
+            arguments = replace(self, integrals=terms[factor])._arguments
+            for integral, rule, given in arguments(data, centre, np.zeros((1, width)), width):
+                evaluate = Evaluation(self.functional.fields, rule.points, given)
+                linear = weights_of(integral.integrand, self.functional.u)
+                nodal = data.values[data.dofmap[rule.cells]]
+                density = _variation(linear, evaluate, rule, data.degree, nodal)
+                slopes[:, q, first : first + width] += _integrated(integral, rule, density, width)
+                if first == 0:
+                    at_zero = evaluate(integral.integrand)
+                    constants[:, q] += _integrated(integral, rule, at_zero, 1)[:, 0]
         slopes, constants = allreduce(comm, slopes), allreduce(comm, constants)
         sizes = (np.abs(weights) @ slopes[1].T).max(axis=0) + constants[1]
         return LinearForm(factors, slopes[0], constants[0], float(abs(factors(centre)[0]) @ sizes))
 
-    def _values(self, integral: Integral, rule: Quadrature, given: Mapping[Any, Any]) -> Any:
-        return Evaluation(self.functional.fields, rule.points, given)(integral.integrand)
-
     def _arguments(
-        self, data: FunctionData, y: Floats, weights: Floats
+        self, data: FunctionData, y: Floats, weights: Floats, columns: int
     ) -> Iterator[tuple[Integral, Quadrature, dict[Any, Any]]]:
-        """Each integral's rules, with the parameters, u and its gradient at their points."""
+        """Each integral's rules, with the parameters, u and its gradient at their points.
+
+        The rules are small enough for arrays with `columns` values at each point.
+        """
         u, physical = self.functional.u, self.box.physical(y)
         given = {parameter: physical[:, n] for n, parameter in self.functional.parameters.items()}
         for integral in self.integrals:
             with_gradient = integral.holds_gradient(u)
-            for rule in self._rules(integral, data, len(weights)):
+            for rule in self._rules(integral, data, columns):
                 nodal = data.values[data.dofmap[rule.cells]] @ weights.T
-                own = {u: rule.values(data.degree, nodal)}
+                unknowns = {u: rule.values(data.degree, nodal)}
                 if with_gradient:
-                    own[Grad(u)] = rule.gradients(data.degree, nodal).swapaxes(2, 3)
-                yield integral, rule, given | own
+                    unknowns[Grad(u)] = rule.gradients(data.degree, nodal).swapaxes(2, 3)
+                yield integral, rule, given | unknowns
 
     def _inexact(self, integral: Integral) -> bool:
         functional = self.functional
         varies = functional.fields.varies_in_cells(integral.integrand)
-        return varies or functional.degree_in_u > _POLYNOMIAL
+        return varies or functional.degree_in_u > _MAX_EXACT_DEGREE
 
     def _rules(self, integral: Integral, data: FunctionData, columns: int) -> Iterator[Quadrature]:
         """Rules that together cover an integral's region."""
         mesh, dim, initial = data.mesh, data.mesh.dim, self.functional.fields.initial
-        degree = int(min(self.functional.degree_in_u, _POLYNOMIAL)) * data.degree
-        degree += initial.axisymmetric + self.extra_degree * self._inexact(integral)
+        degree = int(min(self.functional.degree_in_u, _MAX_EXACT_DEGREE)) * data.degree
+        if initial.axisymmetric:
+            degree += 1
+        if self._inexact(integral):
+            degree += self.extra_degree
         X, weights = simplex.quadrature(
             dim - integral.on_facets, degree if integral.degree is None else integral.degree
         )
@@ -184,6 +195,24 @@ class Integrator:
             for part in chunks(len(inside), width):
                 cells, points = inside[part], simplex.on_faces(X, vertices)
                 yield Quadrature(initial, mesh, cells, points, weights, np.full(len(cells), side))
+
+
+def _variation(
+    weights: Mapping[int, Expr], evaluate: Evaluation, rule: Quadrature, degree: int, nodal: Floats
+) -> Any:
+    """The values (cells, q, K) of w v + w' . grad v, for v with nodal values (cells, basis, K)."""
+    tests = {VALUE: rule.values(degree, nodal)} if VALUE in weights else {}
+    if weights.keys() - {VALUE}:
+        tests |= enumerate(np.moveaxis(rule.gradients(degree, nodal), 2, 0))
+    with np.errstate(all="ignore"):
+        return sum(evaluate(weight) * tests[key] for key, weight in weights.items())
+
+
+def _integrated(integral: Integral, rule: Quadrature, values: Any, columns: int) -> Floats:
+    """The integrals (2, columns) of values at a rule's points, and of their absolute values."""
+    measure = _measure(integral, rule)
+    values = np.broadcast_to(values, (*measure.shape, columns))
+    return np.array([np.tensordot(measure, v, 2) for v in (values, np.abs(values))])
 
 
 def _measure(integral: Integral, rule: Quadrature) -> Floats:

@@ -12,7 +12,7 @@ from scfe_dolfinx.mesh.simplex import Simplices
 
 # About this many points fill a coarse mesh, so that each box gets dozens of them.
 _FINE_POINTS = 100_000
-# This many of those are enough to count the boxes that a domain meets.
+# This many of the fine points are enough to count the boxes that a domain meets.
 _COUNTED = 20_000
 # On a regular mesh, numbers that get rounded down are whole. This keeps rounding from deciding.
 _NUDGE = 1e-6 * math.pi
@@ -27,7 +27,7 @@ def by_weight(weights: Floats, count: int) -> Ints:
 class Clusters:
     """Cuts a domain by a grid of boxes, and gives each piece 2^d points of equal weight.
 
-    These have the centre and the second moments of the piece. In a whole box they are Gauss points.
+    The points have the piece's centre and second moments. In a whole box they are Gauss points.
 
     Args:
         cells: The cells of the domain.
@@ -84,8 +84,8 @@ def _fine_rule(cells: Simplices) -> tuple[Floats, Floats]:
     degrees = np.maximum(2 * per_axis - 1, 2)
     x, weights = [], []
     for degree in np.unique(degrees).tolist():
-        X, own = simplex.quadrature(dim, degree)
+        X, rule_weights = simplex.quadrature(dim, degree)
         chosen = degrees == degree
         x.append(Simplices(cells.vertices[chosen]).place(X).reshape(-1, dim))
-        weights.append(np.outer(shares[chosen], own).ravel())
+        weights.append(np.outer(shares[chosen], rule_weights).ravel())
     return np.concatenate(x), np.concatenate(weights)

@@ -17,7 +17,7 @@ from scfe_dolfinx.errors import InputError, unknown_name
 
 NAMES = ("exponential", "gaussian", "matern")
 
-# Beyond this the Bessel function overflows at distances that matter.
+# Beyond this smoothness the Bessel function overflows at distances that matter.
 _MAX_NU = 50
 # Squares and sums of scales within this factor of 1 neither overflow nor vanish.
 _MAX_SCALE = 1e100
@@ -71,7 +71,7 @@ class Covariance:
         return cls(variance * values[0], lengths, functools.partial(_look_up, spline.c, reach))
 
     def correlations(self, x: Floats, z: Floats) -> Floats:
-        """Those between points (m, d) and (n, d): an array (m, n)."""
+        """The correlations between points (m, d) and (n, d): an array (m, n)."""
         return self.correlation(cdist(x / self.lengths, z / self.lengths))
 
 
@@ -122,7 +122,7 @@ def _lengths(length: Any, dim: int) -> Floats:
             f"length: found a list of {len(given)}, but the mesh is in {dim}D; give one number, or "
             f"{dim} with one for each axis"
         )
-    return np.array([_positive(own, "length") for own in given])
+    return np.array([_positive(along_axis, "length") for along_axis in given])
 
 
 def _matern(nu: float, r: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """A Gaussian random field, as a sum of modes times standard normal parameters."""
 
-import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,8 +14,8 @@ from dolfinx import mesh
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.expressions.evaluation import Expr
 from scfe_dolfinx.expressions.parameter import MAX_PARAMETERS, Parameter
+from scfe_dolfinx.expressions.trees import Expr, balanced_sum
 from scfe_dolfinx.mesh.communicators import check_supply
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.parallel import collective_errors, numerical_work
@@ -34,7 +33,7 @@ class RandomField:
         parameters: One standard normal parameter for each mode, called name_1, name_2 and so on.
         expression: The field as a UFL scalar, which is the sum of each mode times its parameter.
         variance_kept: The integral of its variance over the domain, as a share of the uncut one's.
-        eigenvalues: Those of the covariance operator that belong to the modes, descending.
+        eigenvalues: The covariance operator's eigenvalue for each mode, descending.
     """
 
     name: str
@@ -103,13 +102,6 @@ def random_field(
     eigenvalues = kernel.variance * cells.volume.sum() * found.eigenvalues
     eigenvalues.flags.writeable = False
     return RandomField(name, parameters, balanced_sum(terms), kept, eigenvalues)
-
-
-def balanced_sum(terms: Sequence[Expr]) -> Expr:
-    """UFL recurses through a sum, so a long one must be a balanced tree."""
-    while len(terms) > 1:
-        terms = [sum(pair) for pair in itertools.batched(terms, 2)]
-    return terms[0]
 
 
 def _kept(count: int, share: float) -> str:

@@ -26,19 +26,20 @@ _SIZES = (1024, 2048, 4096)
 _POINTS_PER_MODE = 4
 # The modes' variances are checked by a rule with this many times the points.
 _FINER = 3
-# A mode's variance differs from its eigenvalue by about twice the error of that. Up to the first
-# share no more points are tried, and past the second the mode is refused.
-_ACCURATE, _USABLE = 0.1, 0.4
-# Interpolation on the mesh may lose or add the first share of the variance, and at most the second
-# share of what the modes may leave out.
-_LOSS, _LOSS_OF_REST = 1e-3, 0.25
+# A mode's variance differs from its eigenvalue by about twice the error of that eigenvalue. Up to
+# this relative difference, no rule with more points is tried.
+_ACCURATE = 0.1
+_USABLE = 0.4  # Past this relative difference, a mode of the largest rule is refused.
+_LOSS = 1e-3  # Interpolation on the mesh may lose or add this share of the variance.
+_LOSS_OF_REST = 0.25  # That loss is at most this share of what the modes may leave out.
 # An eigenvalue below this share of the first is lost in rounding.
 _ROUNDING = 1e-12
-# One below minus this share is not explained by rounding, or by the table of the function.
+# Neither rounding nor the function's table explains an eigenvalue below minus this share.
 _NEGATIVE = 1e-8
 # Eigenvalues are equal if their logarithms differ by this share of the mean gap up to them, which
-# keeps a dense spectrum from becoming one group. The limits span the errors of the rules.
-_EQUAL, _EQUAL_LIMITS = 0.1, (1e-4, 7e-3)
+# keeps a dense spectrum from becoming one group.
+_EQUAL = 0.1
+_EQUAL_LIMITS = (1e-4, 7e-3)  # That difference is kept within the span of the rules' errors.
 # So many more eigenvalues are computed, to see where the last group ends.
 _SPARE = 16
 # A slope across the domain that no symmetry preserves, to decide between points of equal value.
@@ -52,9 +53,9 @@ class Modes:
     """Eigenfunctions of a correlation, each scaled by the root of its eigenvalue.
 
     Attributes:
-        covariance: Whose correlation it is.
+        covariance: The covariance of the field.
         points: The points z_j, (n, d).
-        coefficients: The factors of c(x, z_j) in each mode, (n, modes).
+        coefficients: The weights of c(x, z_j) in each mode, (n, modes).
         eigenvalues: As shares of the volume, descending.
         ends: The numbers of modes that part no group of equal eigenvalues.
     """
@@ -69,7 +70,7 @@ class Modes:
         return len(self.eigenvalues)
 
     def __call__(self, x: Floats) -> Floats:
-        """Their values at points (..., d): an array (..., modes)."""
+        """The modes' values at points (..., d): an array (..., modes)."""
         rows = x.reshape(-1, x.shape[-1])
         values = np.empty((len(rows), len(self)))
         for part in chunks(len(rows), _TEMPORARIES * len(self.points)):
@@ -77,7 +78,7 @@ class Modes:
         return values.reshape(*x.shape[:-1], len(self))
 
     def first(self, count: int) -> "Modes":
-        """The leading ones."""
+        """The leading `count` modes."""
         return replace(
             self,
             coefficients=np.ascontiguousarray(self.coefficients[:, :count]),
@@ -86,7 +87,7 @@ class Modes:
         )
 
     def count_for(self, share: float, kept: Floats) -> int | None:
-        """The fewest, in whole groups, that reach a share, given what the leading ones keep."""
+        """The fewest modes, in whole groups, that reach a share, given the cumulative shares."""
         enough = self.ends[kept[self.ends - 1] >= share]
         return int(enough[0]) if len(enough) else None
 
@@ -94,7 +95,7 @@ class Modes:
 def leading_modes(
     cells: Simplices, covariance: Covariance, count: int | None, share: float
 ) -> Modes:
-    """So many modes on a domain, or else those that keep a share of the variance despite a loss."""
+    """The first `count` modes, or without it those that keep a share of the variance."""
     clusters = Clusters(cells, covariance.lengths)
     for size in _SIZES:
         last = size == _SIZES[-1]

@@ -20,13 +20,13 @@ from scfe_dolfinx.parallel import spread
 from scfe_dolfinx.random_fields.clusters import by_weight
 from scfe_dolfinx.random_fields.karhunen_loeve import Modes, allowed_loss
 
-_MAX_DEGREE = 4
-# Interpolation may change the field, and any one mode, by these shares of their root mean squares.
-_FIELD_ERROR, _MODE_ERROR = 0.01, 0.25
+_MAX_DEGREE = 4  # Every evaluation of the field pays for the nodes of its element.
+_FIELD_ERROR = 0.01  # Interpolation may change the field by this share of its root mean square.
+_MODE_ERROR = 0.25  # One mode may change by this share, since the last ones weigh little.
 # The alternative to the highest degree is a refusal, so it may lose this many times the variance.
 _LAST_RESORT = 3
-# Those errors are measured in this many cells, by a rule with more points than any degree has.
-_SAMPLED, _RULE_DEGREE = 128, 2 * _MAX_DEGREE + 2
+_SAMPLED_CELLS = 128  # The errors of interpolation are measured in this many cells.
+_RULE_DEGREE = 2 * _MAX_DEGREE + 2  # Their rule has more points than any element has nodes.
 # The search for a cell size that would do takes steps of this factor, and one more for safety.
 _SHRINK = 0.8
 # Nodes this close, as a share of the domain's size, are the same.
@@ -40,10 +40,10 @@ class Interpolant:
     """Continuous Lagrange functions on the simplices of an initial mesh.
 
     Attributes:
-        degree: Their degree.
+        degree: The polynomial degree.
         dofmap: The nodes of each cell, (cells, basis).
-        nodes: Where those lie, from the mesh's lowest corner, (nodes, d).
-        values: The functions there, (nodes, functions).
+        nodes: The nodes' places, from the mesh's lowest corner, (nodes, d).
+        values: The functions at the nodes, (nodes, functions).
         kept: The share of the variance that the first one, two and so on hold.
     """
 
@@ -68,7 +68,7 @@ def interpolate(initial: InitialMesh, modes: Modes, least: float) -> Interpolant
         least: The share of the variance that must remain.
     """
     cells, loss = cells_of(initial), allowed_loss(least)
-    sample = Simplices(cells.vertices[by_weight(cells.volume, _SAMPLED)])
+    sample = Simplices(cells.vertices[by_weight(cells.volume, _SAMPLED_CELLS)])
     exact = modes(sample.place(simplex.quadrature(initial.dim, _RULE_DEGREE)[0]))
     for degree in range(1, _MAX_DEGREE + 1):
         allowed = _LAST_RESORT * loss if degree == _MAX_DEGREE else loss
@@ -100,14 +100,14 @@ def as_function(
     geometry = msh.ufl_domain().ufl_coordinate_element().basix_element
     weights = geometry.tabulate(0, V.element.basix_element.points)[0, :, :, 0]
     places = msh.geometry.x[:, : initial.dim] - initial.x.min(axis=0)
-    own = function.x.array.reshape(-1, len(modes))
-    x = np.zeros((len(own), initial.dim))
+    nodal = function.x.array.reshape(-1, len(modes))
+    x = np.zeros((len(nodal), initial.dim))
     x[V.dofmap.list] = weights @ places[geometry_dofmap(msh)]
     distance, nearest = KDTree(interpolant.nodes, balanced_tree=False).query(x)
-    for part in chunks(len(own), len(modes)):
-        own[part] = values[nearest[part]]
+    for part in chunks(len(nodal), len(modes)):
+        nodal[part] = values[nearest[part]]
     apart = distance > _SAME_NODE * np.ptp(initial.x, axis=0).max()
-    own[apart] = std * modes(x[apart])
+    nodal[apart] = std * modes(x[apart])
     return function
 
 
@@ -129,7 +129,7 @@ def _sufficient_size(modes: Modes, sample: Simplices, loss: float) -> float:
     """A longest edge at which the highest degree holds the modes, found by shrinking the cells."""
     dim, X = sample.dim, simplex.quadrature(sample.dim, _RULE_DEGREE)[0]
     # A few large cells stand for the whole domain only if they shrink towards many places.
-    cube = np.sort(qmc.Halton(dim, scramble=False).random(_SAMPLED), axis=1)
+    cube = np.sort(qmc.Halton(dim, scramble=False).random(_SAMPLED_CELLS), axis=1)
     centres = sample.place(np.diff(cube, axis=1, prepend=0)[:, None])
     size = float(sample.diameter.max())
     for _ in range(math.ceil(math.log(_SAME_NODE, _SHRINK))):

@@ -7,15 +7,21 @@ hold a function that browsers lack, it interpolates, and says by how much that m
 import base64
 import json
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.data.empirical import Fit
 from scfe_dolfinx.expressions.factors import ONE, Factors
+from scfe_dolfinx.expressions.formula import Number, PhysicalValue
+from scfe_dolfinx.expressions.program import Operation, Program
+from scfe_dolfinx.expressions.table import Combination
 from scfe_dolfinx.io.archive import Array
-from scfe_dolfinx.io.saved_fits import fits_in, stored_fits
+from scfe_dolfinx.io.saved_factors import stored_factors
+from scfe_dolfinx.io.saved_fits import fits_in, stored_operation
 from scfe_dolfinx.io.saved_quantities import all_factors
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.parameters.families import families
@@ -30,7 +36,7 @@ from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 
 _MOST_BYTES = 3_500_000  # With its pictures, the page then still fits into any e-mail.
 _NOT_IN_BROWSERS = re.compile('"(Erf|Bessel[IJKY])"')
-_TESTS = 256  # Of each kind of sample, at which an interpolant's miss is measured.
+_TEST_SAMPLES = 256  # An interpolant's miss is measured at this many extreme and typical y each.
 
 
 def sliders_of(solution: Solution) -> dict[str, Any]:
@@ -61,9 +67,13 @@ def sliders_of(solution: Solution) -> dict[str, Any]:
 def _parameter(box: Box, n: int, start: float) -> dict[str, Any]:
     low, high = box.likely[n].tolist()
     entry = {"low": low, "high": high, "start": start, "logarithmic": box.logarithmic[n]}
-    if (own := box.unbounded[n]) and not own.is_affine:
-        spline = {"cubics": own.cubics.tolist(), "reach": REACH / DEVIATIONS, "scale": DEVIATIONS}
-        entry["normal"] = {"side": own.side, "end": own.end, **spline}
+    if (unbounded := box.unbounded[n]) and not unbounded.is_affine:
+        spline = {
+            "cubics": unbounded.cubics.tolist(),
+            "reach": REACH / DEVIATIONS,
+            "scale": DEVIATIONS,
+        }
+        entry["normal"] = {"side": unbounded.side, "end": unbounded.end, **spline}
     return entry
 
 
@@ -73,7 +83,9 @@ def _miss(solution: Solution, name: str) -> str | None:
     box, data = result.surrogate.box, result.quantities[name]
     if data.form is None:
         return None
-    y = np.vstack([box.extremes(_TESTS), typical_samples(box.measures, _TESTS).clip(-1, 1)])
+    y = np.vstack(
+        [box.extremes(_TEST_SAMPLES), typical_samples(box.measures, _TEST_SAMPLES).clip(-1, 1)]
+    )
     misses = data.grid.interpolate(data.values, y) - solution.quantities[name](box.physical(y))
     return rounded_up(float(np.abs(misses).max()))
 
@@ -87,14 +99,11 @@ class _Export:
         self._systems: dict[ReducedSystem, int] = {}
         self._grids: dict[tuple[Any, ...], tuple[int, SparseGrid]] = {}
         quantities = list(map(self._quantity, result.quantities.values()))
-        arrays: dict[str, Array] = {}
-        fits = zip(stored_fits(self._fits, arrays), self._fits, strict=True)
         self.data: dict[str, Any] = {
             "quantities": quantities,
             "systems": list(map(self._system, self._systems)),
             "grids": [_grid(grid) for _, grid in self._grids.values()],
-            "fits": [entry | {"size": fit.table.size} for entry, fit in fits],
-            "arrays": {name: _packed(array) for name, array in arrays.items()},
+            "fits": list(map(_fit, self._fits)),
         }
 
     def _quantity(self, data: QuantityData) -> dict[str, Any]:
@@ -107,31 +116,59 @@ class _Export:
                 return self._polynomial(form.factors, surrogate.grid, values)
             form = Output(surrogate.system, form)
         entry = {
-            "factors": form.form.factors.as_json(self._fits),
+            "factors": _factors(form.form.factors, self._fits),
             "system": self._systems.setdefault(form.system, len(self._systems)),
             "slopes": _packed(form.form.slopes),
             "constants": _packed(form.form.constants),
         }
-        if own := form.correction:
-            dual = self._systems.setdefault(own.dual, len(self._systems))
-            entry |= {"dual": dual, "matrices": _packed(own.matrices), "loads": _packed(own.loads)}
+        if correction := form.correction:
+            dual = self._systems.setdefault(correction.dual, len(self._systems))
+            entry |= {
+                "dual": dual,
+                "matrices": _packed(correction.matrices),
+                "loads": _packed(correction.loads),
+            }
         return entry
 
     def _polynomial(self, factors: Factors, grid: SparseGrid, values: Floats) -> dict[str, Any]:
         """The sum of each factor times the interpolant of one column of values."""
         number, _ = self._grids.setdefault(tuple(grid.indices), (len(self._grids), grid))
         surpluses = _packed(grid.surpluses(values))
-        return {"factors": factors.as_json(self._fits), "grid": number, "surpluses": surpluses}
+        return {"factors": _factors(factors, self._fits), "grid": number, "surpluses": surpluses}
 
     def _system(self, system: ReducedSystem) -> dict[str, Any]:
         return {
-            "operator": system.factors.as_json(self._fits),
-            "load": system.load_factors.as_json(self._fits),
-            "liftings": system.lifting_factors.as_json(self._fits),
+            "operator": _factors(system.factors, self._fits),
+            "load": _factors(system.load_factors, self._fits),
+            "liftings": _factors(system.lifting_factors, self._fits),
             "size": system.loads.shape[1],
             "triangles": _packed(system.matrices[:, *np.tril_indices(system.loads.shape[1])]),
             "loads": _packed(system.loads),
         }
+
+
+def _factors(factors: Factors, fits: Sequence[Fit] = ()) -> list[list[Any]]:
+    return stored_factors(factors, fits, of_formula=_steps)
+
+
+def _fit(fit: Fit) -> dict[str, Any]:
+    pieces = [{"places": at.tolist(), "steps": _steps(program)} for at, program in fit.table.pieces]
+    return {"size": fit.table.size, "matrix": _packed(fit.matrix), "pieces": pieces}
+
+
+def _steps(program: Program) -> list[dict[str, Any]]:
+    steps: list[dict[str, Any]] = []
+    for step in program.steps:
+        match step:
+            case Operation():
+                steps.append(stored_operation(step))
+            case Number(value):
+                steps.append({"number": value})
+            case PhysicalValue(n):
+                steps.append({"parameter": n})
+            case Combination(factors, terms):
+                steps.append({"factors": _factors(factors), "terms": _packed(terms)})
+    return steps
 
 
 def _grid(grid: SparseGrid) -> dict[str, Any]:

@@ -52,11 +52,11 @@ overall = {{ average = "u" }}
 
 
 def blank_problem(mesh: GroupedMesh, paths: Sequence[str]) -> str:
-    """The text. It is refused until the conductivities are given, as no default would be safe."""
+    """The text of a problem file for a mesh. It lacks the conductivities: no default is safe."""
     regions, boundaries, points = (
         dict(_usable(mesh, kind)) for kind in ("region", "boundary", "point")
     )
-    outer = {key: own for key, own in boundaries.items() if mesh.exterior[own.members].all()}
+    outer = {key: group for key, group in boundaries.items() if mesh.exterior[group.members].all()}
     beside_axis = AXIS_TOLERANCE * np.ptp(mesh.points, axis=0).max()
     could_revolve = len(mesh.axes) == 2 and mesh.points[:, 0].min() >= -beside_axis
     revolution = (
@@ -64,15 +64,15 @@ def blank_problem(mesh: GroupedMesh, paths: Sequence[str]) -> str:
     )
     sources = [f'# {toml_key(key)} = ""' for key in regions or ["default"]]
     sources += [
-        f'# {toml_key(key)} = {{ rate = "" }}  # a well; {_span(mesh, own.members)}'
-        for key, own in points.items()
+        f'# {toml_key(key)} = {{ rate = "" }}  # a well; {_span(mesh, group.members)}'
+        for key, group in points.items()
     ]
     return _TEXT.format(
         mesh=toml_string(paths[0])
         if len(paths) == 1
         else f"[{', '.join(map(toml_string, paths))}]",
         summary=f"{len(mesh.cells):,} cells; {_span(mesh, mesh.points)}",
-        revolution=revolution * bool(could_revolve),
+        revolution=revolution if could_revolve else "",
         coefficient="\n".join(_coefficients(mesh, regions)),
         source="\n".join(sources),
         dirichlet="\n".join(_boundaries(mesh, boundaries)),
@@ -107,7 +107,7 @@ def _unusable(mesh: GroupedMesh) -> Iterator[str]:
 
 
 def _coefficients(mesh: GroupedMesh, regions: dict[str, Group]) -> Iterator[str]:
-    """Where groups overlap, the smaller one needs a value, and the larger one is a comment."""
+    """The lines of [coefficient]. Of two groups that overlap, the larger one is a comment."""
     covered, needed = np.zeros(len(mesh.cells), dtype=bool), set()
     for key in sorted(regions, key=lambda key: len(regions[key].members)):
         if not covered[regions[key].members].any():
@@ -129,7 +129,7 @@ def _boundaries(mesh: GroupedMesh, boundaries: dict[str, Group]) -> Iterator[str
         corners = mesh.cells[cell[:, None], facet_corners(len(mesh.axes))[side]]
         inner = group.members[~mesh.exterior[group.members]]
         size = mesh.area(group.members) - mesh.area(inner) / 2
-        remark = "; inside the domain" * bool(len(inner))
+        remark = "; inside the domain" if len(inner) else ""
         span = _span(mesh, mesh.points[corners])
         yield f'# {toml_key(key)} = ""  # {measure} {size:.4g}; {span}{remark}'
     if not boundaries:

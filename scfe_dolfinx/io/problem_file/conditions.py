@@ -22,7 +22,7 @@ class Conditions:
 
     Attributes:
         keys: The key in the file of each facet tag.
-        names: What a reader would call the facets of each.
+        names: What a reader would call the facets of each tag.
     """
 
     facet_tags: mesh.MeshTags | None

@@ -11,7 +11,7 @@ from scfe_dolfinx.io.blame import excerpt
 from scfe_dolfinx.io.problem_file.expression import translate
 from scfe_dolfinx.io.problem_file.syntax import Tree, parse
 
-MAX_BYTES = 1_000_000
+MAX_BYTES = 1_000_000  # A larger file is most likely a mesh, named by mistake.
 
 KEYS = (
     "mesh",
@@ -104,4 +104,6 @@ def number(value: Any) -> float:
 
 def misplaced(key: str | None) -> str:
     """A remark for a key that may belong to the top of the file, or else nothing."""
-    return f" (for the problem's own {key}, move this above the first [table])" * (key in KEYS)
+    if key not in KEYS:
+        return ""
+    return f" (for the problem's own {key}, move this above the first [table])"

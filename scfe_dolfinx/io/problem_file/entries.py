@@ -7,7 +7,6 @@ from typing import Any
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import blame, dotted, excerpt
 from scfe_dolfinx.io.problem_file import document
-from scfe_dolfinx.io.problem_file.expression import translate
 from scfe_dolfinx.io.problem_file.syntax import Tree
 
 ROBIN_KEYS = ("h", "ambient")
@@ -20,9 +19,9 @@ class Entry[T]:
     """One value of the coefficient, the source, the reaction or a boundary condition.
 
     Attributes:
-        where: Its key as messages give it, such as `dirichlet.rim`.
+        where: The key as messages give it, such as `dirichlet.rim`.
         group: The name or number of its group, "default", or None if it is the only value.
-        value: Its formula or formulas.
+        value: The formula or formulas.
     """
 
     where: str
@@ -63,8 +62,8 @@ class Matrix:
         found = f"a list of length {len(diagonal)}"
         if rows:
             found = f"rows with the lengths {excerpt([len(row) for row in rows])}"
-        hint = document.RANGE_HINT * (len(diagonal) == 2)
-        example = [[2 * (i == j) + 1 for j in range(dim)] for i in range(dim)]
+        hint = document.RANGE_HINT if len(diagonal) == 2 else ""
+        example = [[3 if i == j else 1 for j in range(dim)] for i in range(dim)]
         raise InputError(
             f"found {found}, but the mesh is in {dim}D; give a diagonal of {dim} values, such as "
             f"{[5] * (dim - 1) + [1]}, or {dim} rows of {dim}, such as {example}{hint}"
@@ -123,16 +122,11 @@ def _scalar_or_well(value: Any) -> Tree | Well:
     if "rate" not in value:
         raise InputError("rate is missing; write a well as in { rate = -0.01, radius = 0.1 }")
     with blame("radius"):
-        radius = None if radius is None else constant(radius)
+        radius = None if radius is None else document.number(radius)
         if radius is not None and radius <= 0:
             raise InputError(f"found {radius:g}; give a positive number")
     with blame("rate"):
         return Well(document.formula(value["rate"]), radius)
-
-
-def constant(value: Any) -> float:
-    """A number, or a formula that names nothing."""
-    return float(translate(document.formula(value), {}))
 
 
 def _scalar_or_matrix(value: Any) -> Tree | Matrix:

@@ -14,7 +14,7 @@ from scfe_dolfinx.io.problem_file.syntax import Operation, Tree
 
 type Value = float | Expr
 
-MAX_EXPONENT = 100
+MAX_EXPONENT = 100  # A larger power of ordinary values overflows.
 
 CONSTANTS = {"pi": math.pi, "π": math.pi}
 
@@ -58,7 +58,10 @@ def translate(tree: Tree, names: Mapping[str, Value]) -> Value:
 
 
 def balanced(combine: Callable[[Any, Any], Any], values: Sequence[Value]) -> Value:
-    """Reduce pairwise, so that a long sum does not exhaust the stack of whoever walks it."""
+    """Reduce by halves, since UFL recurses through a long sum or product.
+
+    The grouping shows in the formulas of saved files, and differs from that of `balanced_sum`.
+    """
     if len(values) == 1:
         return values[0]
     half = len(values) // 2
@@ -87,13 +90,13 @@ def _translate(tree: Tree, names: Mapping[str, Value]) -> Value:
 
 
 def _product(operands: Sequence[Tree], names: Mapping[str, Value]) -> Value:
-    factors, divisors = [], []
+    multipliers, divisors = [], []
     for operand in operands:
         if isinstance(operand, Operation) and operand.operator == "/":
             divisors.append(_translate(operand.operands[0], names))
         else:
-            factors.append(_translate(operand, names))
-    product = balanced(operator.mul, factors)
+            multipliers.append(_translate(operand, names))
+    product = balanced(operator.mul, multipliers)
     if not divisors:
         return product
     divisor = balanced(operator.mul, divisors)
@@ -126,9 +129,8 @@ def _call(name: str, arguments: Sequence[Value], names: Mapping[str, Value]) -> 
     count, of_numbers, of_ufl = FUNCTIONS[name]
     if len(arguments) != count:
         hint = "; if one is a decimal comma, write a point" if len(arguments) > count else ""
-        raise InputError(
-            f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}{hint}"
-        )
+        noun = "argument" if count == 1 else "arguments"
+        raise InputError(f"{name} takes {count} {noun}, not {len(arguments)}{hint}")
     if not all(isinstance(argument, float) for argument in arguments):
         return _plain(of_ufl(*arguments))
     try:

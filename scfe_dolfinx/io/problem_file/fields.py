@@ -25,14 +25,14 @@ def read_field(value: Any) -> dict[str, Any]:
     if "modes" in given and "variance_kept" in given:
         raise InputError("modes and variance_kept both set the number of modes; keep one of them")
     keywords: dict[str, Any] = {}
-    for key, own in given.items():
+    for key, setting in given.items():
         with blame(key):
             if key == "covariance":
                 keywords[key] = re.sub("é|e\u0301", "e", covariance.strip().lower())
-            elif key == "length" and isinstance(own, list):
-                keywords[key] = list(map(_number, own))
+            elif key == "length" and isinstance(setting, list):
+                keywords[key] = list(map(_number, setting))
             else:
-                keywords[key] = _number(own)
+                keywords[key] = _number(setting)
     return keywords
 
 

@@ -49,6 +49,6 @@ def of_one_entry(message: str, datum: Piecewise, check: Callable[[Value], object
     while len(suspects) > 1:
         first, second = np.array_split(suspects, 2)
         suspects = first if complaint(first) else second
-    if len(suspects) and (own := complaint(suspects)):
-        return f"{datum.entries[suspects[0]].where}:{own.partition(':')[2]}"
+    if len(suspects) and (cause := complaint(suspects)):
+        return f"{datum.entries[suspects[0]].where}:{cause.partition(':')[2]}"
     return message

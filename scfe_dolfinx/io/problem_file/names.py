@@ -17,9 +17,9 @@ _MOST_GROUPS = 256  # Each takes a pass over the cells. With more, the data tell
 def names_in(
     statement: Statement, domain: Domain, initial: InitialMesh, boundaries: Mapping[int, str]
 ) -> Names:
-    """Those of a file and its mesh. Cells that lie in the same groups form a region. Collective."""
+    """The names in a file and its mesh. Cells in the same groups form a region. Collective."""
     arrays = domain.arrays
-    quantities = {name: _in_words(own) for name, own in statement.quantities.items()}
+    quantities = {name: _in_words(quantity) for name, quantity in statement.quantities.items()}
     if not 0 < len(arrays.regions) <= _MOST_GROUPS:
         return Names(arrays.axes, boundaries=boundaries, quantities=quantities)
     outside = np.ones((len(arrays.regions), len(arrays.cells)), dtype=bool)

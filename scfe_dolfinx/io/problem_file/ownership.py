@@ -49,8 +49,8 @@ def owners(
 
     Args:
         entries: The entries.
-        groups: Their groups, from `group_of`.
-        alike: Their values, from `first_alike`.
+        groups: The group of each entry, from `group_of`.
+        alike: For each entry, the first one with the same value, from `first_alike`.
         by_default: For each cell or side, whether a default may hold on it.
         what: "cells" or "facets".
         conflict: The complaint about two entries that disagree, if the usual one will not do.

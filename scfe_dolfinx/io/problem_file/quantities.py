@@ -20,7 +20,7 @@ from scfe_dolfinx.mesh.locate import as_place
 from scfe_dolfinx.problem.integrals import ALONG_AXIS
 from scfe_dolfinx.problem.quantities import Flux, GroupFlux, PointValue
 
-_MARKED = 1  # The one tag in a quantity's own mesh tags.
+_MARKED = 1  # The one tag in the mesh tags that are made for a quantity.
 
 
 def stated_quantity(
@@ -39,7 +39,7 @@ def stated_quantity(
         integrand = scale * translate(formula, {**names, "u": u})
         return functools.reduce(operator.add, (integrand * measure for measure in measures))
 
-    # A trial with a stand-in for u brings mistakes to light while their key is known.
+    # A trial with a coordinate in place of u brings mistakes to light while their key is known.
     translate(formula, {**names, "u": ufl.SpatialCoordinate(domain.msh)[0]})
     return form
 
@@ -72,10 +72,10 @@ def _measures(quantity: Quantity, domain: Domain) -> tuple[list[ufl.Measure], fl
     along_axis, where = domain.on_axis[sides].all(), {"subdomain_data": _marked(sides, domain)}
     measures, size = [], 0.0
     for measure, outer, count in ((ufl.ds, True, 1), (ufl.dS, False, 2)):
-        if len(own := sides[arrays.exterior[sides] == outer]):
+        if len(chosen := sides[arrays.exterior[sides] == outer]):
             metadata = {ALONG_AXIS: True} if along_axis else None
             measures.append(measure(_MARKED, domain=msh, metadata=metadata, **where))
-            size += arrays.area(own, revolved and not along_axis) / count
+            size += arrays.area(chosen, revolved and not along_axis) / count
     return measures, size
 
 

@@ -16,7 +16,6 @@ from scfe_dolfinx.io.problem_file.entries import (
     Matrix,
     Well,
     coefficient_entries,
-    constant,
     robin_entries,
     scalar_entries,
     source_entries,
@@ -188,7 +187,7 @@ def _point_value(given: dict[str, Any]) -> Quantity:
     with blame("at"):
         if not isinstance(at := given["at"], list):
             return Quantity("value", None, _group_key(at), "point")
-        return Quantity("value", None, None, None, tuple(map(constant, at)))
+        return Quantity("value", None, None, None, tuple(map(document.number, at)))
 
 
 def _group_key(value: Any) -> str:

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import excerpt
 
-MAX_LENGTH = 20_000
-MAX_NESTING = 40
+MAX_LENGTH = 20_000  # In characters. It bounds the work that one formula can cause.
+MAX_NESTING = 40  # The parser and UFL recurse through each level.
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")

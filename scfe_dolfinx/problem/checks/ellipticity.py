@@ -22,9 +22,8 @@ from scfe_dolfinx.problem.checks.values import finite_terms, lattice
 
 # A value below this share of the terms that it is summed from is rounding, and counts as zero.
 _ROUNDING = 1e-14
-# The search for a least value goes on in this many of the lowest simplices, halving its steps.
-_CANDIDATES = 64
-_HALVINGS = 12
+_CANDIDATES = 64  # The search for a least value goes on in this many of the lowest simplices.
+_HALVINGS = 12  # Of that search's step, which then ends below 1e-4 of a simplex.
 # The search costs this many times as much for matrices, so their lattice is that much coarser.
 _MATRIX_COST = 10
 # Below this ratio of h and c to the conduction, the matrices are singular to rounding.
@@ -48,7 +47,7 @@ class _Least(NamedTuple):
 
 
 def least_coefficient(a: Datum, box: Box, mesh: MeshRecord) -> float:
-    """a_min, the least value or eigenvalue of the coefficient, which must be positive."""
+    """The least value or eigenvalue a_min of the coefficient, which must be positive."""
     initial = a.fields.initial
     least = _least(a, box, mesh.corners())
     if least.value > least.rounding:
@@ -86,11 +85,10 @@ def check_transfer(h: FacetDatum, box: Box, mesh: MeshRecord) -> None:
     for key, part in h.parts.items():
         least = _least(part, box, simplices(h.initial, mesh, h.owner == key, True)[2])
         if not least.value > least.rounding:
+            remark = f" ({_FOR_UNBOUNDED})" if least.unbounded else ""
             raise InputError(
                 f"{part.where}: it is not positive: it falls to {least}; the inflow is "
-                "h (ambient - u), so keep h above 0, and leave an insulated face out"
-                + f" ({_FOR_UNBOUNDED})"
-                * least.unbounded
+                f"h (ambient - u), so keep h above 0, and leave an insulated face out{remark}"
             )
 
 
@@ -107,7 +105,7 @@ def check_level_fixed(boundary: Boundary, a: Datum, c: Datum) -> None:
         for datum, y in ((a, Extreme.LARGEST), (c, Extreme.LARGEST), (c, Extreme.LEAST))
     )
     h = samples.on_facets(boundary.h, facets, Extreme.LEAST)[..., 0].mean(axis=1)
-    hold = np.bincount(part, volumes * least * (least > _ROUNDING * largest), count)
+    hold = np.bincount(part, volumes * np.where(least > _ROUNDING * largest, least, 0), count)
     hold += np.bincount(part[initial.facet_cell[facets]], initial.facet_areas(facets) * h, count)
     biot = hold * np.ptp(initial.x, axis=0).max() ** 2 / np.bincount(part, volumes * conduction)
     weakest = np.where(free, biot, np.inf).argmin()
@@ -128,17 +126,17 @@ def check_level_fixed(boundary: Boundary, a: Datum, c: Datum) -> None:
 
 
 def _least(datum: Datum, box: Box, simplices: QuadraturePoints) -> _Least:
-    """Over all parameter values, and the simplices with these corners."""
+    """The least value of a datum over the box and the simplices with these corners."""
     if not excursions.needs_search(datum, box):
         return _least_of_terms(datum, box, simplices)
     value, size, x, y = excursions.least_of(datum, box, simplices)
     unbounded = any(box.unbounded[n] and y[n] for n in datum.directions)
     words = excursions.describe_values(datum, box, y)
-    return _Least(value, _ROUNDING * size * (value <= 0), x, words, unbounded)
+    return _Least(value, _ROUNDING * size if value <= 0 else 0.0, x, words, unbounded)
 
 
 def _least_of_terms(datum: Datum, box: Box, simplices: QuadraturePoints) -> _Least:
-    """By the extremes of its factors, and by a lattice and a local search over the simplices."""
+    """The least value of separable data, by its factors' extremes and a local search in x."""
     dim = datum.fields.initial.dim - datum.on_facets
     factors, extremes = datum.factors, datum.extremes
 
@@ -152,7 +150,7 @@ def _least_of_terms(datum: Datum, box: Box, simplices: QuadraturePoints) -> _Lea
     if datum.varies_in_cells:
         X = lattice(dim, len(simplices) * (_MATRIX_COST if datum.shape else 1), 0.0)
     # On a facet nothing has settled the conditionals, so keep clear of its rim.
-    inset = 1e-9 * (datum.on_facets and bool(datum.conditions))
+    inset = 1e-9 if datum.on_facets and datum.conditions else 0.0
 
     def points_at(corners: QuadraturePoints, X: Floats) -> QuadraturePoints:
         return replace(corners, x=simplex.barycentric(X + inset * (1 / (dim + 1) - X)) @ corners.x)
@@ -164,7 +162,9 @@ def _least_of_terms(datum: Datum, box: Box, simplices: QuadraturePoints) -> _Lea
         where.append(low.argmin(axis=1))
     lowest = np.argsort(np.concatenate(lows), kind="stable")[:_CANDIDATES]
     best, rows = X[np.concatenate(where)[lowest]], np.arange(len(lowest))
-    steps = (np.indices((5,) * dim).reshape(dim, -1).T - 2) / 8 * datum.varies_in_cells
+    steps = np.zeros((1, dim))
+    if datum.varies_in_cells:
+        steps = (np.indices((5,) * dim).reshape(dim, -1).T - 2) / 8
     for halvings in range(_HALVINGS if datum.varies_in_cells else 1):
         weights = np.maximum(simplex.barycentric(best[:, None] + 0.5**halvings * steps), 0)
         trials = weights[..., 1:] / weights.sum(axis=-1, keepdims=True)

@@ -5,10 +5,11 @@ is different: it shows at every scale, so the run refines for it as needed. A fe
 counts as narrow if a datum leaves, by far, the range that most samples in the cells around have.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -19,16 +20,13 @@ from ufl import classes as node
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.data.datum import Datum
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.expressions.enclosure import (
-    LOW_DEGREE,
-    Enclosure,
-    Interval,
-    degrees_in_x,
-    holds_zero,
-)
-from scfe_dolfinx.expressions.evaluation import Evaluation, Expr, Fields, nodes, operands, walk
+from scfe_dolfinx.expressions.degrees import degree_in_x
+from scfe_dolfinx.expressions.enclosure import LOW_DEGREE, Enclosure
+from scfe_dolfinx.expressions.evaluation import Evaluation, Fields
+from scfe_dolfinx.expressions.intervals import Interval, holds_zero
 from scfe_dolfinx.expressions.parameter import box_of
 from scfe_dolfinx.expressions.peaks import find_peaks
+from scfe_dolfinx.expressions.trees import Expr, fold, nodes, operands, rebuilt
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
@@ -37,14 +35,14 @@ from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.functional import Functional
 from scfe_dolfinx.problem.integrals import Mask
 
-# A feature is narrow if it passes the samples' range by this many times its width. It is resolved
-# once it passes it by less than the second multiple.
-_NARROW, _RESOLVED = 4, 0.5
+# A feature is narrow if it passes the samples' range by this many times the width of that range.
+_NARROW = 4
+_RESOLVED = 0.5  # Refinement goes on until it passes the range by less than this many widths.
 _SAMPLE_DEGREE = {1: 11, 2: 6, 3: 5}  # By dimension, of the rule whose points are the samples.
 _TRIMMED = 6  # One in so many samples at each end is left out, as it may hit a spot by chance.
-_MOST_CELLS = 200_000  # That narrow features may add.
+_MOST_CELLS = 200_000  # Narrow features may add this many cells before the problem is refused.
 _MAY_HAVE_POLES = node.Division | node.Power | node.Ln | node.Tan | node.Atan2 | node.BesselFunction
-_STAND_IN = 0.7391  # For u and its derivatives in a quantity: a value that cancels nothing.
+_GENERIC_VALUE = 0.7391  # For u and its derivatives in a quantity, since it cancels nothing.
 
 
 @dataclass
@@ -53,7 +51,7 @@ class Subject:
 
     Attributes:
         given: Values for the terminals that are no data.
-        amplitude: Its largest absolute value, as far as that is known.
+        amplitude: The tree's largest absolute value, as far as that is known.
     """
 
     where: str
@@ -70,23 +68,23 @@ def subjects_of(
     """The terms of all data, with those in mixed terminals, and the quantities' integrands."""
     initial = boundary.initial
     data = [(datum, np.ones(len(initial.cells), dtype=bool)) for datum in in_cells]
-    for own in (boundary.dirichlet, boundary.neumann, boundary.h, boundary.ambient):
-        data += [(part, own.owner == key) for key, part in own.parts.items()]
+    for on_facets in (boundary.dirichlet, boundary.neumann, boundary.h, boundary.ambient):
+        data += [(part, on_facets.owner == key) for key, part in on_facets.parts.items()]
     for datum, region in data:
         for term in dict.fromkeys(datum.expressions):
             yield Subject(datum.where, term, datum.on_facets, region)
     for functional in functionals:
         for integral in functional.integrals if functional.through is None else ():
             arguments = integral.integrand, integral.on_facets, integral.region
-            yield Subject(functional.where, *arguments, stand_ins(functional))
+            yield Subject(functional.where, *arguments, _generic_values(functional))
 
 
-def stand_ins(functional: Functional) -> dict[Expr, Any]:
+def _generic_values(functional: Functional) -> dict[Expr, Any]:
     """Constants for u, its gradient and the parameters of a quantity."""
     u, dim = functional.u, functional.fields.initial.dim
-    given = {u: np.float64(_STAND_IN), node.Grad(u): _STAND_IN ** np.arange(2, dim + 2)}
+    given = {u: np.float64(_GENERIC_VALUE), node.Grad(u): _GENERIC_VALUE ** np.arange(2, dim + 2)}
     for parameter in functional.parameters.values():
-        given[parameter] = box_of([parameter]).physical(np.array([2 * _STAND_IN - 1]))[0]
+        given[parameter] = box_of([parameter]).physical(np.array([2 * _GENERIC_VALUE - 1]))[0]
     return given
 
 
@@ -94,7 +92,7 @@ def resolve_features(
     subjects: Sequence[Subject], fields: Fields, record: MeshRecord
 ) -> tuple[MeshRecord, tuple[str, ...]]:
     """Refine a mesh around all narrow features. Also give sentences on what stays in doubt."""
-    parts = [part for subject in subjects for part in _parts(subject, fields, record)]
+    parts = [part for subject in subjects for part in _searched_subtrees(subject, fields, record)]
     doubts: dict[str, str] = {}
     suspects = [(part, np.ones(len(record), dtype=bool)) for part in parts]
     live, limit = None, len(record) + _MOST_CELLS
@@ -121,64 +119,77 @@ def resolve_features(
     return record, tuple(doubts.values())
 
 
-def _parts(subject: Subject, fields: Fields, record: MeshRecord) -> Iterator[Subject]:
+class _Occurrence(NamedTuple):
+    """A subtree, the conditions under which it counts, and whether it is a term of a sum."""
+
+    expr: Expr
+    conditions: tuple[Expr, ...] = ()
+    is_summand: bool = True
+
+
+def _searched_subtrees(subject: Subject, fields: Fields, record: MeshRecord) -> Iterator[Subject]:
     """The subtrees to search: each summand of each sum, since the others could hide its features.
 
     Polynomials of a low degree have none. Poles are taken out, and their divisors searched instead.
     """
     degrees: dict[Expr, float] = {}
-    if degrees_in_x(subject.expr, fields, degrees) <= LOW_DEGREE:
+    if degree_in_x(subject.expr, fields, degrees) <= LOW_DEGREE:
         return
-    regular, divisors = _without_poles(subject, fields, record)
-    found: dict[Expr, None] = {}
-    pending: list[tuple[Expr, tuple[Expr, ...], bool]]
-    pending = [(own, (), True) for own in (regular, *divisors)]
-    visited = set()
-    while pending:
-        expr, branches, is_summand = entry = pending.pop()
-        if entry in visited or degrees_in_x(expr, fields, degrees) <= LOW_DEGREE:
-            continue
-        visited.add(entry)
+
+    def below(occurrence: _Occurrence) -> list[_Occurrence]:
+        expr, conditions, is_summand = occurrence
+        if degree_in_x(expr, fields, degrees) <= LOW_DEGREE:
+            return []
         if isinstance(expr, node.Conditional):
-            condition, true, false = expr.ufl_operands
-            pending += [(true, (*branches, condition), is_summand)]
-            pending += [(false, (*branches, ufl.Not(condition)), is_summand)]
-            continue
+            holds, true, false = expr.ufl_operands
+            return [
+                _Occurrence(false, (*conditions, ufl.Not(holds)), is_summand),
+                _Occurrence(true, (*conditions, holds), is_summand),
+            ]
         is_sum = isinstance(expr, node.Sum)
-        pending += [(operand, branches, is_sum) for operand in operands(expr)]
-        if is_summand and not is_sum:
-            for condition in branches:
-                expr = ufl.conditional(condition, expr, 0.0)
-            found[expr] = None
+        return [_Occurrence(operand, conditions, is_sum) for operand in operands(expr)[::-1]]
+
+    found: dict[Expr, None] = {}
+    for root in reversed(_without_poles(subject, fields, record)):
+        for expr, conditions, is_summand in reversed(nodes(_Occurrence(root), below=below)):
+            is_split = isinstance(expr, node.Sum | node.Conditional)
+            if is_summand and not is_split and degrees[expr] > LOW_DEGREE:
+                found[functools.reduce(_only_where, conditions, expr)] = None
     yield from (replace(subject, expr=expr) for expr in found)
 
 
-def _without_poles(subject: Subject, fields: Fields, record: MeshRecord) -> tuple[Expr, list[Expr]]:
-    """A tree with 1 for each factor that is infinite somewhere, and what vanishes at those."""
-    candidates = [own for own in nodes(subject.expr) if isinstance(own, _MAY_HAVE_POLES)]
+def _only_where(expr: Expr, condition: Expr) -> Expr:
+    return ufl.conditional(condition, expr, 0.0)
+
+
+def _without_poles(subject: Subject, fields: Fields, record: MeshRecord) -> list[Expr]:
+    """The tree with 1 for each multiplier that has a pole, and then what vanishes at each pole."""
+    candidates = [expr for expr in nodes(subject.expr) if isinstance(expr, _MAY_HAVE_POLES)]
+    if not candidates:
+        return [subject.expr]
     poles: set[Expr] = set()
     corners = simplices(fields.initial, record, subject.region, subject.on_facets)[2]
-    for part in chunks(len(corners) * bool(candidates), 32):
+    for part in chunks(len(corners), 32):
         enclosure = Enclosure(fields, corners[part], subject.given, {})
-        poles.update(own for own in candidates if _has_pole(own, enclosure))
-    rebuilt: dict[Expr, Expr] = {}
-    for current in walk(subject.expr, rebuilt) if poles else ():
-        inputs = [rebuilt[operand] for operand in operands(current)]
-        if current in poles:
-            rebuilt[current] = inputs[0] if isinstance(current, node.Division) else ufl.as_ufl(1.0)
-        else:
-            changed = inputs != list(operands(current))
-            rebuilt[current] = current._ufl_expr_reconstruct_(*inputs) if changed else current
-    vanishing = [rebuilt[_argument(own)] for own in candidates if own in poles]
-    return rebuilt.get(subject.expr, subject.expr), vanishing
+        poles.update(expr for expr in candidates if _has_pole(expr, enclosure))
+
+    def regular_part(expr: Expr, inputs: list[Expr]) -> Expr:
+        if expr not in poles:
+            return rebuilt(expr, inputs)
+        return inputs[0] if isinstance(expr, node.Division) else ufl.as_ufl(1.0)
+
+    regular: dict[Expr, Expr] = {}
+    whole = fold(subject.expr, regular_part, regular)
+    return [whole, *(regular[_argument(expr)] for expr in candidates if expr in poles)]
 
 
 def _argument(expr: Expr) -> Expr:
-    return expr.ufl_operands[isinstance(expr, node.Division | node.BesselFunction)]
+    """The operand at whose zeros an operation may have a pole."""
+    return expr.ufl_operands[1 if isinstance(expr, node.Division | node.BesselFunction) else 0]
 
 
 def _has_pole(expr: Expr, enclosure: Enclosure) -> bool:
-    """An exponential that overflows is no pole."""
+    """Whether a node may be infinite on some simplex, other than by overflow."""
     infinite = ~np.isfinite(enclosure(expr)).all(axis=0)
     if isinstance(expr, node.Tan | node.Atan2):
         return bool(infinite.any())
@@ -193,16 +204,16 @@ def _unresolved(
     margin: float,
     doubts: dict[str, str],
 ) -> Mask:
-    """Those suspect cells in which a tree passes the samples' range by a multiple of its width."""
+    """The suspect cells in which a tree passes the samples' range by `margin` times its width."""
     cells, vertices, corners = simplices(fields.initial, record, subject.region, subject.on_facets)
     rows, touched = np.flatnonzero(suspects[cells]), np.zeros(len(record.x), dtype=bool)
     touched[vertices[rows]] = True
     near = np.flatnonzero(touched[vertices].any(axis=1))
     at_vertices = np.full((2, len(record.x)), -np.inf)
-    for ends, own, sign in zip(
-        at_vertices, _usual(subject, fields, corners[near]), (-1, 1), strict=True
+    for ends, usual, sign in zip(
+        at_vertices, _usual_range(subject, fields, corners[near]), (-1, 1), strict=True
     ):
-        np.fmax.at(ends, vertices[near], sign * own[:, None])
+        np.fmax.at(ends, vertices[near], sign * usual[:, None])
     at_vertices[:, np.isinf(at_vertices).any(axis=0)] = np.inf  # A branch is NaN where not taken.
     below, high = at_vertices[:, vertices[rows]].max(axis=2)
     ranges = -below - margin * (high + below), high + margin * (high + below)
@@ -227,8 +238,8 @@ def _unresolved(
     return unresolved
 
 
-def _usual(subject: Subject, fields: Fields, corners: QuadraturePoints) -> Interval:
-    """The range of most samples on each simplex. The subject's amplitude takes in all."""
+def _usual_range(subject: Subject, fields: Fields, corners: QuadraturePoints) -> Interval:
+    """The range of most samples on each simplex. All of them update the subject's amplitude."""
     dim = corners.x.shape[1] - 1
     weights = simplex.barycentric(simplex.quadrature(dim, _SAMPLE_DEGREE[dim])[0])
     ends: Floats = np.empty((2, len(corners)))

@@ -8,10 +8,11 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.data.datum import Datum, FacetDatum
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.expressions import extremes, formula
+from scfe_dolfinx.expressions import extremes
 from scfe_dolfinx.expressions.enclosure import Enclosure
-from scfe_dolfinx.expressions.evaluation import Expr, conditions, leaf, nodes
+from scfe_dolfinx.expressions.formula import Formula
 from scfe_dolfinx.expressions.peaks import find_peaks
+from scfe_dolfinx.expressions.trees import Expr, conditions, terminals
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
@@ -22,7 +23,7 @@ from scfe_dolfinx.problem.functional import Functional
 
 # Lattices keep this share of a cell away from its faces, where rounding decides a condition.
 _INSET = 1e-4
-_POINTS = 200_000
+_POINTS = 200_000  # In the lattices of all simplices together, which keeps a check quick.
 # Entries across the diagonal may differ by this share of the matrix, which rounding explains.
 _ASYMMETRY = 1e-10
 
@@ -39,7 +40,7 @@ def _in_cells(initial: InitialMesh, X: Floats, terms: int = 1) -> Iterator[Quadr
 
 
 def _uncut(datum: Datum | Functional, condition: Expr, region: Ints, on_facets: bool) -> Floats:
-    """Whether a condition holds on each of some initial cells or facets, unless it cuts one."""
+    """Whether a condition holds on each of some initial cells or facets. Refuses a cut one."""
     fields, initial = datum.fields, datum.fields.initial
     place = initial.facet_points if on_facets else initial.cell_points
     corners = place(region, simplex.lattice(initial.dim - on_facets, 1, _INSET))
@@ -55,7 +56,7 @@ def _uncut(datum: Datum | Functional, condition: Expr, region: Ints, on_facets: 
 
 
 def finite_terms(datum: Datum, places: QuadraturePoints) -> Floats:
-    """A datum's `probe_columns` at some points, unless one is NaN or infinite."""
+    """A datum's `probe_columns` at some points. Refuses NaN and infinite values."""
     values = datum.at(places, datum.probe_columns)
     bad = ~np.isfinite(values).all(axis=tuple(range(2, values.ndim)))
     if bad.any():
@@ -69,13 +70,14 @@ def finite_terms(datum: Datum, places: QuadraturePoints) -> Floats:
 
 def check_factors(datum: Datum, box: Box) -> None:
     """Refuse a function of the parameters that is NaN or infinite somewhere in the box."""
-    for part in {part for factor in datum.exact for part in factor if not isinstance(part, int)}:
-        directions = sorted(formula.directions(part))
+    for part in {part for factor in datum.exact for part in factor if isinstance(part, Formula)}:
+        directions = sorted(part.directions)
         y = extremes.lattice(directions, len(box))
-        bad = ~np.isfinite(formula.evaluate(part, y))
-        for divisor in formula.divisors(part):
-            values = np.broadcast_to(formula.evaluate(divisor, y), len(y))
-            bad[np.abs(values).argmin()] |= values.min() <= 0 <= values.max()
+        bad = ~np.isfinite(part(y))
+        for divisor in part.divisors(y):
+            values = np.broadcast_to(divisor, len(y))
+            if values.min() <= 0 <= values.max():
+                bad[np.abs(values).argmin()] = True
         if bad.any():
             at = box.physical(y[bad.argmax()])
             raise InputError(
@@ -135,12 +137,12 @@ def _check_continuous(data: FacetDatum) -> None:
         finite_terms(datum, initial.facet_points(np.flatnonzero(data.owner == key), X))
     values = data.at(initial.facet_points(facets, X), data.probe_columns)
     vertices = initial.facet_vertices(facets).ravel()
-    _, first, own = np.unique(vertices, return_index=True, return_inverse=True)
+    _, first, distinct = np.unique(vertices, return_index=True, return_inverse=True)
     at_vertices = values[:, :dim].reshape(-1, len(data.probe_columns))
-    jumps = np.abs(at_vertices - at_vertices[first[own]]).max(axis=1)
+    jumps = np.abs(at_vertices - at_vertices[first[distinct]]).max(axis=1)
     if jumps.max() > 1e-6 * np.ptp(values, axis=(0, 1)).max() + 1e-13 * np.abs(values).max():
         k = int(jumps.argmax())
-        names = {data.parts[data.owner[facets[j // dim]]].where for j in (k, first[own[k]])}
+        names = {data.parts[data.owner[facets[j // dim]]].where for j in (k, first[distinct[k]])}
         raise InputError(
             f"{' and '.join(sorted(names))}: the value jumps at "
             f"{describe_place(initial.x[vertices[k]])}, which gives u infinite energy; make the "
@@ -154,5 +156,5 @@ def check_functional(functional: Functional) -> None:
     variables = {functional.u, *functional.parameters.values()}
     for integral in functional.integrals:
         for condition in conditions(integral.integrand):
-            if variables.isdisjoint(leaf(current)[0] for current in nodes(condition)):
+            if variables.isdisjoint(terminals(condition)):
                 _uncut(functional, condition, np.flatnonzero(integral.region), integral.on_facets)

@@ -1,7 +1,7 @@
 // Connects each parameter's slider and number field to the values of the quantities.
 
-const DIGITS = 6;
-const MOST_DIGITS = 10;
+const DIGITS = 6; // Shown at least, as in the page's first values.
+const MOST_DIGITS = 10; // Further digits would be rounding.
 
 // A parameter in the user's units, for a reference value between -1 and 1.
 function toPhysical({ low, high, logarithmic, normal }, y) {
@@ -15,7 +15,7 @@ function toPhysical({ low, high, logarithmic, normal }, y) {
   return logarithmic ? low * (high / low) ** ((1 + y) / 2) : low + ((high - low) * (1 + y)) / 2;
 }
 
-// The inverse, by bisection.
+// The reference value of a parameter that is given in the user's units, by bisection.
 function toReference(parameter, value) {
   let y = 0;
   for (let step = 0.5; step > Number.EPSILON; step /= 2) {

@@ -1,5 +1,6 @@
 // The quantities at given parameter values, from the data of reporting/sliders.py.
-// Factors, formulas and fits are those of docs/file-format.md. Matrices are flat, row by row.
+// Factors and fits are those of docs/file-format.md, but a formula is a list of steps too.
+// Matrices are flat, row by row.
 "use strict";
 
 const OPERATIONS = {
@@ -95,33 +96,34 @@ function basisOf({ axes, points }, y) {
 
 // All quantities, for the parameters' reference values and the same in the user's units.
 function quantitiesAt(data, y, physical) {
-  function formula(tree) {
-    if (!Array.isArray(tree)) return tree;
-    const [name, ...operands] = tree;
-    return name === "parameter" ? physical[operands[0]] : OPERATIONS[name](...operands.map(formula));
+  // The values of a program at each of its places. A formula has one place.
+  function run(steps, places = 1) {
+    const results = [];
+    function resultOf(step) {
+      if ("terms" in step) return times(unpacked(step.terms), factors(step.factors), places);
+      if ("number" in step) return [step.number];
+      if ("parameter" in step) return [physical[step.parameter]];
+      const at = (p) => OPERATIONS[step.operation](...step.operands.map((j) => results[j][p]));
+      return Array.from({ length: places }, (_, p) => at(p));
+    }
+    for (const step of steps) results.push(resultOf(step));
+    return results.at(-1);
   }
 
-  function part(own) {
-    if (typeof own === "number") return y[own];
-    return Array.isArray(own) ? formula(own) : fitted(own.fit)[own.number];
+  function valueOf(part) {
+    if (typeof part === "number") return y[part];
+    return Array.isArray(part) ? run(part)[0] : fitted(part.fit)[part.number];
   }
 
-  const factors = (listed) => listed.map((parts) => parts.reduce((p, own) => p * part(own), 1));
+  const factors = (listed) => listed.map((parts) => parts.reduce((p, part) => p * valueOf(part), 1));
 
   const fitted = remembered((k) => {
-    const array = (name) => unpacked(data.arrays[`fit${k}/${name}`]);
-    const table = new Float64Array(data.fits[k].size);
-    data.fits[k].pieces.forEach((steps, j) => {
-      const places = Array.from(array(`piece${j}/places`));
-      const values = [];
-      steps.forEach(({ operation, operands, factors: listed }, i) => {
-        values[i] = operation
-          ? places.map((_, p) => OPERATIONS[operation](...operands.map((o) => values[o][p])))
-          : times(array(`piece${j}/terms${i}`), factors(listed), places.length);
-      });
-      places.forEach((place, p) => (table[place] = values.at(-1)[p]));
-    });
-    return times(array("matrix"), table);
+    const { size, matrix, pieces } = data.fits[k];
+    const table = new Float64Array(size);
+    for (const { places, steps } of pieces) {
+      run(steps, places.length).forEach((value, p) => (table[places[p]] = value));
+    }
+    return times(unpacked(matrix), table);
   });
 
   const systemAt = remembered((k) => {
@@ -133,16 +135,16 @@ function quantitiesAt(data, y, physical) {
 
   const basis = remembered((k) => basisOf(data.grids[k], y));
 
-  return data.quantities.map((own) => {
-    const weights = factors(own.factors);
-    if ("grid" in own) return dot(weights, combined(basis(own.grid), unpacked(own.surpluses)));
-    const { theta, phi, c } = systemAt(own.system);
-    const slopes = combined(weights, unpacked(own.slopes), c.length);
-    const value = dot(weights, unpacked(own.constants)) + dot(slopes, c);
-    if (!("dual" in own)) return value;
-    const z = systemAt(own.dual).c;
-    const matrix = combined(theta, unpacked(own.matrices), c.length * z.length);
-    const load = combined(phi, unpacked(own.loads), z.length);
+  return data.quantities.map((quantity) => {
+    const weights = factors(quantity.factors);
+    if ("grid" in quantity) return dot(weights, combined(basis(quantity.grid), unpacked(quantity.surpluses)));
+    const { theta, phi, c } = systemAt(quantity.system);
+    const slopes = combined(weights, unpacked(quantity.slopes), c.length);
+    const value = dot(weights, unpacked(quantity.constants)) + dot(slopes, c);
+    if (!("dual" in quantity)) return value;
+    const z = systemAt(quantity.dual).c;
+    const matrix = combined(theta, unpacked(quantity.matrices), c.length * z.length);
+    const load = combined(phi, unpacked(quantity.loads), z.length);
     return value + dot(load, z) - dot(combined(c, matrix, z.length), z);
   });
 }

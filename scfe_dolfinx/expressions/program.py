@@ -1,0 +1,99 @@
+"""Functions of the parameters as plain data: lists of steps that a saved file can hold.
+
+A *pull-back* takes weights on a function's results, called seeds, to the gradient of the weighted
+sum. That is reverse-mode differentiation, whose cost does not grow with the number of parameters.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.expressions.operations import OPERATIONS
+
+
+class Input(Protocol):
+    """A step that depends on the parameters directly, and on no other step."""
+
+    def __call__(self, y: Floats) -> Any:
+        """The values for K rows of reference values y. They broadcast to (..., K)."""
+
+    def pull_back(self, y: Floats, seed: Floats, gradient: Floats) -> None:
+        """Add the gradient of the values, summed with the weights `seed`, to an array (K, N)."""
+
+
+class Operation(NamedTuple):
+    """A step that applies one of `OPERATIONS` to the results of the steps with these numbers."""
+
+    kind: type
+    operands: tuple[int, ...]
+
+
+type Step = Input | Operation
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Steps that each compute values from those before them. The last one is the result."""
+
+    steps: Sequence[Step]
+
+    def __call__(self, y: Floats) -> Floats:
+        """The values for K rows of reference values y. They broadcast to (..., K)."""
+        return self.run(lambda step: step(y), _value)[-1]
+
+    def values(self, y: Floats) -> list[Any]:
+        """The values of every step."""
+        return self.run(lambda step: step(y), _value, keep=True)
+
+    def run(
+        self, read: Callable[[Any], Any], apply: Callable[..., Any], keep: bool = False
+    ) -> list[Any]:
+        """Carry out the steps in any arithmetic, such as that of arrays or of intervals.
+
+        Args:
+            read: Gives the result of an `Input`.
+            apply: Gives that of an `Operation`, from its kind and the results of its operands.
+            keep: Whether to return all results. Otherwise each is freed after its last use.
+        """
+        results: list[Any] = []
+        with np.errstate(all="ignore"):
+            for k, step in enumerate(self.steps):
+                if not isinstance(step, Operation):
+                    results.append(read(step))
+                    continue
+                results.append(apply(step.kind, *[results[j] for j in step.operands]))
+                for j in step.operands:
+                    if not keep and self._last_use[j] == k:
+                        results[j] = None
+        return results
+
+    def pull_back(self, y: Floats, seed: Floats, gradient: Floats) -> None:
+        """Add the gradient of the values, summed with the weights `seed`, to an array (K, N)."""
+        values = self.values(y)
+        seeds = [np.zeros_like(seed)] * (len(self.steps) - 1) + [seed]
+        for k, step in reversed(list(enumerate(self.steps))):
+            seed = seeds.pop()
+            if isinstance(step, Operation):
+                given = (values[j] for j in (k, *step.operands))
+                shares = OPERATIONS[step.kind].pull_back(seed, *given)
+                for j, share in zip(step.operands, shares, strict=True):
+                    seeds[j] = seeds[j] + share
+            else:
+                step.pull_back(y, seed, gradient)
+
+    @cached_property
+    def _last_use(self) -> dict[int, int]:
+        return {
+            j: k
+            for k, step in enumerate(self.steps)
+            if isinstance(step, Operation)
+            for j in step.operands
+        }
+
+
+def _value(kind: type, *operands: Any) -> Any:
+    return OPERATIONS[kind].value(*operands)
