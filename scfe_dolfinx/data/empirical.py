@@ -134,9 +134,8 @@ def interpolate(subject: Subject, scope: Scope, accuracy: float) -> EmpiricalInt
 def _parameters(scope: Scope, count: int, seed: int) -> Floats:
     y = Tails.of(scope.box.measures).samples(count, seed).y
     if scope.worst_case:
-        y[: count // 2] = scope.box.extremes(count // 2 + _TEST_SNAPSHOTS * (seed - 1))[
-            -count // 2 :
-        ]
+        corners = scope.box.extremes(count // 2 + _TEST_SNAPSHOTS * (seed - 1))
+        y[: count // 2] = corners[-count // 2 :]
     return y
 
 
@@ -201,9 +200,9 @@ def _missed(
 ) -> QuadraturePoints:
     """The centres of the simplices at which the interpolant is far off."""
     points = subject.cells.moved(subject.cells.x.mean(axis=1, keepdims=True))
-    least = (
-        0.0 if subject.definite else _sizes(subject, _drawn(subject.cells, _MIN_PLACES, seed=0), y)
-    )
+    least: Floats | float = 0.0
+    if not subject.definite:
+        least = _sizes(subject, _drawn(subject.cells, _MIN_PLACES, seed=0), y)
     errors = np.empty(len(points))
     for part in chunks(len(points), len(y)):
         table = subject.table(points[part])

@@ -157,10 +157,10 @@ class Separation:
         if multiplicands := _as_product(expr, parts):
             return self._product(multiplicands)
         for k, operand in enumerate(inputs):
-            if isinstance(operand, node.Conditional) and not _parameters_in(
-                operand.ufl_operands[0]
-            ):
-                condition, *branches = operand.ufl_operands
+            if not isinstance(operand, node.Conditional):
+                continue
+            condition, *branches = operand.ufl_operands
+            if not _parameters_in(condition):
                 each = (
                     expr._ufl_expr_reconstruct_(*inputs[:k], b, *inputs[k + 1 :]) for b in branches
                 )

@@ -115,7 +115,8 @@ function quantitiesAt(data, y, physical) {
     return Array.isArray(part) ? run(part)[0] : fitted(part.fit)[part.number];
   }
 
-  const factors = (listed) => listed.map((parts) => parts.reduce((p, part) => p * valueOf(part), 1));
+  const factors = (listed) =>
+    listed.map((parts) => parts.reduce((p, part) => p * valueOf(part), 1));
 
   const fitted = remembered((k) => {
     const { size, matrix, pieces } = data.fits[k];
@@ -137,7 +138,9 @@ function quantitiesAt(data, y, physical) {
 
   return data.quantities.map((quantity) => {
     const weights = factors(quantity.factors);
-    if ("grid" in quantity) return dot(weights, combined(basis(quantity.grid), unpacked(quantity.surpluses)));
+    if ("grid" in quantity) {
+      return dot(weights, combined(basis(quantity.grid), unpacked(quantity.surpluses)));
+    }
     const { theta, phi, c } = systemAt(quantity.system);
     const slopes = combined(weights, unpacked(quantity.slopes), c.length);
     const value = dot(weights, unpacked(quantity.constants)) + dot(slopes, c);
