@@ -15,7 +15,7 @@ from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.duality import results, sizes
 from scfe_dolfinx.duality.error_bars import ErrorBars, Watch
 from scfe_dolfinx.duality.sizes import Error
-from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.duality.primal_dual import Solutions
 from scfe_dolfinx.options.goal import BoundGoal
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.shared_mesh.reduced_spaces import PolynomialSpaces

@@ -14,7 +14,7 @@ from scfe_dolfinx.duality.data_errors import DataError, DataErrors
 from scfe_dolfinx.duality.estimates import SAFETY, Estimates
 from scfe_dolfinx.duality.radii import Factor, Radii
 from scfe_dolfinx.duality.sizes import Error, Size, sizes_of, typical
-from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.duality.primal_dual import Solutions
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.parameters.sampling import (
     mean_in_rounds,

@@ -14,8 +14,8 @@ from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.diffusion.duals import PRIMAL
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
-from scfe_dolfinx.duality.junctions import junction_vectors, nodal_test
-from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.quantities.junctions import junction_vectors, nodal_test
+from scfe_dolfinx.duality.primal_dual import Solutions
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.locate import Locator, reach_of
 from scfe_dolfinx.parallel import allreduce

@@ -10,7 +10,7 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.diffusion.duals import PRIMAL, Dual
 from scfe_dolfinx.diffusion.majorant import Majorant
 from scfe_dolfinx.diffusion.residuals import OVERSTATEMENT
-from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.duality.primal_dual import Solutions
 from scfe_dolfinx.shared_mesh.fluxes import TRIED_OWN, batches, by_region, own_weights_pay
 from scfe_dolfinx.shared_mesh.known_errors import Source
 from scfe_dolfinx.shared_mesh.residuals import energy_indicators

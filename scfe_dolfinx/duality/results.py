@@ -9,7 +9,7 @@ import numpy as np
 
 from scfe_dolfinx.diffusion.duals import GRADIENT
 from scfe_dolfinx.duality.sizes import CANCELLATION, Error, Size
-from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.duality.primal_dual import Solutions
 from scfe_dolfinx.errors import abridged
 from scfe_dolfinx.quantities import at_surrogate as outputs
 from scfe_dolfinx.quantities.grids import interpolated

@@ -8,7 +8,7 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.diffusion.duals import PRIMAL
-from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.duality.primal_dual import Solutions
 from scfe_dolfinx.options.goal import BoundGoal
 from scfe_dolfinx.parameters.norms import root_mean_square
 from scfe_dolfinx.parameters.tails import Tails, Weighted

@@ -10,7 +10,7 @@ import numpy as np
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.diffusion.duals import PRIMAL, Duals
-from scfe_dolfinx.duality.junctions import junction_vectors
+from scfe_dolfinx.quantities.junctions import junction_vectors
 from scfe_dolfinx.expressions.factors import Factor, Factors, product_of
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import allreduce
