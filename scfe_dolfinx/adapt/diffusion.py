@@ -52,7 +52,7 @@ _TOO_ROUGH = (
     "take a longer length or a smoother covariance."
 )
 # New empirical interpolants aim this factor below what is needed, as they cost a new basis.
-_SHARPER = 2
+_INTERPOLANT_MARGIN = 2
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class _DiffusionMethod[S: Spaces](Method[S], abc.ABC):
         if assessment.shortfall <= 1:
             return None
         model, settings, options = self._model, self.settings, self._scheme.petsc_options
-        accuracy = model.scope.accuracy / (_SHARPER * assessment.shortfall)
+        accuracy = model.scope.accuracy / (_INTERPOLANT_MARGIN * assessment.shortfall)
         problem = _Discretised.of(model, accuracy, settings, self.spaces.comm, options)
         spaces = self._spaces_for(problem.equation)
         other_solves = self.solves - spaces.size.solves
@@ -148,7 +148,7 @@ class _DiffusionMethod[S: Spaces](Method[S], abc.ABC):
         if self._control and self._control.found:
             return self._control.found
         model, settings, functionals = self._model, self.settings, self._model.functionals
-        names = [n for n, f in functionals.items() if surrogate.system or f.through is not None]
+        names = [n for n, f in functionals.items() if surrogate.system or f.needs_residual]
         found = {}
         if names:
             watched, host = deadline(), self._new_quantity_mesh().spaces

@@ -13,9 +13,10 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.diffusion.duals import PRIMAL, Duals
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.duality import results, sizes
-from scfe_dolfinx.duality.error_bars import ErrorBars, Watch
+from scfe_dolfinx.duality.error_bars import ErrorBars
+from scfe_dolfinx.duality.primal_dual import PrimalDual
 from scfe_dolfinx.duality.sizes import Error
-from scfe_dolfinx.duality.primal_dual import Solutions
+from scfe_dolfinx.duality.watch import Watch
 from scfe_dolfinx.options.goal import BoundGoal
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.shared_mesh.reduced_spaces import PolynomialSpaces
@@ -25,15 +26,16 @@ from scfe_dolfinx.stopping import StoppedError
 # The watched errors aim at this share of their targets, which leaves room for the rest of the box,
 # for the bases and for the moments.
 AIM = 0.7
-# A search is likely to pass once they are a twentieth below what the moments leave.
-_WORTH_A_SEARCH = 0.95 * (1 - results.MOMENTS_SHARE)
-_SEARCH_AGAIN = 16  # The growth of the mesh after which the worst values of y may have moved.
-# An error that is not sure to fall is given up, unless it halves in time.
-_HALVING_GROWTH = 6  # It must halve while the mesh grows by this factor,
-_HALVING_STEPS = 12  # and within this many steps.
+# A search is likely to pass once the watched errors are a twentieth below what the moments leave.
+_SEARCH_RATIO = 0.95 * (1 - results.MOMENTS_SHARE)
+_SEARCH_GROWTH = 16  # The growth of the mesh after which the worst values of y may have moved.
+# An error that is not sure to fall is given up if the mesh grows by this factor before it halves.
+_HALVING_GROWTH = 6
+_HALVING_STEPS = 12  # An error that is not sure to fall is given up if it takes longer to halve.
 _SMALL_MESH = 1000  # A mesh with fewer dofs counts as this large, since it shows no rate yet.
-_FIRST_GUESS = 1e-2  # Of a quantity's scale: its error, until that has been measured.
-_UNBOUNDED_ACCURACY = 3e-3  # Of the bases, for values without error bars. They err by its square.
+_FIRST_GUESS = 1e-2  # Until it is measured, a quantity's error counts as this share of its scale.
+# The relative error of the bases for values without error bars. Those values err by its square.
+_ACCURACY_WITHOUT_BARS = 3e-3
 _UNTRAINED = (
     "The run had to end before it had solved for the quantities over the whole box, so their "
     "values may be far off; go on from this result."
@@ -63,7 +65,7 @@ class QuantityMesh:
     """The shared mesh on which the quantities are computed.
 
     Args:
-        build: Gives it, when it is first needed.
+        build: Gives the mesh with its reduced basis, when that is first needed.
         separate: Whether it is apart from the meshes of u, so that those do not count its solves.
     """
 
@@ -81,9 +83,9 @@ class QuantityControl:
 
     Attributes:
         found: The quantities with their error bars, once those are final.
-        warnings: Sentences on those error bars.
-        met: Whether they meet their targets.
-        spent: Whether they cannot, since a basis or an empirical interpolant can grow no further.
+        warnings: Sentences on the error bars.
+        met: Whether the error bars meet their targets.
+        spent: Whether the targets are out of reach, as a basis or an interpolant cannot grow.
         solves: The full solves that the run's spaces have not counted.
     """
 
@@ -103,18 +105,18 @@ class QuantityControl:
     def assess(self, mesh: QuantityMesh, critical: Floats, final: bool) -> Verdict:
         """Measure the errors at the watched values of y, and over the box if they may pass."""
         host = mesh.spaces
-        solutions = Solutions(host.state_for_quantities(), self._duals, self._settings)
+        solutions = PrimalDual(host.state_for_quantities(), self._duals, self._settings)
         in_spaces, in_primal = host.size.solves, solutions.states[PRIMAL].trainer.solves
         dofs = solutions.space.size
         indicators, ratio = None, 0.0
         with contextlib.closing(host) if mesh.separate else contextlib.nullcontext():
             bars = ErrorBars(solutions, self._watch or critical)
-            searching = final or dofs > _SEARCH_AGAIN * self._searched_dofs
+            searching = final or dofs > _SEARCH_GROWTH * self._searched_dofs
             self._watch = bars.watch
             if not searching:
                 targets = self._targets()
                 self._errors |= bars.watched({name: targets[name] for name in self._near()})
-            if searching or self._ratio() <= _WORTH_A_SEARCH:
+            if searching or self._ratio() <= _SEARCH_RATIO:
                 self._search(bars, solutions, final)
             shortfall = bars.shortfall({name: self._targets()[name] for name in self._near()})
             if self.found is None and bars.is_spent(shortfall):
@@ -130,8 +132,8 @@ class QuantityControl:
             self.solves -= host.size.solves - in_spaces
         return Verdict(ratio or self._ratio(), indicators, shortfall)
 
-    def _search(self, bars: ErrorBars, solutions: Solutions, final: bool) -> None:
-        """The errors over the box and, if they leave room for the moments, the results."""
+    def _search(self, bars: ErrorBars, solutions: PrimalDual, final: bool) -> None:
+        """Find the errors over the box and, if they leave room for the moments, the results."""
         room, self._searched_dofs = 1 - results.MOMENTS_SHARE, solutions.space.size
         # A search that was cut short does not count, though its sizes may have raised a target.
         for thorough in (final, True):
@@ -150,7 +152,7 @@ class QuantityControl:
         self.met = self._ratio() <= room  # The samples may have overstated a root mean square.
         if not (self.met or final):
             return
-        self.found, self.warnings = found, results.estimate_remarks(self._duals.obstacles)
+        self.found, self.warnings = found, results.estimate_remarks(self._duals.estimated)
         self._errors = {
             name: values[name]._replace(size=data.error_bar.size)
             for name, data in found.items()
@@ -160,10 +162,11 @@ class QuantityControl:
         if not self.met:
             return
         for name, error in self._errors.items():
-            if sentence := sizes.shortfall(self._goal, name, watch.sizes[name], error):
+            if sentence := sizes.tolerance_remark(self._goal, name, watch.sizes[name], error):
                 self.warnings.append(sentence)
 
     def _targets(self) -> dict[str, float]:
+        """The absolute error to aim at for each quantity, or infinity."""
         assert self._watch
         targets = {}
         for name, size in self._watch.sizes.items():
@@ -182,10 +185,11 @@ class QuantityControl:
         return max(self._ratios().values(), default=0.0)
 
     def _near(self) -> dict[str, float]:
-        """The ratios of those errors that may still decide when to stop."""
+        """Each error over its target, for the errors that may still decide when to stop."""
         return {name: ratio for name, ratio in self._ratios().items() if ratio > AIM / 2}
 
     def _note_progress(self, dofs: int) -> None:
+        """Give up the quantities whose errors do not fall with refinement."""
         for name, ratio in self._near().items():
             error, last = self._errors[name], self._progress.get(name)
             if last is None or error.certain or ratio <= AIM or error.size <= last.error / 2:
@@ -207,16 +211,15 @@ def without_error_bars(
 
     The training of their bases is `watched`. If that cuts it short, the values get a warning.
     """
-    solutions = Solutions(host.state_for_quantities().fork(), Duals(scheme.model, names), settings)
+    solutions = PrimalDual(host.state_for_quantities().fork(), Duals(scheme.model, names), settings)
     solutions.solve_at(np.zeros((1, len(scheme.model.box))))
     remarks: tuple[str, ...] = ()
     try:
         with watched, contextlib.closing(host):
             for state in solutions.states:
-                state.train_for_quantity(_UNBOUNDED_ACCURACY)
+                state.train_for_quantity(_ACCURACY_WITHOUT_BARS)
     except StoppedError:  # A basis only grows by whole solutions, so it is still sound.
         remarks = (_UNTRAINED,)
-    solutions.outdate()
     found = results.quantities_of(solutions, sizes.sizes_of(solutions), {}, {})
     host.close()
     return {n: data._replace(warnings=(*data.warnings, *remarks)) for n, data in found.items()}

@@ -1,4 +1,4 @@
-"""Telling whether one load is a multiple of another, so that one solution serves both.
+"""Finding whether one load is a multiple of another, so that one solution serves both.
 
 Samples in x and y could miss a narrow feature in either. So every function of x that varies within
 cells, and every function of the parameters, counts as a symbol of its own and gets a random value.
@@ -23,8 +23,8 @@ from scfe_dolfinx.problem.model import Model
 type Ratio = Callable[[Floats], Floats]
 """Gives a number for each row of y."""
 
-_DRAWS = 6  # Of each symbol. A datum is summed over its cells or facets once for each.
-_SAME = 1e-11  # Loads that agree to this share count as equal.
+_DRAWS = 6  # The random values of each symbol, enough to rule out a match by chance.
+_TOLERANCE = 1e-11  # Loads that agree to this share count as equal, as the rest is rounding.
 
 
 class Multiples:
@@ -37,10 +37,10 @@ class Multiples:
         self._sketches: dict[Load, tuple[Factors, Floats]] = {}
 
     def ratio(self, load: Load, other: Load, constant: bool) -> Ratio | None:
-        """That of a load to another, if it has one, which may have to be `constant`."""
+        """r(y) with load = r(y) other, or `None`. With `constant`, r must not depend on y."""
         if not (load.separable and other.separable):
             return None
-        if any(own.imposed_flux or len(own.inflow.inner_facets) for own in (load, other)):
+        if any(each.imposed_flux or len(each.inflow.inner_facets) for each in (load, other)):
             return None
         sketches = self._sketch(load), self._sketch(other)
         sizes = np.linalg.norm(sketches[1][1], axis=0)
@@ -48,55 +48,55 @@ class Multiples:
             return None
         units = np.where(sizes > 0, sizes, 1)  # The three data have different units.
 
-        def quotients(own: Floats, theirs: Floats) -> Floats:
-            return (own * theirs).sum(axis=1) / np.maximum((theirs**2).sum(axis=1), 1e-300)
+        def quotients(first: Floats, second: Floats) -> Floats:
+            return (first * second).sum(axis=1) / np.maximum((second**2).sum(axis=1), 1e-300)
 
-        own, theirs = (self._drawn(factors) @ terms / units for factors, terms in sketches)
-        ratios = quotients(own, theirs)[: 1 if constant else None]
-        misses = np.linalg.norm(own - ratios[:, None] * theirs, axis=1)
-        if not np.all(misses <= _SAME * np.linalg.norm(own, axis=1)):
+        first, second = (self._drawn(factors) @ values / units for factors, values in sketches)
+        ratios = quotients(first, second)[: 1 if constant else None]
+        misses = np.linalg.norm(first - ratios[:, None] * second, axis=1)
+        if not np.all(misses <= _TOLERANCE * np.linalg.norm(first, axis=1)):
             return None
         if constant:
             return lambda y: np.full(len(y), ratios[0])
-        return lambda y: quotients(*(factors(y) @ terms / units for factors, terms in sketches))
+        return lambda y: quotients(*(factors(y) @ values / units for factors, values in sketches))
 
     def _sketch(self, load: Load) -> tuple[Factors, Floats]:
-        """The factors, and for each the sums of the source, the Dirichlet values and the inflow."""
+        """A load's factors, and for each some random sums of source, Dirichlet value and inflow."""
         if load not in self._sketches:
             factors = Factors(load.factors, load.dirichlet.factors)
             boundary, centre = self._model.boundary, np.full((1, self._model.initial.dim), 0.25)
             free = np.concatenate([boundary.facets(NEUMANN), boundary.facets(ROBIN)])
             parts = [
-                self._terms(
+                self._by_factor(
                     load.source, boundary.initial.cell_points(slice(None), centre), factors
                 ),
                 self._on_facets(load.dirichlet, boundary.facets(DIRICHLET), factors),
                 self._on_facets(load.inflow, free, factors),
             ]
-            weights = (np.random.default_rng(1).normal(size=own.shape[1:]) for own in parts)
-            sums = [(own * weight).sum(axis=1) for own, weight in zip(parts, weights, strict=True)]
+            weights = (np.random.default_rng(1).normal(size=part.shape[1:]) for part in parts)
+            sums = [(part * w).sum(axis=1) for part, w in zip(parts, weights, strict=True)]
             self._sketches[load] = factors, np.hstack(sums)
         return self._sketches[load]
 
     def _on_facets(self, datum: FacetDatum, facets: Ints, factors: Factors) -> Floats:
-        terms = np.zeros((len(factors), len(facets), _DRAWS))
+        values = np.zeros((len(factors), len(facets), _DRAWS))
         centre = np.full((1, datum.initial.dim - 1), 0.25)
         for key, part in datum.parts.items():
-            own = np.flatnonzero(datum.owner[facets] == key)
-            terms[:, own] = self._terms(
-                part, datum.initial.facet_points(facets[own], centre), factors
+            rows = np.flatnonzero(datum.owner[facets] == key)
+            values[:, rows] = self._by_factor(
+                part, datum.initial.facet_points(facets[rows], centre), factors
             )
-        return terms
+        return values
 
-    def _terms(self, datum: Datum, points: QuadraturePoints, factors: Factors) -> Floats:
-        """Its term of each factor at single points, (factors, points, draws)."""
-        terms, (expansion,) = np.zeros((len(factors), len(points), _DRAWS, 1)), datum.components
+    def _by_factor(self, datum: Datum, points: QuadraturePoints, factors: Factors) -> Floats:
+        """What each factor multiplies in a datum, at some points: (factors, points, draws)."""
+        values, (expansion,) = np.zeros((len(factors), len(points), _DRAWS, 1)), datum.components
         for q, factor in enumerate(factors):
             if factor in expansion:
                 atoms = filter(self._is_symbol, nodes(expansion[factor], self._fields.cellwise))
-                values = {atom: self._symbol(atom)[:, None] for atom in atoms}
-                terms[q] = Evaluation(self._fields, points).assuming(values)(expansion[factor])
-        return terms[..., 0]
+                symbols = {atom: self._symbol(atom)[:, None] for atom in atoms}
+                values[q] = Evaluation(self._fields, points).assuming(symbols)(expansion[factor])
+        return values[..., 0]
 
     def _is_symbol(self, expr: Expr) -> bool:
         if isinstance(expr, node.Sum | node.Product | node.Division | node.Condition):

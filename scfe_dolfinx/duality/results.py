@@ -7,21 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx.diffusion.duals import GRADIENT
+from scfe_dolfinx.duality.primal_dual import PrimalDual
 from scfe_dolfinx.duality.sizes import CANCELLATION, Error, Size
-from scfe_dolfinx.duality.primal_dual import Solutions
 from scfe_dolfinx.errors import abridged
-from scfe_dolfinx.quantities import at_surrogate as outputs
+from scfe_dolfinx.problem.functional import Obstacle
+from scfe_dolfinx.quantities.at_surrogate import UNRESOLVED, reported
 from scfe_dolfinx.quantities.grids import interpolated
 from scfe_dolfinx.solution.quantity_data import NOISE, ErrorBar, Moments, QuantityData
 from scfe_dolfinx.statistics import coefficients as statistics
 from scfe_dolfinx.statistics.moments import moments_of
 
-MOMENTS_SHARE = 0.1  # Of a tolerance, for the error of computing the mean and the deviation.
-_OF_THE_REST = 0.8  # Of what the other errors leave of it, where they may take more.
-_MISS_MARGIN = 2  # An interpolant's largest miss is known only at some samples.
-_ENOUGH = 0.25  # Without closed forms, of the accuracy of the statistics, for such a miss.
-_NAMED = 4  # A sentence lists at most this many quantities.
+MOMENTS_SHARE = 0.1  # The share of a tolerance for the error of computing mean and deviation.
+# Without closed forms the moments are the dearest part, so they may take this share of what the
+# other errors leave of a tolerance.
+_LEFTOVER_SHARE = 0.8
+_MISS_MARGIN = 2  # A safety factor, as an interpolant's largest miss is known only at some samples.
+# Without closed forms the statistics are inexact, so an interpolant may miss by this share of their
+# accuracy.
+_MISS_SHARE = 0.25
+_MAX_NAMES = 4  # A sentence that lists more quantities is hard to read.
 _UNKNOWN = Error(0.0, 0.0, certain=False)
 
 
@@ -35,53 +39,58 @@ class _Computed(NamedTuple):
 
 
 def quantities_of(
-    solutions: Solutions,
+    solutions: PrimalDual,
     sizes: Mapping[str, Size],
     errors: Mapping[str, Error],
     targets: Mapping[str, float],
 ) -> dict[str, QuantityData]:
     """All quantities, with error bars for those whose values have known errors. Collective."""
-    duals, pointwise = solutions.duals, solutions.settings.norm.pointwise
-    affine, quantities = dict(_affine(solutions, sizes, errors, targets)), {}
-    for name, functional in duals.functionals.items():
-        data, error, sobol_error, faults = affine.get(name) or _nonlinear(
-            solutions,
-            name,
-            sizes[name],
-            _room(solutions, targets.get(name, math.inf), errors.get(name, _UNKNOWN)),
-        )
-        if not (resolved := solutions.rule(name)[1]):
-            faults.append(outputs.UNRESOLVED)
+    pointwise = solutions.settings.norm.pointwise
+    rooms = {
+        name: _room(solutions, targets.get(name, math.inf), errors.get(name, _UNKNOWN))
+        for name in solutions.duals.plans
+    }
+    affine, quantities = dict(_affine(solutions, sizes, errors, rooms)), {}
+    for name, plan in solutions.duals.plans.items():
+        computed = affine.get(name) or _nonlinear(solutions, name, sizes[name], rooms[name])
+        data, faults, resolved = computed.data, computed.faults, solutions.evaluators[name].resolved
+        if not resolved:
+            faults.append(UNRESOLVED)
         if name in errors:
-            if duals.obstacles.get(name) == GRADIENT:
-                faults.append(f"has only an estimate of its error, as {GRADIENT}")
+            if plan.obstacle and plan.obstacle.avoidable:
+                faults.append(f"has only an estimate of its error, as {plan.obstacle.reason}")
             assert data.sampled
-            std = math.sqrt(data.sampled.variance)
-            size = errors[name].size + error + std * (std <= data.noise)  # That is shown as 0.
-            bar = ErrorBar(size, name in duals.bounded and resolved, pointwise, sobol_error)
+            size, std = errors[name].size + computed.error, math.sqrt(data.sampled.variance)
+            if std <= data.noise:  # Such a deviation is reported as 0.
+                size += std
+            guaranteed = resolved and not plan.obstacle
+            bar = ErrorBar(size, guaranteed, pointwise, computed.sobol_error)
             data = data._replace(error_bar=bar)
-        quantities[name] = data._replace(warnings=outputs.reported(functional, data.values, faults))
+        quantities[name] = data._replace(warnings=reported(plan.functional, data.values, faults))
     return quantities
 
 
-def estimate_remarks(obstacles: Mapping[str, str]) -> list[str]:
-    """One sentence for each reason why error bars are only estimates."""
+def estimate_remarks(obstacles: Mapping[str, Obstacle]) -> list[str]:
+    """One sentence for each unavoidable reason why error bars are only estimates."""
+    by_reason: dict[str, list[str]] = {}
+    for name, obstacle in obstacles.items():
+        if not obstacle.avoidable:
+            by_reason.setdefault(obstacle.reason, []).append(name)
     sentences = []
-    for reason in dict.fromkeys(own for own in obstacles.values() if own != GRADIENT):
-        names = [name for name, own in obstacles.items() if own == reason]
-        listed = abridged(names, _NAMED)
+    for reason, names in by_reason.items():
+        listed = abridged(names, _MAX_NAMES)
         subject = "bars of {} are estimates" if names[1:] else "bar of {} is an estimate"
         sentences.append(f"The error {subject.format(listed)} and not guaranteed, as {reason}.")
     return sentences
 
 
 def _affine(
-    solutions: Solutions,
+    solutions: PrimalDual,
     sizes: Mapping[str, Size],
     errors: Mapping[str, Error],
-    targets: Mapping[str, float],
+    rooms: Mapping[str, float],
 ) -> Iterator[tuple[str, _Computed]]:
-    """Those that the reduced systems give, with their moments from one grid."""
+    """The quantities that are affine in u, with their moments from one grid."""
     settings, affine = solutions.settings, solutions.outputs
     if not affine:
         return
@@ -92,13 +101,8 @@ def _affine(
         for (name, output), error in zip(affine.items(), known, strict=True)
     ]
     blurs = np.maximum(noises, [error.size for error in known])
-    limits = np.array(
-        [
-            _room(solutions, targets.get(name, math.inf), errors.get(name, _UNKNOWN))
-            for name in affine
-        ]
-    )
-    box, cost = solutions.model.box, sum(own.reduced.system.cost for own in solutions.states)
+    limits = np.array([rooms[name] for name in affine])
+    box, cost = solutions.model.box, sum(state.reduced.system.cost for state in solutions.states)
     found = statistics.on_first_rank(
         solutions.space.comm,
         lambda function: moments_of(function, box, settings.nodes, accuracy, blurs, limits, cost),
@@ -108,26 +112,26 @@ def _affine(
     for q, (name, output) in enumerate(affine.items()):
         data = QuantityData(found.grid, found.values[:, q], noises[q], (), output, found.moments[q])
         sobol = float(found.sobol_errors[q])
-        faults = [f"has Sobol indices that may be off by {sobol:.1g}"] * (sobol > accuracy)
+        faults = [f"has Sobol indices that may be off by {sobol:.1g}"] if sobol > accuracy else []
         yield name, _Computed(data, float(found.errors[q]), sobol, faults)
 
 
-def _room(solutions: Solutions, target: float, error: Error) -> float:
-    """What the moments may add to an error. Without closed forms they are the dearest part."""
-    left = 0.0 if solutions.model.has_closed_forms else _OF_THE_REST * (target - error.size)
+def _room(solutions: PrimalDual, target: float, error: Error) -> float:
+    """What computing a quantity's moments may add to its error."""
+    left = 0.0 if solutions.model.has_closed_forms else _LEFTOVER_SHARE * (target - error.size)
     return max(MOMENTS_SHARE * target, left)
 
 
-def _nonlinear(solutions: Solutions, name: str, known: Size, room: float) -> _Computed:
-    """One that needs the mesh for each value, as its interpolant on a grid of its own."""
+def _nonlinear(solutions: PrimalDual, name: str, known: Size, room: float) -> _Computed:
+    """A quantity that needs the mesh for each value, as an interpolant on a separate grid."""
     settings, box, faults = solutions.settings, solutions.model.box, list[str]()
     first = box.star(settings.nodes, range(len(box)))
     accuracy = room / max(known.largest if box.bounded else known.rms, 1e-300) / _MISS_MARGIN
     goal, closed = settings.goal, solutions.model.has_closed_forms
     accuracy = min(
-        accuracy, goal.quantity_accuracy if closed else _ENOUGH * goal.statistics_accuracy
+        accuracy, goal.quantity_accuracy if closed else _MISS_SHARE * goal.statistics_accuracy
     )
-    direct = partial(solutions.integrals, name)
+    direct = partial(solutions.form_values, name)
     grid, values, size, miss = interpolated(direct, box, first, accuracy, faults)
     data = QuantityData(grid, values, NOISE * size, sampled=Moments.of(grid, box.measures, values))
     return _Computed(data, _MISS_MARGIN * miss, 0.0, faults)

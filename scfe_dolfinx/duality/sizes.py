@@ -8,34 +8,36 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.diffusion.duals import PRIMAL
-from scfe_dolfinx.duality.primal_dual import Solutions
+from scfe_dolfinx.duality.primal_dual import PrimalDual
 from scfe_dolfinx.options.goal import BoundGoal
 from scfe_dolfinx.parameters.norms import root_mean_square
 from scfe_dolfinx.parameters.tails import Tails, Weighted
 from scfe_dolfinx.solution.figures import rounded_up
 
-_TYPICAL, _EXTREME = 256, 128
+_TYPICAL_SAMPLES = 256  # Enough for a root mean square to several percent.
+_EXTREME_SAMPLES = 128  # The extreme values of y among which the largest value is sought.
 _NONLINEAR_SAVING = 8  # A form that needs the mesh gets this many times fewer samples.
-_PEAKS = 2
+_PEAKS = 2  # The values of y with the largest |u| |z|, from which a search starts.
 # A quantity that its error bar cannot tell from zero is pursued down to this share of its scale.
-_SMALL = 1e-2
-CANCELLATION = 4e-15  # Of the integrands, which may be far larger than a quantity, as in kelvin.
-_ROUNDING = 1e-12  # Of a quantity's scale and of its largest value.
-_TINY = 1e-100  # For a quantity that is zero throughout, so that ratios to it stay finite.
+_NEAR_ZERO_SHARE = 1e-2
+# Rounding costs this share of the integrands, which may be far larger than a quantity in kelvin.
+CANCELLATION = 4e-15
+_ROUNDING = 1e-12  # Rounding also costs this share of a quantity's scale and of its largest value.
+_MIN_TOLERANCE = 1e-100  # For a quantity that is zero throughout, so that ratios to it stay finite.
 _ABOVE_ROUNDING = 8  # No tolerance is pursued below this multiple of the rounding.
 
 
 class Size(NamedTuple):
-    """What samples tell of a quantity.
+    """How large a quantity is, from samples.
 
     Attributes:
-        rms: Its root mean square.
-        largest: Its largest absolute value.
+        rms: The root mean square.
+        largest: The largest absolute value.
         extremes: The values of y at which it is least and largest, (2, N).
         scale: What its error would be if u were all wrong: for a dual z, the norm of |u| |z|.
-        peaks: Values of y at which that product is largest.
-        products: That product at the `typical` samples.
-        integrands: Their size, for a quantity that is affine in u.
+        peaks: Values of y at which |u| |z| is largest.
+        products: |u| |z| at the `typical` samples.
+        integrands: The size of the integrands, if the quantity is affine in u.
     """
 
     rms: float
@@ -64,32 +66,33 @@ class Error(NamedTuple):
     certain: bool
 
 
-def typical(solutions: Solutions, count: int = _TYPICAL) -> Weighted:
+def typical(solutions: PrimalDual, count: int = _TYPICAL_SAMPLES) -> Weighted:
     """The samples of the distributions that sizes come from."""
     return Tails.of(solutions.model.box.measures).samples(count)
 
 
-def sizes_of(solutions: Solutions) -> dict[str, Size]:
-    """Those of all quantities. The ones without a dual have the scale 0 as yet. Collective."""
-    (usual, usual_weights), extreme = typical(solutions), solutions.model.box.extremes(_EXTREME)
+def sizes_of(solutions: PrimalDual) -> dict[str, Size]:
+    """The size of each quantity. The `scale` is left at 0 where there is no dual. Collective."""
+    (usual, usual_weights), extreme = (
+        typical(solutions),
+        solutions.model.box.extremes(_EXTREME_SAMPLES),
+    )
     duals = solutions.duals
-    landmarks = [
-        own.landmarks for own in (*duals.distinct, *(d.forcing for d in duals.bounded.values()))
-    ]
-    y = np.vstack([usual, extreme, *landmarks])
+    forcings = *duals.distinct, *(dual.forcing for dual in duals.bounded.values())
+    y = np.vstack([usual, extreme, *(forcing.landmarks for forcing in forcings)])
     norms = [state.reduced.norms(y) for state in solutions.states]
     affine = {}
     if solutions.outputs:
         affine = dict(zip(solutions.outputs, solutions.all_outputs(y).T, strict=True))
     sizes = {}
-    for name in duals.functionals:
+    for name, plan in duals.plans.items():
         rows, weights = y, usual_weights
         if name not in affine:
-            rows, weights = typical(solutions, _TYPICAL // _NONLINEAR_SAVING)
-            rows = np.vstack([rows, extreme[: _EXTREME // _NONLINEAR_SAVING]])
+            rows, weights = typical(solutions, _TYPICAL_SAMPLES // _NONLINEAR_SAVING)
+            rows = np.vstack([rows, extreme[: _EXTREME_SAMPLES // _NONLINEAR_SAVING]])
         values = affine[name] if name in affine else solutions.values(name, rows)
         products = np.zeros(len(y))
-        if dual := duals.bounded.get(name):
+        if dual := plan.dual:
             products = np.abs(dual.ratio(y)) * norms[PRIMAL] * norms[dual.leader]
         counted = slice(None if solutions.settings.norm.pointwise else len(usual))
         sizes[name] = Size(
@@ -106,16 +109,18 @@ def sizes_of(solutions: Solutions) -> dict[str, Size]:
 
 def target(goal: BoundGoal, name: str, size: Size, error: Error) -> float:
     """The error to aim at: the tolerance, unless that is out of reach."""
-    tolerance = max(goal.of_quantity(name, size.rms), _ABOVE_ROUNDING * error.rounding, _TINY)
+    tolerance = max(
+        goal.of_quantity(name, size.rms), _ABOVE_ROUNDING * error.rounding, _MIN_TOLERANCE
+    )
     if not math.isfinite(size.rms):
         return math.inf
     if _seems_zero(goal, size, error):
-        small = 1 if size.rms <= _ABOVE_ROUNDING * error.rounding else _SMALL
+        small = 1 if size.rms <= _ABOVE_ROUNDING * error.rounding else _NEAR_ZERO_SHARE
         return max(tolerance, goal.of_quantity(name, small * size.scale))
     return tolerance
 
 
-def shortfall(goal: BoundGoal, name: str, size: Size, error: Error) -> str | None:
+def tolerance_remark(goal: BoundGoal, name: str, size: Size, error: Error) -> str | None:
     """Why a run has left a quantity's error above its tolerance, as a sentence."""
     bar, tolerance = rounded_up(error.size), goal.of_quantity(name, size.rms)
     if _seems_zero(goal, size, error):

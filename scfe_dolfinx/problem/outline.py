@@ -8,12 +8,13 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.data.datum import StatedDatum
+from scfe_dolfinx.expressions.evaluation import Expr, Fields
 from scfe_dolfinx.expressions.parameter import Parameter, distribution_name
 from scfe_dolfinx.mesh.faces import DIRICHLET, INTERIOR
-from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.formula_text import Printer
 from scfe_dolfinx.problem.functional import Functional
+from scfe_dolfinx.problem.integrals import Mask
 from scfe_dolfinx.problem.regions import INDICATOR
 
 _MOST_REGIONS = 64  # A function with more values is a measured field. Further regions count as one.
@@ -32,8 +33,8 @@ class Names:
         axes: The letters of the coordinates.
         regions: The names of sets of cells.
         region: For each initial cell, the position of its set.
-        boundaries: By facet tag.
-        quantities: What each one is, in words.
+        boundaries: The names of the facet tags.
+        quantities: What each quantity is, in words.
     """
 
     axes: str = "xyz"
@@ -57,13 +58,13 @@ class Outline:
 
     Attributes:
         x: The vertices of the initial mesh.
-        cells: Its cells.
+        cells: The cells of the initial mesh.
         region: For each cell, its position in `regions`.
         facets: The vertices of the facets that are boundary or have a condition.
-        boundary: For each of those, its position in `boundaries`.
+        boundary: For each of `facets`, its position in `boundaries`.
         axes: The letters of the coordinates, which are "rz" for a solid of revolution.
-        distributions: The name of each parameter's.
-        quantities: What each one is, in words.
+        distributions: The name of each parameter's distribution.
+        quantities: What each quantity is, in words.
     """
 
     x: Floats
@@ -86,7 +87,7 @@ class Outline:
         functionals: Mapping[str, Functional],
         names: Names,
     ) -> "Outline":
-        """That of a problem with these data in its cells."""
+        """The outline of a problem whose `data` in the cells start with the coefficient."""
         initial = boundary.initial
         axes = "rz" if initial.axisymmetric else names.axes[: initial.dim]
         taken = any(parameter.name in set(axes) for parameter in parameters)
@@ -94,10 +95,10 @@ class Outline:
         region, regions = _regions(data, names, letters)
         owner, boundaries = _boundaries(boundary, data[0], names, letters)
         facets = np.flatnonzero(owner >= 0)
-        places = (region, regions), (owner, boundaries)
+        wording = _Wording(data[0].fields, letters, (region, regions), (owner, boundaries))
         quantities = {
-            name: names.quantities.get(name) or _in_words(own, letters, *places)
-            for name, own in functionals.items()
+            name: names.quantities.get(name) or functional.described(wording)
+            for name, functional in functionals.items()
         }
         tags = region, initial.facet_vertices(facets), owner[facets]
         kinds = list(map(distribution_name, parameters))
@@ -113,6 +114,7 @@ def classes_of(columns: Iterable[Ints], count: int) -> Ints:
 
 
 def _regions(data: Sequence[StatedDatum], names: Names, axes: list[str]) -> tuple[Ints, list[Part]]:
+    """For each initial cell the position of its region, and the regions."""
     fields = data[0].fields
     region, titles = (names.region, names.regions) if names.region is not None else _pieces(data)
     if len(titles) > _MOST_REGIONS:
@@ -130,12 +132,15 @@ def _regions(data: Sequence[StatedDatum], names: Names, axes: list[str]) -> tupl
 def _pieces(data: Sequence[StatedDatum]) -> tuple[Ints, list[str]]:
     """The sets of cells on which the data's piecewise constants and conditions agree."""
     fields, used = data[0].fields, set().union(*(datum.terminals for datum in data))
-    constants = {f: own.values[:, 0, 0] for f, own in fields.functions.items() if not own.degree}
+    constants = {f: copy.values[:, 0, 0] for f, copy in fields.functions.items() if not copy.degree}
     constants = {f: values for f, values in constants.items() if f in used}
     columns = [np.unique(values, return_inverse=True)[1] for values in constants.values()]
     columns = [column for column in columns if column.max() < _MOST_REGIONS]
     columns += [
-        1 * fields.cellwise[c] for own in data for c in own.conditions if c in fields.cellwise
+        fields.cellwise[c].astype(int)
+        for datum in data
+        for c in datum.conditions
+        if c in fields.cellwise
     ]
     region = classes_of(columns[::-1], len(fields.initial.cells))
     indicators = [f for f in constants if str(f).startswith(INDICATOR)]
@@ -151,6 +156,7 @@ def _pieces(data: Sequence[StatedDatum]) -> tuple[Ints, list[str]]:
 
 
 def _text(datum: StatedDatum, printer: Printer) -> str:
+    """A scalar or a matrix as text, in its shortest form."""
     entries = [printer(summands[::-1]) for summands in datum.trees]
     if not datum.shape:
         return entries[0]
@@ -185,34 +191,30 @@ def _boundaries(
     return owner, parts
 
 
-def _in_words(
-    functional: Functional,
-    axes: list[str],
-    in_cells: tuple[Ints, list[Part]],
-    on_facets: tuple[Ints, list[Part]],
-) -> str:
-    def where(mask: Ints, owner: Ints, parts: list[Part]) -> str:
-        touched = np.unique(owner[mask])
-        if np.array_equal(mask, owner >= 0):
-            return "the domain" if owner is in_cells[0] else "the boundary"
-        whole = np.array_equal(mask, np.isin(owner, touched))
-        listed = ", ".join(parts[k].name for k in touched)
-        return listed if whole else "a part of " + listed.replace("the whole", "the")
+class _Wording(NamedTuple):
+    """The `Wording` for quantities: each cell's and facet's position in a list of named parts."""
 
-    if functional.point is not None:
-        return f"u at {describe_place(functional.point)}"
-    if functional.through is not None:
-        return f"what flows in through {where(functional.through, *on_facets)}"
-    fields, initial, texts = functional.fields, functional.fields.initial, []
-    for own in functional.integrals:
-        cells = np.flatnonzero(
-            own.region[initial.facets].any(axis=1) if own.on_facets else own.region
-        )
-        if own.on_facets and not initial.on_boundary[own.region].any():
-            place = "each of the two sides of some inner facets, summed"
-        else:
-            place = where(own.region, *(on_facets if own.on_facets else in_cells))
-        texts.append(
-            f"the integral of {Printer(fields, cells, axes)([own.integrand])} over {place}"
-        )
-    return ", plus ".join(texts)
+    fields: Fields
+    axes: list[str]
+    in_cells: tuple[Ints, list[Part]]
+    on_facets: tuple[Ints, list[Part]]
+
+    def cells(self, region: Mask) -> str:
+        return _name_of(region, *self.in_cells, everything="the domain")
+
+    def facets(self, region: Mask) -> str:
+        return _name_of(region, *self.on_facets, everything="the boundary")
+
+    def formula(self, expr: Expr, cells: Ints) -> str:
+        return Printer(self.fields, cells, self.axes)([expr])
+
+
+def _name_of(region: Mask, owner: Ints, parts: list[Part], everything: str) -> str:
+    """Name a set of cells or facets by the parts that it covers or touches."""
+    if np.array_equal(region, owner >= 0):
+        return everything
+    touched = np.unique(owner[region])
+    listed = ", ".join(parts[k].name for k in touched)
+    if np.array_equal(region, np.isin(owner, touched)):
+        return listed
+    return "a part of " + listed.replace("the whole", "the")

@@ -1,9 +1,10 @@
 """The quantities that a user can ask for, and how each becomes a `Functional`."""
 
+import abc
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral as Whole
-from typing import Any
+from typing import Any, override
 
 import numpy as np
 import ufl
@@ -17,12 +18,27 @@ from scfe_dolfinx.mesh.initial import UNTAGGED
 from scfe_dolfinx.mesh.locate import as_place, check_inside
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.problem.boundary import Boundary
-from scfe_dolfinx.problem.functional import Functional
-from scfe_dolfinx.problem.integrals import Integral, Mask, integrals_of
+from scfe_dolfinx.problem.functional import (
+    Context,
+    FluxFunctional,
+    Functional,
+    IntegralFunctional,
+    PointFunctional,
+    where_of,
+)
+from scfe_dolfinx.problem.integrals import Mask, integrals_of
+
+
+class _BuiltIn(abc.ABC):
+    """A quantity that the user names by its kind, and need not write as a form."""
+
+    @abc.abstractmethod
+    def _functional(self, name: str, context: Context, facet_tags: Any) -> Functional:
+        """Check the quantity against its problem, and read it. Collective."""
 
 
 @dataclass(frozen=True)
-class Flux:
+class Flux(_BuiltIn):
     """The quantity that flows into the domain through some facets: the integral of a grad u . n.
 
     It balances the source and the other fluxes, which the gradient on those facets does not.
@@ -41,6 +57,11 @@ class Flux:
             raise InputError(f"Flux: found {self.tag!r}; give a facet tag, or a list of them")
         object.__setattr__(self, "tag", tuple(map(int, tags)) if several else int(tags[0]))
 
+    @override
+    def _functional(self, name: str, context: Context, facet_tags: Any) -> Functional:
+        through = _facets(self, context.boundary, facet_tags, where_of(name))
+        return FluxFunctional(name, context, through)
+
 
 @dataclass(frozen=True)
 class GroupFlux(Flux):
@@ -48,9 +69,13 @@ class GroupFlux(Flux):
 
     facet_tags: Any = field(repr=False)
 
+    @override
+    def _functional(self, name: str, context: Context, facet_tags: Any) -> Functional:
+        return super()._functional(name, context, self.facet_tags)
+
 
 @dataclass(frozen=True)
-class PointValue:
+class PointValue(_BuiltIn):
     """The quantity u(x). Its error bar is an estimate, as the energy norm does not bound it.
 
     Attributes:
@@ -61,6 +86,11 @@ class PointValue:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "x", tuple(as_place(self.x, "PointValue").tolist()))
+
+    @override
+    def _functional(self, name: str, context: Context, facet_tags: Any) -> Functional:
+        point = check_inside(context.fields.initial, np.array(self.x), where_of(name))
+        return PointFunctional(name, context, point)
 
 
 def functional_of(
@@ -73,19 +103,9 @@ def functional_of(
     facet_tags: Any,
 ) -> Functional:
     """Read one of a problem's quantities. Collective."""
-    where = f"quantities[{name!r}]"
-    if isinstance(quantity, PointValue):
-        point = check_inside(fields.initial, np.array(quantity.x), where)
-        return Functional(name, u, [], parameters, fields, point=point)
-    if isinstance(quantity, Flux):
-        tags = quantity.facet_tags if isinstance(quantity, GroupFlux) else facet_tags
-        through = _facets(quantity, boundary, tags, where)
-        integrals = [
-            Integral(inflow, True, through & facets)
-            for facets, inflow in boundary.inflows(u)
-            if np.any(through & facets)
-        ]
-        return Functional(name, u, integrals, parameters, fields, through=through)
+    context, where = Context(u, parameters, fields, boundary), where_of(name)
+    if isinstance(quantity, _BuiltIn):
+        return quantity._functional(name, context, facet_tags)
     example = (
         "give Flux(tag), PointValue(x), or a function from u to a scalar form, such as "
         "lambda u: u * ufl.dx"
@@ -95,10 +115,11 @@ def functional_of(
     form = quantity(u)
     if not isinstance(form, ufl.Form) or form.arguments():
         raise InputError(f"{where}: it returns no scalar form; {example}")
-    return Functional(name, u, integrals_of(form, u, fields, facet_tags, where), parameters, fields)
+    return IntegralFunctional(name, context, integrals_of(form, u, fields, facet_tags, where))
 
 
 def _facets(flux: Flux, boundary: Boundary, facet_tags: Any, where: str) -> Mask:
+    """The initial facets that a flux passes, without those on the axis."""
     initial = boundary.initial
     if facet_tags is None:
         raise InputError(f"{where}: it names a facet tag, so pass facet_tags too")

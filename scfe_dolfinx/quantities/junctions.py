@@ -1,8 +1,8 @@
 """The flux through Dirichlet facets that touch other Dirichlet facets.
 
-The residual tested with -1 at the nodes of those facets gives fluxes that balance exactly. But the
-test function passes from -1 to 0 within the faces at the junction, and so counts part of the flux
-there for the wrong side. The gradient on those faces moves that part back, and keeps the balance.
+The residual tested with -1 at the nodes of those facets gives fluxes that balance exactly. But a
+node where two sides meet collects flow from both. We split it by the gradients on the two faces,
+which keeps the balance.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.expressions.factors import Columns
 from scfe_dolfinx.mesh.faces import DIRICHLET
 from scfe_dolfinx.problem.forcing import Forcing
-from scfe_dolfinx.problem.functional import Functional
+from scfe_dolfinx.problem.integrals import Mask
 
 
 def nodal_test(space: Space, dual: Forcing) -> Floats:
@@ -23,14 +23,17 @@ def nodal_test(space: Space, dual: Forcing) -> Floats:
     return space.boundary_values(dual.load, centre) + dual.level(centre)
 
 
-def junction_vectors(space: Space, flux: Functional, dual: Forcing, y: Columns) -> Floats:
-    """This rank's vectors (dofs, K), whose products with u are the part to move back."""
-    assert flux.through is not None
-    degree, test = space.scheme.degree, nodal_test(space, dual)
+def junction_vectors(space: Space, through: Mask, test: Floats, y: Columns) -> Floats:
+    """This rank's vectors (dofs, K), whose products with u correct the flux at the junctions.
+
+    The correction is the integral of (chi + z) a grad u . n over the Dirichlet faces, where z is
+    the `test` function and chi is 1 on the initial facets that the flux passes `through`.
+    """
+    degree = space.scheme.degree
     order = 2 * degree + FACE_DATA_DEGREE
     cells, rule = space.faces.quadrature((DIRICHLET,), slice(space.mesh.owned), order)
     assert rule.points.normal is not None
-    missed = flux.through[rule.points.facet][:, None, None] + rule.values(
+    missed = through[rule.points.facet][:, None, None] + rule.values(
         degree, test[space.dofmap[cells]]
     )
     a = space.scheme.operator.diffusion.at(rule.points, y)
