@@ -73,12 +73,12 @@ class SquareEvaluator(evaluators.PointEvaluator):
         return 2 * (shapes @ U[:, 0]) * shapes
 
 
-@pytest.mark.parametrize("options", [{"qtol": 1e-2}, {"eps": 0.1}])
+@pytest.mark.parametrize("options", [{"qtol": 1e-2, "degree": 1}, {"eps": 1e-3, "degree": 2}])
 def test_a_new_kind_needs_only_its_classes(options, monkeypatch):
     monkeypatch.setitem(evaluators._EVALUATORS, SquareFunctional, SquareEvaluator)
-    solution = scfe.solve(slab({"square": SquareAt((0.3, 0.4))}), degree=1, **options)
+    solution = scfe.solve(slab({"square": SquareAt((0.3, 0.4))}), **options)
     quantity, exact = solution.quantities["square"], (0.21 / K[:, 0]) ** 2
     assert solution.converged
-    assert quantity(K) == pytest.approx(exact, rel=2e-2)
+    assert quantity(K) == pytest.approx(exact, rel=1e-2)
     if "qtol" in options:
         assert np.abs(quantity(K) - exact).max() <= quantity.error_bound

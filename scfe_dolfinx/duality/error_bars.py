@@ -24,10 +24,10 @@ _WATCHED_ROWS = 6  # The values of y that get fluxes in each step, for the worst
 _MEAN_ROWS = 16  # A mean needs fluxes at more values of y than the worst case does.
 _MEASURED_ROWS = 8  # The values of y at which a search measures estimates and data errors.
 _STEERING_ROWS = 3  # Between two searches, fewer values of y are enough to steer by.
-# An empirical interpolant's error is not smooth in y, so it is measured at this many times as many.
+# An empirical interpolant's error is not smooth in y, so it needs more rows by this factor.
 _INTERPOLANT_ROWS_FACTOR = 4
 _INTERPOLANT_SHARE = 0.25  # The share of a tolerance for the error of the empirical interpolants.
-_CERTAIN_SHARE = 0.25  # An error of which the mesh causes this share is sure to fall with it.
+_CERTAIN_SHARE = 0.25  # An error of which the mesh causes this share falls with refinement.
 # On a mesh that must grow anyway, an error below this share of its target is not searched for.
 _SEARCHED_SHARE = 0.15
 _COARSEST_BASIS = 0.1  # No basis has a larger relative error, however loose the targets are.
@@ -62,12 +62,11 @@ class ErrorBars:
         self._in_mean = solutions.states[PRIMAL].in_mean
         self._sampler: Sampler | None = None  # For a basis that is trained in the mean.
         if not isinstance(watch, Watch):
-            y = distinct_rows([watch[:2], solutions.model.box.extremes(2)], _WATCHED_ROWS)
-            y = (
-                typical_samples(solutions.model.box.measures, _MEASURED_ROWS)
-                if self._in_mean
-                else y
-            )
+            box = solutions.model.box
+            if self._in_mean:
+                y = typical_samples(box.measures, _MEASURED_ROWS)
+            else:
+                y = distinct_rows([watch[:2], box.extremes(2)], _WATCHED_ROWS)
             solutions.solve_at(y)
             watch = Watch(y, 1.0, y[:0], self._sizes())
         self.watch, self.cut_short = watch, False
