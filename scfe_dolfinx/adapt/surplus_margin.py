@@ -9,7 +9,7 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.estimators import Estimator
 from scfe_dolfinx.collocation.spaces import Spaces
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parameters.fit import forecast_sizes, index_sizes
+from scfe_dolfinx.parameters.surpluses import forecast_sizes, index_sizes
 from scfe_dolfinx.sparse_grid.index_set import Index
 
 _LEAST = 1e-14  # No forecast is zero, as surpluses can vanish at the nodes by chance.

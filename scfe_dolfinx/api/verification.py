@@ -8,9 +8,10 @@ import numpy as np
 import numpy.typing as npt
 
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.diffusion.operator import DATA_DEGREE, Operator, Term
+from scfe_dolfinx.diffusion.operator import Operator
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.terms import DATA_DEGREE, Term
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import Faces
@@ -142,7 +143,7 @@ def _squares(
             else:
                 exact = exact - model.level(y)
             for row, field, load in ((2, error, None), (3, exact, model.load)):
-                density = operator.energy_density(term, rule.points, field, y, load)
+                density = term.energy_density(rule.points, field, y, load)
                 squares[row] += rule.integral(density).sum(axis=0)
     return squares
 

@@ -10,11 +10,11 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.data.datum import Datum
 from scfe_dolfinx.diffusion.multiples import Multiples, Ratio
-from scfe_dolfinx.expressions.evaluation import Expr
 from scfe_dolfinx.expressions.factors import ONE
 from scfe_dolfinx.expressions.linearity import VALUE, constant_part, weights_of
 from scfe_dolfinx.expressions.mixed import Expansion
 from scfe_dolfinx.expressions.separation import MovingJumpError, added
+from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.problem.forcing import Forcing
 from scfe_dolfinx.problem.functional import Functional, IntegralsByFactor, Obstacle
 from scfe_dolfinx.problem.integrals import Mask

@@ -9,10 +9,10 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.diffusion.flux_sample import FluxSample, strengths
 from scfe_dolfinx.diffusion.indicators import published_indicators, weighted_liftings
 from scfe_dolfinx.diffusion.majorant import boundary_oscillations
-from scfe_dolfinx.diffusion.operator import DATA_DEGREE
 from scfe_dolfinx.diffusion.residuals import residuals
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.terms import DATA_DEGREE
 from scfe_dolfinx.fem.equation import Equation, Estimates
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.record import MeshRecord

@@ -7,7 +7,8 @@ import numpy as np
 
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.diffusion.operator import Operator, Term
+from scfe_dolfinx.diffusion.operator import Operator
+from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.expressions.factors import Factors, Terms
 from scfe_dolfinx.fem.equation import InnerProduct
 from scfe_dolfinx.mesh.quadrature import Quadrature

@@ -13,8 +13,9 @@ from ufl import classes as node
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.data.datum import Datum, FacetDatum
-from scfe_dolfinx.expressions.evaluation import Evaluation, Expr, nodes
+from scfe_dolfinx.expressions.evaluation import Evaluation
 from scfe_dolfinx.expressions.factors import Factors
+from scfe_dolfinx.expressions.trees import Expr, nodes
 from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.problem.load import Load

@@ -8,7 +8,6 @@ from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.data.base import directions_of_all
 from scfe_dolfinx.diffusion.terms import (
     DATA_DEGREE,
-    FACE_DATA_DEGREE,
     Diffusion,
     Reaction,
     Robin,
@@ -17,12 +16,9 @@ from scfe_dolfinx.diffusion.terms import (
 )
 from scfe_dolfinx.expressions.factors import Columns, Extreme, Factors
 from scfe_dolfinx.mesh.faces import Faces
-from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.load import Load
 from scfe_dolfinx.problem.model import Model
-
-__all__ = ["DATA_DEGREE", "FACE_DATA_DEGREE", "Operator", "Term"]
 
 _WIDE_RATIO = 30  # If a coefficient varies more over the box, no one weight suits all y.
 _LEAST_RATIO = 1e-12  # A smaller ratio of energies would be rounding.
@@ -58,11 +54,6 @@ class Operator:
         self.centre = np.zeros((1, len(model.box)))
 
     @property
-    def reaction(self) -> Sink | None:
-        """The reaction, or `None` if c = 0."""
-        return next(iter(self.cell_sinks), None)
-
-    @property
     def factors(self) -> Factors:
         """The theta_q of A(y) = sum_q theta_q(y) A_q, with those of empirical interpolants."""
         return self._model.operator_factors
@@ -93,12 +84,6 @@ class Operator:
         """
         parts = [term.energies(faces, cells, degree, nodal, y, load, extra) for term in self.terms]
         return sum(parts[1:], parts[0])
-
-    def energy_density(
-        self, term: Term, points: QuadraturePoints, field: Floats, y: Columns, load: Load | None
-    ) -> Floats:
-        """One term's part of `energies` at some points, (rows, q, K)."""
-        return term.energy_density(points, field, y, load)
 
     @cached_property
     def strong_directions(self) -> list[int]:

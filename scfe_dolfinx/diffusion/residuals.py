@@ -13,15 +13,13 @@ import numpy as np
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.data.datum import Datum
-from scfe_dolfinx.diffusion.patch import OVERSTATEMENT, Patch
+from scfe_dolfinx.diffusion.patch import Patch
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.expressions.factors import Columns
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, INTERIOR, face_points
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.load import Load
-
-__all__ = ["OVERSTATEMENT", "Residuals", "patch_of", "residuals"]
 
 
 class Residuals(NamedTuple):

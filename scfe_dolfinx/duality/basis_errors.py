@@ -10,7 +10,7 @@ from scfe_dolfinx.duality.estimates import SAFETY, Estimates
 from scfe_dolfinx.duality.primal_dual import PrimalDual
 from scfe_dolfinx.duality.sizes import typical
 from scfe_dolfinx.duality.watch import Sampler, distinct_rows
-from scfe_dolfinx.parameters.sampling import upper_mean
+from scfe_dolfinx.parameters.mean import upper_mean
 from scfe_dolfinx.reduced_basis.pool import MEAN_SHARE
 
 _ROUNDS = 3  # How often the errors are measured at most, with a training between each two.

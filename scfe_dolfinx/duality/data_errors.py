@@ -14,7 +14,7 @@ from scfe_dolfinx.diffusion.duals import PRIMAL, Dual
 from scfe_dolfinx.diffusion.flux import net_supply, supply_varies
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.diffusion.terms import DATA_DEGREE, FACE_DATA_DEGREE, accumulate
-from scfe_dolfinx.duality.solutions import Solutions
+from scfe_dolfinx.duality.primal_dual import PrimalDual
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, NATURAL
 from scfe_dolfinx.mesh.quadrature import Quadrature
@@ -49,7 +49,9 @@ class DataErrors:
         summary: Turns the errors at those values into one number.
     """
 
-    def __init__(self, solutions: Solutions, y: Floats, summary: Callable[[Floats], float]) -> None:
+    def __init__(
+        self, solutions: PrimalDual, y: Floats, summary: Callable[[Floats], float]
+    ) -> None:
         self._summary = summary
         self._solutions, self._y = solutions, y
         space, model, operator = solutions.space, solutions.model, solutions.primal.operator
@@ -72,13 +74,12 @@ class DataErrors:
             by_rules = np.abs(np.einsum("cbk,cbk->ck", self._quadrature_errors, nodal))
         if solutions.model.load.dirichlet.varies_in_cells:
             missed = self._missed(dual, leading)
-        data = space.local(self._U + solutions.model.level(y))
-        value = solutions.rule(name)[0].richer()(data, y, np.eye(len(y)))[0]
-        value += np.einsum("cbk,cbk->k", self._residuals, nodal)
+        value = np.einsum("cbk,cbk->k", self._residuals, nodal)
         squares = np.sum((Z * self._sizes) ** 2, axis=0)
         value, of_rules, miss, squares = allreduce(
             space.comm, [value, by_rules.sum(axis=0), missed.sum(axis=0), squares]
         )
+        value += solutions.richer_values(name, y, self._U)
         summary, change = self._summary, abs(value - solutions.values(name, y))
         size = _MARGIN * summary(change + abs(miss)) + summary(of_rules)
         rounding, indicators = (

@@ -16,8 +16,8 @@ from scfe_dolfinx.duality.radii import EnergyBounds, Radii
 from scfe_dolfinx.duality.sizes import Error, Size, sizes_of, typical
 from scfe_dolfinx.duality.watch import Sampler, Watch, distinct_rows, importance_sampler
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.parameters.sampling import mean_in_rounds, representatives, upper_mean
-from scfe_dolfinx.parameters.search import typical_samples
+from scfe_dolfinx.parameters.mean import mean_in_rounds, upper_mean
+from scfe_dolfinx.parameters.sampling import representatives, typical_samples
 from scfe_dolfinx.parameters.tails import Weighted
 
 _WATCHED_ROWS = 6  # The values of y that get fluxes in each step, for the worst case.

@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 from mpi4py import MPI
 
@@ -79,10 +78,6 @@ class PrimalDual:
         """The reduced solutions (dofs, K) of one of the distinct problems, without their level."""
         reduced = self.states[position].reduced
         return reduced.functions(reduced.solve(y))
-
-    def rule(self, name: str) -> Any:
-        """An integral's quadrature. Only `data_errors` reads it, in place of `richer_values`."""
-        return self.evaluators[name]._rule  # type: ignore[attr-defined]
 
     def richer_values(self, name: str, y: Floats, U: Floats) -> Floats:
         """A quantity's form by richer rules, at solutions U (dofs, K) that lack their level."""

@@ -13,7 +13,7 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.diffusion.duals import PRIMAL, Dual
 from scfe_dolfinx.diffusion.majorant import Majorant
-from scfe_dolfinx.diffusion.residuals import OVERSTATEMENT
+from scfe_dolfinx.diffusion.patch import OVERSTATEMENT
 from scfe_dolfinx.duality.primal_dual import PrimalDual
 from scfe_dolfinx.shared_mesh.fluxes import TRIED_OWN, batches, by_region, own_weights_pay
 from scfe_dolfinx.shared_mesh.known_errors import Source

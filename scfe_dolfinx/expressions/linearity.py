@@ -8,7 +8,6 @@ from ufl import classes as node
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from scfe_dolfinx.expressions.degrees import degree_in as degree_in
 from scfe_dolfinx.expressions.trees import Expr, fold, leaf, rebuilt
 
 VALUE = -1  # The key of the weight of u, beside those of its derivatives along 0, ..., d - 1.

@@ -138,11 +138,6 @@ class Detail:
                 self.parts.append(part)
                 self._to_nodes = np.hstack([self._to_nodes, np.eye(len(self._to_nodes))])
 
-    @property
-    def terms(self) -> list[AffinePart | CoupledPart]:
-        """The former name of `parts`."""
-        return self.parts
-
     def at_nodes(self, gram: Floats) -> float:
         """The largest norm at the index's new points: close below the maximum, and cheap."""
         return math.sqrt(max(((self._to_nodes @ gram) * self._to_nodes).sum(axis=1).max(), 0.0))

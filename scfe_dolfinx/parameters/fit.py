@@ -10,7 +10,7 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.parameters.norms import Norm
 from scfe_dolfinx.parameters.sampling import Function, Weighted, typical_samples
-from scfe_dolfinx.parameters.surpluses import forecast_sizes, index_sizes, surplus_sizes  # noqa: F401
+from scfe_dolfinx.parameters.surpluses import surplus_sizes
 from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.index_set import Index, open_steps, shifted, work

@@ -2,11 +2,10 @@
 
 import copy
 import functools
-import importlib
 import itertools
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
@@ -130,9 +129,3 @@ def resampled(sizes: Floats, count: int, seed: int = 0) -> tuple[Ints, Floats]:
     order = np.argsort(probabilities, kind="stable")
     chosen = rng.permutation(order[draw(probabilities[order], count, 0, seed)[0]])
     return chosen, 1 / (len(sizes) * probabilities[chosen])
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("mean_in_rounds", "upper_mean"):  # Their former import path.
-        return getattr(importlib.import_module("scfe_dolfinx.parameters.mean"), name)
-    raise AttributeError(name)

@@ -16,9 +16,9 @@ from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.collocation.estimators import Bound
 from scfe_dolfinx.data.datum import Datum
-from scfe_dolfinx.diffusion.operator import Term
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.expressions.factors import ONE, Extreme
 from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh
 from scfe_dolfinx.mesh.live import LiveMesh
@@ -100,7 +100,7 @@ class PointBound:
         decisive: float = 0.0,
     ) -> None:
         self._model, self._comm, self._grid = scheme.model, comm, grid
-        self._reaction, self._decisive = scheme.operator.reaction, decisive
+        self._cell_sinks, self._decisive = scheme.operator.cell_sinks, decisive
         data, friedrichs = np.zeros((3, len(grid))), 0.0
         with collective_errors(comm):
             groups = [Equilibrated(scheme, p, grid.points[p], U) for p, U in by_mesh(solutions)]
@@ -232,7 +232,7 @@ class PointBound:
         return totals, squares
 
     def _misfits(self, term: Term, K: Floats, misfit: Floats) -> dict[int, Floats]:
-        if term is self._reaction:
+        if term in self._cell_sinks:
             return {
                 _REACTION_OVER_C: term.misfit_density(K, misfit),
                 _REACTION: misfit[:, :, 0] ** 2,

@@ -46,7 +46,7 @@ class DiffusionPointEstimator(PointEstimator[FluxSample], PublishedEstimator, Ce
         (fluxes, vectors, surpluses), model = self._spaces.sampled(), self._scheme.model
 
         def of_detail(detail: Detail) -> Floats:
-            parts = [fluxes.flux(part.number, part.collapse(surpluses)) for part in detail.terms]
+            parts = [fluxes.flux(part.number, part.collapse(surpluses)) for part in detail.parts]
             fields = np.vstack(parts) if len(parts) > 1 else parts[0]
             return fields @ fields.T
 

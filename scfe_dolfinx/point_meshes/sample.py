@@ -38,7 +38,6 @@ from scfe_dolfinx.problem.load import Load
 
 CELL_POINTS = 12288  # The size of the sample in cells. Its cost grows with it, its margin falls.
 FACE_POINTS = 4096  # The size of the sample on faces, which have one dimension less.
-STANDARD_ERRORS = 4  # So many are added to a sampled integral, so that it errs on the safe side.
 _SEARCH_SAVING = 6  # The search over y only ranks values, so it uses this many times fewer points.
 
 

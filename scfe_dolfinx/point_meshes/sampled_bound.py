@@ -16,9 +16,9 @@ from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.collocation.estimators import Bound
 from scfe_dolfinx.diffusion.majorant import Majorant
-from scfe_dolfinx.diffusion.operator import Term
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.quadrature import Quadrature

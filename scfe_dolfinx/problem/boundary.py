@@ -13,9 +13,9 @@ import ufl
 from scfe_dolfinx.arrays import Ints
 from scfe_dolfinx.data.datum import Datum, FacetDatum, StatedDatum
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.expressions.evaluation import Expr
 from scfe_dolfinx.expressions.mixed import Scope
 from scfe_dolfinx.expressions.separation import LOAD_DEGREE, Separation
+from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, INTERIOR, NEUMANN, ROBIN, Faces
 from scfe_dolfinx.mesh.initial import UNTAGGED

@@ -9,11 +9,12 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.data.datum import Datum
-from scfe_dolfinx.expressions.evaluation import Expr, Fields
+from scfe_dolfinx.expressions.degrees import degree_in
+from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.factors import ONE, Factor
-from scfe_dolfinx.expressions.linearity import degree_in
 from scfe_dolfinx.expressions.parameter import Parameter
 from scfe_dolfinx.expressions.separation import MovingJumpError, Separation, check_listed, is_mixed
+from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh.faces import DIRICHLET, ROBIN
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.problem.boundary import Boundary
@@ -86,7 +87,6 @@ class Functional(abc.ABC):
     """
 
     needs_residual: ClassVar[bool] = False
-    through: Mask | None = None  # Read only by `checks.features`, in place of `stated_integrals`.
 
     def __init__(self, name: str, context: Context, integrals: Sequence[Integral]) -> None:
         self.name, self.where = name, where_of(name)
@@ -184,7 +184,6 @@ class FluxFunctional(Functional):
     """
 
     needs_residual = True
-    through: Mask
 
     def __init__(self, name: str, context: Context, through: Mask) -> None:
         integrals = [

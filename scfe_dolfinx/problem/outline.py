@@ -8,9 +8,10 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.data.datum import StatedDatum
-from scfe_dolfinx.expressions.evaluation import Expr, Fields
+from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.parameter import Parameter, distribution_name
 from scfe_dolfinx.expressions.printing import Printer
+from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh.faces import DIRICHLET, INTERIOR
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.functional import Functional

@@ -11,8 +11,9 @@ import ufl
 from ufl import classes as node
 
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.expressions.evaluation import Expr, Fields
+from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.parameter import Parameter
+from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh.faces import INTERIOR
 from scfe_dolfinx.mesh.initial import UNTAGGED
 from scfe_dolfinx.mesh.locate import as_place, check_inside

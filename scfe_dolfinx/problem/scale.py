@@ -9,10 +9,10 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.data import samples
 from scfe_dolfinx.data.base import Data, directions_of_all
-from scfe_dolfinx.expressions.extremes import lattice
 from scfe_dolfinx.fem.equation import LEAST_NORM, SWITCHED_OFF
 from scfe_dolfinx.parameters.box import Box
-from scfe_dolfinx.parameters.search import valley_bottoms, valley_samples
+from scfe_dolfinx.parameters.sampling import lattice
+from scfe_dolfinx.parameters.valleys import valley_bottoms, valley_samples
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.load import Level, Load
 

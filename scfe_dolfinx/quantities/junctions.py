@@ -9,8 +9,8 @@ import numpy as np
 
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.diffusion.operator import FACE_DATA_DEGREE
 from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.terms import FACE_DATA_DEGREE
 from scfe_dolfinx.expressions.factors import Columns
 from scfe_dolfinx.mesh.faces import DIRICHLET
 from scfe_dolfinx.problem.forcing import Forcing

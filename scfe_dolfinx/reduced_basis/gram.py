@@ -63,7 +63,7 @@ class BasisGram:
         blocks = self._blocks
 
         def gram(detail: Detail) -> Floats:
-            fields = [(term.number, term.collapse(surpluses)) for term in detail.terms]
+            fields = [(term.number, term.collapse(surpluses)) for term in detail.parts]
             if len(fields) == 1:
                 n, c = fields[0]
                 return c @ blocks[n, n] @ c.T

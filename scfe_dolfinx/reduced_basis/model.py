@@ -8,8 +8,7 @@ import numpy as np
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.diffusion.space import Space
-from scfe_dolfinx.expressions.factors import Factors
+from scfe_dolfinx.diffusion.space import NormShift, Space
 from scfe_dolfinx.parallel import allreduce, spread
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.reduced_basis.assembled import PROBES, AssembledLoad, AssembledOperator
@@ -157,10 +156,8 @@ class ReducedModel:
         return self._from_ambient(y, c, np.einsum("mr,mr->m", loads, c))
 
     def _from_ambient(self, y: Floats, c: Floats, squares: Floats) -> Floats:
-        if self.load.ambient:
-            factors, _, square_factors, integrals = self._ambient
-            squares -= 2 * np.einsum("mr,mr->m", factors(y) @ self._reduced_ambient, c)
-            squares += square_factors(y) @ integrals
+        for shift, projected in zip(self._shifts, self._projected_shifts, strict=True):
+            squares += shift(y, projected, c)
         return np.sqrt(np.maximum(squares, 0))
 
     def norms(self, y: Floats) -> Floats:
@@ -227,13 +224,8 @@ class ReducedModel:
         return self._reduced_loads
 
     @cached_property
-    def _ambient(self) -> tuple[Factors, Floats, Factors, Floats]:
-        """H ambient and h ambient^2: the first's factors and vectors, the second's integrals."""
-        scope = self.space.scheme.model.scope
-        linear = self.forcing.scale.boundary.h.times(self.load.ambient, scope)
-        square = linear.times(self.load.ambient, scope)
-        vectors, squares = (self.space.face_loads(d, d.factors.terms) for d in (linear, square))
-        return linear.factors, vectors, square.factors, allreduce(self.comm, squares.sum(axis=0))
+    def _shifts(self) -> list[NormShift]:
+        return self.space.norm_shifts(self.load)
 
     def _products(self, entries: Floats, vectors: Floats) -> Floats:
         return self._basis.T @ (self.space.matrix(entries) @ vectors)
@@ -278,8 +270,9 @@ class ReducedModel:
         matrices[:, known:, :] = columns.transpose(0, 2, 1)
         self._matrices = matrices
         self._reduced_loads = None
-        if self.load.ambient:
-            self._reduced_ambient = allreduce(self.comm, self._ambient[1].T @ self._basis)
+        self._projected_shifts = [
+            allreduce(self.comm, s.vectors.T @ self._basis) for s in self._shifts
+        ]
 
     def _sketched(self) -> tuple[Floats, Floats]:
         """The random functionals of the loads' terms, and of A_n v for each basis function v."""

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.parameters.maximum import maximise
 from scfe_dolfinx.parameters.norms import Norm
-from scfe_dolfinx.parameters.search import distinct, extreme_samples, maximise
+from scfe_dolfinx.parameters.sampling import distinct, extreme_samples
 from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.reduced_basis.mean_training import train_in_mean

@@ -25,7 +25,7 @@ from scfe_dolfinx.io.saved_fits import fits_in, stored_operation
 from scfe_dolfinx.io.saved_quantities import all_factors
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.parameters.families import families
-from scfe_dolfinx.parameters.search import typical_samples
+from scfe_dolfinx.parameters.fit import Fit
 from scfe_dolfinx.parameters.unbounded import REACH
 from scfe_dolfinx.solution.figures import rounded_up, shown
 from scfe_dolfinx.solution.quantity_data import Output, QuantityData

@@ -15,17 +15,16 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.estimators import Bound, Focus
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
-from scfe_dolfinx.expressions.extremes import lattice
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.parallel import spread
+from scfe_dolfinx.parameters.maximum import Remembered, line_sizes, maximise
+from scfe_dolfinx.parameters.mean import upper_mean
 from scfe_dolfinx.parameters.norms import root_mean_square
-from scfe_dolfinx.parameters.sampling import representatives, upper_mean
-from scfe_dolfinx.parameters.search import (
+from scfe_dolfinx.parameters.sampling import (
     distinct,
     extreme_samples,
-    line_sizes,
-    maximise,
-    remembering,
+    lattice,
+    representatives,
     typical_samples,
 )
 from scfe_dolfinx.problem.scale import Floor
@@ -133,7 +132,7 @@ class SharedBound:
         references = self._floor.under(samples, norms)
         warnings = self._floor.warnings(norms, references)
         errors /= references
-        relative = remembering(self._relative_errors)
+        relative = Remembered(self._relative_errors)
         summits, heights = self._summits(relative, samples, errors, thorough=False)
         starts = np.vstack([suspects, samples[references.argmin()], samples[2:10], valley[::8]])
         search = SpatialSearch(self._estimator, starts, self._scheme.operator.strong_directions)

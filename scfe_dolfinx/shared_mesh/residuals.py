@@ -12,8 +12,7 @@ from scfe_dolfinx.diffusion.majorant import boundary_oscillations
 from scfe_dolfinx.diffusion.residuals import Residuals, residuals
 from scfe_dolfinx.expressions.factors import Columns, Terms
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.parameters.sampling import draw, mixture
-from scfe_dolfinx.parameters.search import extreme_samples
+from scfe_dolfinx.parameters.sampling import draw, extreme_samples, mixture
 from scfe_dolfinx.reduced_basis.model import ReducedModel
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients

@@ -13,8 +13,7 @@ from scfe_dolfinx.diffusion.indicators import indicators_of
 from scfe_dolfinx.fem.equation import SWITCHED_OFF
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.parameters.norms import Norm
-from scfe_dolfinx.parameters.sampling import seed_for
-from scfe_dolfinx.parameters.search import typical_samples
+from scfe_dolfinx.parameters.sampling import seed_for, typical_samples
 from scfe_dolfinx.reduced_basis.training import Trainer
 
 _FIRST_SAMPLES = 8  # Enough where the error stays in its place.

@@ -12,7 +12,7 @@ from scfe_dolfinx.collocation.estimators import LEADING_POINTS, Focus, SpatialEr
 from scfe_dolfinx.diffusion.flux_sample import strengths
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.parameters.search import extreme_samples, typical_samples
+from scfe_dolfinx.parameters.sampling import extreme_samples, typical_samples
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.reduced_basis.gram import BasisGram
 from scfe_dolfinx.reduced_basis.model import ReducedModel

@@ -12,7 +12,7 @@ from scfe_dolfinx.expressions.mixed import at_parameters, directions_in, nested
 from scfe_dolfinx.expressions.trees import terminals
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parameters.box import Box
-from scfe_dolfinx.parameters.search import typical_samples
+from scfe_dolfinx.parameters.sampling import typical_samples
 from scfe_dolfinx.problem.checks.features import Subject, resolve_features
 
 _CLEAN_SAMPLES = 12  # The mesh is accepted once this many values of y in a row refine nothing.

@@ -115,7 +115,7 @@ def _check_symmetric(datum: Datum, terms: Floats, places: QuadraturePoints) -> N
 def check_boundary(boundary: Boundary, box: Box) -> None:
     """Refuse NaN, conditionals that cut facets, and Dirichlet values that jump."""
     initial = boundary.initial
-    for data in (boundary.dirichlet, boundary.neumann, boundary.h, boundary.ambient):
+    for data in boundary.data:
         for key, datum in data.parts.items():
             check_factors(datum, box)
             facets = np.flatnonzero(data.owner == key)
