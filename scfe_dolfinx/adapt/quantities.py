@@ -33,6 +33,7 @@ _SEARCH_GROWTH = 16  # The growth of the mesh after which the worst values of y 
 _HALVING_GROWTH = 6
 _HALVING_STEPS = 12  # An error that is not sure to fall is given up if it takes longer to halve.
 _SMALL_MESH = 1000  # A mesh with fewer dofs counts as this large, since it shows no rate yet.
+_REDUCED_SHARE = 0.5  # Of a target, for the basis and the empirical interpolants together.
 _FIRST_GUESS = 1e-2  # Until it is measured, a quantity's error counts as this share of its scale.
 # The relative error of the bases for values without error bars. Those values err by its square.
 _ACCURACY_WITHOUT_BARS = 3e-3
@@ -122,11 +123,16 @@ class QuantityControl:
             if self.found is None and bars.is_spent(shortfall):
                 self.spent = True
                 self._search(bars, solutions, final=True)
-            if shortfall > 1 and solutions.interpolants_exhausted:
-                shortfall = 0.0
             if self.found is None:
                 indicators, ratio = bars.indicators(self._near()), self._ratio()
                 self._note_progress(dofs)
+                if not (
+                    solutions.model.separable or host.comm.allreduce(np.count_nonzero(indicators))
+                ):
+                    # The mesh is not at fault, and training has not helped: the interpolants are.
+                    shortfall = max(shortfall, ratio / _REDUCED_SHARE)
+            if shortfall > 1 and solutions.interpolants_exhausted:
+                shortfall = 0.0
         self.solves += sum(state.trainer.solves for state in solutions.states) - in_primal
         if not mesh.separate:
             self.solves -= host.size.solves - in_spaces

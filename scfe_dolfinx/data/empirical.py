@@ -43,7 +43,7 @@ _SERIALS = itertools.count()
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FittedFactors:
     """The factors of an empirical interpolant, as a matrix times the datum at a few places.
 
     Attributes:
@@ -92,7 +92,7 @@ class EmpiricalInterpolant(NamedTuple):
     It is `exhausted` if asking for a tighter accuracy would give nothing better.
     """
 
-    fit: Fit
+    fit: FittedFactors
     y: Floats
     combinations: Floats
     error: float
@@ -182,7 +182,7 @@ def _fitted(
         aim = _PROJECTION_SHARE * rests[size - 1] * accuracy / error
     unit = np.sqrt(len(modes))  # Gives the terms the size of the datum's shape.
     matrix /= unit * np.broadcast_to(rows, (len(modes), 1))[places, 0]
-    fit = Fit(table.taken(places), matrix, frozenset(subject.directions))
+    fit = FittedFactors(table.taken(places), matrix, frozenset(subject.directions))
     return EmpiricalInterpolant(fit, y, unit * combinations[:, :size] / columns[:, None], error)
 
 

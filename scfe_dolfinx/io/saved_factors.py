@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from scfe_dolfinx.data.empirical import Fit
+from scfe_dolfinx.data.empirical import FittedFactors
 from scfe_dolfinx.expressions.factors import Factors, Part, Weight
 from scfe_dolfinx.expressions.formula import PARAMETER, Formula, Number, PhysicalValue
 from scfe_dolfinx.expressions.operations import OPERATIONS
@@ -35,7 +35,7 @@ def stored_factors(
     return [list(map(stored, factor)) for factor in factors]
 
 
-def read_factors(listed: list[Any], N: int, fits: Sequence[Fit] = ()) -> Factors:
+def read_factors(listed: list[Any], N: int, fits: Sequence[FittedFactors] = ()) -> Factors:
     """The factors of N parameters that `stored_factors` listed. Anything else raises an error."""
 
     def part(value: Any) -> Part:

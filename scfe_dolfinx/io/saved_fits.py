@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from scfe_dolfinx.data.empirical import Fit
+from scfe_dolfinx.data.empirical import FittedFactors
 from scfe_dolfinx.expressions.factors import Factors
 from scfe_dolfinx.expressions.program import Operation, Program, Step
 from scfe_dolfinx.expressions.table import Combination, Table
@@ -23,7 +23,7 @@ def stored_operation(step: Operation) -> dict[str, Any]:
     return {"operation": step.kind.__name__, "operands": step.operands}
 
 
-def stored_fits(fits: Sequence[Fit], arrays: dict[str, Array]) -> list[dict[str, Any]]:
+def stored_fits(fits: Sequence[FittedFactors], arrays: dict[str, Array]) -> list[dict[str, Any]]:
     """The entry "fits" of the header. Their arrays are added to `arrays`."""
     entries = []
     for k, fit in enumerate(fits):
@@ -43,7 +43,7 @@ def stored_fits(fits: Sequence[Fit], arrays: dict[str, Array]) -> list[dict[str,
     return entries
 
 
-def read_fits(reader: Reader, entries: Sequence[Mapping[str, Any]], N: int) -> list[Fit]:
+def read_fits(reader: Reader, entries: Sequence[Mapping[str, Any]], N: int) -> list[FittedFactors]:
     """The fits of N parameters, from the entry "fits" of the header."""
     fits = []
     for k, entry in enumerate(entries):
@@ -58,7 +58,7 @@ def read_fits(reader: Reader, entries: Sequence[Mapping[str, Any]], N: int) -> l
             ]
             pieces.append((places, Program(read)))
         directions = frozenset(map(range(N).index, entry["directions"]))
-        fits.append(Fit(Table(matrix.shape[1], pieces), matrix, directions))
+        fits.append(FittedFactors(Table(matrix.shape[1], pieces), matrix, directions))
     return fits
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from scfe_dolfinx.data.empirical import Fit
+from scfe_dolfinx.data.empirical import FittedFactors
 from scfe_dolfinx.expressions.factors import Factors
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader
 from scfe_dolfinx.io.saved_factors import read_factors, stored_factors
@@ -24,7 +24,7 @@ from scfe_dolfinx.sparse_grid.index_set import work
 from scfe_dolfinx.sparse_grid.nodes import FAMILIES
 
 type Arrays = dict[str, Array]
-type Fits = Sequence[Fit]
+type Fits = Sequence[FittedFactors]
 
 _SYSTEM_FACTORS = "operator", "load", "liftings"
 

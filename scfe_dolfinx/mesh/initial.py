@@ -94,10 +94,11 @@ def keep_warnings(msh: mesh.Mesh, sentences: tuple[str, ...]) -> None:
 
 def near_axis(x: Floats) -> NDArray[np.bool_]:
     """Whether each of a mesh's vertices (n, d) has r = 0 by `AXIS_TOLERANCE`, or r < 0."""
-    return x[:, 0] <= _axis_distance(x)
+    return x[:, 0] <= axis_distance(x)
 
 
-def _axis_distance(x: Floats) -> float:
+def axis_distance(x: Floats) -> float:
+    """How far from r = 0 one of a mesh's vertices (n, d) may be, and still lie on the axis."""
     return AXIS_TOLERANCE * np.ptp(x, axis=0).max()
 
 
@@ -336,7 +337,7 @@ class InitialMesh:
                 "leave the option out"
             )
         radius = self.x[:, 0]
-        if radius.min() < -_axis_distance(self.x):
+        if radius.min() < -axis_distance(self.x):
             raise InputError(
                 f"axisymmetric: the radius is negative at {describe_place(self.x[radius.argmin()])}"
                 "; the first coordinate is r and the second z, so mesh only the half with r >= 0"

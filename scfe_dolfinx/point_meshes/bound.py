@@ -35,6 +35,7 @@ from scfe_dolfinx.parameters.sampling import (
 )
 from scfe_dolfinx.point_meshes.sample import CELL_POINTS, Equilibrated, PointSample
 from scfe_dolfinx.point_meshes.sampled_bound import FLOOR_SAVING, MAX_SPATIAL_SHARE, SampledBound
+from scfe_dolfinx.point_meshes.spaces import without_level
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.solution.surrogate import Surrogate
@@ -61,15 +62,9 @@ _OSCILLATION = 4  # The squared oscillation on the initial cells.
 _INTEGRALS = 5
 
 
-def without_level(model: Model, surrogate: Surrogate) -> dict[int, FunctionData]:
-    """This rank's solutions of a finished surrogate, as the solver had them."""
-    levels = model.level(surrogate.grid.points)
-    return {p: data.plus(-levels[p]) for p, data in surrogate.basis.functions.items()}
-
-
 def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, Floats]:
     """B at each y for a finished surrogate, and what it is relative to. Collective."""
-    solutions = without_level(scheme.model, surrogate)
+    solutions = without_level(scheme.model.level, surrogate)
     bound = kind_for(scheme.model)(scheme, surrogate.basis.comm, surrogate.grid, solutions)
     bounds, norms = bound.at(y)
     return bounds, bound.floor.under(y, norms)
@@ -220,10 +215,12 @@ class PointBound:
                 for term, K, fields, fluxes in _by_term(sample, part, y[batch]):
                     field, misfit = _times(fields, lagrange), _times(fluxes, lagrange)
                     misfit -= tensors.times(K, field)
-                    densities |= self._misfits(term, K, misfit)
+                    parts = self._misfits(term, K, misfit)
                     if sample.ambient:
                         field -= sample.ambient.at(part, y[batch])[:, :, None]
-                    densities[_ENERGY] = tensors.quadratic(K, field) + densities.get(_ENERGY, 0.0)
+                    parts[_ENERGY] = tensors.quadratic(K, field)
+                    for row, density in parts.items():
+                        densities[row] = densities[row] + density if row in densities else density
                 for row, density in densities.items():
                     sums[0, row, batch] += sample.weights[part] @ density[:, 0]
                     if with_squares:

@@ -14,7 +14,7 @@ import numpy as np
 
 from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.data.empirical import Fit
+from scfe_dolfinx.data.empirical import FittedFactors
 from scfe_dolfinx.expressions.factors import ONE, Factors
 from scfe_dolfinx.expressions.formula import Number, PhysicalValue
 from scfe_dolfinx.expressions.program import Operation, Program
@@ -26,6 +26,7 @@ from scfe_dolfinx.io.saved_quantities import all_factors
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.parameters.families import families
 from scfe_dolfinx.parameters.fit import Fit
+from scfe_dolfinx.parameters.norms import NORMS
 from scfe_dolfinx.parameters.unbounded import REACH
 from scfe_dolfinx.solution.figures import rounded_up, shown
 from scfe_dolfinx.solution.quantity_data import Output, QuantityData
@@ -36,7 +37,7 @@ from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 
 _MOST_BYTES = 3_500_000  # With its pictures, the page then still fits into any e-mail.
 _NOT_IN_BROWSERS = re.compile('"(Erf|Bessel[IJKY])"')
-_TEST_SAMPLES = 256  # An interpolant's miss is measured at this many extreme and typical y each.
+_TEST_SAMPLES = 512  # An interpolant's miss is measured at this many values of y.
 
 
 def sliders_of(solution: Solution) -> dict[str, Any]:
@@ -83,11 +84,9 @@ def _miss(solution: Solution, name: str) -> str | None:
     box, data = result.surrogate.box, result.quantities[name]
     if data.form is None:
         return None
-    y = np.vstack(
-        [box.extremes(_TEST_SAMPLES), typical_samples(box.measures, _TEST_SAMPLES).clip(-1, 1)]
-    )
-    misses = data.grid.interpolate(data.values, y) - solution.quantities[name](box.physical(y))
-    return rounded_up(float(np.abs(misses).max()))
+    quantity = solution.quantities[name]
+    fit = Fit(lambda y: np.asarray(quantity(box.physical(y))), box, NORMS["max"], _TEST_SAMPLES)
+    return rounded_up(float(fit.errors(lambda y: data.grid.interpolate(data.values, y))[0]))
 
 
 class _Export:
@@ -147,11 +146,11 @@ class _Export:
         }
 
 
-def _factors(factors: Factors, fits: Sequence[Fit] = ()) -> list[list[Any]]:
+def _factors(factors: Factors, fits: Sequence[FittedFactors] = ()) -> list[list[Any]]:
     return stored_factors(factors, fits, of_formula=_steps)
 
 
-def _fit(fit: Fit) -> dict[str, Any]:
+def _fit(fit: FittedFactors) -> dict[str, Any]:
     pieces = [{"places": at.tolist(), "steps": _steps(program)} for at, program in fit.table.pieces]
     return {"size": fit.table.size, "matrix": _packed(fit.matrix), "pieces": pieces}
 

@@ -132,6 +132,3 @@ def matching(groups: Sequence[Group], key: str) -> list[Group]:
     key = normal_name(key)
     number = int(key) if re.fullmatch(r"-?[0-9]{1,18}", key) else None
     return [group for group in groups if group.name == key or group.number == number]
-
-
-facet_corners = face_vertices

@@ -7,8 +7,9 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import toml_key, toml_string
-from scfe_dolfinx.io.mesh_file.groups import Group, GroupedMesh, facet_corners, matching
-from scfe_dolfinx.mesh.initial import AXIS_TOLERANCE
+from scfe_dolfinx.io.mesh_file.groups import Group, GroupedMesh, matching
+from scfe_dolfinx.mesh.initial import axis_distance
+from scfe_dolfinx.mesh.simplex import face_vertices
 
 _TEXT = """\
 # The problem -div(coefficient grad u) + reaction u = source, for a temperature or a head u.
@@ -57,8 +58,7 @@ def blank_problem(mesh: GroupedMesh, paths: Sequence[str]) -> str:
         dict(_usable(mesh, kind)) for kind in ("region", "boundary", "point")
     )
     outer = {key: group for key, group in boundaries.items() if mesh.exterior[group.members].all()}
-    beside_axis = AXIS_TOLERANCE * np.ptp(mesh.points, axis=0).max()
-    could_revolve = len(mesh.axes) == 2 and mesh.points[:, 0].min() >= -beside_axis
+    could_revolve = len(mesh.axes) == 2 and mesh.points[:, 0].min() >= -axis_distance(mesh.points)
     revolution = (
         f"# axisymmetric = true  # if {mesh.axes[0]} is the radius of a solid of revolution\n"
     )
@@ -126,7 +126,7 @@ def _boundaries(mesh: GroupedMesh, boundaries: dict[str, Group]) -> Iterator[str
     measure = "length" if len(mesh.axes) == 2 else "area"
     for key, group in boundaries.items():
         cell, side = np.divmod(group.members, mesh.cells.shape[1])
-        corners = mesh.cells[cell[:, None], facet_corners(len(mesh.axes))[side]]
+        corners = mesh.cells[cell[:, None], face_vertices(len(mesh.axes))[side]]
         inner = group.members[~mesh.exterior[group.members]]
         size = mesh.area(group.members) - mesh.area(inner) / 2
         remark = "; inside the domain" if len(inner) else ""
