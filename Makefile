@@ -1,10 +1,11 @@
-# Every target first makes the environment in .venv. PYTHON=/path/to/python chooses its interpreter.
+# Every target first makes its environment: from environment.yml, or around an active DOLFINx.
+# PYTHON=/path/to/python chooses the interpreter that does so, and whose DOLFINx is borrowed.
 
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 KERNEL := {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
 
-.PHONY: demo test lint docs notebook bench figures peers env
+.PHONY: demo test test-builds lint docs notebook bench figures peers env
 
 demo: env
 	"$(BIN)/scfe" run inclusion --meshes per-point --rtol 0.05 --out demo-run --overwrite
@@ -12,6 +13,20 @@ demo: env
 # SLOW=1 adds the long sweeps, as .ci/run does.
 test: env
 	OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 2 $(if $(SLOW),,-m "not slow") $(ARGS)
+
+# The tests of MPI and of the command line, on two more builds. Both run, even if one fails.
+OTHER_BUILDS := .venv-openmpi .venv-dolfinx-0.10
+BUILD_TESTS := tests/test_mpi.py tests/test_cli.py tests/test_cli_process.py \
+	tests/test_installations.py
+
+test-builds: $(OTHER_BUILDS:%=%/installed)
+	@failed=; for build in $(OTHER_BUILDS); do \
+		printf '\n## %s\n\n' $$build; \
+		PATH="$(CURDIR)/$$build/bin:$$PATH" XDG_CACHE_HOME="$(CURDIR)/$$build/cache" \
+			OMP_NUM_THREADS=1 $$build/bin/python -m pytest $(BUILD_TESTS) $(ARGS) \
+			|| failed="$$failed $$build"; \
+	done; \
+	if [ -n "$$failed" ]; then echo "These failed:$$failed" >&2; exit 1; fi
 
 lint: env
 	"$(BIN)/python" -m ruff check .
@@ -46,6 +61,15 @@ peers: env
 
 env: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt scripts/make_environment.py
-	@python=$$(sh scripts/find_python.sh) && "$$python" scripts/make_environment.py
-	@touch $@
+SET_UP := python=$$(sh scripts/find_python.sh) && "$$python" scripts/make_environment.py
+SET_UP_FILES := environment.yml pyproject.toml constraints.txt scripts/make_environment.py \
+	scripts/install_conda_packages.py
+
+.venv/installed: $(SET_UP_FILES)
+	@$(SET_UP) $(@D)
+
+.venv-openmpi/installed: $(SET_UP_FILES)
+	@$(SET_UP) $(@D) --extra test --replace mpich:openmpi
+
+.venv-dolfinx-0.10/installed: $(SET_UP_FILES)
+	@$(SET_UP) $(@D) --extra test --replace fenics-dolfinx:fenics-dolfinx=0.10
