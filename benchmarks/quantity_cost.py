@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 
 import scfe_dolfinx as scfe
+from scfe_dolfinx.mesh.initial import geometry_dofmap
 
 DEMOS = Path(__file__).parents[1] / "demos"
 REPEATS = 5
@@ -43,7 +44,7 @@ def three(problem):
 def points(problem, count=50):
     """Values at the midpoints of random cells."""
     geometry = problem.msh.geometry
-    cells = np.random.default_rng(0).choice(geometry.dofmaps[0], count, replace=False)
+    cells = np.random.default_rng(0).choice(geometry_dofmap(problem.msh), count, replace=False)
     return {f"u{k}": scfe.PointValue(x) for k, x in enumerate(geometry.x[cells].mean(axis=1))}
 
 

@@ -17,6 +17,7 @@ from dolfinx import mesh
 from problems import LEFT, RIGHT, box, function, notched, side_tags
 
 import scfe_dolfinx as scfe
+from scfe_dolfinx.mesh.initial import geometry_dofmap
 
 ROUNDING = 1e-6  # Relative errors below this say nothing about the sharpness of a bound.
 SWITCHED_OFF = 0.01
@@ -187,7 +188,7 @@ def true_errors(layers, solution):
     """The function from rows of y to relative energy errors, by rules that are exact for them."""
     msh, n = solution.mean().function_space.mesh, len(layers.a)
     vertices = msh.geometry.x[:, :2]
-    triangles = vertices[msh.geometry.dofmaps[0]]
+    triangles = vertices[geometry_dofmap(msh)]
     places = ((np.eye(3) / 2 + 1 / 6) @ triangles).reshape(-1, 2)
     weights = np.repeat(abs(np.linalg.det(triangles[:, 1:] - triangles[:, :1])) / 6, 3)
     strip, share = np.divmod(n * places[:, 0], 1)

@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import scfe_dolfinx as scfe
+from scfe_dolfinx.mesh.initial import geometry_dofmap
 
 LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
 
@@ -40,7 +41,7 @@ def side_tags(msh):
 def notched(dim, n):
     """The square or cube without the quarter x_0, x_1 < 1/2: a re-entrant corner or edge."""
     full, _ = box(dim, n, comm=MPI.COMM_SELF)
-    x, cells = full.geometry.x[:, :dim], full.geometry.dofmaps[0]
+    x, cells = full.geometry.x[:, :dim], geometry_dofmap(full)
     used, cells = np.unique(cells[(x[cells].mean(1)[:, :2] > 0.5).any(1)], return_inverse=True)
     element = basix.ufl.element("Lagrange", full.basix_cell(), 1, shape=(dim,))
     return mesh.create_mesh(MPI.COMM_SELF, cells.reshape(-1, dim + 1), element, x[used])

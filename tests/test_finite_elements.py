@@ -12,7 +12,7 @@ from problems import LEFT, RIGHT, box, layers, layers_flux, notched, random_prob
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.fem import flux, space
-from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.initial import InitialMesh, geometry_dofmap
 from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.marking import doerfler_threshold
 from scfe_dolfinx.mesh.record import MeshRecord
@@ -191,7 +191,7 @@ def test_single_mesh_estimator_against_brute_force(norm, levels):
         return value[:, None] * solution.gradient(points, [place])[:, 0]
 
     total, h = 0, 2**0.5 / 4
-    for corners in msh.geometry.x[msh.geometry.dofmaps[0], :2]:
+    for corners in msh.geometry.x[geometry_dofmap(msh), :2]:
         squares = np.full(len(lagrange), h**2 / 32)
         for first, second in itertools.combinations(corners, 2):
             middle, normal = (first + second) / 2, (second - first)[::-1] * [1, -1]

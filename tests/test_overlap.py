@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.mesh.boxes import meeting_pairs
+from scfe_dolfinx.mesh.initial import geometry_dofmap
 
 pytestmark = pytest.mark.parametrize("dim", [2, 3])
 
@@ -23,7 +24,7 @@ def block(dim, n, origin=0.0, size=1.0):
     """Points and cells of a box. Of three coordinates, the plane takes the first two."""
     msh, _ = box(dim, n, comm=MPI.COMM_SELF)
     origin, size = (np.broadcast_to(own, 3)[:dim] for own in (origin, size))
-    return origin + size * msh.geometry.x[:, :dim], msh.geometry.dofmaps[0].copy()
+    return origin + size * msh.geometry.x[:, :dim], geometry_dofmap(msh).copy()
 
 
 def together(*blocks, merged=lambda x: np.zeros(len(x), dtype=bool)):

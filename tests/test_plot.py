@@ -12,6 +12,7 @@ from PIL import Image
 import scfe_dolfinx as scfe
 from scfe_dolfinx import plot
 from scfe_dolfinx.api.solution import result_of
+from scfe_dolfinx.mesh.initial import geometry_dofmap
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.plot import rendering, triangles
@@ -125,7 +126,7 @@ def test_gallery_shows_each_mesh_above_its_point(inclusion, tmp_path):
 def test_a_fine_mesh_is_thinned_to_the_pixels_without_holes(dim):
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
     msh = create(MPI.COMM_SELF, *[200 if dim == 2 else 20] * dim)
-    cells = msh.geometry.dofmaps[0]
+    cells = geometry_dofmap(msh)
     record = MeshRecord(msh.geometry.x[:, :dim] ** 2, cells, cells[:, 0], cells)
     for level in (0.0, 0.25, 0.4, 1.0)[: 1 if dim == 2 else None]:
         view = View(np.array([[0.0] * dim, [1.0] * dim]), 16, 2, level)
@@ -137,7 +138,7 @@ def test_a_fine_mesh_is_thinned_to_the_pixels_without_holes(dim):
 
 def test_a_cutaway_shows_the_solid_without_its_corner():
     msh = mesh.create_unit_cube(MPI.COMM_SELF, 3, 3, 3)
-    x, cells = msh.geometry.x * [2, 1, 1] + 1e6, msh.geometry.dofmaps[0]
+    x, cells = msh.geometry.x * [2, 1, 1] + 1e6, geometry_dofmap(msh)
     place = 1e6 + np.array([0.9, 0.4, 0.5])
     rows, corners = Cutaway(np.array([x.min(0), x.max(0)]), 99, place=place).section(x, cells)
     centres = corners.mean(axis=1)
