@@ -14,7 +14,8 @@ RUN apt-get update \
 # It is found through PYTHONPATH, which therefore stays as it is.
 COPY . /opt/scfe_dolfinx
 RUN python3 -m pip list --format=freeze | grep -iE '^(mpi4py|numpy)==' > /tmp/keep.txt \
-    && python3 -m pip install --no-cache-dir --constraint /tmp/keep.txt /opt/scfe_dolfinx \
+    && python3 -m pip install --no-cache-dir --constraint /tmp/keep.txt \
+        "/opt/scfe_dolfinx[serve]" \
     && rm /tmp/keep.txt
 
 # The caches for forms and fonts have to be writable under `docker run --user`.
