@@ -6,12 +6,12 @@ from functools import cache
 _RELEASES = ("0.10", "0.11", "0.12")
 
 INSTALL_DOLFINX = (
-    f"activate an environment with DOLFINx {_RELEASES[0]} to {_RELEASES[-1]} and petsc4py, or on "
-    'Linux x86-64 run pip install "dolfinx-solver-real>=0.11,<0.12" in one that has no DOLFINx'
+    f"activate an environment with DOLFINx {_RELEASES[0]} to {_RELEASES[-1]} and petsc4py; "
+    "in a clone of scfe_dolfinx, make env or conda env create -f environment.yml makes one"
 )
 USE_REAL = (
-    "use a real, double-precision build of PETSc and DOLFINx; in the FEniCSx image, "
-    "run source dolfinx-real-mode"
+    "use a real, double-precision build of PETSc and DOLFINx; with conda, install "
+    '"petsc=*=real*"; in the FEniCSx image, run source dolfinx-real-mode'
 )
 
 

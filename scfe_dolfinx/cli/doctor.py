@@ -71,6 +71,12 @@ _INSTALL_COMPILER = (
     "install a C compiler and Python's headers, on Debian and Ubuntu with "
     "apt-get install gcc python3-dev, or name one in CC"
 )
+# A conda environment brings its compiler and can hold Mesa, so it needs no system package.
+_IN_CONDA = Path(sys.prefix, "conda-meta").is_dir()
+_CONDA_COMPILER = (
+    "activate this environment, which has its own compiler, and check CC if it is set; or "
+)
+_CONDA_MESA = "run conda install -c conda-forge mesalib, or "
 _CHECK_SOLVER = (
     "use petsc4py 3.19 or later, built for the PETSc of DOLFINx, and let ~/.cache/fenics or "
     "XDG_CACHE_HOME be writable"
@@ -94,7 +100,8 @@ def main(_: argparse.Namespace) -> int:
     passed = [_check("DOLFINx", _DOLFINX, installation.INSTALL_DOLFINX)]
     if passed[0]:
         passed.append(_check("real scalars", _SCALARS, installation.USE_REAL))
-        passed.append(_check("compiler", _COMPILER, _INSTALL_COMPILER))
+        mend = (_CONDA_COMPILER if _IN_CONDA else "") + _INSTALL_COMPILER
+        passed.append(_check("compiler", _COMPILER, mend))
     else:
         print("skipped real scalars and the compiler, which need DOLFINx")
     if all(passed):
@@ -102,7 +109,8 @@ def main(_: argparse.Namespace) -> int:
     else:
         print("skipped the solve, which needs all of the above")
     passed.append(_check_launcher())
-    mend = f"{child.INSTALL_OPENGL}; only pictures of meshes and fields need it"
+    install = (_CONDA_MESA if _IN_CONDA else "") + child.INSTALL_OPENGL
+    mend = f"{install}; only pictures of meshes and fields need it"
     passed.append(_check("rendering", _RENDERING, mend))
     return 0 if all(passed) else FAILED
 
