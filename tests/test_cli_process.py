@@ -4,13 +4,17 @@ import contextlib
 import json
 import os
 import pty
+import re
 import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
+import psutil
 import pytest
 import pyvista as pv
 from PIL import Image
@@ -19,6 +23,12 @@ import scfe_dolfinx as scfe
 from scfe_dolfinx import child, export
 
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
+# Open MPI's launcher adds this when a rank ends with any status but 0, and has no switch for it.
+EXIT_NOTICE = re.compile(
+    r"-{20,}\n\w+ detected that one or more processes exited with non-zero status.*?\n-{20,}\n",
+    re.DOTALL,
+)
 ENDLESS = "run inclusion --paper --eps 1e-3 --max-seconds 100"
 
 
@@ -58,7 +68,12 @@ def test_help_needs_no_heavy_library():
 def test_a_signal_ends_the_run_with_results(ranks, number, tmp_path):
     with started(ENDLESS, tmp_path, ranks) as process:
         assert "8 parameters" in process.stdout.readline()
-        process.send_signal(number)
+        if OPEN_MPI and ranks > 1 and number == signal.SIGINT:
+            # Its launcher would kill the ranks, where MPICH's passes the signal on like this.
+            for rank in psutil.Process(process.pid).children():
+                rank.send_signal(number)
+        else:
+            process.send_signal(number)
         output, _ = process.communicate(timeout=120)
     assert process.returncode == 3
     assert output.count("go on with --resume") == 1
@@ -88,6 +103,19 @@ def test_a_terminal_gets_a_live_line(tmp_path):
     assert b"Stopped early" in seen
 
 
+def test_a_log_of_two_ranks_gets_plain_and_whole_lines(tmp_path):
+    # Open MPI shows its ranks a terminal even here, which brought a spinner and wrapped lines.
+    command = "run kl1 --rtol 0.2 --no-plots --no-fields"
+    with (tmp_path / "log").open("w") as log, started(command, tmp_path, 2, stdout=log) as process:
+        _, errors = process.communicate(timeout=120)
+    assert (process.returncode, errors) == (0, "")
+    written = (tmp_path / "log").read_bytes().decode("ascii")
+    assert all(line.isprintable() for line in written.split("\n"))
+    (headings,) = (line for line in written.split("\n") if line.split()[:2] == ["step", "seconds"])
+    assert len(headings) > 80
+    assert headings.endswith("next")
+
+
 @pytest.mark.parametrize("condition", ["True", "MPI.COMM_WORLD.rank == 1"])
 def test_an_error_on_any_ranks_ends_all_with_one_message(condition, tmp_path):
     (tmp_path / "broken.py").write_text(
@@ -106,7 +134,7 @@ def test_two_ranks_draw_and_export_what_one_does(meshes, tmp_path):
     command = f"run inclusion --paper --eps 5 --max-dofs 4000 --meshes {meshes} --out two"
     with started(command, tmp_path, ranks=2) as process:
         output, errors = process.communicate(timeout=240)
-    assert (process.returncode, errors) == (3, "")
+    assert (process.returncode, EXIT_NOTICE.sub("", errors)) == (3, "")
     assert output.count("Stopped early") == 1
     one, two = tmp_path / "one", tmp_path / "two"
     assert (two / "report.html").read_text().count("<img") == 7

@@ -104,6 +104,8 @@ def test_the_doctor_solves_and_gets_a_launcher_to_start_as_root(tmp_path, monkey
         f'exec "{shutil.which(MPIRUN)}" "$@"\n'
     )
     launcher.chmod(0o755)
+    monkeypatch.delenv("OMPI_ALLOW_RUN_AS_ROOT")
+    monkeypatch.delenv("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM")
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
     assert main(["doctor"]) == 0
     output = capsys.readouterr().out

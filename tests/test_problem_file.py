@@ -390,7 +390,7 @@ def test_python_and_toml_agree_on_one_and_on_two_ranks(read):
 
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     command = [shutil.which("mpirun", path=search), "-n", "2", sys.executable, "-m", "mpi4py"]
-    subprocess.run([*command, __file__, read.folder], check=True, timeout=300)
+    subprocess.run([*command, __file__, read.folder], env=os.environ, check=True, timeout=300)
     for rank in range(2):
         report = json.loads((read.folder / f"rank-{rank}.json").read_text())
         assert report["messages"] == messages

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import sys
 from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
@@ -12,7 +11,7 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
-from scfe_dolfinx.cli.terminal import say
+from scfe_dolfinx.cli.terminal import is_terminal, say
 from scfe_dolfinx.solution.history import Record
 
 # A log gets a line after this many seconds, or this share of the time so far if that is longer.
@@ -24,7 +23,7 @@ _HEADINGS = "{:>6}{:>9}{:>14}{:>13}{:>12}{:>12}{:>12}  {}"
 def progress() -> Iterator[Callable[[Record], None]]:
     """A function that shows a record, on the first rank."""
     console = Console()
-    if MPI.COMM_WORLD.rank or not sys.stdout.isatty() or console.is_dumb_terminal:
+    if MPI.COMM_WORLD.rank or not is_terminal() or console.is_dumb_terminal:
         yield _Log()
         return
     spinner = Spinner("dots", "compiling the forms")

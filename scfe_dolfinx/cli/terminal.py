@@ -1,11 +1,21 @@
 """Output from the first rank."""
 
+import os
 import sys
 from collections.abc import Sequence
 
 from mpi4py import MPI
 
 from scfe_dolfinx.cli.failure import reader_may_leave
+
+
+def is_terminal() -> bool:
+    """Whether standard output is known to reach a terminal, and not a file or a pipe.
+
+    Open MPI's launcher gives each rank a pseudo-terminal, wherever its own output goes. A rank
+    cannot see past that, so it has to write what is fit for a log.
+    """
+    return sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ
 
 
 def say(text: str = "") -> None:
