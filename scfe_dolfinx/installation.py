@@ -1,6 +1,9 @@
 """Which builds of DOLFINx the package works with. It is checked at first use."""
 
+import os
+import sys
 from functools import cache
+from pathlib import Path
 
 # The releases whose source was compared with our calls. pyproject.toml has the same bounds.
 _RELEASES = ("0.10", "0.11", "0.12")
@@ -13,6 +16,8 @@ USE_REAL = (
     "use a real, double-precision build of PETSc and DOLFINx; with conda, install "
     '"petsc=*=real*"; in the FEniCSx image, run source dolfinx-real-mode'
 )
+# Where Linux systems register their drivers of EGL, through which VTK renders without a display.
+_SYSTEM_EGL_DRIVERS = ("/etc/glvnd/egl_vendor.d", "/usr/share/glvnd/egl_vendor.d")
 
 
 class InstallationError(ImportError):
@@ -22,9 +27,23 @@ class InstallationError(ImportError):
 @cache
 def check() -> None:
     """Start MPI and DOLFINx, and refuse a build that would fail later with an obscure error."""
+    register_conda_mesa()
     for fault, fix in ((version_fault, INSTALL_DOLFINX), (scalar_fault, USE_REAL)):
         if found := fault():
             raise InstallationError(f"{found}; {fix}")
+
+
+def register_conda_mesa() -> None:
+    """Let this process and its children render with the Mesa of a conda environment, if any.
+
+    conda-forge's `mesalib` registers its driver in a folder that conda-forge's EGL does not
+    search, so VTK would crash on a system without Mesa. The system's drivers still come first,
+    and a list of folders that the user has set stays as it is.
+    """
+    own = Path(sys.base_prefix, "share", "glvnd", "egl_vendor.d")
+    if own.is_dir() and Path(sys.base_prefix, "conda-meta").is_dir():
+        folders = os.pathsep.join([*_SYSTEM_EGL_DRIVERS, str(own)])
+        os.environ.setdefault("__EGL_VENDOR_LIBRARY_DIRS", folders)
 
 
 def version_fault() -> str | None:

@@ -55,7 +55,7 @@ WRITE_ACTIVATION_SCRIPTS = """
 import os, sys, types, venv
 name = os.path.basename(sys.prefix)
 venv.EnvBuilder().setup_scripts(types.SimpleNamespace(
-    env_dir=sys.prefix, env_name=name, prompt=f"({name}) ", env_exe=sys.executable,
+    env_dir=sys.prefix, env_name=name, prompt=name, env_exe=sys.executable,
     bin_name="bin", bin_path=os.path.join(sys.prefix, "bin"),
 ))
 """

@@ -61,6 +61,22 @@ except scfe.plot.RenderError as error:
     assert "PyVista cannot render here" in result.stdout
 
 
+def test_a_conda_environment_renders_without_the_drivers_of_the_system(monkeypatch):
+    # conda-forge's EGL does not find conda-forge's Mesa by itself, which a system's Mesa hides.
+    if not any(Path(sys.base_prefix).glob("conda-meta/mesalib-*")):
+        pytest.skip("this is no conda environment with mesalib")
+    hide = "for d in /etc/glvnd /usr/share/glvnd; do [ ! -d $d ] || mount -t tmpfs none $d; done"
+    without_drivers = ["unshare", "--map-root-user", "--mount", "sh", "-ec", f'{hide}; "$@"', "sh"]
+    if not shutil.which("unshare") or subprocess.call([*without_drivers, "true"]):
+        pytest.skip("this system allows no mount namespace")
+    for name in ("__EGL_VENDOR_LIBRARY_DIRS", "DISPLAY"):
+        monkeypatch.delenv(name, raising=False)
+    script = f"from scfe_dolfinx import load, plot; plot.density(load({str(OLD_FILE)!r}), 'a.png')"
+    command = [*without_drivers, sys.executable, "-c", script]
+    subprocess.run(command, env=child.environment(), check=True, timeout=240)
+    assert Path("a.png").exists()
+
+
 @pytest.mark.parametrize(
     ("build", "words"),
     [

@@ -109,6 +109,7 @@ def main(_: argparse.Namespace) -> int:
     else:
         print("skipped the solve, which needs all of the above")
     passed.append(_check_launcher())
+    installation.register_conda_mesa()
     install = (_CONDA_MESA if _IN_CONDA else "") + child.INSTALL_OPENGL
     mend = f"{install}; only pictures of meshes and fields need it"
     passed.append(_check("rendering", _RENDERING, mend))
