@@ -1,6 +1,7 @@
 """The same results on one, two and three ranks, through a real `mpirun`."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,9 @@ JOB = Path(__file__).parent / "jobs" / "ranks.py"
 
 
 def job(ranks, task, folder, **environment):
+    if ranks > os.cpu_count():
+        # MPICH's waiting ranks spin, which with release 4.3 makes each message 20 times slower.
+        environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
     result = run_python(ranks, JOB, task, folder, **environment)
     assert result.returncode == 0, result.stderr
     return json.loads(result.stdout.splitlines()[-1])
