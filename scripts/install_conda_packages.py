@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import asyncio
+import os
 import sys
 from pathlib import Path
 
@@ -47,6 +48,10 @@ def main() -> None:
         sys.exit("Interrupted.")
     except Exception as error:  # The errors of py-rattler have no base class of their own.
         sys.exit(f"{type(error).__name__}: {error}")
+    # The threads of py-rattler sometimes crash an interpreter that shuts down in the usual way,
+    # which would report a whole installation as failed.
+    sys.stderr.flush()
+    os._exit(0)
 
 
 if __name__ == "__main__":
