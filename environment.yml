@@ -7,7 +7,6 @@
 name: scfe
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12
   - fenics-dolfinx=0.11  # It brings the C compiler for the forms.

@@ -71,7 +71,7 @@ def machine(script, tmp_path, monkeypatch):
 def test_make_reads_the_packages_that_conda_reads(script):
     content = yaml.safe_load(ENVIRONMENT)
     assert script.conda_specs(ENVIRONMENT, []) == content["dependencies"]
-    assert content["channels"] == ["conda-forge", "nodefaults"]
+    assert content["channels"] == ["conda-forge"]
 
 
 def test_the_environment_file_has_the_requirements_of_the_package(script):
