@@ -19,6 +19,7 @@ from problems import run_python
 import scfe_dolfinx as scfe
 from scfe_dolfinx.expressions.evaluation import Evaluation, Fields
 from scfe_dolfinx.mesh.initial import InitialMesh, geometry_dofmap, simplex_mesh
+from scfe_dolfinx.problem.problem import model_of
 from scfe_dolfinx.random_fields import karhunen_loeve
 from scfe_dolfinx.random_fields.covariance import Covariance
 
@@ -164,6 +165,20 @@ def test_rounding_does_not_turn_the_modes():
     )
     assert 0 < np.abs(first - second).max() < 1e-11  # What a fingerprint allows.
     assert (first[:, 0] > 0).all()
+
+
+def test_a_result_suits_its_problem_when_only_the_rounding_of_the_modes_differs():
+    # Another build of LAPACK changes the weak modes by 1e-9 of their size.
+    def problem(length):
+        msh = square(8)
+        field = scfe.random_field(msh, "g", **SMOOTH | {"length": length}, modes=100)
+        return scfe.Problem(msh, field.parameters, coefficient=1.0, source=field.expression)
+
+    first, rounded, other = (
+        model_of(problem(length)).fingerprint for length in (0.5, 0.5 + 1e-11, 0.50001)
+    )
+    assert first.difference(rounded) is None
+    assert first.difference(other) == "source"
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from scfe_dolfinx.data.base import Data
 from scfe_dolfinx.data.datum import Datum
 from scfe_dolfinx.expressions.factors import Columns, Factors
 from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN
-from scfe_dolfinx.mesh.locate import Locator, reach_of
+from scfe_dolfinx.mesh.locate import Locator, boundary_tolerance
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parameters.box import Box
@@ -20,9 +20,10 @@ from scfe_dolfinx.problem.wells import wells_in
 
 _OF_TERM = 1e-11  # Two sums agree if they differ by this share of their term's size.
 _OF_DATUM = 1e-14  # They may also differ by the rounding of the datum's largest term.
-# A datum that is not separable may hold eigenvectors, which differ more between machines.
-_OF_MIXED = 1e-7
-_MIXED = ", not separable"  # The end of the name of such a datum.
+# A datum that is not separable, or has unbounded parameters, may hold a random field's modes. They
+# are eigenvectors, which differ more between builds of LAPACK.
+_OF_MODES = 1e-7
+_MIXED = ", not separable"  # The end of the name of a datum that is not separable.
 # The data in cells that are listed even if they are zero. They come first.
 _ALWAYS = "coefficient", "source"
 
@@ -33,9 +34,14 @@ class Fingerprint:
 
     Unlike a hash, they can be compared up to rounding, which differs between machines. Saved files
     hold them, so a part's name and sums never change, and a problem lists only the parts it has.
+
+    Attributes:
+        unbounded: The names of the data that hold unbounded parameters, as a random field does. A
+            saved fingerprint has none, since the problem's own tells them.
     """
 
     sums: Mapping[str, Floats]
+    unbounded: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, box: Box, in_cells: Mapping[str, Datum], boundary: Boundary) -> "Fingerprint":
@@ -70,7 +76,9 @@ class Fingerprint:
             parts[_named(name, datum)] = samples.in_cells(datum, columns(datum))
             if wells := wells_in(datum.fields, datum.terminals):  # The samples may miss a well.
                 x = np.array(wells)[:, :-2]
-                cells = Locator(MeshRecord.initial(initial)).find(x, reach_of(initial.x))[0]
+                cells = Locator(MeshRecord.initial(initial)).find(x, boundary_tolerance(initial.x))[
+                    0
+                ]
                 peaks = datum.at(QuadraturePoints(cells, x[:, None]), probes)
                 parts[f"well in the {name}"] = np.hstack([wells, peaks.reshape(len(x), -1)])
         on_facets = {
@@ -89,7 +97,9 @@ class Fingerprint:
             rows = samples.flat(values)
             weights = np.sin(np.arange(1.0, len(rows) + 1) ** 2)
             sums[name] = np.array([weights @ rows, np.linalg.norm(rows, axis=0)])
-        return cls(sums)
+        data_by_name = {**in_cells, **{name: data for name, (data, _) in on_facets.items()}}
+        names = (n for n, d in data_by_name.items() if any(box.unbounded[k] for k in d.directions))
+        return cls(sums, frozenset(names))
 
     def difference(self, other: "Fingerprint") -> str | None:
         """The name of a part in which two problems differ, if there is one."""
@@ -99,7 +109,8 @@ class Fingerprint:
                 return name.removesuffix(_MIXED)
             # A term of a datum may be rounding beside the others. Each range stands for itself.
             largest = 0.0 if "parameter" in name or "well" in name else first[1].max(initial=0.0)
-            share = _OF_MIXED if name.endswith(_MIXED) else _OF_TERM
+            has_modes = name.endswith(_MIXED) or name in self.unbounded | other.unbounded
+            share = _OF_MODES if has_modes else _OF_TERM
             if not np.all(np.abs(first - second) <= share * first[1] + _OF_DATUM * largest):
                 return name.removesuffix(_MIXED)
         return None

@@ -134,7 +134,8 @@ def _eigenfunctions(covariance: Covariance, x: Floats, weights: Floats, most: in
     matrix = np.empty((size, size))
     for part in chunks(size, _TEMPORARIES * size):
         matrix[part] = roots[part] * covariance.correlations(x[part], x) * roots.T
-    values, vectors = scipy.linalg.eigh(matrix.T, overwrite_a=True, driver="evd")
+    # Divide and conquer is a little faster, but its weak modes can be fifty times less accurate.
+    values, vectors = scipy.linalg.eigh(matrix.T, overwrite_a=True, driver="evr")
     if values[0] < -_NEGATIVE * values[-1]:
         raise InputError(
             f"covariance: the function is not positive definite in {x.shape[1]}D, as it gives a "
