@@ -40,9 +40,9 @@ def register_conda_mesa() -> None:
     search, so VTK would crash on a system without Mesa. The system's drivers still come first,
     and a list of folders that the user has set stays as it is.
     """
-    own = Path(sys.base_prefix, "share", "glvnd", "egl_vendor.d")
-    if own.is_dir() and Path(sys.base_prefix, "conda-meta").is_dir():
-        folders = os.pathsep.join([*_SYSTEM_EGL_DRIVERS, str(own)])
+    drivers = Path(sys.base_prefix, "share", "glvnd", "egl_vendor.d")
+    if drivers.is_dir() and Path(sys.base_prefix, "conda-meta").is_dir():
+        folders = os.pathsep.join([*_SYSTEM_EGL_DRIVERS, str(drivers)])
         os.environ.setdefault("__EGL_VENDOR_LIBRARY_DIRS", folders)
 
 

@@ -38,7 +38,7 @@ def persistent(comm: Comm) -> Comm:
     return _PERSISTENT_COPIES[-1]
 
 
-def any_size(comm: Comm) -> Comm:
+def for_large_messages(comm: Comm) -> Comm:
     """A wrapper of a communicator that sends objects of any size, such as meshes.
 
     Open MPI refuses a plain pickled message over 2 GiB. The result is only for such calls, as
@@ -57,7 +57,7 @@ def allreduce(comm: Comm, array: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
 
 def allgather_rows(comm: Comm, array: npt.NDArray[Any]) -> npt.NDArray[Any]:
     """The rows of all ranks, in the order of the ranks. Collective."""
-    return array if comm.size == 1 else np.concatenate(any_size(comm).allgather(array))
+    return array if comm.size == 1 else np.concatenate(for_large_messages(comm).allgather(array))
 
 
 def local_range(comm: Comm, length: int, rank: int | None = None) -> slice:
@@ -66,14 +66,14 @@ def local_range(comm: Comm, length: int, rank: int | None = None) -> slice:
     return slice(length * rank // comm.size, length * (rank + 1) // comm.size)
 
 
-def spread(comm: Comm, function: Callable[[Floats], Floats], rows: Floats) -> Floats:
+def map_rows(comm: Comm, function: Callable[[Floats], Floats], rows: Floats) -> Floats:
     """Apply a function to rows that all ranks have, each rank to its share. Collective."""
     if len(rows) < _MIN_ROWS_PER_RANK * comm.size:
         return function(rows)
     return allgather_rows(comm, function(rows[local_range(comm, len(rows))]))
 
 
-def led_by_first[T](
+def compute_on_first_rank[T](
     comm: Comm,
     compute: Callable[[Callable[[Floats], Floats]], T],
     function: Callable[[Floats], Floats],
@@ -114,8 +114,12 @@ def take(comm: Comm, arrays: Sequence[npt.NDArray[Any]], rows: Ints) -> list[npt
         return [array[rows] for array in arrays]
     starts = np.cumsum([0, *comm.allgather(len(arrays[0]))])
     owner = np.searchsorted(starts, rows, side="right") - 1
-    asked = any_size(comm).alltoall([rows[owner == k] - starts[k] for k in range(comm.size)])
-    answers = any_size(comm).alltoall([[array[wanted] for array in arrays] for wanted in asked])
+    asked = for_large_messages(comm).alltoall(
+        [rows[owner == k] - starts[k] for k in range(comm.size)]
+    )
+    answers = for_large_messages(comm).alltoall(
+        [[array[wanted] for array in arrays] for wanted in asked]
+    )
     back = np.argsort(np.argsort(owner, kind="stable"))
     return [np.concatenate(parts)[back] for parts in zip(*answers, strict=True)]
 
@@ -126,10 +130,10 @@ def summed_by_key(comm: Comm, keys: npt.NDArray[np.uint64], rows: Floats) -> Flo
     if comm.size > 1:
         # Each key is summed on one rank, its home.
         homes = [np.flatnonzero(distinct % np.uint64(comm.size) == k) for k in range(comm.size)]
-        asked = any_size(comm).alltoall([(distinct[home], sums[home]) for home in homes])
+        asked = for_large_messages(comm).alltoall([(distinct[home], sums[home]) for home in homes])
         _, places, totals = _summed(*map(np.concatenate, zip(*asked, strict=True)))
         answers = np.split(totals[places], np.cumsum([len(sent) for sent, _ in asked])[:-1])
-        sums[np.concatenate(homes)] = np.concatenate(any_size(comm).alltoall(answers))
+        sums[np.concatenate(homes)] = np.concatenate(for_large_messages(comm).alltoall(answers))
     return sums[back]
 
 

@@ -158,11 +158,11 @@ def test_a_message_over_2_gib_arrives_without_a_pickled_copy():
     script = """
 from mpi4py import MPI
 import numpy as np, resource
-from scfe_dolfinx.parallel import any_size
+from scfe_dolfinx.parallel import for_large_messages
 comm = MPI.COMM_WORLD
 own = np.zeros(2**31 + 8 if comm.rank else 1, np.uint8)
 own[-1] = 7 + comm.rank
-if parts := any_size(comm).gather(own):
+if parts := for_large_messages(comm).gather(own):
     print(len(parts[1]), parts[1][-1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
     if sys.platform != "linux" or psutil.virtual_memory().available < 6 * 2**30:

@@ -18,7 +18,7 @@ from scfe_dolfinx.mesh.faces import Faces
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.quadrature import Quadrature
-from scfe_dolfinx.parallel import allreduce, any_size, no_deadlock
+from scfe_dolfinx.parallel import allreduce, for_large_messages, no_deadlock
 from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.scale import Floor
@@ -160,7 +160,7 @@ def _sampled(
             if rank == comm.rank:
                 rule = term.quadrature(faces, part, degree, DATA_DEGREE // 2)[1]
                 x = (rule.inside() if term.on_faces else rule.points).x
-            x = any_size(comm).bcast(x, root=rank)
+            x = for_large_messages(comm).bcast(x, root=rank)
             if len(x):
                 fields = other.basis.sample(x.reshape(-1, dim), term.of_gradient)
                 if rule is not None:

@@ -14,7 +14,7 @@ from pathlib import Path
 from scfe_dolfinx import child, installation
 from scfe_dolfinx.cli.failure import FAILED
 
-_SECONDS = 120
+_SECONDS = 120  # For one check. The first compilation of a form is the slowest.
 _DOLFINX = """
 from scfe_dolfinx import installation
 if fault := installation.version_fault():
@@ -117,11 +117,11 @@ def main(_: argparse.Namespace) -> int:
 
 
 def _check_launcher() -> bool:
-    own = shutil.which("mpirun", path=Path(sys.executable).parent)
-    launcher = shutil.which("mpirun") or own or shutil.which("mpiexec") or "mpirun"
+    installed = shutil.which("mpirun", path=Path(sys.executable).parent)
+    launcher = shutil.which("mpirun") or installed or shutil.which("mpiexec") or "mpirun"
     mend = "put the mpirun of mpi4py's MPI library first on PATH; serial runs need none"
-    if own and own != launcher:
-        mend = f"use {own}, or activate its environment"
+    if installed and installed != launcher:
+        mend = f"use {installed}, or activate its environment"
     return _check("MPI launcher", _RANKS, mend, [launcher, "-n", "2"])
 
 

@@ -14,8 +14,8 @@ from rich.text import Text
 from scfe_dolfinx.cli.terminal import is_terminal, say
 from scfe_dolfinx.solution.history import Record
 
-# A log gets a line after this many seconds, or this share of the time so far if that is longer.
-_PAUSE, _SHARE = 0.25, 0.02
+_LOG_PAUSE = 0.25  # Seconds between two lines of a log, so that quick steps do not flood it.
+_LOG_PAUSE_SHARE = 0.02  # A long run waits this share of its time so far, if that is longer.
 _HEADINGS = "{:>6}{:>9}{:>14}{:>13}{:>12}{:>12}{:>12}  {}"
 
 
@@ -31,7 +31,7 @@ def progress() -> Iterator[Callable[[Record], None]]:
 
     def show(record: Record) -> None:
         spinner.update(text=Text(_line(record)[2:], no_wrap=True, style="bold"))
-        log(record, pause=4 * _PAUSE)
+        log(record, pause=4 * _LOG_PAUSE)
 
     with Live(
         spinner, console=console, transient=True, refresh_per_second=8, redirect_stderr=False
@@ -45,12 +45,12 @@ class _Log:
         self._last = -math.inf
         self._zeta = 0.0
 
-    def __call__(self, record: Record, pause: float = _PAUSE) -> None:
+    def __call__(self, record: Record, pause: float = _LOG_PAUSE) -> None:
         if self._last < 0:
             # A reduced surrogate has no zeta, and counts its basis functions in place of points.
             size = "points" if _is_papers(record) else "points/basis"
             say(_HEADINGS.format("step", "seconds", size, "dofs", *_figures(record), "next"))
-        due = self._last + max(pause, _SHARE * record.seconds)
+        due = self._last + max(pause, _LOG_PAUSE_SHARE * record.seconds)
         if self._zeta and not record.zeta and record.parametric == 0:
             say("The reduced basis takes over; from here on its functions are counted, not points.")
             due = 0.0

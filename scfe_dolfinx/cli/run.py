@@ -27,7 +27,7 @@ from scfe_dolfinx.plot import rendering
 from scfe_dolfinx.problem.problem import model_of
 from scfe_dolfinx.solution.history import Record
 
-_TIGHT = 0.01
+_TIGHT = 0.01  # Below this relative energy error, cubic elements usually pay.
 _OPTIONS = (
     *(
         "rtol",
@@ -136,13 +136,13 @@ def _wants_degree_3(options: dict[str, Any], dim: int) -> bool:
 
 
 def _parameters(box: Box) -> str:
-    """Such as "102 parameters (100 of logK)"."""
+    """The count of parameters in words, such as "102 parameters (100 of logK)"."""
     parts = ", ".join(f"{len(names):,} of {stem}" for stem, names in families(box).items())
     return counted(len(box), "parameter") + (f" ({parts})" if parts else "")
 
 
 def _options(args: argparse.Namespace, start: Solution | None) -> dict[str, Any]:
-    """Only what the user gave, so that a resumed run keeps the rest."""
+    """The options that the user gave, and no others, so that a resumed run keeps the rest."""
     options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
     if args.qtol:
         named = dict(args.qtol)
@@ -167,7 +167,7 @@ def _options(args: argparse.Namespace, start: Solution | None) -> dict[str, Any]
 
 
 def _inherited_strategy(options: dict[str, Any], start: Solution | None) -> scfe.Strategy:
-    """The one that `solve` would take: the earlier run's, unless the rule to stop changes."""
+    """The strategy that `solve` would take: the earlier run's, unless the goal changes."""
     if start is None:
         return scfe.Strategy()
     earlier = result_of(start).settings

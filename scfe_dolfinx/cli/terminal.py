@@ -41,5 +41,5 @@ def table(rows: Sequence[Sequence[str]], align: str) -> None:
 
 
 def counted(number: int, noun: str) -> str:
-    """Such as "1 point" and "1,200 points"."""
+    """A count with its noun, such as "1 point" and "1,200 points"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

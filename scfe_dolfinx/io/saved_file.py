@@ -31,7 +31,7 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parallel import Comm, any_size, collective_errors
+from scfe_dolfinx.parallel import Comm, collective_errors, for_large_messages
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.parameters.unbounded import FromNormal
 from scfe_dolfinx.problem.fingerprint import Fingerprint
@@ -64,14 +64,16 @@ def write(result: Result, path: str | os.PathLike[str]) -> None:
     names = sorted(holders)
     # One stream of all blocks, so that after a failure the rest can still be received.
     blocks = (
-        local_arrays[name] if rank == 0 else any_size(comm).recv(source=rank, tag=_MESSAGE_TAG)
+        local_arrays[name]
+        if rank == 0
+        else for_large_messages(comm).recv(source=rank, tag=_MESSAGE_TAG)
         for name in names
         for rank, _ in holders[name]
     )
     with collective_errors(comm):
         if comm.rank:
             for name in sorted(local_arrays):
-                any_size(comm).send(local_arrays[name], dest=0, tag=_MESSAGE_TAG)
+                for_large_messages(comm).send(local_arrays[name], dest=0, tag=_MESSAGE_TAG)
             return
         try:
             with writing(path) as archive:

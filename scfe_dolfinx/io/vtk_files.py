@@ -18,7 +18,7 @@ from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import geometry_dofmap
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.parallel import Comm, any_size, collective_errors
+from scfe_dolfinx.parallel import Comm, collective_errors, for_large_messages
 from scfe_dolfinx.solution.surrogate import Surrogate
 
 _CELL_TYPES = {2: CellType.triangle, 3: CellType.tetrahedron}
@@ -95,7 +95,7 @@ def _write(
     """Gather the ranks' blocks of rows, and write them as one file. Collective."""
 
     def gathered(array: npt.NDArray[Any]) -> npt.NDArray[Any]:
-        return np.concatenate(any_size(comm).gather(array) or [array[:0]])
+        return np.concatenate(for_large_messages(comm).gather(array) or [array[:0]])
 
     x, cells, dim = gathered(x), gathered(cells), x.shape[1]
     point_data = {name: gathered(values) for name, values in on_nodes.items()}

@@ -35,7 +35,7 @@ def hold_for_a_while(comm: Comm, release: Callable[[], None]) -> None:
     _release(persistent(comm), HELD_MESHES - 1).append(WeakMethod(release))
 
 
-def check_supply(comm: Comm) -> None:
+def check_spare_communicators(comm: Comm) -> None:
     """Make sure that there are communicators for more meshes, or refuse. Collective."""
     comm = persistent(comm)
     if _all_have_spare(comm):

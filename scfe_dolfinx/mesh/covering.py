@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from scfe_dolfinx.mesh.live import NEW_CELLS, LiveMesh
+from scfe_dolfinx.mesh.live import CELLS_PER_MARKED, LiveMesh
 from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, allreduce
@@ -42,7 +42,7 @@ def covering(
         for locator, sizes in others:
             finest = np.minimum(finest, sizes[locator.find(x, 0.0, record.ancestor[unchecked])[0]])
         coarseness = volumes[unchecked] / allreduce(comm, finest, MPI.MIN)
-        room = (max_cells - len(record)) // (3 * NEW_CELLS)
+        room = (max_cells - len(record)) // (3 * CELLS_PER_MARKED)
         count = min(np.count_nonzero(coarseness > _COARSER_RATIO), room)
         marked = unchecked[np.argsort(-coarseness, kind="stable")[:count]]
         if not len(marked):

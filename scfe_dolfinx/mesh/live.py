@@ -10,7 +10,7 @@ from dolfinx import mesh
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.communicators import check_supply
+from scfe_dolfinx.mesh.communicators import check_spare_communicators
 from scfe_dolfinx.mesh.initial import geometry_dofmap, simplex_mesh
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
@@ -19,7 +19,7 @@ from scfe_dolfinx.parallel import Comm, take
 # Partitioning costs about as much as a solve, so it is repeated only past this imbalance.
 _MAX_IMBALANCE = 1.1
 # About how many cells a marked one adds, with the closure, in either dimension.
-NEW_CELLS = 3
+CELLS_PER_MARKED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class LiveMesh:
     @classmethod
     def build(cls, comm: Comm, block: MeshRecord) -> "LiveMesh":
         """Partition a mesh of which each rank gives a block of rows."""
-        check_supply(comm)
+        check_spare_communicators(comm)
         msh = simplex_mesh(comm, block.cells, block.x, _partitioner(comm))
         origin = np.array(msh.topology.original_cell_index)
         ancestor, masks = take(comm, [block.ancestor, block.masks], origin)
@@ -73,7 +73,7 @@ class LiveMesh:
         edges = topology.connectivity(old.dim, 1).array.reshape(len(old), old.dim * 3 - 3)
         chosen = np.zeros(edges.max(initial=0) + 1, dtype=bool)
         halved = edges if marked is None else edges[marked]
-        loads = comm.allgather(self.owned + NEW_CELLS * len(halved))
+        loads = comm.allgather(self.owned + CELLS_PER_MARKED * len(halved))
         if marked is not None and old.dim == 3:
             ends = old.x[old.cells[marked][:, basix.topology(basix.CellType.tetrahedron)[1]]]
             lengths = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2)

@@ -15,14 +15,14 @@ from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.record import MeshRecord
 
 
-def rounding_of(x: Floats) -> float:
+def rounding_distance(x: Floats) -> float:
     """A distance that is lost in rounding, in a domain that has these points as its extremes."""
     return float(1e-11 * np.ptp(x, axis=0).max() + 16 * np.spacing(np.abs(x).max()))
 
 
-def reach_of(x: Floats) -> float:
+def boundary_tolerance(x: Floats) -> float:
     """How far outside the domain with the extreme points x a point still counts as inside."""
-    return 1000 * rounding_of(x)
+    return 1000 * rounding_distance(x)
 
 
 def as_place(x: npt.ArrayLike, where: str, dim: int | None = None) -> Floats:
@@ -41,7 +41,7 @@ def as_place(x: npt.ArrayLike, where: str, dim: int | None = None) -> Floats:
 
 def check_inside(initial: InitialMesh, x: Floats, where: str) -> Floats:
     """The coordinates of a point that a user gave. One outside the domain is refused."""
-    place, reach = as_place(x, where, initial.dim), reach_of(initial.x)
+    place, reach = as_place(x, where, initial.dim), boundary_tolerance(initial.x)
     if Locator(MeshRecord.initial(initial)).find(place[None], reach)[1][0] > reach / 2:
         raise InputError(
             f"{where}: {describe_place(place)} is outside the domain; give a point in the mesh, "

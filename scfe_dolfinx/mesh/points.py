@@ -31,7 +31,7 @@ class QuadraturePoints:
         """Other points in the same cells or facets."""
         return replace(self, x=x)
 
-    def singly(self) -> "QuadraturePoints":
+    def one_per_row(self) -> "QuadraturePoints":
         """These points, each in a row of its own: (rows * q, 1, d)."""
         rows = np.repeat(np.arange(len(self)), self.x.shape[1])
         single = QuadraturePoints(self.ancestor, self.x[:, :1], self.normal, self.facet)[rows]

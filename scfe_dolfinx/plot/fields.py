@@ -18,7 +18,7 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.parallel import allgather_rows, allreduce, any_size, local_range
+from scfe_dolfinx.parallel import allgather_rows, allreduce, for_large_messages, local_range
 from scfe_dolfinx.plot import canvas, rendering, triangles
 from scfe_dolfinx.plot.canvas import Target
 from scfe_dolfinx.plot.sheet import Panel, Scale, sheet
@@ -146,7 +146,7 @@ def show(solution: Solution) -> None:
     local_meshes = {
         k: (p.mesh.x, p.mesh.cells, p.local.mesh.volumes()) for k, p in basis.functions.items()
     }
-    gathered = any_size(basis.comm).gather(local_meshes) or []
+    gathered = for_large_messages(basis.comm).gather(local_meshes) or []
 
     def open_window() -> None:
         if sys.platform == "linux" and not os.environ.get("DISPLAY"):

@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from scfe_dolfinx.arrays import Ints
-from scfe_dolfinx.parallel import Comm, any_size
+from scfe_dolfinx.parallel import Comm, for_large_messages
 from scfe_dolfinx.plot import rendering
 from scfe_dolfinx.plot.canvas import DPI, LIT_SOLID_ID
 from scfe_dolfinx.plot.triangles import Triangles
@@ -54,7 +54,7 @@ def sheet(
 ) -> Figure:
     """Lay out panels in rows, pixel for pixel, with or without their coordinates. Collective."""
     origins, width, height = _layout(panels, columns, ticks)
-    parts = any_size(comm).gather([panel.triangles for panel in panels])
+    parts = for_large_messages(comm).gather([panel.triangles for panel in panels])
     colours = mpl.colormaps[scale.colours].resampled(_COLOUR_LEVELS)
 
     def paint() -> tuple[np.ndarray, tuple[float, float]]:

@@ -15,7 +15,7 @@ from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.tracking import Tracker
-from scfe_dolfinx.parallel import Comm, any_size, collective_errors
+from scfe_dolfinx.parallel import Comm, collective_errors, for_large_messages
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
 _POINTS = 8192  # So many give the norms to about 1%, which is enough to rank the indices.
@@ -78,7 +78,7 @@ class CommonQuadrature[P: InnerProduct]:
             self._vectors = np.vstack(
                 [self._vectors, np.empty((len(grid) - known, self._product.size))]
             )
-            for part in any_size(comm).allgather(sampled):
+            for part in for_large_messages(comm).allgather(sampled):
                 for p, vector in part.items():
                     self._vectors[p] = vector
             valid = min(wanted)
@@ -99,7 +99,7 @@ class CommonQuadrature[P: InnerProduct]:
     def _move_to(self, mesh: MeshRecord) -> None:
         self._mesh, self._product = mesh, self._equation.inner_product(mesh)
         places = [
-            (r.points if r.sides is None else r.inside()).singly() for r in self._product.rules
+            (r.points if r.sides is None else r.inside()).one_per_row() for r in self._product.rules
         ]
         self._points = [(points, Tracker.of(points)) for points in places]
         self._vectors = self._surpluses = np.empty((0, self._product.size))

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.parallel import Comm, any_size
+from scfe_dolfinx.parallel import Comm, for_large_messages
 
 _BUILDING = 3  # Building a mesh and ordering its matrix cost as much as so many tasks on it.
 _LARGE_SET = 0.5  # Of a rank's fair load. A smaller set is not worth building twice.
@@ -51,6 +51,6 @@ def delivered[T](
         if key in items:
             parcels[rank][key] = items[key]
     arrived, parcels[comm.rank] = parcels[comm.rank], {}
-    for parcel in any_size(comm).alltoall(parcels):
+    for parcel in for_large_messages(comm).alltoall(parcels):
         arrived |= parcel
     return arrived

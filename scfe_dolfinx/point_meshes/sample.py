@@ -32,7 +32,7 @@ from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.tracking import Tracker
-from scfe_dolfinx.parallel import Comm, allreduce, any_size, collective_errors
+from scfe_dolfinx.parallel import Comm, allreduce, collective_errors, for_large_messages
 from scfe_dolfinx.parameters.sampling import draw, mixture
 from scfe_dolfinx.problem.load import Load
 
@@ -152,7 +152,7 @@ class PointSample:
         wanted = FACE_POINTS if on_faces else CELL_POINTS
         each, self.search_count = math.ceil(wanted / size), wanted // _SEARCH_SAVING
         drawn = {p: places for group in groups for p, places in group.drawn(on_faces, each).items()}
-        for part in any_size(comm).allgather(drawn):
+        for part in for_large_messages(comm).allgather(drawn):
             drawn |= part
         self.count = each * size
         order = np.random.default_rng(0).permutation(self.count)
@@ -198,7 +198,9 @@ class PointSample:
                 [(numbers, [v[rank :: comm.size] for v in tables]) for numbers, tables in values]
                 for rank in range(comm.size)
             ]
-            values = [part for parcel in any_size(comm).alltoall(parcels) for part in parcel]
+            values = [
+                part for parcel in for_large_messages(comm).alltoall(parcels) for part in parcel
+            ]
         numbers, tables = zip(*values, strict=True)
         order = np.argsort(np.concatenate(numbers))
         return [np.concatenate(row, axis=-1).take(order, -1) for row in zip(*tables, strict=True)]

@@ -14,11 +14,11 @@ from scfe_dolfinx.collocation.spaces import POINT_BYTES, Admission, Size, Spaces
 from scfe_dolfinx.fem.equation import Equation, InnerProduct
 from scfe_dolfinx.mesh.covering import covering
 from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh, groups_by_mesh
-from scfe_dolfinx.mesh.live import NEW_CELLS
+from scfe_dolfinx.mesh.live import CELLS_PER_MARKED
 from scfe_dolfinx.mesh.marking import doerfler_threshold
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parallel import Comm, allreduce, any_size, collective_errors
+from scfe_dolfinx.parallel import Comm, allreduce, collective_errors, for_large_messages
 from scfe_dolfinx.point_meshes import marking
 from scfe_dolfinx.point_meshes.common_quadrature import CommonQuadrature, SampledSolutions
 from scfe_dolfinx.point_meshes.ownership import balanced, delivered, nearest
@@ -131,7 +131,7 @@ class PointMeshes[P: InnerProduct](Spaces):
         marked, numbers = np.zeros((2, len(summary)), dtype=int)
         for number, (members, cells) in enumerate(sets):
             marked[members], numbers[members] = np.count_nonzero(cells), number
-        growth = 1 + NEW_CELLS * marked / summary["cells"]
+        growth = 1 + CELLS_PER_MARKED * marked / summary["cells"]
         dofs, cells = growth @ summary["dofs"], growth * summary["cells"]
         admit(0, (self.size.dofs + dofs) / 2, self._memory(dofs, len(summary), cells))
         points = np.flatnonzero(marked)
@@ -162,7 +162,7 @@ class PointMeshes[P: InnerProduct](Spaces):
             if (chosen := gain >= threshold).any():
                 marks[p], held[p], total[p] = np.packbits(chosen), gain[chosen].sum(), gain.sum()
         by_digest: dict[int, dict[int, Ints]] = {}
-        for part in any_size(comm).allgather(marks):
+        for part in for_large_messages(comm).allgather(marks):
             for p, bits in part.items():
                 by_digest.setdefault(int(summary["mesh"][p]), {})[p] = bits
         sets = [
@@ -206,7 +206,7 @@ class PointMeshes[P: InnerProduct](Spaces):
         """The largest mesh, refined where others are finer, as far as that is cheap. Collective."""
         largest = int(self.summary["cells"].argmax())
         state, meshes = self._states.get(largest), (data.mesh for data in self.functions().values())
-        mesh = any_size(self.comm).bcast(
+        mesh = for_large_messages(self.comm).bcast(
             state and state.solution.mesh, root=int(self.summary["owner"][largest])
         )
         return covering(self.comm, mesh, meshes, _COVERING_GROWTH * len(mesh))

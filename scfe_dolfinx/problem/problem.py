@@ -17,7 +17,7 @@ from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.mixed import Scope, mixed_in
 from scfe_dolfinx.expressions.parameter import Parameter, box_of, check_count
 from scfe_dolfinx.expressions.separation import LOAD_DEGREE, Separation
-from scfe_dolfinx.mesh.communicators import check_supply, hold_for_a_while
+from scfe_dolfinx.mesh.communicators import check_spare_communicators, hold_for_a_while
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.overlap import check_glued
 from scfe_dolfinx.mesh.record import MeshRecord
@@ -82,7 +82,7 @@ class Problem:
         if not isinstance(self.axisymmetric, bool | np.bool_):
             raise InputError(f"axisymmetric: found {self.axisymmetric!r}; give True or False")
         initial = InitialMesh(self.msh, bool(self.axisymmetric))
-        check_supply(initial.comm)
+        check_spare_communicators(initial.comm)
         check_glued(initial)
         fields = Fields(initial)
         scope = Scope(box)
@@ -182,7 +182,7 @@ def releasable(comm: Comm, build: Callable[[], Problem]) -> Problem:
     """
 
     def checked() -> Problem:
-        check_supply(comm)
+        check_spare_communicators(comm)
         return build()
 
     problem = checked()

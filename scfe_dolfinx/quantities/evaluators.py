@@ -17,7 +17,7 @@ from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.expressions.factors import ONE, Columns, Factor, Factors
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.function_data import FunctionData
-from scfe_dolfinx.mesh.locate import Locator, reach_of
+from scfe_dolfinx.mesh.locate import Locator, boundary_tolerance
 from scfe_dolfinx.parallel import Comm, allreduce
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.problem.functional import (
@@ -230,7 +230,7 @@ class _Points:
         """Each point's cell on this rank or -1, and its place in it. All spaces share a mesh."""
         if self._located is None:
             locator = Locator(space.local(np.empty((0, 0))).mesh)
-            reach, X = reach_of(space.faces.initial.x), np.zeros_like(self._x)
+            reach, X = boundary_tolerance(space.faces.initial.x), np.zeros_like(self._x)
             cells, outside = locator.find(self._x, reach)
             here = outside <= reach
             if here.any():

@@ -16,7 +16,7 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.expressions.parameter import MAX_PARAMETERS, Parameter
 from scfe_dolfinx.expressions.trees import Expr, balanced_sum
-from scfe_dolfinx.mesh.communicators import check_supply
+from scfe_dolfinx.mesh.communicators import check_spare_communicators
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.parallel import collective_errors, numerical_work
 from scfe_dolfinx.random_fields.covariance import Covariance
@@ -80,7 +80,7 @@ def random_field(
     _check_arguments(name, modes, variance_kept)
     with warnings.catch_warnings(action="ignore"):  # The problem gives those about the mesh.
         initial = InitialMesh(msh)
-    check_supply(initial.comm)
+    check_spare_communicators(initial.comm)
     count, least = (None, float(variance_kept)) if modes is None else (int(modes), 0.0)
     with numerical_work(initial.comm):
         with collective_errors(initial.comm):

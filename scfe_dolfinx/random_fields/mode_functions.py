@@ -16,7 +16,7 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import InitialMesh, TabulatedFunction, geometry_dofmap
 from scfe_dolfinx.mesh.simplex import Simplices
-from scfe_dolfinx.parallel import spread
+from scfe_dolfinx.parallel import map_rows
 from scfe_dolfinx.random_fields.clusters import by_weight
 from scfe_dolfinx.random_fields.karhunen_loeve import Modes, allowed_loss
 
@@ -150,7 +150,7 @@ def _interpolant(initial: InitialMesh, cells: Simplices, modes: Modes, degree: i
         return np.concatenate([modes(nodes[start : start + _BLOCK]) for start in starts])
 
     starts: Ints = np.arange(0, len(nodes), _BLOCK)
-    values = spread(initial.comm, in_blocks, starts)
+    values = map_rows(initial.comm, in_blocks, starts)
     X, weights = simplex.quadrature(initial.dim, 2 * degree)
     table, variances = simplex.shape_values(degree, X), np.zeros(len(modes))
     for part in chunks(len(dofmap), len(X) * len(modes)):

@@ -9,7 +9,7 @@ import numpy as np
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.diffusion.space import NormShift, Space
-from scfe_dolfinx.parallel import allreduce, spread
+from scfe_dolfinx.parallel import allreduce, map_rows
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.reduced_basis.assembled import PROBES, AssembledLoad, AssembledOperator
 from scfe_dolfinx.solution.basis import SpatialBasis
@@ -136,7 +136,7 @@ class ReducedModel:
 
     def solve(self, y: Floats) -> Floats:
         """The coefficients (len(y), size) of the Galerkin solutions."""
-        return spread(self.comm, self.system.solve, y)
+        return map_rows(self.comm, self.system.solve, y)
 
     def error_norms(self, y: Floats, c: Floats) -> Floats:
         """The energy norm at each y of the function with that row of coefficients."""
@@ -175,7 +175,7 @@ class ReducedModel:
 
         stopping.check(self.comm)
         system, sketched = self.system, self._sketched()
-        errors, norms = spread(self.comm, both, y).T
+        errors, norms = map_rows(self.comm, both, y).T
         return errors, norms
 
     def interpolation_error(self) -> float:

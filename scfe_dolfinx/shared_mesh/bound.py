@@ -16,7 +16,7 @@ from scfe_dolfinx.collocation.estimators import Bound, Focus
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.mesh.live import LiveMesh
-from scfe_dolfinx.parallel import spread
+from scfe_dolfinx.parallel import map_rows
 from scfe_dolfinx.parameters.maximum import Remembered, line_sizes, maximise
 from scfe_dolfinx.parameters.mean import upper_mean
 from scfe_dolfinx.parameters.norms import root_mean_square
@@ -217,7 +217,7 @@ class SharedBound:
         """The surrogate in the reduced basis."""
         if (grid := self._grid) is None:
             return self._reduced.solve(y)
-        return spread(self._reduced.comm, lambda rows: grid.expand(self._surpluses, rows), y)
+        return map_rows(self._reduced.comm, lambda rows: grid.expand(self._surpluses, rows), y)
 
     def _norms(self, y: Floats) -> Floats:
         return self._reduced.solution_norms(y, self._coefficients(y))

@@ -9,7 +9,7 @@ from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.collocation.spaces import POINT_BYTES, Admission, Spaces
 from scfe_dolfinx.fem.equation import Equation
 from scfe_dolfinx.fem.space import LagrangeSpace
-from scfe_dolfinx.mesh.live import NEW_CELLS
+from scfe_dolfinx.mesh.live import CELLS_PER_MARKED
 from scfe_dolfinx.mesh.marking import doerfler_threshold
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
@@ -43,7 +43,9 @@ class SharedMesh[S: LagrangeSpace](Spaces):
         marked, growth = None, 2.0**old.record.dim
         if self._settings.meshes != "uniform":
             marked = np.flatnonzero(indicators >= doerfler_threshold(comm, indicators, theta))
-            growth = 1 + NEW_CELLS * comm.allreduce(len(marked)) / comm.allreduce(len(indicators))
+            growth = 1 + CELLS_PER_MARKED * comm.allreduce(len(marked)) / comm.allreduce(
+                len(indicators)
+            )
         admit(0, 0, growth * self._memory() + points * POINT_BYTES)
         self.close()
         space = self.equation.space(old.mesh.refined(marked))

@@ -17,10 +17,10 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.covering import covering
 from scfe_dolfinx.mesh.function_data import FunctionData, by_mesh
 from scfe_dolfinx.mesh.live import LiveMesh
-from scfe_dolfinx.mesh.locate import Locator, reach_of, rounding_of
+from scfe_dolfinx.mesh.locate import Locator, boundary_tolerance, rounding_distance
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.tracking import Tracker
-from scfe_dolfinx.parallel import Comm, allreduce, any_size, local_range, persistent
+from scfe_dolfinx.parallel import Comm, allreduce, for_large_messages, local_range, persistent
 
 # To spare memory, the common mesh of per-point meshes is refined to no more cells than this, and to
 # no more nodal values of all functions together.
@@ -84,7 +84,7 @@ class SpatialBasis:
         A point on a facet gets the gradient of the same side on any number of ranks.
         """
         comm, dim = self.comm, x.shape[1]
-        step, reach = rounding_of(self.extent), reach_of(self.extent)
+        step, reach = rounding_distance(self.extent), boundary_tolerance(self.extent)
         result = np.zeros((len(x), dim if gradient else 1, self.width))
         tracker, lost = Tracker(x + step * _TIE_BREAK_DIRECTION[:dim], reach), np.zeros(len(x))
         table = np.empty((*result.shape[:2], simplex.lagrange(dim, self.degree).dim))
@@ -132,7 +132,9 @@ class SpatialBasis:
         sizes = [(len(data.mesh), -k) for k, data in self.functions.items()]
         (_, largest), owner = max((max(s), r) for r, s in enumerate(comm.allgather(sizes)) if s)
         start = self.functions.get(-largest)
-        mesh, dofmap = any_size(comm).bcast(start and (start.mesh, start.dofmap), root=owner)
+        mesh, dofmap = for_large_messages(comm).bcast(
+            start and (start.mesh, start.dofmap), root=owner
+        )
         limit = _MAX_COMMON_VALUES * len(mesh) // ((int(dofmap.max()) + 1) * self.width)
         meshes = (data.mesh for data in self.functions.values())
         finer = covering(comm, mesh, meshes, min(limit, _MAX_COMMON_CELLS))

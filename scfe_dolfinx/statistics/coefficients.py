@@ -13,7 +13,7 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.options.settings import Settings
-from scfe_dolfinx.parallel import Comm, any_size, led_by_first
+from scfe_dolfinx.parallel import Comm, compute_on_first_rank, for_large_messages
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.parameters.fit import Fit
 from scfe_dolfinx.parameters.mean import ACCURACY_MARGIN, sequence_error, sequence_means
@@ -112,10 +112,10 @@ def on_first_rank[T: tuple](
     Rounding may differ between the ranks, and so would their grids. All of them evaluate
     `function` together. `first` is a grid that the result contains.
     """
-    found = led_by_first(comm, compute, function)
+    found = compute_on_first_rank(comm, compute, function)
     if found and comm.size == 1:
         return found
-    kind, indices, *rest = any_size(comm).bcast(
+    kind, indices, *rest = for_large_messages(comm).bcast(
         found and (type(found), found[0].indices, *found[1:])
     )
     return kind(first.enriched(indices), *rest)

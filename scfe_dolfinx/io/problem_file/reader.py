@@ -27,7 +27,7 @@ from scfe_dolfinx.io.problem_file.schema import Statement, read_statement
 from scfe_dolfinx.io.problem_file.wells import split_source
 from scfe_dolfinx.io.text import read_text
 from scfe_dolfinx.mesh.initial import InitialMesh
-from scfe_dolfinx.parallel import any_size
+from scfe_dolfinx.parallel import for_large_messages
 from scfe_dolfinx.problem.problem import Problem, model_of, named, releasable
 
 
@@ -67,7 +67,7 @@ def _on_first_rank[T](comm: MPI.Intracomm, read: Callable[[], T]) -> T:
             outcome = read()
         except Exception as error:
             outcome = error
-    shared: T | Exception = any_size(comm).bcast(outcome)
+    shared: T | Exception = for_large_messages(comm).bcast(outcome)
     if isinstance(shared, Exception):
         raise shared
     return shared

@@ -66,7 +66,7 @@ def check_finite(datum: Datum, box: Box, simplices: QuadraturePoints) -> None:
 def least_of(datum: Datum, box: Box, simplices: QuadraturePoints) -> Least:
     """The least value that a search finds. Beyond the likely ranges, only a negative one counts."""
     y = np.vstack([np.zeros(len(box)), box.extremes(_SAMPLES)])
-    spread, vertices = _places(simplices), simplices.singly()
+    spread, vertices = _places(simplices), simplices.one_per_row()
     candidates = [spread, _lowest(datum, vertices, y[:3])]
     points = _lowest(datum, QuadraturePoints.joined(candidates), y)
 
@@ -105,7 +105,7 @@ def _places(simplices: QuadraturePoints) -> QuadraturePoints:
     """Single points: a lattice in each simplex, or in some if they are many."""
     some, dim = simplices[:: -(-len(simplices) // _PLACES)], simplices.x.shape[1] - 1
     X = simplex.lattice(dim, max(int((_PLACES / len(some)) ** (1 / dim)), 1), 1e-6)
-    return some.moved(simplex.barycentric(X) @ some.x).singly()
+    return some.moved(simplex.barycentric(X) @ some.x).one_per_row()
 
 
 def _lowest(datum: Datum, points: QuadraturePoints, y: Floats) -> QuadraturePoints:
