@@ -19,6 +19,7 @@ from scfe_dolfinx.duality.sizes import Error
 from scfe_dolfinx.duality.watch import Watch
 from scfe_dolfinx.options.goal import BoundGoal
 from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.problem.functional import Obstacle
 from scfe_dolfinx.shared_mesh.reduced_spaces import PolynomialSpaces
 from scfe_dolfinx.solution.quantity_data import QuantityData
 from scfe_dolfinx.stopping import StoppedError
@@ -158,7 +159,14 @@ class QuantityControl:
         self.met = self._ratio() <= room  # The samples may have overstated a root mean square.
         if not (self.met or final):
             return
-        self.found, self.warnings = found, results.estimate_remarks(self._duals.estimated)
+        doubts = {name: Obstacle(reason) for name, reason in bars.doubts().items()}
+        for name, data in found.items():
+            assert data.error_bar
+            bar = data.error_bar._replace(
+                guaranteed=data.error_bar.guaranteed and name not in doubts
+            )
+            found[name] = data._replace(error_bar=bar, radius=bars.radius(name))
+        self.found, self.warnings = found, results.estimate_remarks(self._duals.estimated | doubts)
         self._errors = {
             name: values[name]._replace(size=data.error_bar.size)
             for name, data in found.items()

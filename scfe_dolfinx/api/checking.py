@@ -11,7 +11,7 @@ from scfe_dolfinx.options.goal import relative_bound
 from scfe_dolfinx.parallel import numerical_work
 from scfe_dolfinx.point_meshes import bound as point_meshes
 from scfe_dolfinx.problem.problem import Problem, model_of
-from scfe_dolfinx.shared_mesh import bound as shared_mesh
+from scfe_dolfinx.shared_mesh import certificates as shared_mesh
 
 
 def certify(problem: Problem, solution: Solution, y: npt.ArrayLike) -> Floats | float:

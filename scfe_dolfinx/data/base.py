@@ -15,11 +15,14 @@ from scfe_dolfinx.expressions.factors import Columns, Extreme, Factors, Terms
 from scfe_dolfinx.expressions.mixed import Scope
 from scfe_dolfinx.expressions.table import Table
 from scfe_dolfinx.mesh.points import QuadraturePoints
+from scfe_dolfinx.parameters.scan import Scan, intervals
 
 # The mixed terms at the latest places are kept, up to this many numbers. The work on one mesh
 # comes back to the same places for each y, and the modes of a field cost more than their sum.
 _KEPT_NUMBERS = 12_000_000
 _EXTREME_SAMPLES = 32  # The values of y among which the extremes of mixed terms are sought.
+_SCANNED_PLACES = 2048  # A front or a narrow source passes some of so many places.
+_MAX_SCANNED = 16  # A mixed term with more parameters is a sum of modes, which stay in place.
 
 
 class Data(abc.ABC):
@@ -70,6 +73,21 @@ class Data(abc.ABC):
         if self.scope is None:
             return self.exact.terms
         return np.vstack([np.zeros(len(self.scope.box)), self.scope.box.extremes(4)])
+
+    @cached_property
+    def scan(self) -> Scan:
+        """How fast the datum moves with each parameter, if it has mixed terms."""
+        if self.scope is None or len(self.directions) > _MAX_SCANNED:
+            return Scan({})
+        points, dimension = (
+            empirical.drawn(self._simplices(), _SCANNED_PLACES, 0),
+            len(self.scope.box),
+        )
+
+        def values(y: Floats) -> Floats:
+            return self.at(points, y).reshape(-1, len(y)).T
+
+        return Scan({n: intervals(values, n, dimension) for n in self.directions})
 
     def at(self, points: QuadraturePoints, y: Columns) -> Floats:
         """The values, (rows, q, *shape, K). The array may be read-only.

@@ -119,8 +119,8 @@ def interpolate(subject: Subject, scope: Scope, accuracy: float) -> EmpiricalInt
     count, missed = _FIRST_SNAPSHOTS, subject.cells[:0]
     for _ in range(_MAX_ENRICHMENT_ROUNDS):
         while True:
-            drawn = _drawn(subject.cells, max(_MIN_PLACES, 2 * count), seed=0)
-            points = QuadraturePoints.joined([drawn, missed]) if len(missed) else drawn
+            places = drawn(subject.cells, max(_MIN_PLACES, 2 * count), seed=0)
+            points = QuadraturePoints.joined([places, missed]) if len(missed) else places
             found = _fitted(subject, points, _parameters(scope, count, seed=2), tests, accuracy)
             if found.error <= accuracy or count >= _MAX_SNAPSHOTS:
                 break
@@ -139,7 +139,7 @@ def _parameters(scope: Scope, count: int, seed: int) -> Floats:
     return y
 
 
-def _drawn(cells: QuadraturePoints, count: int, seed: int) -> QuadraturePoints:
+def drawn(cells: QuadraturePoints, count: int, seed: int) -> QuadraturePoints:
     """Single points, of which half go by the sizes of the simplices, and half by their number."""
     edges = cells.x[:, 1:] - cells.x[:, :1]
     sizes = np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
@@ -202,7 +202,7 @@ def _missed(
     points = subject.cells.moved(subject.cells.x.mean(axis=1, keepdims=True))
     least: Floats | float = 0.0
     if not subject.definite:
-        least = _sizes(subject, _drawn(subject.cells, _MIN_PLACES, seed=0), y)
+        least = _sizes(subject, drawn(subject.cells, _MIN_PLACES, seed=0), y)
     errors = np.empty(len(points))
     for part in chunks(len(points), len(y)):
         table = subject.table(points[part])

@@ -5,9 +5,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
-from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.data.datum import Datum
 from scfe_dolfinx.diffusion.multiples import Multiples, Ratio
 from scfe_dolfinx.expressions.factors import ONE
@@ -107,11 +104,7 @@ class Duals:
             if ratio := multiples.ratio(forcing.load, other.load, constant=leader != PRIMAL):
                 return Dual(forcing, leader, ratio)
         self.distinct.append(forcing)
-        return Dual(forcing, len(self.distinct) - 1, _one)
-
-
-def _one(y: Floats) -> Floats:
-    return np.ones(len(y))
+        return Dual(forcing, len(self.distinct) - 1, Ratio.constant(1.0))
 
 
 def _plan(model: Model, functional: Functional) -> QuantityPlan:

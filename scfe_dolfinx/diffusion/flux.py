@@ -47,10 +47,10 @@ def cell_rule_degree(scheme: Scheme, load: Load) -> int:
     return exact if balances_plainly(scheme) else exact + 4
 
 
-def face_rule(scheme: Scheme, faces: Faces, owned: int, inner: Ints | None = None) -> Quadrature:
+def face_rule(scheme: Scheme, faces: Faces, cells: slice, inner: Ints | None = None) -> Quadrature:
     """The rule by which fluxes balance on Neumann and Robin faces, and on `inner` facets."""
     degree = 2 * scheme.flux_degree + FACE_DATA_DEGREE
-    return faces.quadrature(NATURAL, slice(owned), degree, inner)[1]
+    return faces.quadrature(NATURAL, cells, degree, inner)[1]
 
 
 def carried(scheme: Scheme, rule: Quadrature, inflow: Floats) -> Floats:
@@ -98,7 +98,7 @@ class Equilibration:
         for part in stopping.checked(self._comm, chunks(owned, size * size)):
             moments = self._moments(part)[:, :, : cells.free]
             entries[part] = moments @ cells.response(part, moments.transpose(0, 2, 1))
-        self._least, rule = least, face_rule(scheme, faces, owned)
+        self._least, rule = least, face_rule(scheme, faces, slice(owned))
         assert rule.sides is not None
         to_moments, compliance = _face_problems(scheme, rule, least)
         self._boundary = rule, to_moments
@@ -142,7 +142,7 @@ class Equilibration:
                 np.add.at(jumps, rows, column)
         rule, to_moments = self._boundary
         if len(inner := load.inflow.inner_facets):
-            rule = face_rule(self._scheme, self._faces, self._owned, inner)
+            rule = face_rule(self._scheme, self._faces, slice(self._owned), inner)
             to_moments = _face_problems(self._scheme, rule, self._least)[0]
         inflow = net_supply(self._scheme, load, y, rule, U[dofmap[rule.cells]])
         by_face = self._unknowns.reshape(self._owned, self._scheme.dim + 1, to_moments.shape[1])

@@ -1,6 +1,6 @@
 """The cells' parts of the constant-free bound on the energy error (docs/error-bound.md)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from scfe_dolfinx.diffusion.flux import (
 )
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
-from scfe_dolfinx.diffusion.terms import Term
+from scfe_dolfinx.diffusion.terms import DATA_DEGREE, Term
 from scfe_dolfinx.expressions.factors import Columns, Extreme
 from scfe_dolfinx.fem.raviart_thomas import FluxField
 from scfe_dolfinx.mesh import simplex
@@ -28,6 +28,7 @@ _LIFTING_DEGREE = 2  # How much richer than U the function is that takes the bou
 # Where c or h is this faint beside the diffusion in a cell, the flux balances as if it were zero.
 # The mean imbalance is then rounding, which must not be divided by it.
 _FAINT = 1e-14
+_FACE_WIDTH = 16  # About the numbers that the boundary faces take for each cell of the mesh.
 
 
 class _Split(NamedTuple):
@@ -43,6 +44,31 @@ class _Split(NamedTuple):
 def oscillates(scheme: Scheme, load: Load) -> bool:
     """Whether fluxes leave an imbalance within the cells."""
     return load.source.varies_in_cells or not balances_plainly(scheme)
+
+
+def oscillates_on_faces(scheme: Scheme, load: Load) -> bool:
+    """Whether fluxes leave an imbalance on Neumann or Robin faces."""
+    return load.inflow.varies_in_cells or bool(scheme.operator.face_sinks)
+
+
+def poincare_constants(scheme: Scheme, rule: Quadrature, y: Columns) -> Floats:
+    """For the cells or faces of a rule, C with |v - mean v| <= C |v|_a on the cell: (rows, K)."""
+    diameters, dim = scheme.operator.diffusion.diameters(rule.mesh, rule.cells, y), scheme.dim
+    if rule.sides is None:
+        return diameters / np.pi
+    # From the trace identity on a simplex, to which the weight r adds one dimension.
+    factor = (dim + rule.axisymmetric) / (dim * np.pi**2) + 2 / (dim * np.pi)
+    return np.sqrt(factor * rule.sizes / rule.geometry.volume)[:, None] * diameters
+
+
+def defect_rule(scheme: Scheme, faces: Faces, load: Load, cells: slice) -> Quadrature:
+    """The rule for the square of sigma - a grad U."""
+    # Only a divergence that varies in a cell needs the highest degree of a Raviart-Thomas field.
+    degree = scheme.flux_degree if oscillates(scheme, load) else max(scheme.flux_degree - 1, 1)
+    if load.imposed_flux and load.imposed_flux.varies_in_cells:
+        degree += DATA_DEGREE // 2
+    # A flux has the degree of the gradient of a function of one degree more.
+    return scheme.operator.diffusion.quadrature(faces, cells, degree + 1)[1]
 
 
 class Majorant:
@@ -94,8 +120,9 @@ class Majorant:
             for part in chunks(owned, len(simplex.quadrature(dim, degree)[1]) * max(len(y), 8)):
                 self._balance_cells(Quadrature.in_cells(faces.initial, faces.mesh, part, degree))
         in_cells = self.oscillation.copy()
-        if load.inflow.varies_in_cells or face_sinks:
-            self._balance_faces(face_rule(scheme, faces, owned, load.inflow.inner_facets))
+        if oscillates_on_faces(scheme, load):
+            for part in chunks(owned, _FACE_WIDTH * len(y)):
+                self._balance_faces(face_rule(scheme, faces, part, load.inflow.inner_facets))
         self.face_oscillation = self.oscillation - in_cells
         largest: Columns = Extreme.LARGEST if for_all_y else y
         self.lifting = liftings(scheme, faces, load, y, dofmap, U, largest)[:owned]
@@ -110,7 +137,7 @@ class Majorant:
         The fluxes of all terms together balance the load, up to the oscillation.
         """
         if term.of_gradient:
-            return self._sigma.values(rule)
+            return self._with_imposed(rule, self._sigma.values(rule))
         operator, (level, share) = self._scheme.operator, self._split_at(rule)
         K = term.at(rule.points, self._least)
         total = operator.absorption(rule, self._least)
@@ -122,9 +149,11 @@ class Majorant:
         return term.flux(rule, self._scheme.degree, nodal, self._y) + taken[:, :, None]
 
     def oscillating(self, rule: Quadrature) -> Floats:
-        """The part of the imbalance in cells that `oscillation` bounds, (rows, q, K)."""
-        level, share = self._split_at(rule)
-        K = self._scheme.operator.absorption(rule, self._least)
+        """The part of the imbalance that `oscillation` bounds, (rows, q, K)."""
+        operator = self._scheme.operator
+        if not operator.sinks_at(rule):
+            return self._residual(rule)
+        (level, share), K = self._split_at(rule), operator.absorption(rule, self._least)
         return share * (self._residual(rule) - level * K)
 
     def _split_at(self, rule: Quadrature) -> _Split:
@@ -133,17 +162,22 @@ class Majorant:
             return _Split(*(part[rule.cells, None] for part in self._in_cells))
         return _Split(*(part[rule.cells, rule.sides, None] for part in self._on_faces))
 
+    def _with_imposed(self, rule: Quadrature, sigma: Floats) -> Floats:
+        imposed = self._load.imposed_flux
+        return sigma + imposed.at(rule.points, self._y) if imposed else sigma
+
     def _measure_defect(self) -> None:
-        scheme, y = self._scheme, self._y
-        size = simplex.quadrature(scheme.dim, 2 * scheme.flux_degree + 2)[0].size
-        for part in chunks(len(self.defect), 2 * size * max(len(y), 4)):
-            nodal = self._U[self._dofmap[part]]
-            for term in scheme.operator.terms:
-                defect, energy = term.defects_and_energies(
-                    self._faces, part, scheme.degree, nodal, y, self._load, self._sigma
-                )
-                self.defect[part] += defect
-                self.energy[part] += energy
+        scheme, faces, y, load = self._scheme, self._faces, self._y, self._load
+        diffusion, *sinks = scheme.operator.terms
+        size = defect_rule(scheme, faces, load, slice(0)).X.size
+        for part in chunks(len(self.defect), 4 * size * max(len(y), 4)):
+            nodal, rule = self._U[self._dofmap[part]], defect_rule(scheme, faces, load, part)
+            a, gradient = diffusion.at(rule.points, y), diffusion.field(rule, scheme.degree, nodal)
+            misfit = self.flux(diffusion, rule) - tensors.times(a, gradient)
+            self.defect[part] = rule.integral(diffusion.misfit_density(a, misfit))
+            self.energy[part] = rule.integral(tensors.quadratic(a, gradient))
+            for term in sinks:
+                self.energy[part] += term.energies(faces, part, scheme.degree, nodal, y, load)
 
     def _residual(self, rule: Quadrature) -> Floats:
         """The imbalance: f + div sigma - c U in cells, and g - h U - sigma . n on faces."""
@@ -157,33 +191,25 @@ class Majorant:
             outward[inner] = carried(self._scheme, rule, supply)[inner]
         return supply - outward
 
-    def _diameters(self, rule: Quadrature) -> Floats:
-        return self._scheme.operator.diffusion.diameters(rule.mesh, rule.cells, self._least)
-
     def _balance_cells(self, rule: Quadrature) -> None:
-        (split,) = self._balance(rule, self._diameters(rule) / np.pi, [slice(None)])
+        (split,) = self._balance(rule, [slice(None)])
         self._in_cells.level[rule.cells], self._in_cells.share[rule.cells] = split
 
     def _balance_faces(self, rule: Quadrature) -> None:
-        dim = self._scheme.dim
-        # From the trace identity on a simplex, to which the weight r adds one dimension.
-        factor = (dim + rule.axisymmetric) / (dim * np.pi**2) + 2 / (dim * np.pi)
-        trace = np.sqrt(factor * rule.sizes / rule.geometry.volume)[:, None] * self._diameters(rule)
-        by_side = [np.flatnonzero(rule.sides == side) for side in range(dim + 1)]
-        splits = self._balance(rule, trace, by_side)
+        by_side = [np.flatnonzero(rule.sides == side) for side in range(self._scheme.dim + 1)]
+        splits = self._balance(rule, by_side)
         if self._scheme.operator.face_sinks:
             for side, (rows, split) in enumerate(zip(by_side, splits, strict=True)):
                 at = np.asarray(rule.cells)[rows], side
                 self._on_faces.level[at], self._on_faces.share[at] = split
 
-    def _balance(
-        self, rule: Quadrature, constant: Floats, groups: Sequence[Ints | slice]
-    ) -> list[_Split]:
+    def _balance(self, rule: Quadrature, groups: Sequence[Ints | slice]) -> list[_Split]:
         """Add the imbalance at a rule to the bound, and return its split for each group of rows.
 
-        `constant` is that of Poincaré's inequality, (rows, K). No cell may come twice in a group,
-        as the best split of a face depends on what the cell's other faces have added.
+        No cell may come twice in a group, as the best split of a face depends on what the cell's
+        other faces have added.
         """
+        constant = poincare_constants(self._scheme, rule, self._least)
         operator, residual = self._scheme.operator, self._residual(rule)
         level, total, least = np.zeros((3, len(rule), len(self._y)))
         if sinks := operator.sinks_at(rule):
@@ -232,14 +258,23 @@ def boundary_oscillations(space: Space, load: Load, y: Floats) -> Floats:
 def liftings(
     scheme: Scheme, faces: Faces, load: Load, y: Floats, dofmap: Ints, U: Floats, weights: Columns
 ) -> Floats:
-    """The squared energy, (cells, K), of a function with the boundary values that U misses.
-
-    It is the Lagrange function of a higher degree that has them at its nodes on the Dirichlet
-    boundary and is zero at all others. The energy is that of the operator for `weights`.
-    """
+    """The squared energy, (cells, K), of the `missed_values`, with the operator for `weights`."""
     energy = np.zeros((len(faces.mesh), len(y)))
+    for cells, degree, misses in missed_values(scheme, faces, load, y, dofmap, U):
+        energy[cells] = scheme.operator.energies(faces, cells, degree, misses, weights, extra=0)
+    return energy
+
+
+def missed_values(
+    scheme: Scheme, faces: Faces, load: Load, y: Columns, dofmap: Ints, U: Floats
+) -> Iterator[tuple[Ints, int, Floats]]:
+    """Functions with the boundary values that U misses: cells, the degree, and nodal values there.
+
+    Each is the Lagrange function of a higher degree that has those values at its nodes on the
+    Dirichlet boundary, and is zero at all others.
+    """
     if not load.dirichlet.varies_in_cells:
-        return energy
+        return
     richer = scheme.degree + _LIFTING_DEGREE
     cells, nodes, points = scheme.model.boundary.dirichlet_nodes(faces.mesh, richer)
     g = load.dirichlet.at(points, y)[:, 0]
@@ -251,6 +286,4 @@ def liftings(
         values = table @ U[dofmap[near[part]]]
         misses = np.zeros_like(values)
         misses[at] = g[in_part] - values[at]
-        arguments = faces, near[part], richer, misses, weights
-        energy[near[part]] = scheme.operator.energies(*arguments, extra=0)
-    return energy
+        yield near[part], richer, misses

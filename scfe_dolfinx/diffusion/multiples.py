@@ -6,7 +6,8 @@ Two loads that are multiples for such values are so for all, as they are polynom
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 from ufl import classes as node
@@ -14,18 +15,42 @@ from ufl import classes as node
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.data.datum import Datum, FacetDatum
 from scfe_dolfinx.expressions.evaluation import Evaluation
-from scfe_dolfinx.expressions.factors import Factors
+from scfe_dolfinx.expressions.factors import ONE, Factors
 from scfe_dolfinx.expressions.trees import Expr, nodes
 from scfe_dolfinx.mesh.faces import DIRICHLET, NEUMANN, ROBIN
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.problem.load import Load
 from scfe_dolfinx.problem.model import Model
 
-type Ratio = Callable[[Floats], Floats]
-"""Gives a number for each row of y."""
-
 _DRAWS = 6  # The random values of each symbol, enough to rule out a match by chance.
 _TOLERANCE = 1e-11  # Loads that agree to this share count as equal, as the rest is rounding.
+
+
+class Ratio(NamedTuple):
+    """A function of y: the multiple of one vector that comes closest to another.
+
+    Each vector is some factors times their terms, (factors, length).
+    """
+
+    factors: Factors
+    terms: Floats
+    divisor_factors: Factors
+    divisor_terms: Floats
+
+    @classmethod
+    def constant(cls, value: float) -> "Ratio":
+        """The ratio that is the same for all y."""
+        return cls(Factors([ONE]), np.full((1, 1), value), Factors([ONE]), np.ones((1, 1)))
+
+    def __call__(self, y: Floats) -> Floats:
+        """The multiple for each row of y."""
+        return _quotients(
+            self.factors(y) @ self.terms, self.divisor_factors(y) @ self.divisor_terms
+        )
+
+
+def _quotients(first: Floats, second: Floats) -> Floats:
+    return (first * second).sum(axis=1) / np.maximum((second**2).sum(axis=1), 1e-300)
 
 
 class Multiples:
@@ -48,18 +73,15 @@ class Multiples:
         if sketches[0][1][:, sizes == 0].any():
             return None
         units = np.where(sizes > 0, sizes, 1)  # The three data have different units.
-
-        def quotients(first: Floats, second: Floats) -> Floats:
-            return (first * second).sum(axis=1) / np.maximum((second**2).sum(axis=1), 1e-300)
-
         first, second = (self._drawn(factors) @ values / units for factors, values in sketches)
-        ratios = quotients(first, second)[: 1 if constant else None]
+        ratios = _quotients(first, second)[: 1 if constant else None]
         misses = np.linalg.norm(first - ratios[:, None] * second, axis=1)
         if not np.all(misses <= _TOLERANCE * np.linalg.norm(first, axis=1)):
             return None
         if constant:
-            return lambda y: np.full(len(y), ratios[0])
-        return lambda y: quotients(*(factors(y) @ values / units for factors, values in sketches))
+            return Ratio.constant(ratios[0])
+        (factors, terms), (divisor_factors, divisor_terms) = sketches
+        return Ratio(factors, terms / units, divisor_factors, divisor_terms / units)
 
     def _sketch(self, load: Load) -> tuple[Factors, Floats]:
         """A load's factors, and for each some random sums of source, Dirichlet value and inflow."""

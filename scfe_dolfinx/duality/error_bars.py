@@ -12,13 +12,16 @@ from scfe_dolfinx.duality.basis_errors import train_for_estimates
 from scfe_dolfinx.duality.data_errors import DataError, DataErrors
 from scfe_dolfinx.duality.estimates import Estimates
 from scfe_dolfinx.duality.primal_dual import PrimalDual
-from scfe_dolfinx.duality.radii import EnergyBounds, Radii
-from scfe_dolfinx.duality.sizes import Error, Size, sizes_of, typical
+from scfe_dolfinx.duality.radii import Measured, Radii, measured
+from scfe_dolfinx.duality.sizes import Error, Size, sizes_of
 from scfe_dolfinx.duality.watch import Sampler, Watch, distinct_rows, importance_sampler
+from scfe_dolfinx.errors import abridged
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.parameters.mean import mean_in_rounds, upper_mean
-from scfe_dolfinx.parameters.sampling import representatives, typical_samples
-from scfe_dolfinx.parameters.tails import Weighted
+from scfe_dolfinx.parameters.mean import mean_in_rounds
+from scfe_dolfinx.parameters.sampling import mixture, resampled, typical_samples
+from scfe_dolfinx.progress import phase
+from scfe_dolfinx.reduced_basis.over_box import ROUGH, SHARP, Found
+from scfe_dolfinx.solution.quantity_data import Radius
 
 _WATCHED_ROWS = 6  # The values of y that get fluxes in each step, for the worst case.
 _MEAN_ROWS = 16  # A mean needs fluxes at more values of y than the worst case does.
@@ -30,6 +33,14 @@ _INTERPOLANT_SHARE = 0.25  # The share of a tolerance for the error of the empir
 _CERTAIN_SHARE = 0.25  # An error of which the mesh causes this share falls with refinement.
 # On a mesh that must grow anyway, an error below this share of its target is not searched for.
 _SEARCHED_SHARE = 0.15
+_WATCHED_WORST = 4  # The number of a quantity's worst values of y that steer the next refinements.
+# Bases of solutions and fluxes are trained until they add this share of what the tolerances allow.
+_BASIS_SHARE = 0.1
+# Where that is dear, they are trained only until the radius is this share of its target.
+_DEAR_SHARE = 0.7
+_DEAR_FUNCTIONS = 60  # A basis is dear from this size on, and so is any whose solves iterate.
+_ROOM = 0.85  # The share of a target that the moments and the data errors leave to the radius.
+_MAX_NAMES = 3  # More would not fit a line of progress.
 _COARSEST_BASIS = 0.1  # No basis has a larger relative error, however loose the targets are.
 # Where the error moves with y, the watched values show only a part of its path. Their indicators
 # then have this weight beside the residual estimator's.
@@ -55,26 +66,27 @@ class ErrorBars:
     def __init__(self, solutions: PrimalDual, watch: Watch | Floats) -> None:
         self._solutions, self._duals = solutions, solutions.duals
         self._norm, self._goal = solutions.settings.norm, solutions.settings.goal
-        self._radii, self._estimates = Radii(solutions), Estimates(solutions)
-        self._bounds: dict[int, EnergyBounds] = {}  # By problem, at the watched values.
+        self._estimates, self._cheap = Estimates(solutions), solutions.states[PRIMAL].bounds.cheap
+        self._bounds: dict[int, Measured] = {}  # By problem, at the watched values.
         self._data_errors: dict[str, DataError] = {}
         self._estimate_indicators = np.zeros(solutions.space.mesh.owned)
         self._in_mean = solutions.states[PRIMAL].in_mean
-        self._sampler: Sampler | None = None  # For a basis that is trained in the mean.
+        self._sampler: Sampler | None = None  # For a mean whose values each cost a solve.
         if not isinstance(watch, Watch):
             box = solutions.model.box
             if self._in_mean:
                 y = typical_samples(box.measures, _MEASURED_ROWS)
             else:
                 y = distinct_rows([watch[:2], box.extremes(2)], _WATCHED_ROWS)
-            solutions.solve_at(y)
+            # A basis of fluxes finds the values of y that it needs by itself.
+            solutions.solve_at(solutions.space.scheme.operator.centre if self._trains_itself else y)
             watch = Watch(y, 1.0, y[:0], self._sizes())
         self.watch, self.cut_short = watch, False
 
     def watched(self, targets: Targets) -> dict[str, Error]:
         """The errors of some quantities at the watched values, where all is solved in full."""
         names, watch = [name for name in self._duals.bounded if name in targets], self.watch
-        self._need_fluxes(names, marking=True)
+        self._need_fluxes(names)
         radii = {name: self._norm.of(self._radius(name), watch.weights) for name in names}
         errors = self._with_data_errors(radii, radii, _STEERING_ROWS)
         if len(watch.estimated) and any(name in targets for name in self._duals.estimated):
@@ -86,42 +98,45 @@ class ErrorBars:
 
         Unless they must be `thorough`, the searches end once one error is past its target.
         """
-        solutions, errors = self._solutions, dict[str, Error]()
-        self._need_fluxes(self._duals.bounded, marking=False)
-        accuracies = self._accuracies(targets)
-        # A dual's error meets that of u at an angle, which leaves more room than its peaks need.
-        basis_errors = [
-            state.train_for_quantity(accuracies[k], thoroughly=k == PRIMAL)
-            for k, state in enumerate(solutions.states)
-        ]
-        self.watch = self.watch._replace(sizes=self._sizes())
-        if self._in_mean:
+        solutions, bounded = self._solutions, self._duals.bounded
+        accuracies, basis_errors = self._accuracies(targets), []
+        for k, state in enumerate(solutions.states):
+            # A dual's error meets that of u at an angle, so its peaks need no search.
+            if not self._cheap or (k == PRIMAL and self._duals.estimated):
+                with phase("training the reduced basis"):
+                    basis_errors.append(state.train_for_quantity(accuracies[k], k == PRIMAL))
+        if basis_errors:
+            self.watch = self.watch._replace(sizes=self._sizes())
+        if self._in_mean and self._duals.estimated:
             self._draw_watch()
-        if self._duals.estimated:
-            self.watch = self.watch._replace(
-                estimated=self._probe_rows(self._duals.estimated, _MEASURED_ROWS)
-            )
-            of_basis = train_for_estimates(
-                solutions, self._estimates, accuracies[PRIMAL], targets, self._sampler
-            )
-            errors = self._estimated(targets, of_basis)
-        if not self._duals.bounded:
+        errors = self._trained_estimates(accuracies[PRIMAL], targets)
+        if not bounded:
             return errors
-        if self._in_mean:
-            radii = self._sampled_radii(targets, thorough)
-            return errors | self._with_data_errors(radii, radii, _MEASURED_ROWS)
-        of_mesh = {name: float(self._radius(name).max()) for name in self._duals.bounded}
-        if self._norm.pointwise:
+        if self._norm.pointwise or self._cheap:
             failed = any(error.size > targets[name] for name, error in errors.items())
-            radii = self._maxima(basis_errors, targets, thorough, failed)
+            radii, of_mesh = self._searched(basis_errors, targets, thorough, failed)
         else:
-            radii = self._root_mean_squares(basis_errors)
+            radii = of_mesh = self._sampled_radii(targets, thorough)
         return errors | self._with_data_errors(radii, of_mesh, _MEASURED_ROWS)
+
+    def radius(self, name: str) -> Radius | None:
+        """A quantity's error at each y as plain data, if that needs no mesh."""
+        if name not in self._duals.bounded:
+            return None
+        size = self.watch.sizes[name]
+        rest = self._data_errors[name].size + size.rounding
+        return Radii(self._solutions, self._duals.bounded[name]).as_data(rest, size.largest)
+
+    def doubts(self) -> dict[str, str]:
+        """By name, why the search over the box cannot vouch for a quantity's bound."""
+        bounded = self._duals.bounded if self._norm.pointwise else {}
+        doubts = {name: Radii(self._solutions, dual).doubt() for name, dual in bounded.items()}
+        return {name: doubt for name, doubt in doubts.items() if doubt}
 
     def indicators(self, ratios: Mapping[str, float]) -> Floats:
         """What to mark by, for quantities whose errors are these multiples of their targets."""
         names = [name for name in self._duals.bounded if name in ratios]
-        self._need_fluxes(names, marking=True)
+        self._need_fluxes(names)
         indicators = self._normalised(self._estimate_indicators) * sum(
             ratios[name] ** 2 for name in self._duals.estimated if name in ratios
         )
@@ -166,22 +181,32 @@ class ErrorBars:
             sizes[name] = sizes[name]._replace(scale=float(scale))
         return sizes
 
-    def _need_fluxes(self, names: Collection[str], marking: bool) -> None:
+    @property
+    def _trains_itself(self) -> bool:
+        """Whether the search on the bounds is all the training that the bases need."""
+        return self._cheap and not self._duals.estimated
+
+    def _need_fluxes(self, names: Collection[str]) -> None:
         """Solve in full at the watched values, and bound u and the duals of some quantities."""
         needed = {k for name in names for k in (PRIMAL, self._duals.bounded[name].leader)}
-        known = {k for k, bounds in self._bounds.items() if not marking or bounds.shares.shape[1]}
-        if not needed or needed - known:
+        if not needed:
             self._solutions.solve_at(self.watch.y)
-            self._bounds |= self._radii.energy_bounds(self.watch.y, sorted(needed - known), marking)
+        self._bounds |= measured(self._solutions, self.watch.y, needed - set(self._bounds))
 
-    def _radius(self, name: str, basis_errors: Sequence[float] | None = None) -> Floats:
-        """A quantity's radius at each watched value, with the bases' errors if they are given."""
+    def _radius(self, name: str) -> Floats:
+        """A quantity's radius at each watched value."""
         dual = self._duals.bounded[name]
-        radius = np.abs(dual.ratio(self.watch.y))
-        for position in (PRIMAL, dual.leader):
-            bounds, norms, _ = self._bounds[position]
-            radius *= np.hypot(bounds, basis_errors[position] * norms) if basis_errors else bounds
-        return radius
+        of_u, of_dual = (self._bounds[k].bounds for k in (PRIMAL, dual.leader))
+        return np.abs(dual.ratio(self.watch.y)) * of_u * of_dual
+
+    def _trained_estimates(self, accuracy: float, targets: Targets) -> dict[str, Error]:
+        """The errors of the quantities without a bound, once the basis is good enough for them."""
+        if not (names := self._duals.estimated):
+            return {}
+        with phase(f"estimating the error of {abridged(list(names), _MAX_NAMES)}"):
+            self.watch = self.watch._replace(estimated=self._probe_rows(names, _MEASURED_ROWS))
+            arguments = self._solutions, self._estimates, accuracy, targets, self._sampler
+            return self._estimated(targets, train_for_estimates(*arguments))
 
     def _with_data_errors(
         self, radii: Mapping[str, float], of_mesh: Mapping[str, float], rows: int
@@ -203,10 +228,14 @@ class ErrorBars:
 
     def _accuracies(self, targets: Targets) -> list[float]:
         """For each basis, the relative error that would be as large as that of the mesh."""
-        tolerance, norm, bounds = self._goal.tolerance, self._norm, self._bounds
+        tolerance, norm = self._goal.tolerance, self._norm
         accuracies = [_COARSEST_BASIS] * len(self._solutions.states)
         if self._duals.estimated:
             accuracies[PRIMAL] = min(tolerance, _COARSEST_BASIS)
+        if self._cheap:
+            return accuracies
+        self._need_fluxes(self._duals.bounded)
+        bounds = self._bounds
         for name, dual in self._duals.bounded.items():
             scale, radius = self.watch.sizes[name].scale, norm.of(self._radius(name))
             if not scale > 0:
@@ -222,43 +251,61 @@ class ErrorBars:
                 accuracies[trained] = min(accuracies[trained], best)
         return accuracies
 
-    def _maxima(
+    def _aim(self, name: str, target: float, of_mesh: float) -> float:
+        """The radius to train a quantity's bases down to, given the mesh's part."""
+        size, primal = self.watch.sizes[name], self._solutions.primal
+        if of_mesh > target:
+            return ROUGH**2 * of_mesh
+        enough = ROUGH * of_mesh + _BASIS_SHARE * min(target, self._goal.tolerance**2 * size.scale)
+        if math.isfinite(target) and (primal.size >= _DEAR_FUNCTIONS or not primal.space.direct):
+            enough = max(enough, _DEAR_SHARE * target)
+        return max(SHARP**2 * of_mesh, min(enough, _ROOM * target), size.rounding)
+
+    def _searched(
         self, basis_errors: Sequence[float], targets: Targets, thorough: bool, failed: bool
-    ) -> dict[str, float]:
-        """The largest radii over the box. `failed` tells that some estimate misses its target."""
-        watch, bounded, worst = self.watch, self._duals.bounded, {}
-        radii = {name: float(self._radius(name, basis_errors).max()) for name in bounded}
+    ) -> tuple[dict[str, float], dict[str, float]]:
+        """The radii over the box, and the mesh's parts of them. This moves the watch.
 
-        def some_radius_fails() -> bool:
-            return any(radius > targets[name] for name, radius in radii.items())
-
+        `failed` tells that some estimate misses its target.
+        """
+        watch, bounded, found = self.watch, self._duals.bounded, dict[str, Found]()
+        radii = {name: float(self._radius(name).max()) for name in bounded if not self._cheap}
+        failed = failed or any(radius > targets[name] for name, radius in radii.items())
         for name in sorted(bounded, key=lambda name: bounded[name].leader):
-            failed = failed or some_radius_fails()
             hopeless = math.inf if thorough else 0.0 if failed else targets[name]
-            if hopeless or radii[name] > _SEARCHED_SHARE * targets[name]:
-                starts = np.vstack([watch.y, watch.sizes[name].peaks])
-                radii[name], worst[name] = self._radii.largest(
-                    bounded[name], basis_errors, starts, hopeless
-                )
-        self.cut_short = not thorough and (failed or some_radius_fails())
-        ranking = sorted(worst, key=lambda name: -radii[name] / targets[name])
-        failing = [name for name in ranking if radii[name] > targets[name] / 2] or ranking
-        rows = [worst[name][k : k + 1] for k in range(_WATCHED_ROWS) for name in failing]
-        self.watch, self._bounds = (
-            watch._replace(y=distinct_rows([*rows, watch.y[:2]], _WATCHED_ROWS)),
-            {},
-        )
-        return radii
+            if not hopeless and radii.get(name, math.inf) <= _SEARCHED_SHARE * targets[name]:
+                continue
+            radius = Radii(self._solutions, bounded[name], None if self._cheap else basis_errors)
+            aim = partial(self._aim, name, targets[name])
+            with phase(f"bounding the error of {name}"):
+                if self._norm.pointwise:
+                    landscape = radius.landscape(np.vstack([watch.y, watch.sizes[name].peaks]))
+                    found[name] = radius.product.maximum(landscape, aim, hopeless)
+                else:
+                    found[name] = radius.product.trained_mean(aim)
+            radii[name] = found[name].value
+            failed = failed or radii[name] > targets[name]
+        self.cut_short = failed and not thorough and self._norm.pointwise
+        self.watch, self._bounds = self._watching(found, targets), {}
+        return radii, radii | {name: each.of_mesh for name, each in found.items()}
 
-    def _root_mean_squares(self, basis_errors: Sequence[float]) -> dict[str, float]:
-        """The radii's root mean squares from above, by sampling where |u| |z| is large."""
-        products = [self.watch.sizes[name].products ** 2 for name in self._duals.bounded]
-        importance = np.sum([p / max(p.sum(), 1e-300) for p in products], axis=0)
-        y, weights = representatives(typical(self._solutions).y, _MEAN_ROWS, importance)
-        self.watch = self.watch._replace(y=y, weights=weights)
-        self._bounds = self._radii.energy_bounds(y, range(len(basis_errors)), marking=False)
-        squares = {name: self._radius(name, basis_errors) ** 2 for name in self._duals.bounded}
-        return {name: math.sqrt(upper_mean(weights * s)) for name, s in squares.items()}
+    def _watching(self, found: Mapping[str, Found], targets: Targets) -> Watch:
+        """The watch for the values of y at which some radii were found to be large."""
+        watch = self.watch._replace(sizes=self._sizes()) if self._cheap else self.watch
+        ranking = sorted(found, key=lambda name: -found[name].value / targets[name])
+        failing = [name for name in ranking if found[name].value > targets[name] / 2] or ranking
+        if self._norm.pointwise:
+            worst = [found[name].worst(_WATCHED_WORST) for name in failing]
+            rows = [y[k : k + 1] for k in range(_WATCHED_ROWS) for y in worst]
+            return watch._replace(y=distinct_rows([*rows, watch.y[:2]], _WATCHED_ROWS))
+        parts = [found[name] for name in failing]
+        y, weights = np.vstack([p.y for p in parts]), np.concatenate([p.weights for p in parts])
+        squares = np.concatenate(
+            [p.weights * (p.values / max(p.value, 1e-150)) ** 2 for p in parts]
+        )
+        shares = self._solutions.space.comm.bcast(mixture(weights, squares, squares))
+        chosen, factors = resampled(shares, _MEAN_ROWS)
+        return watch._replace(y=y[chosen], weights=factors * weights[chosen])
 
     def _draw_watch(self) -> None:
         """Watch new values, which no basis has seen, where the errors are likely to be large."""
@@ -268,27 +315,24 @@ class ErrorBars:
 
     def _sampled_radii(self, targets: Targets, thorough: bool) -> dict[str, float]:
         """The root mean squares of the radii at new samples, which include the bases' errors."""
-        positions, watch, radii = range(len(self._solutions.states)), self.watch, {}
-        self._radii.choose_weights(watch.y)
-        rounds: dict[int, tuple[Weighted, dict[int, EnergyBounds]]] = {}
+        self._draw_watch()
+        radii, sampler = {}, self._sampler
+        assert sampler
 
-        def squares(name: str, count: int, seed: int) -> Floats:
-            if seed not in rounds:
-                assert self._sampler
-                samples = self._sampler(count, seed)
-                rounds[seed] = (
-                    samples,
-                    self._radii.energy_bounds(samples.y, positions, marking=False),
+        def squares(radius: Radii, count: int, seed: int) -> Floats:
+            y, weights = sampler(count, seed)
+            return weights * radius(y) ** 2
+
+        for name, dual in self._duals.bounded.items():
+            radius, decisive = (
+                Radii(self._solutions, dual),
+                math.inf if thorough else targets[name] ** 2,
+            )
+            with phase(f"bounding the error of {name}"):
+                radius.product.choose_weights(self.watch.y)
+                radii[name] = math.sqrt(
+                    mean_in_rounds(partial(squares, radius), 0.0, decisive).upper
                 )
-            (y, weights), bounds = rounds[seed]
-            dual = self._duals.bounded[name]
-            radius = dual.ratio(y) * bounds[PRIMAL].bounds * bounds[dual.leader].bounds
-            return weights * radius**2
-
-        for name in self._duals.bounded:
-            decisive = math.inf if thorough else targets[name] ** 2
-            radii[name] = math.sqrt(mean_in_rounds(partial(squares, name), 0.0, decisive).upper)
-        self._bounds = self._radii.energy_bounds(watch.y, positions, marking=False)
         return radii
 
     def _summary(self, sizes: Floats) -> float:

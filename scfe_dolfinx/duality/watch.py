@@ -11,9 +11,8 @@ from scfe_dolfinx.diffusion.duals import PRIMAL
 from scfe_dolfinx.duality.primal_dual import PrimalDual
 from scfe_dolfinx.duality.sizes import Size
 from scfe_dolfinx.parameters.box import Box
-from scfe_dolfinx.parameters.sampling import mixture, resampled, seed_for
+from scfe_dolfinx.parameters.sampling import distinct, mixture, resampled, row_keys, seed_for
 from scfe_dolfinx.parameters.tails import Tails, Weighted
-from scfe_dolfinx.shared_mesh.spatial_search import as_array, as_rows
 
 type Sampler = Callable[[int, int], Weighted]
 """Draws a number of values of y with a seed, and gives their weights in a mean."""
@@ -40,13 +39,14 @@ class Watch(NamedTuple):
     def extreme_rows(self, names: Collection[str], count: int, box: Box) -> Floats:
         """Values of y at which most of some quantities are extreme, and then watched ones."""
         extremes = np.vstack([self.sizes[name].extremes for name in names])
-        common = [row for row, _ in Counter(as_rows(extremes)).most_common(count - count // 3)]
-        return distinct_rows([as_array(common), self.y[: count // 2], box.extremes(count)], count)
+        keys = row_keys(extremes)
+        common = [keys.index(key) for key, _ in Counter(keys).most_common(count - count // 3)]
+        return distinct_rows([extremes[common], self.y[: count // 2], box.extremes(count)], count)
 
 
 def distinct_rows(parts: Sequence[Floats], count: int) -> Floats:
     """The first `count` distinct rows of some arrays."""
-    return as_array(list(dict.fromkeys(as_rows(np.vstack(parts))))[:count])
+    return distinct(np.vstack(parts) + 0.0)[:count]  # The sum turns -0.0 into 0.0.
 
 
 def importance_sampler(solutions: PrimalDual) -> Sampler:

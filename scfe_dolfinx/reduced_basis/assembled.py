@@ -10,6 +10,7 @@ import numpy as np
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.zones import has_zones
 from scfe_dolfinx.expressions.factors import ONE, Factor, Factors, Terms, directions_of
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.problem.forcing import Forcing
@@ -59,6 +60,13 @@ class AssembledOperator:
         if self._last[0] is not self._terms or not np.array_equal(self._last[1], weights):
             self._last = self._terms, weights, weights @ self._terms
         return self._last[2]  # The same array keeps its factorisation.
+
+    @cached_property
+    def admits_flux_bases(self) -> bool:
+        """Whether 1 / K is separable for each term, and so are the loads of u and of all duals."""
+        scheme = self.space.scheme
+        separable = scheme.model.separable and all(dual.load.separable for dual in scheme.duals)
+        return separable and has_zones(self.space)
 
     @cached_property
     def probes(self) -> Floats:

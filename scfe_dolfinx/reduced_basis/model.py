@@ -146,7 +146,7 @@ class ReducedModel:
         """The energy norms of solutions, which count on Robin faces from the ambient value."""
         return self._from_ambient(y, c, self._energies(y, c))
 
-    def _galerkin_norms(self, y: Floats, c: Floats) -> Floats:
+    def galerkin_norms(self, y: Floats, c: Floats) -> Floats:
         """The energy norms of Galerkin solutions, whose equations give most of that energy."""
         if not self.operator.factors.fits:
             return self.solution_norms(y, c)
@@ -162,7 +162,7 @@ class ReducedModel:
 
     def norms(self, y: Floats) -> Floats:
         """The norm of the reduced solution at each y."""
-        return self._galerkin_norms(y, self.solve(y))
+        return self.galerkin_norms(y, self.solve(y))
 
     def absolute_errors(self, y: Floats) -> tuple[Floats, Floats]:
         """Estimates of the reduced solutions' energy errors at each y, and their norms."""
@@ -171,7 +171,7 @@ class ReducedModel:
             c = system.solve(rows)
             residuals = np.linalg.norm(self._residuals_of(rows, c, *sketched), axis=1)
             errors = residuals / np.sqrt(system.softness(rows))
-            return np.column_stack([errors, self._galerkin_norms(rows, c)])
+            return np.column_stack([errors, self.galerkin_norms(rows, c)])
 
         stopping.check(self.comm)
         system, sketched = self.system, self._sketched()
@@ -198,7 +198,7 @@ class ReducedModel:
         stopping.check(self.comm)
         residuals = self._residuals_of(y, c, *self._sketched())
         norms = np.max(
-            [self._galerkin_norms(y, c), np.linalg.norm(residuals, axis=1), floors], axis=0
+            [self.galerkin_norms(y, c), np.linalg.norm(residuals, axis=1), floors], axis=0
         )
         return residuals / norms[:, None]
 

@@ -45,7 +45,7 @@ class PolynomialEstimator(Estimator, PublishedEstimator, Certifier):
         """The interpolant's distance from the reduced solutions, on the pool of samples."""
         state, grid, norm = self._spaces.state, self._spaces.grid, self._settings.norm
         pool = state.train_and_solve(focus)
-        errors, norms = SharedBound(state, grid, focus, pool).interpolation_errors(pool.y, pool.c)
+        errors, norms = SharedBound(state, grid, focus).interpolation_errors(pool.y, pool.c)
         norms = norm.reference(norms, lambda: state.floor(pool.y), pool.weights)
         relative = errors / self._model.scale.nonzero(norms)
         return float(np.hypot(norm.of(relative, pool.weights), state.tail(grid)))
@@ -86,8 +86,11 @@ class PolynomialEstimator(Estimator, PublishedEstimator, Certifier):
 
     def _bound(self, grid: SparseGrid | None, focus: Focus) -> Bound:
         state = self._spaces.settle()
+        if state.bounds.cheap:
+            self._spaces.include_all()
+            return self._settings.norm.take(SharedBound(state, grid, focus))
         pool = state.train_thoroughly(focus)
-        bound = self._settings.norm.take(SharedBound(state, grid, focus, pool))
+        bound = self._settings.norm.take(SharedBound(state, grid, focus, pool.error))
         if pool.shortfall > 1 and state.reduced.interpolants_exhausted:
             return bound._replace(of_basis=pool.error)
         of_basis = pool.error if state.reduced.is_full else 0.0
@@ -106,7 +109,8 @@ class ReducedEstimator(PolynomialEstimator):
     @override
     def parametric(self, focus: Focus, relative_zeta: float) -> float:
         """What training will leave of the basis' error, or 0 where that is small."""
-        return MEAN_SHARE * focus.accuracy if self._spaces.state.in_mean else 0.0
+        state = self._spaces.state
+        return MEAN_SHARE * focus.accuracy if state.in_mean and not state.bounds.cheap else 0.0
 
     @override
     def bound(self, focus: Focus) -> Bound:

@@ -69,7 +69,7 @@ class PolynomialSpaces(SharedMesh[Space]):
             if settings.published:
                 trainer.train(grid.points, EXACT)
         elif separable:
-            spaces._solve_exactly(grid.points)
+            spaces._solve_exactly(spaces._first_points(grid.points))
         else:
             trainer.add_solutions(grid.points[:_FEW_POINTS])
         return spaces
@@ -156,10 +156,14 @@ class PolynomialSpaces(SharedMesh[Space]):
         self.earlier_solves = self.size.solves
         self.state = MeshState(Trainer(reduced), self._settings, lent)
         # The first points span the load's directions, even if the old mesh could not tell.
-        first = self.grid.points[: 1 + 2 * len(model.load_factors.directions)]
+        first = self._first_points(self.grid.points[: 1 + 2 * len(model.load_factors.directions)])
         self.state.trainer.add_solutions(np.vstack([first, again]), guess)
         if self._settings.published:
             self._solve_exactly(self.grid.points)
+
+    def _first_points(self, y: Floats) -> Floats:
+        """Of the points that span the load's directions, those that a mesh needs at once."""
+        return y
 
     def _solve_exactly(self, y: Floats) -> None:
         """Make the reduced solutions at rows of y equal to the finite element ones."""
@@ -204,3 +208,8 @@ class ReducedSpaces(PolynomialSpaces):
     @override
     def _points(self) -> int:
         return max(self.state.reduced.size, 1)
+
+    @override
+    def _first_points(self, y: Floats) -> Floats:
+        """Only the centre, if a basis of fluxes will find which loads it cannot balance."""
+        return y[:1] if self.state.bounds.cheap else y

@@ -14,11 +14,11 @@ from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.parameters.sampling import extreme_samples, typical_samples
 from scfe_dolfinx.problem.scale import Floor
+from scfe_dolfinx.reduced_basis.energy_bounds import EnergyBounds, FluxBasis, FluxSolves
 from scfe_dolfinx.reduced_basis.gram import BasisGram
 from scfe_dolfinx.reduced_basis.model import ReducedModel
 from scfe_dolfinx.reduced_basis.pool import POOL_SIZE, Pool, train_at_peaks, train_on_pool
 from scfe_dolfinx.reduced_basis.training import Trainer
-from scfe_dolfinx.shared_mesh.known_errors import KnownErrors
 from scfe_dolfinx.shared_mesh.residuals import energy_indicators
 from scfe_dolfinx.shared_mesh.sampled_marking import sampled_estimator
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
@@ -65,7 +65,6 @@ class MeshState:
     Attributes:
         borrowed: What the basis has from a coarser mesh. Such a basis is never trained.
         in_mean: Whether the basis is trained for the mean square, on ever new samples.
-        known: The errors at those values of y that a search has tried.
         pool: What the last training left.
     """
 
@@ -76,7 +75,6 @@ class MeshState:
         self._model = trainer.reduced.space.scheme.model
         self.floor = Floor(trainer.reduced.forcing.scale, trainer.latest_norms)
         self.in_mean = not (settings.norm.pointwise or self._model.has_closed_forms)
-        self.known = KnownErrors()
         self.pool: Pool | None = None
         # The accuracy of the last thorough training in all directions, and the error that it left.
         self._thorough_accuracy = self._thorough_error = math.inf
@@ -90,6 +88,12 @@ class MeshState:
         """The latest model."""
         return self.trainer.reduced
 
+    @cached_property
+    def bounds(self) -> EnergyBounds:
+        """The bound on the energy error of the reduced solutions, as a function of y."""
+        kind = FluxBasis if self.reduced.operator.admits_flux_bases else FluxSolves
+        return kind(self.trainer)
+
     @property
     def marking_samples(self) -> Floats:
         """The parameter values at which the mesh was last judged, (n, N)."""
@@ -98,7 +102,9 @@ class MeshState:
     def fork(self) -> "MeshState":
         """A copy whose basis can grow while this one's stands."""
         other = copy.copy(self)
-        other.trainer, other.known = self.trainer.fork(), self.known.copy()
+        other.trainer = self.trainer.fork()
+        if "bounds" in vars(self):
+            other.bounds = self.bounds.fork(other.trainer)
         other.floor = Floor(self.reduced.forcing.scale, other.trainer.latest_norms)
         return other
 

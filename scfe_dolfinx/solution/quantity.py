@@ -27,6 +27,14 @@ from scfe_dolfinx.sparse_grid.measure import transform
 _SET_ASIDE = np.geomspace(1e-8, 0.5, 60)
 _CHAOS_ACCURACY = 1e-5  # The error that a chaos expansion aims at, as a share of the deviation.
 _CHAOS_WARNING = 1e-3  # A smaller error, as a share of the deviation, needs no warning.
+_NO_BARS = (
+    "this solution has no error bounds for its quantities; solve with qtol or rtol, going on from "
+    "it as start"
+)
+_ONLY_IN_MEAN = (
+    "error_at: this result holds only the error's root mean square, which a single y can pass; "
+    'with bounded ranges, solve with norm="max", going on from this solution as start'
+)
 
 
 class Sobol(NamedTuple):
@@ -155,13 +163,28 @@ class Quantity:
         """Whether `error_bound` is a bound, and not only an estimate."""
         return bool(self._data.error_bar and self._data.error_bar.guaranteed)
 
+    def error_at(self, y: npt.ArrayLike) -> Floats | float:
+        """The error bar at one `y` or at rows of them, which needs no search and suits both norms.
+
+        It is `error_bound` where the result holds nothing sharper. With `norm="l2"` that holds
+        only in the mean, so there is a warning then.
+        """
+        if (bar := self._data.error_bar) is None:
+            raise InputError(f"error_at: {_NO_BARS}")
+        rows, single = self._box.reference(y)
+        errors, radius, output = np.full(len(rows), np.inf), self._data.radius, self._data.form
+        if radius and isinstance(output, Output):
+            for part in chunks(len(rows), self._width):
+                errors[part] = radius(rows[part], output)
+        if not bar.pointwise and np.isinf(errors).any():
+            warnings.warn(_ONLY_IN_MEAN, RuntimeWarning, stacklevel=2)
+        errors[np.isinf(errors)] = bar.size
+        return float(errors[0]) if single else errors
+
     def interval(self, y: npt.ArrayLike) -> tuple[Floats, Floats] | tuple[float, float]:
         """`(low, high)` around the true value at one `y`, or two arrays for rows of them."""
         if (bar := self._data.error_bar) is None:
-            raise InputError(
-                "interval: this solution has no error bounds for its quantities; solve with qtol "
-                "or rtol, going on from it as start"
-            )
+            raise InputError(f"interval: {_NO_BARS}")
         if not bar.pointwise:
             raise InputError(
                 'interval: with norm="l2" the bound holds in the mean, and not at a single y; '

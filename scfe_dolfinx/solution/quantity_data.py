@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.diffusion.multiples import Ratio
 from scfe_dolfinx.expressions.factors import Factor, Factors
+from scfe_dolfinx.solution.bound_form import BoundForm
 from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.measure import Measure
@@ -127,6 +129,33 @@ class Moments(NamedTuple):
         return cls(expansion[0], variance, first, shares @ depends)
 
 
+class Radius(NamedTuple):
+    """The bound on the error of an `Output` at each y: |ratio| B B*, and a small rest.
+
+    Attributes:
+        forms: B for the output's system, and B* for its dual one unless that is B too.
+        ratio: The multiple of that solution which is the quantity's dual solution.
+        rest: What quadrature and rounding add.
+        largest: The value up to which that holds. Past it, the rest grows in proportion.
+    """
+
+    forms: tuple[BoundForm, ...]
+    ratio: Ratio
+    rest: float
+    largest: float
+
+    def __call__(self, y: Floats, output: Output) -> Floats:
+        """The bound for rows of y. It is infinite where the bases cannot balance a load."""
+        c = output.system.solve(y)
+        primal = dual = self.forms[0](y, c)
+        if output.correction:
+            dual = self.forms[1](y, output.correction.dual.solve(y))
+        growth = np.maximum(np.abs(output(y, c)) / max(self.largest, 1e-300), 1)
+        with np.errstate(invalid="ignore"):
+            radii = np.abs(self.ratio(y)) * primal * dual + self.rest * growth
+        return np.nan_to_num(radii, nan=np.inf, posinf=np.inf)
+
+
 class ErrorBar(NamedTuple):
     """A quantity's absolute error, and whether that is a bound and holds at each single y.
 
@@ -149,6 +178,7 @@ class QuantityData(NamedTuple):
         form: Gives the values at any y, if the grid does not hold them exactly. A `LinearForm`
             acts on the weights of the surrogate.
         sampled: The quantity's moments, if they are not just those of the grid.
+        radius: The bound on the error at each single y, if that needs no mesh.
     """
 
     grid: SparseGrid
@@ -158,3 +188,4 @@ class QuantityData(NamedTuple):
     form: LinearForm | Output | None = None
     sampled: Moments | None = None
     error_bar: ErrorBar | None = None
+    radius: Radius | None = None

@@ -32,6 +32,7 @@ from scfe_dolfinx.options.goal import BoundGoal, relative_bound
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.reduced_basis.pool import MEAN_SHARE
+from scfe_dolfinx.shared_mesh.bound import BASIS_SHARE
 
 # The usual ratio of the bound to the residual estimator, by degree, until a bound says better.
 _FIRST_RATIO = {1: 0.24, 2: 0.16, 3: 0.09}
@@ -153,6 +154,16 @@ class BoundSteering(Steering):
             calibration=asdict(learnt),
             shortfall=bound.shortfall if bound else 0.0,
         )
+
+    def reported(self) -> Assessment:
+        """A bound that only informs, so that its basis is trained to no more than the tolerance."""
+        learnt, directions = self._learnt, self._margin.directions
+        bound = self._estimator.bound(
+            Focus(directions, self._goal / BASIS_SHARE, self._critical, math.inf)
+        )
+        figures = part_figures(self._margin.total, bound.spatial, bound.parametric)
+        figures["error_bound"] = relative_bound(bound.total)
+        return Assessment(None, True, bound.indicators, 0.0, 0.0, figures, bound, asdict(learnt))
 
     @property
     def _trains_only_to_decide(self) -> bool:

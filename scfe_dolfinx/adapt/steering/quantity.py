@@ -66,7 +66,8 @@ class QuantitySteering(Steering):
             if indicators is not None:
                 return replace(self._refinement(indicators), shortfall=shortfall)
         only_reported = not (self._refines_for_u or self._spaces.interpolates)
-        step = self._settled or self._field.assess(final or only_reported, keep)
+        field = self._field
+        step = self._settled or (field.reported() if only_reported else field.assess(final, keep))
         reason = step.reason
         if not self._refines_for_u and (reason or final or only_reported):
             reason = "tolerance"

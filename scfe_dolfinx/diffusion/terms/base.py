@@ -12,7 +12,6 @@ from scfe_dolfinx.data import samples
 from scfe_dolfinx.data.datum import Datum, FacetDatum
 from scfe_dolfinx.diffusion.patch import Patch
 from scfe_dolfinx.expressions.factors import Columns, Extreme, Terms
-from scfe_dolfinx.fem.raviart_thomas import FluxField
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import Faces
 from scfe_dolfinx.mesh.points import QuadraturePoints
@@ -157,22 +156,6 @@ class Term(abc.ABC):
         energy = np.zeros((len(nodal), nodal.shape[2]))
         accumulate(energy, rows, rule.integral(density))
         return energy
-
-    def defects_and_energies(
-        self,
-        faces: Faces,
-        cells: slice,
-        degree: int,
-        nodal: Floats,
-        y: Floats,
-        load: Load,
-        sigma: FluxField,
-    ) -> tuple[Floats | float, Floats]:
-        """By cell, the squared distance of K D U from an equilibrated flux, and `energies`.
-
-        The distance is zero for a term that sigma does not approximate.
-        """
-        return 0.0, self.energies(faces, cells, degree, nodal, y, load)
 
     @abc.abstractmethod
     def misfit_density(self, coefficient: Floats, misfit: Floats) -> Floats:

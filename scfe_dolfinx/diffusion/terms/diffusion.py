@@ -13,16 +13,13 @@ from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.data import samples
 from scfe_dolfinx.diffusion.patch import Patch
-from scfe_dolfinx.diffusion.terms.base import DATA_DEGREE, Term
+from scfe_dolfinx.diffusion.terms.base import Term
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.expressions.factors import Columns
-from scfe_dolfinx.fem.raviart_thomas import FluxField
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.faces import Faces
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.problem.load import Load
 from scfe_dolfinx.problem.model import Model
 
 _STRONG_RATIO = 1.5  # A parameter that changes a by more than this factor changes it markedly.
@@ -107,28 +104,6 @@ class Diffusion(Term):
         fluxes = tensors.times(a, geometry.inverse.transpose(0, 2, 1)[:, None] @ slopes)
         fluxes = fluxes.reshape(*by_face, dim, columns)
         return np.einsum("cfqik,cfi->cfqk", fluxes, geometry.normals)
-
-    @override
-    def defects_and_energies(
-        self,
-        faces: Faces,
-        cells: slice,
-        degree: int,
-        nodal: Floats,
-        y: Floats,
-        load: Load,
-        sigma: FluxField,
-    ) -> tuple[Floats, Floats]:
-        imposed = load.imposed_flux
-        extra = DATA_DEGREE // 2 if imposed and imposed.varies_in_cells else 0
-        # A flux has the degree of the gradient of a function of one degree more.
-        rule = self.quadrature(faces, cells, sigma.degree + 1 + extra)[1]
-        a, gradient = self.at(rule.points, y), self.field(rule, degree, nodal)
-        misfit = sigma.values(rule) - tensors.times(a, gradient)
-        if imposed:
-            misfit += imposed.at(rule.points, y)
-        defect = rule.integral(self.misfit_density(a, misfit))
-        return defect, rule.integral(tensors.quadratic(a, gradient))
 
     @override
     def misfit_density(self, coefficient: Floats, misfit: Floats) -> Floats:

@@ -1,0 +1,108 @@
+"""Zones: the parts of the domain in each of which a coefficient changes with y only as a whole.
+
+In a zone, K(x, y) = kappa(y) K(x, 0), so 1 / K is separable too. Each material is a zone. A matrix
+may have one kappa for each axis of its Cholesky root, as an orthotropic one has.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scfe_dolfinx import tensors
+from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.diffusion.operator import Operator
+from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.terms import Term
+from scfe_dolfinx.expressions.factors import Extreme
+from scfe_dolfinx.mesh.quadrature import Quadrature
+
+NO_ZONE = 0
+"""The key of a cell or face on which a coefficient is zero for all y."""
+
+_SAME = 1e-13  # Ratios that differ by this share are equal but for rounding.
+_ROUNDED_BITS = np.uint64(10)  # A key ignores so many of a ratio's last bits.
+# Many more zones than terms make a value of the bound cost far more than a reduced solve.
+_ZONES_PER_TERM = 4
+_FEW_ZONES = 32  # So many are cheap, however few the terms.
+# A sink that falls below this share of its value at the centre may vanish, and then has no 1 / K.
+_VANISHING = 1e-12
+
+
+class Zoning(NamedTuple):
+    """The zones of a term's coefficient in some cells or on some faces.
+
+    Attributes:
+        keys: For each row a hash of its `kappas`, which names its zone on all ranks.
+        kappas: The kappa on each axis as a combination of the operator's factors, (rows, axes, Q).
+        centre: K at the centre of the box, at the rule's points.
+        holds: Whether K has this form in every row.
+    """
+
+    keys: Ints
+    kappas: Floats
+    centre: Floats
+    holds: bool
+
+    @classmethod
+    def of(cls, operator: Operator, term: Term, rule: Quadrature) -> "Zoning":
+        """The zoning at the points of a rule."""
+        centre = term.at(rule.points, operator.centre)
+        terms, holds = term.at(rule.points, operator.factors.terms), True
+        if tensors.is_matrix(centre):
+            relative = tensors.relative(terms, centre)
+            ratios = np.einsum("cqiik->cqik", relative)
+            off_diagonal = relative * (1 - np.eye(rule.mesh.dim))[:, :, None]
+            sizes = np.abs(ratios).max(axis=2, keepdims=True)
+            holds = bool(np.all(np.abs(off_diagonal) <= _SAME * sizes[:, :, None]))
+            alike = np.all(
+                np.abs(ratios - ratios[:, :, :1]) <= _SAME * sizes, (2, 3), keepdims=True
+            )
+            ratios = np.where(alike, ratios[:, :, :1], ratios)
+        else:
+            holds = not terms[centre[..., 0] == 0].any()
+            ratios = np.divide(terms, centre, out=np.zeros(terms.shape), where=centre > 0)[
+                :, :, None
+            ]
+        present = tensors.size(centre)[..., None] > 0
+        kappas = ratios[np.arange(len(ratios)), present[:, :, 0, 0].argmax(axis=1)]
+        differences = np.abs(ratios - kappas[:, None]) * present
+        holds = holds and bool(np.all(differences <= _SAME * np.abs(kappas[:, None])))
+        return cls(_keys(kappas), kappas, centre, holds)
+
+
+def has_zones(space: Space) -> bool:
+    """Whether each coefficient has a few zones, and is nowhere zero for only some y. Collective."""
+    operator = space.scheme.operator
+    found = _zones_on_rank(space) if operator.separable else None
+    by_rank = space.comm.allgather(found)
+    if any(zones is None for zones in by_rank):
+        return False
+    return len(set().union(*by_rank)) <= max(_ZONES_PER_TERM * len(operator.factors), _FEW_ZONES)
+
+
+def _zones_on_rank(space: Space) -> set[int] | None:
+    operator, zones = space.scheme.operator, set[int]()
+    for term in operator.terms:
+        varies = term.coefficient.varies_in_cells
+        degree = space.scheme.flux_degree + 1 if varies else 1
+        points = len(term.quadrature(space.faces, slice(0), degree)[1].weights)
+        for part in chunks(space.mesh.owned, 8 * points * len(operator.factors)):
+            rule = term.quadrature(space.faces, part, degree)[1]
+            if not len(rule):
+                continue
+            zoning = Zoning.of(operator, term, rule)
+            if not zoning.holds:
+                return None
+            if not term.of_gradient:
+                least = term.at(rule.points, Extreme.LEAST)
+                if np.any(least < _VANISHING * zoning.centre):
+                    return None
+            zones.update(np.unique(zoning.keys).tolist())
+    return zones
+
+
+def _keys(kappas: Floats) -> Ints:
+    bits = (kappas + 0.0).reshape(len(kappas), -1).view(np.uint64)  # The sum turns -0.0 into 0.0.
+    rounded = (bits + (np.uint64(1) << (_ROUNDED_BITS - np.uint64(1)))) >> _ROUNDED_BITS
+    multipliers = np.random.default_rng(0).integers(2**64, size=bits.shape[1], dtype=np.uint64)
+    return ((rounded ^ (rounded >> np.uint64(27))) * (multipliers | np.uint64(1))).sum(axis=1)

@@ -1,0 +1,98 @@
+"""How finely the box must be scanned to see data that move with the parameters.
+
+A front or a narrow source makes the error swing as it passes each place. A search that tries a few
+values along such a direction would miss those swings, so it gets a lattice at the data's own scale.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.parameters.sampling import Function, extreme_samples
+
+# Data are resolved if straight lines between the points miss them by this share of their swing.
+_RESOLVED = 0.1
+_ROUNDING = 1e-9  # A swing of this share of the values is none.
+_INTERVALS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512
+_LINES = 3  # Along each direction: through the centre, and through other places of the box.
+# The error follows higher derivatives of the data, which swing faster than the data do. A scan has
+# the first of these many times their intervals that it can afford.
+_OVERSAMPLING = 4, 3, 2, 1.5
+_CURVED = 4  # Data that need so many intervals are scanned, if that can be afforded.
+_MOVING = 8  # Data that need so many must be scanned, as climbs may pass their peaks by.
+_JITTER = 0.25  # The inner points move by up to this share of an interval.
+
+
+def intervals(function: Function, direction: int, dimension: int) -> int:
+    """How many equal intervals of a direction resolve a datum, with values (len(y), places).
+
+    One that is positive may be straight in its logarithm instead.
+    """
+    bases = np.vstack([np.zeros(dimension), extreme_samples(dimension, 4 * _LINES)[3::4]])[:_LINES]
+    for count in _INTERVALS:
+        # Two checks in each interval also see a function that is odd about its middle.
+        y = np.repeat(bases[:, None], 3 * count + 1, axis=1)
+        y[:, :, direction] = np.linspace(-1, 1, y.shape[1])
+        values = function(y.reshape(-1, dimension)).reshape(*y.shape[:2], -1)
+        if any(
+            _is_straight(v) for v in [values, *([np.log(values)] if np.all(values > 0) else [])]
+        ):
+            break
+    return count
+
+
+def _is_straight(values: Floats) -> bool:
+    """Whether straight lines between every third of values (lines, points, places) resolve them."""
+    left, right = values[:, :-1:3], values[:, 3::3]
+    misses = values[:, 1::3] - (2 * left + right) / 3, values[:, 2::3] - (left + 2 * right) / 3
+    swing = np.ptp(values, axis=1).max() + _ROUNDING * np.abs(values).max()
+    return not np.abs(misses).max() > _RESOLVED * swing
+
+
+class Scan(NamedTuple):
+    """For each direction in which the data are not affine, the intervals that resolve them."""
+
+    intervals: Mapping[int, int]
+
+    @classmethod
+    def finest(cls, scans: Iterable["Scan"]) -> "Scan":
+        """The scan that serves all the data of several."""
+        merged: dict[int, int] = {}
+        for scan in scans:
+            merged |= {n: max(count, merged.get(n, 0)) for n, count in scan.intervals.items()}
+        return cls(merged)
+
+    def points(self, direction: int) -> int:
+        """How many points a line along a direction needs, or 0 where the data are affine."""
+        count = self.intervals.get(direction)
+        return _OVERSAMPLING[0] * count + 1 if count else 0
+
+    def axes(self, budget: int, seed: int) -> dict[int, Floats]:
+        """By direction the values of a lattice of at most so many points, if one serves."""
+        for least in (_CURVED, _MOVING):
+            needed = {n: count for n, count in sorted(self.intervals.items()) if count >= least}
+            for factor in _OVERSAMPLING:
+                counts = {n: math.ceil(factor * count) for n, count in needed.items()}
+                if math.prod(count + 1 for count in counts.values()) <= budget:
+                    rng = np.random.default_rng(seed)
+                    return {n: _jittered(count, rng) for n, count in counts.items()}
+        return {}
+
+    def unscanned(self, budget: int) -> list[int]:
+        """The directions that must be scanned, and that no lattice of so many points covers."""
+        axes = self.axes(budget, 0)
+        return [
+            n
+            for n, count in sorted(self.intervals.items())
+            if count == _INTERVALS[-1] or (count >= _MOVING and n not in axes)
+        ]
+
+
+def _jittered(count: int, rng: np.random.Generator) -> Floats:
+    """The ends of nearly equal intervals, so that a mesh cannot adapt to the points of one scan."""
+    values = np.linspace(-1, 1, count + 1)
+    values[1:-1] += rng.uniform(-_JITTER, _JITTER, count - 1) * 2 / count
+    return values
