@@ -110,7 +110,7 @@ def test_a_further_term_needs_only_to_be_listed(monkeypatch):
             sigma = space.equilibration().fluxes(load, y, space.dofmap, U)
             majorant = Majorant(scheme, space.faces, load, y, space.dofmap, U, sigma)
             rule = Quadrature.in_cells(space.faces.initial, space.record, slice(None), 2)
-            uptake = sum(majorant.flux(term, rule) for term in scheme.operator.cell_sinks)
+            uptake = sum(majorant.balance.flux(term, rule) for term in scheme.operator.cell_sinks)
             indicators = [f(space, load, y, U) for f in (indicators_of, published_indicators)]
         return U, *indicators, majorant.squares(), majorant.energy, uptake
 

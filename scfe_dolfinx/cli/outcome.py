@@ -6,7 +6,14 @@ from collections.abc import Mapping
 
 from scfe_dolfinx.api.solution import Solution, result_of
 from scfe_dolfinx.cli.terminal import counted, say, table, warn
-from scfe_dolfinx.solution.figures import HEADINGS, LEADING, Summary, listed, variance_parts
+from scfe_dolfinx.solution.figures import (
+    HEADINGS,
+    LEADING,
+    Summary,
+    listed,
+    over_parameters,
+    variance_parts,
+)
 
 _NARROWER = "narrow the range over which the coefficient comes near zero"
 _REASONS = {
@@ -95,6 +102,7 @@ def _quantities(solution: Solution) -> None:
         values = "every value" if settings.norm.pointwise else "the values in the root mean square"
         goal = _tolerance(settings.goal.options, "qtol")
         say(f"An error bar holds for the mean, the std and {values}{goal}.")
+        say(over_parameters(settings.norm))
     box = result_of(solution).surrogate.box
     if not box.bounded and len(box) > LEADING:
         rows = [

@@ -1,22 +1,21 @@
 """The cells' parts of the constant-free bound on the energy error (docs/error-bound.md)."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.diffusion.balance import Balance, Split, places_of
 from scfe_dolfinx.diffusion.flux import (
     balances_plainly,
-    carried,
     cell_rule_degree,
     face_rule,
-    net_supply,
 )
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
-from scfe_dolfinx.diffusion.terms import DATA_DEGREE, Term
+from scfe_dolfinx.diffusion.terms import DATA_DEGREE
 from scfe_dolfinx.expressions.factors import Columns, Extreme
 from scfe_dolfinx.fem.raviart_thomas import FluxField
 from scfe_dolfinx.mesh import simplex
@@ -29,16 +28,6 @@ _LIFTING_DEGREE = 2  # How much richer than U the function is that takes the bou
 # The mean imbalance is then rounding, which must not be divided by it.
 _FAINT = 1e-14
 _FACE_WIDTH = 16  # About the numbers that the boundary faces take for each cell of the mesh.
-
-
-class _Split(NamedTuple):
-    """An imbalance r = level K + r', where K is the sum of the sinks, and r' has mean zero.
-
-    A share of r' is an oscillation, which Poincaré's inequality bounds. The sinks take the rest.
-    """
-
-    level: Floats
-    share: Floats
 
 
 def oscillates(scheme: Scheme, load: Load) -> bool:
@@ -87,6 +76,7 @@ class Majorant:
         for_all_y: Whether the oscillation and the lifting must hold with any other y's operator.
 
     Attributes:
+        balance: The functions and the fluxes, with the best split of their imbalance.
         defect: The squared norm of sigma - a grad U, weighted by 1 / a.
         oscillation: The imbalance that Poincaré's inequality bounds, not squared.
         face_oscillation: The part of `oscillation` from Neumann and Robin faces.
@@ -106,24 +96,24 @@ class Majorant:
         sigma: FluxField,
         for_all_y: bool = False,
     ) -> None:
-        self._scheme, self._faces, self._load, self._y = scheme, faces, load, y
-        self._dofmap, self._U, self._sigma = dofmap, U, sigma
-        self._least: Columns = Extreme.LEAST if for_all_y else y
-        owned, dim = len(sigma.coefficients), scheme.dim
+        self._scheme, self._faces = scheme, faces
+        self.balance = Balance(scheme, load, y, dofmap, U, sigma, for_all_y)
+        owned, operator = len(sigma.coefficients), scheme.operator
         self.defect, self.oscillation, self.imbalance, self.energy = np.zeros((4, owned, len(y)))
-        self._in_cells = _Split(*np.zeros((2, owned, len(y))))
-        face_sinks = scheme.operator.face_sinks
-        self._on_faces = _Split(*np.zeros((2, owned if face_sinks else 0, dim + 1, len(y))))
         self._measure_defect()
+        in_cells = on_faces = None
         if oscillates(scheme, load):
             degree = cell_rule_degree(scheme, load)
-            for part in chunks(owned, len(simplex.quadrature(dim, degree)[1]) * max(len(y), 8)):
-                self._balance_cells(Quadrature.in_cells(faces.initial, faces.mesh, part, degree))
-        in_cells = self.oscillation.copy()
+            parts = chunks(owned, len(simplex.quadrature(scheme.dim, degree)[1]) * max(len(y), 8))
+            rules = (Quadrature.in_cells(faces.initial, faces.mesh, part, degree) for part in parts)
+            in_cells = self._add_imbalances(rules, kept=bool(operator.cell_sinks))
+        self.face_oscillation = -self.oscillation
         if oscillates_on_faces(scheme, load):
-            for part in chunks(owned, _FACE_WIDTH * len(y)):
-                self._balance_faces(face_rule(scheme, faces, part, load.inflow.inner_facets))
-        self.face_oscillation = self.oscillation - in_cells
+            parts = chunks(owned, _FACE_WIDTH * len(y))
+            rules = (face_rule(scheme, faces, part, load.inflow.inner_facets) for part in parts)
+            on_faces = self._add_imbalances(rules, kept=bool(operator.face_sinks))
+        self.face_oscillation += self.oscillation
+        self.balance = replace(self.balance, splits=(in_cells, on_faces))
         largest: Columns = Extreme.LARGEST if for_all_y else y
         self.lifting = liftings(scheme, faces, load, y, dofmap, U, largest)[:owned]
 
@@ -131,107 +121,60 @@ class Majorant:
         """Each cell's part of B^2, (cells, K)."""
         return (np.sqrt(self.defect) + self.oscillation) ** 2 + self.imbalance + self.lifting
 
-    def flux(self, term: Term, rule: Quadrature) -> Floats:
-        """A term's equilibrated flux, the approximation of K D u, at a rule: (rows, q, m, K).
-
-        The fluxes of all terms together balance the load, up to the oscillation.
-        """
-        if term.of_gradient:
-            return self._with_imposed(rule, self._sigma.values(rule))
-        operator, (level, share) = self._scheme.operator, self._split_at(rule)
-        K = term.at(rule.points, self._least)
-        total = operator.absorption(rule, self._least)
-        # Sinks in one place divide the imbalance in proportion to their coefficients.
-        portion = np.full_like(total, 1 / len(operator.sinks_at(rule)))
-        np.divide(K, total, out=portion, where=total > 0)
-        taken = portion * (1 - share) * self._residual(rule) + share * level * K
-        nodal = self._U[self._dofmap[rule.cells]]
-        return term.flux(rule, self._scheme.degree, nodal, self._y) + taken[:, :, None]
-
-    def oscillating(self, rule: Quadrature) -> Floats:
-        """The part of the imbalance that `oscillation` bounds, (rows, q, K)."""
-        operator = self._scheme.operator
-        if not operator.sinks_at(rule):
-            return self._residual(rule)
-        (level, share), K = self._split_at(rule), operator.absorption(rule, self._least)
-        return share * (self._residual(rule) - level * K)
-
-    def _split_at(self, rule: Quadrature) -> _Split:
-        """The split in the cells or on the faces of a rule, with arrays (rows, 1, K)."""
-        if rule.sides is None:
-            return _Split(*(part[rule.cells, None] for part in self._in_cells))
-        return _Split(*(part[rule.cells, rule.sides, None] for part in self._on_faces))
-
-    def _with_imposed(self, rule: Quadrature, sigma: Floats) -> Floats:
-        imposed = self._load.imposed_flux
-        return sigma + imposed.at(rule.points, self._y) if imposed else sigma
-
     def _measure_defect(self) -> None:
-        scheme, faces, y, load = self._scheme, self._faces, self._y, self._load
-        diffusion, *sinks = scheme.operator.terms
+        scheme, faces, balance = self._scheme, self._faces, self.balance
+        (diffusion, *sinks), y, load = scheme.operator.terms, balance.y, balance.load
         size = defect_rule(scheme, faces, load, slice(0)).X.size
         for part in chunks(len(self.defect), 4 * size * max(len(y), 4)):
-            nodal, rule = self._U[self._dofmap[part]], defect_rule(scheme, faces, load, part)
+            nodal, rule = balance.U[balance.dofmap[part]], defect_rule(scheme, faces, load, part)
             a, gradient = diffusion.at(rule.points, y), diffusion.field(rule, scheme.degree, nodal)
-            misfit = self.flux(diffusion, rule) - tensors.times(a, gradient)
+            misfit = balance.flux(diffusion, rule) - tensors.times(a, gradient)
             self.defect[part] = rule.integral(diffusion.misfit_density(a, misfit))
             self.energy[part] = rule.integral(tensors.quadratic(a, gradient))
             for term in sinks:
                 self.energy[part] += term.energies(faces, part, scheme.degree, nodal, y, load)
 
-    def _residual(self, rule: Quadrature) -> Floats:
-        """The imbalance: f + div sigma - c U in cells, and g - h U - sigma . n on faces."""
-        nodal = self._U[self._dofmap[rule.cells]]
-        supply = net_supply(self._scheme, self._load, self._y, rule, nodal)
-        if rule.sides is None:
-            return supply + self._sigma.divergence(rule)
-        outward = self._sigma.outward(rule)
-        if len(self._load.inflow.inner_facets):  # There the two sides carry their sum together.
-            inner = ~rule.initial.on_boundary[rule.points.facet]
-            outward[inner] = carried(self._scheme, rule, supply)[inner]
-        return supply - outward
+    def _add_imbalances(self, rules: Iterable[Quadrature], kept: bool) -> Split | None:
+        """Add the imbalances at some rules to the bound, and give their split if it is `kept`."""
+        nothing = np.empty((0, len(self.balance.y)))
+        splits = [Split(np.empty(0, int), nothing, nothing)]
+        for rule in filter(len, rules):
+            split = self._add_imbalance(rule)
+            splits += [split] if kept else []
+        return Split(*map(np.concatenate, zip(*splits, strict=True))) if kept else None
 
-    def _balance_cells(self, rule: Quadrature) -> None:
-        (split,) = self._balance(rule, [slice(None)])
-        self._in_cells.level[rule.cells], self._in_cells.share[rule.cells] = split
-
-    def _balance_faces(self, rule: Quadrature) -> None:
-        by_side = [np.flatnonzero(rule.sides == side) for side in range(self._scheme.dim + 1)]
-        splits = self._balance(rule, by_side)
-        if self._scheme.operator.face_sinks:
-            for side, (rows, split) in enumerate(zip(by_side, splits, strict=True)):
-                at = np.asarray(rule.cells)[rows], side
-                self._on_faces.level[at], self._on_faces.share[at] = split
-
-    def _balance(self, rule: Quadrature, groups: Sequence[Ints | slice]) -> list[_Split]:
-        """Add the imbalance at a rule to the bound, and return its split for each group of rows.
-
-        No cell may come twice in a group, as the best split of a face depends on what the cell's
-        other faces have added.
-        """
-        constant = poincare_constants(self._scheme, rule, self._least)
-        operator, residual = self._scheme.operator, self._residual(rule)
-        level, total, least = np.zeros((3, len(rule), len(self._y)))
+    def _add_imbalance(self, rule: Quadrature) -> Split:
+        operator, columns = self._scheme.operator, self.balance.least
+        constant, residual = (
+            poincare_constants(self._scheme, rule, columns),
+            self.balance.residual(rule),
+        )
+        level, total, least = np.zeros((3, len(rule), len(self.balance.y)))
         if sinks := operator.sinks_at(rule):
-            K = operator.absorption(rule, self._least)
+            K = operator.absorption(rule, columns)
             total, uptake = rule.integral(residual), rule.integral(K)
             felt = uptake * constant**2 > _FAINT * rule.measure.sum(axis=1, keepdims=True)
             np.divide(total, uptake, out=level, where=felt)
             residual = residual - level[:, None] * K
-            least = sum((term.least(rule, self._least) for term in sinks), least)
-        sizes, splits = np.sqrt(rule.integral(residual**2)), []
+            least = sum((term.least(rule, columns) for term in sinks), least)
+        sizes, shares = np.sqrt(rule.integral(residual**2)), np.ones_like(level)
+        # The best split of a face depends on what the cell's other faces have added.
+        groups: list[Ints | slice] = [slice(None)]
+        if rule.sides is not None:
+            groups = [np.flatnonzero(rule.sides == side) for side in range(self._scheme.dim + 1)]
         for rows in groups:
-            cells = rule.cells if isinstance(rule.cells, slice) else rule.cells[rows]
-            size, share = sizes[rows], np.ones_like(sizes[rows])
+            cells, size = (
+                rule.cells if isinstance(rule.cells, slice) else rule.cells[rows],
+                sizes[rows],
+            )
             if sinks:
                 before = np.sqrt(self.defect[cells]) + self.oscillation[cells]
-                share = _best_share(before, size, constant[rows], least[rows])
-                rest = ((1 - share) * size) ** 2
+                shares[rows] = _best_share(before, size, constant[rows], least[rows])
+                rest = ((1 - shares[rows]) * size) ** 2
                 np.divide(rest, least[rows], out=rest, where=rest > 0)
                 self.imbalance[cells] += (level * total)[rows] + rest
-            self.oscillation[cells] += share * constant[rows] * size
-            splits.append(_Split(level[rows], share))
-        return splits
+            self.oscillation[cells] += shares[rows] * constant[rows] * size
+        return Split(places_of(rule), level, shares)
 
 
 def _best_share(before: Floats, size: Floats, constant: Floats, least: Floats) -> Floats:

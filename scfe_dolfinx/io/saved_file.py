@@ -42,7 +42,7 @@ from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.measure import NORMAL, UNIFORM, Measure
 
 FORMAT = "scfe_dolfinx solution"
-VERSION = 5
+VERSION = 6
 _MESSAGE_TAG = 7  # Marks the arrays that the ranks send to the one that writes.
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from scfe_dolfinx.data.empirical import FittedFactors
 from scfe_dolfinx.expressions.factors import Factors
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader
+from scfe_dolfinx.io.saved_bounds import read_forms, read_radius, stored_form, stored_radius
 from scfe_dolfinx.io.saved_factors import read_factors, stored_factors
+from scfe_dolfinx.solution.bound_form import BoundForm
 from scfe_dolfinx.solution.quantity_data import (
     NOISE,
     Correction,
@@ -82,8 +84,9 @@ def read_system(
 def stored_quantities(
     quantities: Mapping[str, QuantityData], dimension: int, arrays: Arrays, fits: Fits
 ) -> dict[str, Any]:
-    """The entries "quantities" and "systems" of the header. Their arrays are added to `arrays`."""
+    """The header's "quantities", "systems" and "bounds". Their arrays are added to `arrays`."""
     systems: dict[ReducedSystem, int] = {}
+    forms: dict[BoundForm, int] = {}
     entries = []
     for k, (name, data) in enumerate(quantities.items()):
         entry: dict[str, Any] = {"name": name, "noise": data.noise, "own_grid": True}
@@ -102,10 +105,13 @@ def stored_quantities(
             entry["sampled"], parts["moments"] = True, np.hstack(data.sampled)
         if data.error_bar:
             entry["error_bar"] = data.error_bar._asdict()
+        if data.radius:
+            entry["radius"] = stored_radius(data.radius, f"quantity{k}", forms, arrays, fits)
         arrays |= {f"quantity{k}/{part}": array for part, array in parts.items()}
         entries.append(entry)
     stored = [stored_system(system, f"system{k}", arrays, fits) for system, k in systems.items()]
-    return {"quantities": entries, "systems": stored}
+    bounds = [stored_form(form, f"bound{k}", arrays, fits) for form, k in forms.items()]
+    return {"quantities": entries, "systems": stored, "bounds": bounds}
 
 
 def read_quantities(
@@ -117,6 +123,7 @@ def read_quantities(
         read_system(reader, entry, f"system{k}", N, fits)
         for k, entry in enumerate(header["systems"])
     ]
+    forms = list(read_forms(reader, header, N, fits))
     for k, entry in enumerate(header["quantities"]):
         folder, nodes = f"quantity{k}", grid.family.name
         values = reader.array(f"{folder}/values", "f", (None,))
@@ -128,16 +135,19 @@ def read_quantities(
             if "factors" in entry
             else None
         )
-        moments = bar = None
+        moments = bar = radius = None
         if entry.get("sampled"):
             stored = reader.array(f"{folder}/moments", "f", (2 + 2 * N,))
             moments = Moments(stored[0], stored[1], stored[2 : 2 + N], stored[2 + N :])
         if given := entry.get("error_bar"):
             flags = bool(given["guaranteed"]), bool(given["pointwise"])
             bar = ErrorBar(float(given["size"]), *flags, float(given["sobol"]))
+        if (given := entry.get("radius")) and isinstance(form, Output):
+            radius = read_radius(reader, given, folder, forms, form, N, fits)
+        noise = float(entry["noise"])
         yield (
             entry["name"],
-            QuantityData(quantity_grid, values, float(entry["noise"]), (), form, moments, bar),
+            QuantityData(quantity_grid, values, noise, (), form, moments, bar, radius),
         )
 
 

@@ -119,11 +119,14 @@ class Equilibrated(Drawing):
 
     @override
     def values(self, term: Term, rule: Quadrature) -> list[Floats]:
-        return [self._data.at_rule(rule, term.of_gradient), self.majorant.flux(term, rule)[:, 0]]
+        return [
+            self._data.at_rule(rule, term.of_gradient),
+            self.majorant.balance.flux(term, rule)[:, 0],
+        ]
 
     @override
     def oscillating(self, rule: Quadrature) -> list[Floats]:
-        return [self.majorant.oscillating(rule)] if self._oscillates else []
+        return [self.majorant.balance.oscillating(rule)] if self._oscillates else []
 
 
 class PointSample:

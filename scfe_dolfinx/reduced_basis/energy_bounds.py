@@ -15,6 +15,7 @@ import scipy.linalg
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.diffusion.balance import Balance
 from scfe_dolfinx.diffusion.majorant import Majorant
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.parallel import allreduce, map_rows
@@ -112,7 +113,7 @@ class FluxBasis(EnergyBounds):
     def __init__(self, trainer: Trainer) -> None:
         super().__init__(trainer)
         reduced = trainer.reduced
-        self.snapshots, self._majorants = reduced.snapshots[:0], tuple[Majorant, ...]()
+        self.snapshots, self._fluxes = reduced.snapshots[:0], tuple[Balance, ...]()
         self._loads: list[Floats] | None = None
         self._form: tuple[ReducedModel, BoundForm] | None = None
 
@@ -123,8 +124,8 @@ class FluxBasis(EnergyBounds):
         if self._form is None or self._form[0] is not reduced:
             if self._loads is None:
                 self._loads = load_triangles(reduced.space, reduced.load)
-            form = bound_form(reduced, self._majorants, self.snapshots, self._loads)
-            self._form = reduced, form
+            self._fluxes = (Balance.joined(self._fluxes),)
+            self._form = reduced, bound_form(reduced, self._fluxes[0], self._loads)
         return self._form[1]
 
     @override
@@ -148,7 +149,7 @@ class FluxBasis(EnergyBounds):
     @override
     def _keep(self, y: Floats, found: Majorant) -> None:
         self.snapshots, self._form = np.vstack([self.snapshots, y]), None
-        self._majorants += (found,)
+        self._fluxes += (found.balance,)
 
 
 class FluxSolves(EnergyBounds):

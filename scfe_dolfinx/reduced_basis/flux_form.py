@@ -4,16 +4,16 @@ A combination of equilibrated fluxes, with what the sinks take and what oscillat
 same combination of their loads. So it is in equilibrium at y if that is the load at y.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.diffusion.balance import Balance
 from scfe_dolfinx.diffusion.flux import cell_rule_degree, face_rule
 from scfe_dolfinx.diffusion.majorant import (
-    Majorant,
     defect_rule,
     missed_values,
     oscillates,
@@ -68,18 +68,15 @@ def load_triangles(space: Space, load: Load) -> list[Floats]:
     return [triangle for _, triangle in sorted(triangles.gathered(space.comm).items())]
 
 
-def bound_form(
-    reduced: ReducedModel, majorants: Sequence[Majorant], y: Floats, loads: list[Floats]
-) -> BoundForm:
-    """The form for a model's basis and the fluxes of some majorants. Collective.
+def bound_form(reduced: ReducedModel, balance: Balance, loads: list[Floats]) -> BoundForm:
+    """The form for a model's basis and some fluxes. Collective.
 
     Args:
         reduced: The model, on a space that `has_zones`, with a separable load.
-        majorants: The fluxes, each with its split of the imbalance.
-        y: The parameter values of all their columns.
+        balance: The fluxes.
         loads: The `load_triangles`.
     """
-    rows = _Rows(reduced, majorants, len(y))
+    rows, y = _Rows(reduced, balance), balance.y
     triangles = sorted(rows.triangles.gathered(reduced.comm).items())
     kappas = {
         key: kappa for part in reduced.comm.allgather(rows.kappas) for key, kappa in part.items()
@@ -96,9 +93,9 @@ def bound_form(
         row[:] = kappas[block.zone][slice(None) if block.axis == _ALL_AXES else block.axis]
     fluxes, functions = np.hsplit(np.vstack([R for _, R in triangles]), [len(y)])
     factors = reduced.load.factors
-    change, *balance = _coordinates(fluxes, factors(y), loads)
+    change, *of_load = _coordinates(fluxes, factors(y), loads)
     arrays = choices, blocks, fluxes @ change, np.ascontiguousarray(functions)
-    return BoundForm(reduced.space.scheme.operator.factors, *arrays, factors, *balance)
+    return BoundForm(reduced.space.scheme.operator.factors, *arrays, factors, *of_load)
 
 
 def _coordinates(fluxes: Floats, weights: Floats, loads: list[Floats]) -> tuple[Floats, ...]:
@@ -142,13 +139,13 @@ class _Rows:
         kappas: For each zone, those of `Zoning`.
     """
 
-    def __init__(self, reduced: ReducedModel, majorants: Sequence[Majorant], count: int) -> None:
+    def __init__(self, reduced: ReducedModel, balance: Balance) -> None:
         self._space, self._scheme, self._load = reduced.space, reduced.space.scheme, reduced.load
-        self._majorants, self._basis, self._count = majorants, reduced.functions(), count
+        self._balance, self._basis, self._count = balance, reduced.functions(), len(balance.y)
         self.triangles, self.kappas = Triangles[_Block](), dict[int, Floats]()
         space = self._space
         size = defect_rule(self._scheme, space.faces, self._load, slice(0)).X.size
-        width = size * max(count + reduced.size, 16)
+        width = size * max(self._count + reduced.size, 16)
         for part in stopping.checked(space.comm, chunks(space.mesh.owned, width)):
             self._add_cells(part)
         self._add_liftings(reduced)
@@ -160,25 +157,25 @@ class _Rows:
             self._load,
             self._scheme.operator,
         )
-        balances = list(self._balances(cells))
+        imbalances = list(self._imbalances(cells))
         pieces = np.zeros(cells.stop - cells.start)  # How many oscillations each cell adds up.
-        for _, rows, counted in balances:
+        for _, rows, counted in imbalances:
             np.add.at(pieces, rows, counted)
         rule = defect_rule(scheme, faces, load, cells)
         zoning = self._add_term(operator.diffusion, rule, Part.DEFECT, pieces > 0)
-        for rule, rows, counted in balances:
+        for rule, rows, counted in imbalances:
+            residual = self._balance.residual(rule)
             for term in operator.sinks_at(rule):
-                self._add_term(term, rule, Part.SQUARE, np.zeros(len(rule), dtype=bool))
+                self._add_term(term, rule, Part.SQUARE, np.zeros(len(rule), dtype=bool), residual)
             # The square of a sum of n norms is at most n times the sum of their squares.
             constants = poincare_constants(scheme, rule, operator.centre)
             weights = constants * np.sqrt(pieces[rows, None] * rule.measure)
-            values = np.concatenate([m.oscillating(rule) for m in self._majorants], axis=2)
-            values = self._padded(_weighted(values, weights), 0)
+            values = self._padded(_weighted(self._balance.oscillating(rule, residual), weights), 0)
             for zone in np.unique(zoning.keys[rows[counted]]).tolist():
                 chosen = counted & (zoning.keys[rows] == zone)
                 self.triangles.add(_Block(Part.OSCILLATION, zone, True, _ALL_AXES), values[chosen])
 
-    def _balances(self, cells: slice) -> Iterator[tuple[Quadrature, Ints, Ints]]:
+    def _imbalances(self, cells: slice) -> Iterator[tuple[Quadrature, Ints, Ints]]:
         """The rules with an imbalance, the place of each row's cell, and whether it oscillates."""
         scheme, faces, load = self._scheme, self._space.faces, self._load
         if oscillates(scheme, load):
@@ -195,14 +192,18 @@ class _Rows:
                     robin | load.inflow.varies_in_cells,
                 )
 
-    def _add_term(self, term: Term, rule: Quadrature, part: Part, oscillating: Ints) -> Zoning:
+    def _add_term(
+        self,
+        term: Term,
+        rule: Quadrature,
+        part: Part,
+        oscillating: Ints,
+        residual: Floats | None = None,
+    ) -> Zoning:
         zoning = Zoning.of(self._scheme.operator, term, rule)
-        nodal = self._basis[self._space.dofmap[rule.cells]]
-        field = term.field(rule, self._scheme.degree, nodal)
-        values = np.empty((*field.shape[:3], self._count + field.shape[3]))
-        fluxes = values[..., : self._count]
-        np.concatenate([m.flux(term, rule) for m in self._majorants], axis=3, out=fluxes)
-        values[..., self._count :] = tensors.times(zoning.centre, field)
+        field = term.field(rule, self._scheme.degree, self._basis[self._space.dofmap[rule.cells]])
+        fluxes = self._balance.flux(term, rule, residual), tensors.times(zoning.centre, field)
+        values = np.concatenate(fluxes, axis=3)
         self._add(rule, zoning, values, part, oscillating)
         return zoning
 

@@ -29,18 +29,21 @@ from scfe_dolfinx.reduced_basis.energy_bounds import (
     solve_at,
 )
 
-DENSE = Effort(corners=1024, samples=1024, trials=1200, climbs=8, line=7, scan=8192, zooms=5)
-"""The search with a basis of fluxes, whose values cost some microseconds."""
-SPARSE = Effort(corners=32, samples=12, trials=24, climbs=6, line=3, scan=1500, zooms=3)
-"""The search with a flux for each value."""
-
 SHARP = 1.01
 """No bound is trained to less than this multiple of the mesh's part."""
 ROUGH = 1.15
 """A bound that only steers is trained to this multiple of the mesh's part."""
 
-# The greedy rounds try fewer values, until those show nothing more to solve for.
-_ROUNDS = DENSE._replace(corners=256, samples=128, trials=300, climbs=4, line=3, scan=512, zooms=0)
+# The search with a basis of fluxes, whose values cost some microseconds.
+_DENSE = Effort(corners=1024, samples=1024, trials=1200, climbs=8, line=7, scan=8192, zooms=5)
+# Past this many products for a value, as with dozens of materials, it tries fewer.
+_CHEAP = 500_000
+_LARGE = _DENSE._replace(corners=64, samples=128, trials=600, climbs=3, line=3, scan=2048, zooms=3)
+# The rounds of the greedy search try fewer still, until those show nothing more to solve for.
+_ROUNDS = Effort(corners=256, samples=128, trials=200, climbs=4, line=2, scan=512, zooms=0)
+_RESTARTS = 16  # A later search starts from so many of the worst values of an earlier one.
+# The search with a flux for each value.
+_SPARSE = Effort(corners=32, samples=12, trials=24, climbs=6, line=3, scan=1500, zooms=3)
 _SPARSE_MARGIN = 1.02  # For what a sparse search may miss between the values that it tries.
 _WORTH_OWN = 1.1  # Own weights are given up unless they lower a bound by this factor.
 _TRIED_OWN = 3  # For a mean, own weights are tried at this many values of y.
@@ -85,7 +88,7 @@ class Found(NamedTuple):
 
 def unscanned_names(scan: Scan, bounds: EnergyBounds, box: Box) -> str | None:
     """Why the search for a maximum of some bounds does not follow the data, if it does not."""
-    if bounds.cheap or not (directions := scan.unscanned(SPARSE.scan)):
+    if bounds.cheap or not (directions := scan.unscanned(_SPARSE.scan)):
         return None
     names = abridged([box.names[n] for n in directions], _MAX_NAMES)
     return f"the data move with {names} over more times their width than the search can scan"
@@ -110,35 +113,38 @@ class Product:
     def maximum(self, landscape: Landscape, aim: Aim, hopeless: float) -> Found:
         """The largest value. The search is thorough unless that is past `hopeless`."""
         if not self._bases:
-            y, values = search(self._sharpened, landscape, SPARSE, hopeless / _SPARSE_MARGIN)
+            y, values = search(self._sharpened, landscape, _SPARSE, hopeless / _SPARSE_MARGIN)
             return Found(_SPARSE_MARGIN * values[0], _SPARSE_MARGIN * values[0], y, values, y[:0])
-        self._start(landscape.samples(_ROUNDS))
-        effort = _ROUNDS
+        pool = distinct(landscape.samples(_ROUNDS))
+        self._start(pool)
+        ceilings, of_mesh = np.full(len(pool), np.inf), self._at_snapshots(aim(0.0))
         while True:
-            of_mesh = self._at_snapshots(aim(0.0))
-            starts = np.vstack([self._snapshots, landscape.starts])
-            wanted, pool = aim(of_mesh), landscape._replace(starts=starts)
-            y = pool.samples(effort)
-            if effort is _ROUNDS and (values := self._function(y)).max() > wanted:
-                order = np.argsort(-values, kind="stable")
-                y, values = y[order], values[order]
-            else:
-                y, values = search(self._function, pool, effort, min(wanted, hopeless))
-            if len(chosen := self._chosen(y[values > wanted], values[values > wanted], wanted)):
-                solve_at(self._problems, chosen, self._own_weights)
-                # The next round starts from the other peaks, which its samples may not hold.
+            wanted = aim(of_mesh)
+            # Training only lowers the values, so those that were small enough need no new one.
+            stale = ceilings > wanted
+            ceilings[stale] = self._function(pool[stale])
+            order = np.argsort(-ceilings, kind="stable")
+            y, values = pool[order], ceilings[order]
+            if not len(chosen := self._chosen(y, values, wanted)):
+                starts = np.vstack([self._snapshots, y[:_RESTARTS], landscape.starts])
+                y, values = self._searched(landscape._replace(starts=starts), wanted, hopeless)
+                if not len(chosen := self._chosen(y, values, wanted)):
+                    return Found(float(values[0]), of_mesh, y, values, self._ranked_snapshots())
                 peaks = y[:_CANDIDATES][values[:_CANDIDATES] > wanted]
-                landscape = landscape._replace(
-                    starts=distinct(np.vstack([peaks, landscape.starts]))
-                )
-            elif effort is DENSE or values[0] > hopeless:
-                if (
-                    wanted < values[0] <= hopeless
-                ):  # The bases are full, so the search was cut short.
-                    y, values = search(self._function, pool, DENSE, hopeless)
-                return Found(float(values[0]), of_mesh, y, values, self._ranked_snapshots())
-            else:
-                effort = DENSE
+                pool, ceilings = np.vstack([pool, peaks]), np.append(ceilings, values[: len(peaks)])
+            solve_at(self._problems, chosen, self._own_weights)
+            of_mesh = self._at_snapshots(aim(0.0))
+
+    def _searched(
+        self, landscape: Landscape, wanted: float, hopeless: float
+    ) -> tuple[Floats, Floats]:
+        """A search that is thorough unless it finds more to solve for, or a hopeless value."""
+        y, values = search(self._function, landscape, _ROUNDS, 0.0)
+        if values[0] > hopeless or (values[0] > wanted and not self._is_full):
+            return y, values
+        cost = sum(basis.form.cost for basis in self._bases)
+        landscape = landscape._replace(starts=np.vstack([y[:_RESTARTS], landscape.starts]))
+        return search(self._function, landscape, _DENSE if cost <= _CHEAP else _LARGE, hopeless)
 
     def trained_mean(self, aim: Aim) -> Found:
         """Train the bases of solutions and fluxes for the `mean`, and give that."""
@@ -251,7 +257,8 @@ class Product:
             add_fluxes(self._problems, y, True)
 
     def _chosen(self, y: Floats, values: Floats, wanted: float) -> Floats:
-        """Of rows whose values are too large, the worst first, a few whose misfits differ most."""
+        """Of ranked rows whose values are too large, a few whose misfits differ most."""
+        y, values = y[values > wanted], values[values > wanted]
         new = ~np.all([basis.has_flux(y) for basis in self._bases], axis=0)
         y, values = y[new], values[new]
         if self._is_full or not len(y):

@@ -186,8 +186,8 @@ class SharedBound:
     def _aim(self, of_mesh: float) -> float:
         """The S to train down to, given the mesh's part."""
         focus = self._focus
-        if of_mesh > focus.decisive:
-            return ROUGH * of_mesh
+        if of_mesh > focus.decisive:  # The bases need only show where the mesh is at its worst.
+            return math.inf if len(focus.critical) else ROUGH * of_mesh
         enough = min(math.hypot(of_mesh, BASIS_SHARE * focus.accuracy), focus.decisive)
         return max(SHARP * of_mesh, enough, _ROUNDING)
 

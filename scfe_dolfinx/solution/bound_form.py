@@ -57,6 +57,11 @@ class BoundForm:
     unbalanced: Floats
     load_sizes: Floats
 
+    @property
+    def cost(self) -> float:
+        """About how many products one value takes."""
+        return self.fluxes.size + self.functions.size + len(self.blocks) * self.fluxes.shape[1] ** 2
+
     def __call__(self, y: Floats, c: Floats) -> Floats:
         """B for rows of y and of c. It is infinite where no flux of the basis is in equilibrium."""
         bounds = np.empty(len(y))

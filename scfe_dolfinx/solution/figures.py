@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from scfe_dolfinx.parameters.families import families, summed
+from scfe_dolfinx.parameters.norms import Norm
 
 if TYPE_CHECKING:
     from scfe_dolfinx.solution.quantity import Quantity
@@ -143,3 +144,10 @@ def html_table(rows: Iterable[Sequence[str]], headings: Sequence[str] = ()) -> s
     body = "".join(f"<tr>{row(cells, 1)}</tr>" for cells in rows)
     # The classes keep MathJax from reading dollar signs in names.
     return f'<table class="tex2jax_ignore mathjax_ignore">{head}<tbody>{body}</tbody></table>'
+
+
+def over_parameters(norm: Norm) -> str:
+    """A sentence on how the error bars of a run in this norm cover the parameters."""
+    if norm.pointwise:
+        return "It was scanned over the parameters' ranges for its largest value."
+    return "It was sampled from the parameters' distributions, with a margin for the sampling."

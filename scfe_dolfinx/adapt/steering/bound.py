@@ -139,6 +139,11 @@ class BoundSteering(Steering):
                 raw_parametric = estimator.parametric(focus, margin.relative)
             self._calibrate(bound, raw_spatial, raw_parametric)
             reason = self._verdict(bound, near)
+            if (
+                reason and bound.total > focus.decisive
+            ):  # The run ends, so the bound must be thorough.
+                bound = estimator.bound(focus._replace(decisive=math.inf))
+                spatial, parametric = bound.spatial, bound.parametric
         learnt.accuracy = min(spatial, parametric, _COARSE) / 2
         if not self._explores:
             learnt.accuracy = min(parametric, _COARSE_MEAN) / 2
