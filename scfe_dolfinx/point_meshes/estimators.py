@@ -8,6 +8,7 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.collocation.estimators import Estimator, Focus, SpatialError
 from scfe_dolfinx.fem.equation import InnerProduct
 from scfe_dolfinx.options.settings import Settings
+from scfe_dolfinx.parameters.sampling import Weighted
 from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.point_meshes import marking
 from scfe_dolfinx.point_meshes.spaces import PointMeshes
@@ -22,7 +23,9 @@ class PointEstimator[P: InnerProduct](Estimator):
     def __init__(self, spaces: PointMeshes[P], settings: Settings) -> None:
         self._spaces, self._settings = spaces, settings
         measures = spaces.equation.box.measures
-        self._samples = Tails.of(measures).widened(settings.norm.samples(measures, _SAMPLES))
+        y = settings.norm.samples(measures, _SAMPLES)
+        plain = Weighted(y, np.ones(_SAMPLES))
+        self._samples = plain if settings.norm.pointwise else Tails.of(measures).widened(y)
         self._lagrange = np.empty((_SAMPLES, 0))
 
     @override
