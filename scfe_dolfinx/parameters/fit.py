@@ -46,7 +46,7 @@ class Fit:
         norm: The norm over the parameters in which errors are measured.
         tests: The number of test points to draw, a power of two, or else the points themselves.
             For the worst case, half are extreme and half typical, all within the likely ranges.
-            For the root mean square they are weighted, and reach into unbounded tails.
+            For the root mean square they are weighted, and reach into the tails.
         seed: Another seed gives other typical points.
 
     Attributes:
@@ -64,9 +64,13 @@ class Fit:
         """The norm of each component of the function, (K,)."""
         return self._norms(self.expected)
 
+    def means(self) -> Floats:
+        """The mean of each component over the weighted test points."""
+        return np.average(self.expected, 0, self._weights)
+
     def deviations(self) -> Floats:
         """The standard deviation of each component over the weighted test points."""
-        centred = self.expected - np.average(self.expected, 0, self._weights)
+        centred = self.expected - self.means()
         return np.sqrt(np.average(centred**2, 0, self._weights))
 
     def errors(self, approximation: Function) -> Floats:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import override
 
 import numpy as np
@@ -12,6 +13,13 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS, NodeFamily
 
 _PANEL_POINTS = 8  # Gauss points on each panel. Saved files hold this many weights for each.
+# Differences of a distribution function lose a smaller probability in rounding, near 1.
+_LEAST_DIFFERENCE = 1e-10
+# Within this probability of an end, the density may fall by half across a panel, so those panels
+# are cut into steps. Saved fingerprints hold the quantiles from 0.05 to 0.95, which must not move.
+_STEPPED_TAIL = 0.04
+_DENSITY_STEP = 0.03  # The density changes by about this share across a step.
+_MAX_STEPS = 32  # Enough for that where the density falls to a third.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,30 +57,44 @@ class Measure:
         edges = np.unique(np.round(np.concatenate([edges, np.clip(quantiles, -1, 1)]), 13))
         points, gauss = _panel_rule(edges)
         density = np.nan_to_num(pdf(points), posinf=0.0) * gauss
-        density[density.sum(axis=1) <= 0] = gauss
         mass = np.maximum(np.diff(np.concatenate([[0.0], cdf(edges[1:-1]), [1.0]])), 0)
+        integrals = density.sum(axis=1) * np.diff(edges)
+        sound = (mass > _LEAST_DIFFERENCE) & (integrals > 0)
+        if sound.any():
+            unit = np.median(mass[sound] / integrals[sound])
+            mass = np.where(mass > _LEAST_DIFFERENCE, mass, unit * integrals)
+        density[density.sum(axis=1) <= 0] = gauss
         return cls(edges, density / density.sum(axis=1, keepdims=True) * mass[:, None])
 
     def __reduce__(self) -> str | tuple[type, tuple[Floats, Floats]]:
         """`UNIFORM` is known by its identity, so it stays itself."""
         return "UNIFORM" if self is UNIFORM else (Measure, (self.edges, self.weights))
 
+    @cached_property
+    def histogram(self) -> tuple[Floats, Floats]:
+        """The ends of bins in which the density is nearly constant, and their probabilities."""
+        if not len(self.weights):
+            return self.edges, np.ones(1)
+        masses, (points, gauss) = self.weights.sum(axis=1), _panel_rule(np.array([-1.0, 1.0]))
+        density, below = self.weights / gauss, np.cumsum(masses)
+        change = np.ptp(density, axis=1) / np.maximum(density.mean(axis=1), np.finfo(float).tiny)
+        in_tail = (below < _STEPPED_TAIL) | (below - masses > 1 - _STEPPED_TAIL)
+        counts = np.clip(np.ceil(in_tail * change / _DENSITY_STEP), 1, _MAX_STEPS).astype(int)
+        panels = np.repeat(np.arange(len(counts)), counts)
+        steps = np.arange(len(panels)) - (np.cumsum(counts) - counts)[panels]
+        starts, middles = steps / counts[panels], (2 * steps + 1) / counts[panels] - 1
+        polynomials = np.polynomial.legendre.legfit(points[0], density.T, _PANEL_POINTS - 1)
+        heights = np.polynomial.legendre.legval(middles, polynomials[:, panels], tensor=False)
+        heights = np.maximum(heights, density.min(axis=1)[panels] / 2) + np.finfo(float).tiny
+        edges = np.append(self.edges[panels] + starts * np.diff(self.edges)[panels], self.edges[-1])
+        return edges, masses[panels] * (heights / np.bincount(panels, heights)[panels])
+
     def quantile(self, probability: Floats) -> Floats:
-        """The inverse distribution function, linear within each panel."""
+        """The inverse distribution function, linear within each bin of the `histogram`."""
         if not len(self.weights):
             return 2 * probability - 1
-        cumulative = np.concatenate([[0.0], np.cumsum(self.weights.sum(axis=1))])
-        return np.interp(probability, cumulative, self.edges)
-
-    def defensive_quantile(self, probability: Floats, share: float) -> tuple[Floats, Floats]:
-        """The quantiles of a mixture with the uniform measure, and the weights that undo it."""
-        if not (share and len(self.weights)):
-            return self.quantile(probability), np.ones(len(probability))
-        masses = self.weights.sum(axis=1)
-        mixed = (1 - share) * masses + share * np.diff(self.edges) / 2
-        cumulative = np.concatenate([[0.0], np.cumsum(mixed)])
-        panels = np.searchsorted(cumulative, probability, side="right").clip(1, len(mixed)) - 1
-        return np.interp(probability, cumulative, self.edges), (masses / mixed)[panels]
+        edges, masses = self.histogram
+        return np.interp(probability, np.append(0.0, np.cumsum(masses)), edges)
 
     def rule(self, degree: int) -> tuple[Floats, Floats]:
         """Points and weights that integrate the product of two polynomials of a degree."""

@@ -31,11 +31,10 @@ _PANEL_BIAS = 1e-3
 # An error below this share of the accuracy times the spread, or of the uncertainty of the values,
 # is not worth more samples.
 _NEGLIGIBLE = 0.25
-# This share of the samples is uniform in the logarithm of a wide parameter. A quantity like 1 / k
-# has much of its variance at the lower end, where the distribution may put no sample at all.
-_LOG_UNIFORM_SHARE = 0.1
 # An interpolant that misses by more of the deviation costs the Sobol indices more than it saves.
 _MAX_CONTROL_ERROR = 0.25
+# An interpolant's moments lose this share of its largest value, however unlikely that value is.
+_ROUNDING = 1e-15
 
 
 class QuantityMoments(NamedTuple):
@@ -82,10 +81,13 @@ def moments_of(
         box.star(nodes, directions), directions, 1, limit, tolerances
     )
     sobol_errors, most = misses * tolerances / spreads, MAX_PRODUCTS / cost
-    exact = [Moments.of(grid, box.measures, column) for column in values.T]
+    # An interpolant that is worse than a constant would only add noise to the samples.
+    controls = np.where(sobol_errors > 1, fit.means(), values)
+    exact = [Moments.of(grid, box.measures, column) for column in controls.T]
     means, variances, errors = _corrected(
-        function, box, grid, values, exact, wanted, _EXTRA_EFFORT * most
+        function, box, grid, controls, exact, spreads, wanted, _EXTRA_EFFORT * most
     )
+    errors += _ROUNDING * np.abs(controls).max(axis=0)
     moments = [
         of_grid._replace(mean=mean, variance=variance)
         for of_grid, mean, variance in zip(exact, means, variances, strict=True)
@@ -93,7 +95,8 @@ def moments_of(
     if len(rough := np.flatnonzero(sobol_errors > accuracy)):
         control = None
         if sobol_errors[rough].min() < _MAX_CONTROL_ERROR:
-            control = partial(grid.expand, grid.surpluses(((values - means) / spreads)[:, rough]))
+            surpluses = grid.surpluses(((controls - means) / spreads)[:, rough])
+            control = partial(grid.expand, surpluses)
         scaled = [exact[q]._replace(variance=exact[q].variance / spreads[q] ** 2) for q in rough]
 
         def standardised(y: Floats) -> Floats:
@@ -112,6 +115,7 @@ def _corrected(
     grid: SparseGrid,
     values: Floats,
     exact: list[Moments],
+    spreads: Floats,
     wanted: Floats,
     most: float,
 ) -> tuple[Floats, Floats, Floats]:
@@ -121,17 +125,12 @@ def _corrected(
 
     def missed_variance(y: Floats) -> Floats:
         true, control = function(y) - centre, grid.expand(surpluses, y)
-        return (np.abs(true**2 - control**2) / np.maximum(variance, 1e-300)).sum(axis=1)
+        return (np.abs(true**2 - control**2) / spreads**2).sum(axis=1)
 
     tails = Tails.of(box.measures).following(missed_variance, TESTS)
 
     def samples(cube: Floats) -> Weighted:
-        y, weights = transform(box.measures, cube), np.ones(len(cube))
-        for n in np.flatnonzero(box.logarithmic):
-            y[:, n], factors = box.measures[n].defensive_quantile(cube[:, n], _LOG_UNIFORM_SHARE)
-            weights *= factors
-        y, factors = tails.widened(y)
-        return Weighted(y, weights * factors)
+        return tails.widened(transform(box.measures, cube))
 
     def remainders(y: Floats, weights: Floats) -> Floats:
         true, control = function(y) - centre, grid.expand(surpluses, y)
