@@ -17,7 +17,7 @@ from scfe_dolfinx.duality.sizes import Error, Size, sizes_of, typical
 from scfe_dolfinx.duality.watch import Sampler, Watch, distinct_rows, importance_sampler
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.parameters.mean import mean_in_rounds, upper_mean
-from scfe_dolfinx.parameters.sampling import representatives, typical_samples
+from scfe_dolfinx.parameters.sampling import mixture, representatives, resampled, typical_samples
 from scfe_dolfinx.parameters.tails import Weighted
 
 _WATCHED_ROWS = 6  # The values of y that get fluxes in each step, for the worst case.
@@ -254,7 +254,13 @@ class ErrorBars:
         """The radii's root mean squares from above, by sampling where |u| |z| is large."""
         products = [self.watch.sizes[name].products ** 2 for name in self._duals.bounded]
         importance = np.sum([p / max(p.sum(), 1e-300) for p in products], axis=0)
-        y, weights = representatives(typical(self._solutions).y, _MEAN_ROWS, importance)
+        y, weights = typical(self._solutions)
+        if np.all(weights == 1):
+            y, weights = representatives(y, _MEAN_ROWS, importance)
+        else:
+            shares = mixture(weights, *(weights * p for p in products))
+            chosen, factors = resampled(self._solutions.space.comm.bcast(shares), _MEAN_ROWS)
+            y, weights = y[chosen], factors * weights[chosen]
         self.watch = self.watch._replace(y=y, weights=weights)
         self._bounds = self._radii.energy_bounds(y, range(len(basis_errors)), marking=False)
         squares = {name: self._radius(name, basis_errors) ** 2 for name in self._duals.bounded}
