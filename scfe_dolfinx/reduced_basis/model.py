@@ -17,6 +17,8 @@ from scfe_dolfinx.solution.reduced_system import ReducedSystem
 
 EXACT = 1e-8  # The tolerance where the paper asks for the finite element solutions themselves.
 _DEPENDENT = 1e-22  # A vector that keeps less of its energy beside the basis adds only rounding.
+# A vector that keeps less in the second pass was only the rounding of the first, scaled up.
+_SECOND_PASS = 0.25
 # Past either size of the basis or of its projected terms, each y costs more than a full solve.
 _MOST_FUNCTIONS = 1000
 _MOST_MATRIX_ENTRIES = 40_000_000
@@ -235,28 +237,33 @@ class ReducedModel:
 
         If they are full solutions at the rows of `y`, those that add something become snapshots.
         """
-        A, comm = self.space.matrix(self.operator.centre), self.comm
-        old = self._basis[:, self.lifted :]
-        kept: list[int] = []
         vectors = vectors.copy()
         vectors[self.space.fixed] = 0
-        before = allreduce(comm, np.einsum("ik,ik->k", vectors, A @ vectors))
-        vectors -= old @ allreduce(comm, old.T @ (A @ vectors))
+        vectors, first = self._orthonormalised(vectors, _DEPENDENT)
+        vectors, second = self._orthonormalised(vectors, _SECOND_PASS)
+        larger = copy.copy(self)
+        larger._append(vectors)
+        if y is not None:
+            larger.snapshots = np.vstack([self.snapshots, y[first][second]])
+        return larger
+
+    def _orthonormalised(self, vectors: Floats, least: float) -> tuple[Floats, list[int]]:
+        """One pass of Gram-Schmidt, and the columns that keep the `least` share of their energy."""
+        A, comm = self.space.matrix(self.operator.centre), self.comm
+        old, images = self._basis[:, self.lifted :], A @ vectors
+        kept: list[int] = []
+        before = allreduce(comm, np.einsum("ik,ik->k", vectors, images))
+        vectors = vectors - old @ allreduce(comm, old.T @ images)
         new = np.empty((vectors.shape[1], len(vectors)))
         for k in range(len(new)):
             v, done = vectors[:, k].copy(), new[: len(kept)]
             for _ in range(2):
                 v -= allreduce(comm, done @ (A @ v)) @ done
             square = float(allreduce(comm, v @ (A @ v)))
-            if square > _DEPENDENT * before[k]:
+            if square > least * before[k]:
                 new[len(kept)] = v / np.sqrt(square)
                 kept.append(k)
-        vectors = np.ascontiguousarray(new[: len(kept)].T)
-        larger = copy.copy(self)
-        larger._append(vectors - old @ allreduce(comm, old.T @ (A @ vectors)))
-        if y is not None:
-            larger.snapshots = np.vstack([self.snapshots, y[kept]])
-        return larger
+        return np.ascontiguousarray(new[: len(kept)].T), kept
 
     def _append(self, vectors: Floats) -> None:
         known = self.size
