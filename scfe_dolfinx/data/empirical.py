@@ -29,8 +29,13 @@ _MIN_PLACES = 2048  # The snapshots are taken at this many places, or at twice t
 _OVERSAMPLING = 1.5  # Further places for each term, which keep the fit close to the best one.
 _PROJECTION_SHARE = 0.7  # The projection's error is aimed at this share of what the fit may have.
 _MAX_SIZE_TRIALS = 4  # How often the number of terms is chosen before more snapshots are taken.
-# The singular vectors come from a Gram matrix, which holds nothing below this share.
-_FINEST_ACCURACY = 1e-7
+# Rounding leaves the singular vectors nothing below this share. A load may need that much, where
+# the coefficient is many decades below its usual size.
+_FINEST_ACCURACY = 1e-12
+_GRAM_ACCURACY = 1e-7  # A Gram matrix gives them much faster, but holds nothing below this share.
+_NEAR_GRAM = 100  # A fit within this factor of that share may need the vectors below it.
+# Singular vectors are kept down to this share of those accuracies, so that a fit can reach them.
+_RESERVE = 0.5
 # Terms cost next to nothing up to this number, so they are taken whatever the accuracy.
 _CHEAP_TERMS = 16
 # A place at which the error is this many times the accuracy was not represented in the snapshots.
@@ -165,13 +170,10 @@ def _fitted(
     snapshots, expected = table(y) / rows / columns, table(tests) / rows
     test_sizes = _sizes(subject, points, tests) / rows
 
-    squares, vectors = (array[..., ::-1] for array in np.linalg.eigh(snapshots.T @ snapshots))
-    rank = min(int(np.sum(squares > (_FINEST_ACCURACY / 2) ** 2 * squares[0])), len(y) // 2)
-    combinations = vectors[:, :rank] / np.sqrt(squares[:rank])
-    modes = snapshots @ combinations
-    scaled = expected / np.exp(np.log(test_sizes).mean(axis=0))
-    rests = np.sum(scaled**2) - np.cumsum(np.sum((modes.T @ scaled) ** 2, axis=1))
-    rests, aim = np.sqrt(np.maximum(rests, 0) / scaled.size), _PROJECTION_SHARE * accuracy
+    combinations = _orthonormalising(snapshots, accuracy)[:, : len(y) // 2]
+    modes, rank = snapshots @ combinations, combinations.shape[1]
+    rests = _rests(modes, expected / np.exp(np.log(test_sizes).mean(axis=0)))
+    aim = _PROJECTION_SHARE * accuracy
     for _ in range(_MAX_SIZE_TRIALS):
         size = min(max(int(np.sum(rests > aim)) + 1, _CHEAP_TERMS), rank)
         places = _places(modes[:, :size])
@@ -184,6 +186,27 @@ def _fitted(
     matrix /= unit * np.broadcast_to(rows, (len(modes), 1))[places, 0]
     fit = FittedFactors(table.taken(places), matrix, frozenset(subject.directions))
     return EmpiricalInterpolant(fit, y, unit * combinations[:, :size] / columns[:, None], error)
+
+
+def _orthonormalising(snapshots: Floats, accuracy: float) -> Floats:
+    """The combinations of snapshots that are their singular vectors, as far as rounding allows."""
+    squares, vectors = (array[..., ::-1] for array in np.linalg.eigh(snapshots.T @ snapshots))
+    values, finest = np.sqrt(np.maximum(squares, 0)), _GRAM_ACCURACY
+    if accuracy < _NEAR_GRAM * finest and values[len(values) // 2] < finest * values[0]:
+        _, values, rows = np.linalg.svd(np.linalg.qr(snapshots, mode="r"), full_matrices=False)
+        vectors, finest = rows.T, _FINEST_ACCURACY
+    sound = values > _RESERVE * finest * values[0]
+    return vectors[:, sound] / values[sound]
+
+
+def _rests(modes: Floats, columns: Floats) -> Floats:
+    """The root mean square that the first 1, 2, ... of some orthonormal modes leave of columns."""
+    parts, rest = np.zeros((modes.shape[1], columns.shape[1])), columns
+    for _ in range(2):  # The last modes are not quite orthogonal to the first.
+        parts += modes.T @ rest
+        rest = columns - modes @ parts
+    left = np.cumsum(np.append(np.sum(parts**2, axis=1), np.sum(rest**2))[::-1])[::-1]
+    return np.sqrt(left[1:] / columns.size)
 
 
 def _places(modes: Floats) -> Ints:
