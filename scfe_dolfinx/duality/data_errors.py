@@ -19,6 +19,7 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, NATURAL
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import allreduce
+from scfe_dolfinx.problem.load import Load
 
 _MARGIN = 2  # A safety factor, as the errors are measured at only a few extreme values of y.
 _ROUNDING = 4e-15  # Of each product in A(u, z), with room for the sums behind the matrix.
@@ -88,8 +89,28 @@ class DataErrors:
         )
         of_interpolants = 0.0
         if name in solutions.duals.mixed or not solutions.model.separable:
-            of_interpolants = _MARGIN * max(summary(change) - summary(of_rules), 0.0)
+            of_interpolants = _MARGIN * summary(np.minimum(change, self._interpolated(name, Z)))
         return DataError(size + rounding, rounding, indicators, of_interpolants)
+
+    def _interpolated(self, name: str, Z: Floats) -> Floats:
+        """What the empirical interpolants change in a quantity, with the same quadrature."""
+        solutions, y, U = self._solutions, self._y, self._U
+        space, operator = solutions.space, solutions.primal.operator
+
+        def missed(load: Load) -> Floats:
+            if load.separable:
+                return np.zeros_like(U)
+            return space.loads(load, y) - space.loads(load, load.factors.terms) @ load.factors(y).T
+
+        residuals = missed(solutions.model.load)
+        if not space.scheme.operator.separable:
+            for k, row in enumerate(y[:, None]):
+                entries = operator.at(row) - operator.factors(row)[0] @ np.array(operator.entries)
+                residuals[:, k] -= space.matrix(entries) @ U[:, k]
+        products = Z * residuals
+        if mixed := solutions.duals.plans[name].mixed:
+            products += missed(mixed[0]) * (U + solutions.model.level(y)) + missed(mixed[1])
+        return np.abs(allreduce(space.comm, products.sum(axis=0)))
 
     def _missed(self, dual: Dual, leading: Floats) -> Floats:
         """By cell, the Dirichlet values that U misses, weighted by the dual's outflow."""
