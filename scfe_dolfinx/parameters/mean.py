@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
+import scipy.stats
 
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.parameters.sampling import Weighted, sobol_sequence
@@ -18,6 +20,7 @@ SEQUENCE_MARGIN = 6
 """For an error bar from only eight sequences. Student's t passes it once in 2,000 times."""
 ACCURACY_MARGIN = 2
 """For a figure that only aims at an accuracy, so that a near miss does no harm."""
+_MISS_RATE = float(scipy.special.ndtr(-MARGIN))
 
 SEQUENCES = 8  # Independent Sobol' sequences. More and shorter ones would converge more slowly.
 _MAX_SEQUENCE_LENGTH = 2**15  # Ends the sampling of a cheap function that converges slowly.
@@ -67,6 +70,19 @@ class Mean(NamedTuple):
 def upper_mean(samples: Floats) -> float:
     """The mean of samples (n,) plus `MARGIN` standard errors."""
     return float(Mean.of(samples).upper())
+
+
+def least_probability(hits: int, count: int) -> float:
+    """Clopper and Pearson's lower limit of a probability, from its hits among `count` samples.
+
+    It fails no more often than `MARGIN` normal standard errors do, however few the hits are.
+    """
+    return float(scipy.special.betaincinv(hits, count - hits + 1, _MISS_RATE)) if hits else 0.0
+
+
+def fewest_hits(probability: float, count: int) -> int:
+    """The hits among `count` samples that an event reaches, as surely as `MARGIN` stands for."""
+    return int(scipy.stats.binom.ppf(_MISS_RATE, count, probability)) if probability > 0 else 0
 
 
 def sample_until(

@@ -16,7 +16,7 @@ import numpy.typing as npt
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.parameters.box import Box
-from scfe_dolfinx.parameters.mean import MARGIN
+from scfe_dolfinx.parameters.mean import fewest_hits, least_probability
 from scfe_dolfinx.solution.chaos import Chaos, chaos_of
 from scfe_dolfinx.solution.figures import HEADINGS, Summary, html_table, rounded_up, std_is_resolved
 from scfe_dolfinx.solution.quantity_data import Moments, Output, QuantityData
@@ -45,8 +45,8 @@ class Estimate(_Sampled):
     """A figure from sampling, which unpacks into its value and its standard error.
 
     Attributes:
-        low: The least that the true figure can be, given the quantity's error bound and three
-            standard errors. `None` if the quantity has no error bound.
+        low: The least that the true figure can be, given the quantity's error bound and a
+            binomial limit as sure as three standard errors. `None` without an error bound.
         high: The most that the true figure can be, or `None` where `low` is.
     """
 
@@ -206,13 +206,10 @@ class Quantity:
         if not self._data.error_bar:
             return estimate
 
-        def at(level: float) -> float:
-            return np.interp(level * (n - 1), np.arange(n), samples, -np.inf, np.inf)
-
-        reach = [(shift, MARGIN * spread + aside) for shift, aside in self._error_levels()]
+        ranked, reach = np.concatenate([[-np.inf], samples, [np.inf]]), list(self._error_levels())
         return estimate._within(
-            max(at(probability - step) - shift for shift, step in reach),
-            min(at(probability + step) + shift for shift, step in reach),
+            max(ranked[fewest_hits(probability - aside, n)] - shift for shift, aside in reach),
+            min(ranked[~fewest_hits(1 - probability - aside, n)] + shift for shift, aside in reach),
         )
 
     def exceedance(self, limit: float, n: int = 100_000, seed: int | None = 0) -> Estimate:
@@ -224,19 +221,18 @@ class Quantity:
             raise InputError(f"limit: found {limit!r}; give a number")
         samples = self.sample(n, seed)
 
-        def above(limit: float) -> Estimate:
-            count = np.count_nonzero(samples > limit)
-            smoothed = (count + 1) / (n + 2)
-            return Estimate(float(count / n), math.sqrt(smoothed * (1 - smoothed) / n))
+        def hits(limit: float) -> int:
+            return int(np.count_nonzero(samples > limit))
 
+        smoothed = (hits(limit) + 1) / (n + 2)
+        estimate = Estimate(hits(limit) / n, math.sqrt(smoothed * (1 - smoothed) / n))
         if not self._data.error_bar:
-            return above(limit)
+            return estimate
         low, high = 0.0, 1.0
         for shift, aside in self._error_levels():
-            fewest, most = above(limit + shift), above(limit - shift)
-            low = max(low, fewest.value - MARGIN * fewest.standard_error - aside)
-            high = min(high, most.value + MARGIN * most.standard_error + aside)
-        return above(limit)._within(low, high)
+            low = max(low, least_probability(hits(limit + shift), n) - aside)
+            high = min(high, 1 - least_probability(n - hits(limit - shift), n) + aside)
+        return estimate._within(low, high)
 
     def _error_levels(self) -> Iterator[tuple[float, float]]:
         """Distances from the true value, each with a bound on the probability of a larger error."""
