@@ -1,5 +1,7 @@
 """`certify` and `verify`: the bound and the true error at given parameter values."""
 
+import math
+
 import numpy as np
 import numpy.typing as npt
 
@@ -27,9 +29,13 @@ def certify(problem: Problem, solution: Solution, y: npt.ArrayLike) -> Floats | 
         return np.empty(0)
     with numerical_work(basis.comm):
         scheme = Scheme(model, basis.degree, basis.comm)
-        strategy = shared_mesh if basis.shared else point_meshes
-        bounds, references = strategy.bounds_of(scheme, surrogate, rows)
-    relative = relative_bound(bounds / references)
+        if basis.shared:
+            bound = result.error_bound if result.settings.norm.pointwise else None
+            expected = math.inf if bound is None else 1 - 1 / (1 + bound)
+            ratios = shared_mesh.bounds_of(scheme, surrogate, rows, expected)
+        else:
+            ratios = np.divide(*point_meshes.bounds_of(scheme, surrogate, rows))
+    relative = relative_bound(ratios)
     return float(relative[0]) if single else relative
 
 

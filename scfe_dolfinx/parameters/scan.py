@@ -37,19 +37,20 @@ def intervals(function: Function, direction: int, dimension: int) -> int:
         y = np.repeat(bases[:, None], 3 * count + 1, axis=1)
         y[:, :, direction] = np.linspace(-1, 1, y.shape[1])
         values = function(y.reshape(-1, dimension)).reshape(*y.shape[:2], -1)
-        if any(
-            _is_straight(v) for v in [values, *([np.log(values)] if np.all(values > 0) else [])]
-        ):
+        if _is_straight(values, np.inf) or (np.all(values > 0) and _is_straight(np.log(values), 1)):
             break
     return count
 
 
-def _is_straight(values: Floats) -> bool:
-    """Whether straight lines between every third of values (lines, points, places) resolve them."""
+def _is_straight(values: Floats, most_swing: float) -> bool:
+    """Whether straight lines between every third of values (lines, points, places) resolve them.
+
+    Their swing counts up to a limit, as that of a logarithm comes from where a datum is nothing.
+    """
     left, right = values[:, :-1:3], values[:, 3::3]
     misses = values[:, 1::3] - (2 * left + right) / 3, values[:, 2::3] - (left + 2 * right) / 3
     swing = np.ptp(values, axis=1).max() + _ROUNDING * np.abs(values).max()
-    return not np.abs(misses).max() > _RESOLVED * swing
+    return not np.abs(misses).max() > _RESOLVED * min(swing, most_swing)
 
 
 class Scan(NamedTuple):

@@ -25,7 +25,13 @@ from scfe_dolfinx.plot.rendering import on_first_rank
 from scfe_dolfinx.problem.outline import Outline
 from scfe_dolfinx.reporting.pictures import Drawn, Pictures
 from scfe_dolfinx.reporting.sliders import sliders_of
-from scfe_dolfinx.solution.figures import Summary, largest_shares, rounded_up, variance_parts
+from scfe_dolfinx.solution.figures import (
+    Summary,
+    largest_shares,
+    over_parameters,
+    rounded_up,
+    variance_parts,
+)
 from scfe_dolfinx.sparse_grid.measure import UNIFORM, transform
 
 _GENERATOR_TAG = b'<meta name="generator" content="scfe_dolfinx'
@@ -102,6 +108,7 @@ def _page(solution: Solution, title: str, pictures: Pictures) -> str:
         version=scfe_dolfinx.__version__,
         solution=solution,
         norm=result.settings.norm,
+        over_parameters=over_parameters(result.settings.norm),
         quantities=_quantities(solution, outline),
         sliders=sliders_of(solution) if len(box) and solution.quantities else None,
         parameters=_parameters(box, outline),

@@ -13,8 +13,12 @@ from scfe_dolfinx.reduced_basis.training import restored
 from scfe_dolfinx.solution.surrogate import Surrogate
 
 
-def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, Floats]:
-    """B at each y, by a flux of its own, and what it is relative to. Collective."""
+def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats, expected: float) -> Floats:
+    """B over the norm of the surrogate at each y, by a flux for each. Collective.
+
+    A flux gets its own weights if the coefficients vary widely, or if those of the centre leave the
+    ratio above the `expected` one, which a combination of fluxes may have reached.
+    """
     model, stored = scheme.model, surrogate.basis.common
     if model.separable:
         reduced, basis = restored(scheme, surrogate)
@@ -37,16 +41,19 @@ def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats) -> tuple[Floats, 
             return reduced.norms(rows)
         return space.norms(model.load, rows, functions(rows))
 
-    squares, energies = np.full((2, len(y)), np.inf)
+    def ratios(rows: Floats, own_weights: bool) -> Floats:
+        sums = np.empty((2, len(rows)))
+        for part in batches(len(rows), own_weights):
+            some = rows[part]
+            found = majorant(space, model.load, some, solutions(some), functions(some), own_weights)
+            sums[:, part] = found.squares().sum(axis=0), found.energy.sum(axis=0)
+        bounds, norms = np.sqrt(allreduce(space.comm, sums))
+        return bounds / floor.under(rows, norms)
+
+    floor = Floor(model.scale, sizes)
     with space:
-        for own_weights in (False, True) if scheme.operator.is_wide else (False,):
-            for part in batches(len(y), own_weights):
-                rows = y[part]
-                found = majorant(
-                    space, model.load, rows, solutions(rows), functions(rows), own_weights
-                )
-                sums = allreduce(
-                    space.comm, [found.squares().sum(axis=0), found.energy.sum(axis=0)]
-                )
-                squares[part], energies[part] = np.minimum(squares[part], sums[0]), sums[1]
-    return np.sqrt(squares), Floor(model.scale, sizes).under(y, np.sqrt(energies))
+        relative = ratios(y, own_weights=False)
+        again = space.comm.bcast((relative > expected) | scheme.operator.is_wide)
+        if again.any():
+            relative[again] = np.minimum(relative[again], ratios(y[again], own_weights=True))
+    return relative
