@@ -12,6 +12,8 @@ from scfe_dolfinx.sparse_grid.grid import SparseGrid
 # Past this many points, a polynomial costs more than a reduced surrogate with its statistics.
 CHEAP_POINTS = 250
 _FEW_PARAMETERS = 3  # Without closed forms, more than these pass that number as a rule.
+# A polynomial in the normal variable hardly follows a parameter whose likely range is this wide.
+_WIDEST_UNBOUNDED = 1e4
 
 
 class Origin(NamedTuple):
@@ -29,7 +31,9 @@ def origin_of(model: Model, settings: Settings, indices: Any, earlier: Result | 
         return Origin(earlier.surrogate.grid, True, earlier)
     if kind == "polynomial":
         return Origin(first_grid(model, settings, indices), True, earlier)
-    few = model.has_closed_forms or len(model.box) <= _FEW_PARAMETERS
+    low, high = model.box.likely[model.box.unbounded_mask].T
+    wide = ((low > 0) & (high > _WIDEST_UNBOUNDED * low)).any()
+    few = model.has_closed_forms or (len(model.box) <= _FEW_PARAMETERS and not wide)
     if kind == "auto" and not was_reduced and settings.goal.drives_energy and few:
         with contextlib.suppress(TooRoughError):
             if len(grid := first_grid(model, settings, indices)) <= CHEAP_POINTS:
