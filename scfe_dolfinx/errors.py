@@ -1,11 +1,25 @@
-"""The exception for mistakes in what the user gave, and help in wording it."""
+"""The exception for mistakes in what the user gave, and help in telling and wording failures."""
 
 import difflib
+import errno
 from collections.abc import Iterable, Sequence
+
+_PETSC_ERR_MEM = 55  # The code of a `PETSc.Error` for an allocation that failed.
 
 
 class InputError(ValueError):
     """A mistake in an argument or a file. The one-line message names it and says what to do."""
+
+
+def is_lack_of_memory(error: BaseException) -> bool:
+    """Whether an error says that memory ran out, in Python, C++, PETSc or the system."""
+    if isinstance(error, ImportError | OSError) and "failed to map segment" in str(error):
+        return True  # The address space had no room for a library.
+    return (
+        isinstance(error, MemoryError)
+        or getattr(error, "errno", None) == errno.ENOMEM
+        or getattr(error, "ierr", None) == _PETSC_ERR_MEM
+    )
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> str:

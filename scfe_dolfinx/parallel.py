@@ -5,6 +5,7 @@ import pickle
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 from mpi4py import MPI
@@ -16,7 +17,7 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.errors import InputError, is_lack_of_memory
 
 type Comm = MPI.Intracomm
 
@@ -166,6 +167,19 @@ def raised_on_all_ranks(error: Exception) -> Exception:
     return error
 
 
+def _print_failure(error: Exception) -> None:
+    if is_lack_of_memory(error):
+        advice = "give it more, or lower max_memory or the degree"
+        sys.stderr.write(f"Rank {MPI.COMM_WORLD.rank} is out of memory; {advice}.\n")
+    else:
+        traceback.print_exception(error)
+    sys.stderr.flush()
+
+
+last_words: ContextVar[Callable[[Exception], None]] = ContextVar("last", default=_print_failure)
+"""What tells the user of an error for which `no_deadlock` ends the job."""
+
+
 @contextlib.contextmanager
 def no_deadlock(comm: Comm) -> Iterator[None]:
     """End the whole job on an error that only some ranks may have, as the rest would wait."""
@@ -173,8 +187,7 @@ def no_deadlock(comm: Comm) -> Iterator[None]:
         yield
     except Exception as error:
         if comm.size > 1 and not is_on_all_ranks(error):
-            traceback.print_exc()
-            sys.stderr.flush()
+            last_words.get()(error)
             comm.Abort(1)
         raise
 
@@ -193,6 +206,8 @@ def is_on_all_ranks(error: BaseException) -> bool:
 
 def _portable(error: Exception | None) -> Exception | None:
     """The error if it survives pickling, and else a `RuntimeError` with its text."""
+    if error and is_lack_of_memory(error):
+        return MemoryError(str(error))
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

@@ -1,5 +1,6 @@
 """How much memory a process may use."""
 
+import resource
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -10,9 +11,16 @@ import psutil
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
-def available_memory(root: Path = Path("/")) -> int:
-    """The bytes of the machine's memory, or the limit of this process's job or container."""
+def available_memory(root: Path = Path("/"), processes: int = 1) -> int:
+    """The bytes that some processes like this one may use together, on this machine.
+
+    That is the machine's memory, or less under a limit on the job, the container or each process.
+    """
     limits = [psutil.virtual_memory().total]
+    if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        # Libraries and threads reserve addresses that they never fill.
+        used = psutil.Process().memory_info()
+        limits.append(processes * (addresses - (used.vms - used.rss)))
     for path in _limit_files(root):
         try:
             limits.append(int(path.read_text()))

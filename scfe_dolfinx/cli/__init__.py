@@ -1,6 +1,7 @@
 """The `scfe` command. A verb's module loads only when it is called, so that `--help` is quick."""
 
 import contextlib
+import contextvars
 import gc
 import importlib
 import io
@@ -30,6 +31,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    return contextvars.copy_context().run(_run, argv)
+
+
+def _run(argv: Sequence[str] | None) -> int:
     try:
         args = arguments.parse(argv)
         with _loading():
@@ -61,3 +66,6 @@ def _start_libraries() -> None:
     # PETSc takes over signals when it starts, and would abort once a reader such as `head` goes.
     importlib.import_module("petsc4py.PETSc")
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    from scfe_dolfinx import parallel
+
+    parallel.last_words.set(failure.report_before_abort)

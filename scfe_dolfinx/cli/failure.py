@@ -5,11 +5,12 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TextIO
 
-from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.errors import InputError, is_lack_of_memory
 from scfe_dolfinx.installation import InstallationError
 
 FAILED, BAD_INPUT, STOPPED_EARLY = 1, 2, 3
@@ -18,6 +19,12 @@ _WAIT_SECONDS = 2.0
 # Where launchers give their number of processes. Slurm's is last, as `mpirun` may call `srun`.
 _SLURM_TASKS = "SLURM_STEP_NUM_TASKS"
 _PROCESS_COUNT_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", _SLURM_TASKS)
+_OUTPUT_SECONDS = 0.2  # On an abort, the launcher drops output that it has not passed on yet.
+
+memory_advice: ContextVar[Callable[[], str]] = ContextVar(
+    "advice", default=lambda: "give it more memory"
+)
+"""What the user can do if memory runs out at the present stage of a command."""
 
 
 @cache
@@ -43,9 +50,16 @@ def report(error: BaseException) -> int:
         with reader_may_leave(sys.stderr):
             print(message, file=sys.stderr)
     if comm is not None and not everywhere:
-        time.sleep(0.2)  # The launcher drops output that it has not passed on yet.
+        time.sleep(_OUTPUT_SECONDS)
         comm.Abort(status)
     return status
+
+
+def report_before_abort(error: Exception) -> None:
+    """Print an error once, from within work that cannot end in good order."""
+    report(error)
+    connect().Barrier()  # All ranks have failed, or the job would have ended.
+    time.sleep(_OUTPUT_SECONDS)
 
 
 @contextlib.contextmanager
@@ -81,8 +95,9 @@ def _described(error: BaseException) -> tuple[int, str]:
         return BAD_INPUT, line
     if isinstance(error, KeyboardInterrupt):
         return FAILED, "scfe: interrupted"
-    if isinstance(error, MemoryError):
-        return FAILED, "scfe: out of memory; --resume with a lower --max-memory ends in good order"
+    if is_lack_of_memory(error):
+        traceback.clear_frames(error.__traceback__)  # Their arrays may leave no room to go on.
+        return FAILED, f"scfe: out of memory; {memory_advice.get()()}"
     if isinstance(error, InstallationError):
         return FAILED, line
     if isinstance(error, ImportError):

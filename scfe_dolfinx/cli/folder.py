@@ -19,6 +19,7 @@ from scfe_dolfinx.cli.written import SUMMARY
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.text import write_whole
 from scfe_dolfinx.parallel import collective_errors
+from scfe_dolfinx.progress import phase
 from scfe_dolfinx.solution.figures import share_is_resolved, share_range, std_is_resolved
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.quantity import Quantity
@@ -33,7 +34,8 @@ def open_solution(name: str | Path) -> Solution:
         raise InputError(f"{path}: no such folder; give one that scfe run wrote")
     if path.is_dir() and not (path / SOLUTION).exists():
         raise InputError(f"{path}: it holds no {SOLUTION}; give a folder that scfe run wrote")
-    return load(path / SOLUTION if path.is_dir() else path)
+    with phase(f"loading {path}"):
+        return load(path / SOLUTION if path.is_dir() else path)
 
 
 def folder_of(name: str) -> Path:

@@ -1,6 +1,7 @@
 """`scfe plot`, and the pictures and fields that `scfe run` leaves."""
 
 import argparse
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,10 +12,13 @@ from mpi4py import MPI
 from scfe_dolfinx import plot
 from scfe_dolfinx.api.solution import Solution, export, result_of
 from scfe_dolfinx.cli import folder, outcome, written
-from scfe_dolfinx.cli.failure import FAILED
+from scfe_dolfinx.cli.failure import FAILED, memory_advice
+from scfe_dolfinx.cli.progress import progress
 from scfe_dolfinx.cli.terminal import say, warn
+from scfe_dolfinx.errors import is_lack_of_memory
 from scfe_dolfinx.parallel import collective_errors, is_on_all_ranks
 from scfe_dolfinx.plot.fields import MESHES_PER_PAGE
+from scfe_dolfinx.progress import phase
 from scfe_dolfinx.reporting.page import is_foreign, write_page
 
 type Job = partial[Any]
@@ -88,12 +92,12 @@ def make(jobs: list[Job], interrupted: Callable[[], bool], again: Path | None) -
     """
     later = f"; then run scfe plot {again}" if again else ""
     complaints: set[str] = set()
+    memory_advice.set(lambda: f"the solution is saved; give it more memory{later}")
     drawn: dict[tuple[Any, str | None], Path] = {}
     can_render = True
-    for job in jobs:
-        if interrupted():
-            warn(f"pictures and fields were left out; scfe plot {again} makes them")
-            return False
+
+    def attempt(job: Job) -> None:
+        nonlocal can_render
         try:
             if can_render or job.func not in _NEED_OPENGL:
                 earlier = {"drawn": drawn, "can_render": can_render}
@@ -101,16 +105,34 @@ def make(jobs: list[Job], interrupted: Callable[[], bool], again: Path | None) -
                 if len(job.args) > 1:
                     drawn[job.func, job.keywords.get("quantity")] = job.args[1]
                 _note_files(job)
-        except (plot.RenderError, OSError) as error:
+        except (plot.RenderError, OSError, MemoryError) as error:
             if MPI.COMM_WORLD.size > 1 and not is_on_all_ranks(error):
                 raise
             if isinstance(error, plot.RenderError):
                 can_render = False
-            complaint = getattr(error, "strerror", None) or str(error)
+            message, complaint = str(error), getattr(error, "strerror", None) or str(error)
+            if is_lack_of_memory(error):
+                message = complaint = "out of memory for some pictures or fields; give it more"
             if complaint not in complaints:
-                warn(f"{error}{later}")
+                warn(f"{message}{later}")
             complaints.add(complaint)
+
+    # A window needs no word of progress.
+    with progress("drawing") if again else contextlib.nullcontext():
+        for job in jobs:
+            if interrupted():
+                warn(f"pictures and fields were left out; scfe plot {again} makes them")
+                return False
+            with phase(_described(job)):
+                attempt(job)
     return not complaints
+
+
+def _described(job: Job) -> str:
+    if job.func is export:
+        return "writing the fields for ParaView"
+    verb = "writing" if job.func is write_page else "drawing"
+    return f"{verb} {job.args[1].name}" if len(job.args) > 1 else "showing the meshes"
 
 
 def _meshes(solution: Solution, out: Path, at: list[float] | None, page: int) -> Job:

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from scfe_dolfinx import examples
 from scfe_dolfinx.cli.arguments import BUILT_IN
-from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.errors import InputError, is_lack_of_memory, unknown_name
 from scfe_dolfinx.problem.problem import Problem
+from scfe_dolfinx.progress import phase
 
 _SUFFIXES = (".toml", ".py")
 
@@ -22,7 +23,8 @@ def is_file(name: str) -> bool:
 def find_problem(name: str) -> Problem:
     """The built-in problem of this name, or the problem in this file. Collective."""
     if Path(name).suffix.lower() == ".py":
-        return _from_script(Path(name))
+        with phase(f"running {name}"):
+            return _from_script(Path(name))
     if is_file(name):
         from scfe_dolfinx.io.problem_file import read_problem  # Its mesh readers are slow to load.
 
@@ -54,6 +56,8 @@ def _from_script(path: Path) -> Problem:
     try:
         names = runpy.run_path(str(path), run_name="scfe_problem")
     except (Exception, SystemExit) as error:
+        if is_lack_of_memory(error):
+            raise
         raise InputError(_script_error(path, error)) from error
     finally:
         sys.argv = argv

@@ -1,8 +1,12 @@
-"""A run's progress: one live line on a terminal, and plain lines in a log."""
+"""A command's progress: one live line on a terminal, and plain lines in a log."""
 
 import contextlib
 import math
+import subprocess
+import sys
+import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -11,33 +15,104 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
+from scfe_dolfinx import child
 from scfe_dolfinx.cli.terminal import is_terminal, say
+from scfe_dolfinx.progress import listening
 from scfe_dolfinx.solution.history import Record
+
+type Show = Callable[[Record], None]
 
 _LOG_PAUSE = 0.25  # Seconds between two lines of a log, so that quick steps do not flood it.
 _LOG_PAUSE_SHARE = 0.02  # A long run waits this share of its time so far, if that is longer.
+_REDRAW_SECONDS = 0.02  # Phases that change faster than this wait for the spinner's next turn.
 _HEADINGS = "{:>6}{:>9}{:>14}{:>13}{:>12}{:>12}{:>12}  {}"
 
 
+def progress(otherwise: str) -> contextlib.AbstractContextManager[Show]:
+    """Show the phases of the work inside, and give a function that shows a record.
+
+    Only the first rank shows anything. `otherwise` describes the work outside of all phases.
+    """
+    if MPI.COMM_WORLD.rank:
+        return contextlib.nullcontext(lambda record: None)
+    live = is_terminal() and not Console().is_dumb_terminal
+    return (_on_terminal if live else _in_log)(otherwise)
+
+
 @contextlib.contextmanager
-def progress() -> Iterator[Callable[[Record], None]]:
-    """A function that shows a record, on the first rank."""
-    console = Console()
-    if MPI.COMM_WORLD.rank or not is_terminal() or console.is_dumb_terminal:
-        yield _Log()
-        return
-    spinner = Spinner("dots", "compiling the forms")
-    log = _Log()
+def _on_terminal(otherwise: str) -> Iterator[Show]:
+    console, spinner, log = Console(), Spinner("dots", otherwise), _Log()
+    live = Live(
+        spinner,
+        console=console,
+        transient=True,
+        refresh_per_second=8,
+        redirect_stderr=sys.stderr.isatty(),
+    )
+    latest, drawn = Text(otherwise), 0.0
 
     def show(record: Record) -> None:
-        spinner.update(text=Text(_line(record)[2:], no_wrap=True, style="bold"))
+        nonlocal latest
+        latest = Text(_line(record)[2:], no_wrap=True, style="bold")
+        spinner.update(text=latest)
         log(record, pause=4 * _LOG_PAUSE)
 
-    with Live(
-        spinner, console=console, transient=True, refresh_per_second=8, redirect_stderr=False
-    ):
+    def show_phases(phases: tuple[str, ...]) -> None:
+        nonlocal drawn
+        spinner.update(text=Text(_in_words(phases), no_wrap=True) if phases else latest)
+        # The thread that redraws the line stands still during a call of PETSc or DOLFINx.
+        if phases and time.monotonic() > drawn + _REDRAW_SECONDS:
+            live.refresh()
+            drawn = time.monotonic()
+
+    with live, listening(show_phases):
         console.show_cursor()  # An abort would leave it hidden.
         yield show
+
+
+@contextlib.contextmanager
+def _in_log(otherwise: str) -> Iterator[Show]:
+    log = _Log()
+    with _ticker() as tell, listening(lambda phases: tell(_in_words(phases) or otherwise)):
+
+        def show(record: Record) -> None:
+            if log(record):
+                tell("")
+
+        tell(otherwise)
+        yield show
+
+
+@contextlib.contextmanager
+def _ticker() -> Iterator[Callable[[str], None]]:
+    """A function that sends a line to `ticker.py`. The work goes on if that cannot run."""
+    try:
+        process = subprocess.Popen(
+            [sys.executable, "-I", "-S", Path(__file__).with_name("ticker.py")],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=sys.stdout,
+            stderr=subprocess.DEVNULL,
+            env=child.environment(),
+        )
+    except OSError:  # Also if a program has replaced standard output by something that is no file.
+        process = None
+
+    def tell(line: str) -> None:
+        if process and process.stdin:
+            with contextlib.suppress(OSError):
+                process.stdin.write(f"{line}\n".encode(sys.stdout.encoding, "backslashreplace"))
+
+    with process or contextlib.nullcontext():
+        try:
+            yield tell
+        finally:
+            if process:
+                process.kill()
+
+
+def _in_words(phases: tuple[str, ...]) -> str:
+    return " ".join(": ".join(phases).split())
 
 
 class _Log:
@@ -45,7 +120,8 @@ class _Log:
         self._last = -math.inf
         self._zeta = 0.0
 
-    def __call__(self, record: Record, pause: float = _LOG_PAUSE) -> None:
+    def __call__(self, record: Record, pause: float = _LOG_PAUSE) -> bool:
+        """Print a record if one is due, and say whether it was."""
         if self._last < 0:
             # A reduced surrogate has no zeta, and counts its basis functions in place of points.
             size = "points" if _is_papers(record) else "points/basis"
@@ -58,6 +134,8 @@ class _Log:
         if record.seconds >= due or record.error_bound is not None or record.action == "stop":
             self._last = record.seconds
             say(_line(record))
+            return True
+        return False
 
 
 def _is_papers(record: Record) -> bool:

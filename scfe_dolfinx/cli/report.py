@@ -6,6 +6,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from scfe_dolfinx.cli import folder, outcome, written
+from scfe_dolfinx.cli.progress import progress
 from scfe_dolfinx.cli.terminal import say, warn
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.parallel import collective_errors
@@ -22,7 +23,9 @@ def main(args: argparse.Namespace) -> int:
         folder.check_writable(path.parent)
     outcome.caution(solution)
     title = args.title or _title(Path(args.folder))
-    if complaint := write_page(solution, path, title=title, at=args.at):
+    with progress(f"writing {path.name}"):
+        complaint = write_page(solution, path, title=title, at=args.at)
+    if complaint:
         warn(f"the report lacks some pictures: {complaint}")
     with collective_errors(comm):
         if comm.rank == 0 and not args.out:

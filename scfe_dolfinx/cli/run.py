@@ -10,12 +10,12 @@ from typing import Any
 from mpi4py import MPI
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx import stopping
+from scfe_dolfinx import renderer_process, stopping
 from scfe_dolfinx.api.solution import Solution, result_of
-from scfe_dolfinx.cli import folder, outcome, pictures, problems
-from scfe_dolfinx.cli.failure import STOPPED_EARLY
+from scfe_dolfinx.cli import folder, memory, outcome, problems
+from scfe_dolfinx.cli.failure import STOPPED_EARLY, memory_advice
 from scfe_dolfinx.cli.interrupts import Interrupts
-from scfe_dolfinx.cli.progress import progress
+from scfe_dolfinx.cli.progress import Show, progress
 from scfe_dolfinx.cli.repeats import held_warnings
 from scfe_dolfinx.cli.terminal import counted, say, warn
 from scfe_dolfinx.cli.written import REPORT
@@ -23,8 +23,8 @@ from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.parallel import collective_errors
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.parameters.families import families
-from scfe_dolfinx.plot import rendering
 from scfe_dolfinx.problem.problem import model_of
+from scfe_dolfinx.progress import phase
 from scfe_dolfinx.solution.history import Record
 
 _TIGHT = 0.01  # Below this relative energy error, cubic elements usually pay.
@@ -53,27 +53,40 @@ def main(args: argparse.Namespace) -> int:
     out = shown.absolute()
     made = folder.claim(shown, reuse=args.resume or args.overwrite)
     with Interrupts():
-        try:
-            solution = _solve(args, out, source)
-        finally:
-            if made:
-                with contextlib.suppress(OSError):
-                    out.rmdir()  # Only if it is still empty.
-        with collective_errors(comm):
-            if comm.rank == 0:
-                folder.finish(out, source, solution)
+        with progress("solving") as show:
+            try:
+                solution = _solve(args, out, source, show)
+            finally:
+                if made:
+                    with contextlib.suppress(OSError):
+                        out.rmdir()  # Only if it is still empty.
+            memory_advice.set(lambda: f"the solution is saved, and scfe report {shown} shows it")
+            with phase("computing the statistics"), collective_errors(comm):
+                if comm.rank == 0:
+                    folder.finish(out, source, solution)
         outcome.describe(solution)
-        jobs = [] if args.no_plots else pictures.of_run(solution, out)
-        report = [] if args.no_plots else pictures.report(solution, out, source)
-        jobs += report + ([] if args.no_fields else pictures.fields(solution, out))
         # A signal from here on leaves the status that of the solve.
-        pictures.make(jobs, lambda: stopping.requested(comm), shown)
-        reported = bool(report) and (out / REPORT).exists()
+        reported = _draw(args, solution, out, source, shown)
         say(f"The results are in {shown}" + f"; begin with {REPORT}" * reported)
     return 0 if solution.converged else STOPPED_EARLY
 
 
-def _solve(args: argparse.Namespace, out: Path, source: str) -> Solution:
+def _draw(
+    args: argparse.Namespace, solution: Solution, out: Path, source: str, shown: Path
+) -> bool:
+    """Write the pictures, the report and the fields, and say whether there is a report."""
+    if args.no_plots and args.no_fields:
+        return False
+    from scfe_dolfinx.cli import pictures  # Matplotlib takes half a second and 30 MB on each rank.
+
+    jobs = [] if args.no_plots else pictures.of_run(solution, out)
+    report = [] if args.no_plots else pictures.report(solution, out, source)
+    jobs += report + ([] if args.no_fields else pictures.fields(solution, out))
+    pictures.make(jobs, lambda: stopping.requested(MPI.COMM_WORLD), shown)
+    return bool(report) and (out / REPORT).exists()
+
+
+def _solve(args: argparse.Namespace, out: Path, source: str, show: Show) -> Solution:
     comm, checkpoint = MPI.COMM_WORLD, out / folder.SOLUTION
     resuming = args.resume and comm.bcast(checkpoint.exists())
     earlier = checkpoint if resuming else args.start
@@ -81,6 +94,7 @@ def _solve(args: argparse.Namespace, out: Path, source: str) -> Solution:
     options = _options(args, start)
     if resuming:  # So that a batch script can repeat its first command.
         options.pop("initial_indices", None)
+    memory_advice.set(lambda: memory.TO_READ)
     with held_warnings() as said_at_the_end:
         problem = problems.find_problem(args.problem)
         said_at_the_end.extend(model_of(problem).warnings)
@@ -105,11 +119,15 @@ def _solve(args: argparse.Namespace, out: Path, source: str) -> Solution:
         if args.resume and not earlier:
             warn("there is no checkpoint yet, so the run starts afresh")
         if not args.no_plots:
-            rendering.start()  # It loads while the solver works.
+            with contextlib.suppress(OSError):  # The first picture tries again, and reports it.
+                renderer_process.start()  # It loads while the solver works.
 
-    with held_warnings() as said_at_the_end, progress() as show:
+    degree = options.get("degree", result_of(start).settings.degree if start else 2)
+    memory_advice.set(lambda: memory.to_start(degree, resumed=start is not None))
+    with held_warnings() as said_at_the_end:
 
         def callback(record: Record) -> None:
+            memory_advice.set(lambda: memory.to_go_on(options.get("max_memory")))
             begin()
             show(record)
 

@@ -6,6 +6,7 @@ from scfe_dolfinx.api.checking import verify
 from scfe_dolfinx.api.solution import result_of
 from scfe_dolfinx.cli import folder, outcome, problems
 from scfe_dolfinx.cli.failure import FAILED
+from scfe_dolfinx.cli.progress import progress
 from scfe_dolfinx.cli.repeats import held_warnings
 from scfe_dolfinx.cli.terminal import counted, say, table, warn
 from scfe_dolfinx.parameters.norms import WorstCase
@@ -18,11 +19,13 @@ def main(args: argparse.Namespace) -> int:
     solution = folder.open_solution(args.folder)
     reference = folder.open_solution(args.reference) if args.reference else None
     source = args.problem or folder.problem_source(folder.folder_of(args.folder))
-    with held_warnings() as said_below:
+    with held_warnings() as said_below, progress("reading the problem"):
         problem = problems.find_problem(source)
         said_below.extend(solution.warnings)
     outcome.caution(solution)
-    check, settings = verify(problem, solution, reference=reference), result_of(solution).settings
+    with progress("measuring the true error"):
+        check = verify(problem, solution, reference=reference)
+    settings = result_of(solution).settings
     worst_case = isinstance(settings.norm, WorstCase)
     against = args.reference or "finer solves"
     over = settings.norm.words

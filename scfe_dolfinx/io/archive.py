@@ -105,7 +105,7 @@ def _skip(entry: Any, count: int) -> None:
 def _failures_as_damage() -> Iterator[None]:
     try:
         yield
-    except (PermissionError, IsADirectoryError, DamagedError):
+    except (PermissionError, IsADirectoryError, DamagedError, MemoryError):
         raise
     except Exception as error:  # zipfile and NumPy have a dozen ways to object.
         raise DamagedError(str(error) or type(error).__name__) from error

@@ -9,6 +9,7 @@ from pathlib import Path
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io import saved_file
 from scfe_dolfinx.parallel import Comm, collective_errors
+from scfe_dolfinx.progress import phase
 from scfe_dolfinx.solution.result import Result
 
 _TIME_SHARE = 0.025  # Writing may take this share of a run's time, which no user will notice.
@@ -39,10 +40,12 @@ class Checkpoint:
         allowed = _TIME_SHARE * (time.perf_counter() - self._started)
         if self._comm.bcast(self._spent + 2 * self._last_duration <= allowed):
             before = time.perf_counter()
-            self.write(collect())
+            with phase("making a checkpoint"):
+                self.write(collect())
             self._last_duration = time.perf_counter() - before
             self._spent += self._last_duration
 
     def write(self, result: Result) -> None:
         """Write a result now."""
-        saved_file.write(result, self._path)
+        with phase(f"saving {self._path.name}"):
+            saved_file.write(result, self._path)

@@ -1,50 +1,19 @@
 """The child process that holds OpenGL. Without OpenGL, VTK crashes the process that it runs in."""
 
-import atexit
-import contextlib
 import pickle
+import resource
 import signal
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 from scfe_dolfinx import child
 from scfe_dolfinx.parallel import Comm, collective_errors
+from scfe_dolfinx.renderer_process import start, stop
 
 
 class RenderError(RuntimeError):
     """PyVista cannot draw here. The message says what to install."""
-
-
-@cache
-def start() -> tuple[subprocess.Popen[bytes], Any]:
-    """The renderer and its log. It takes a second to start, so it stays for later pictures."""
-    log = tempfile.TemporaryFile()  # noqa: SIM115
-    process = subprocess.Popen(
-        [sys.executable, "-P", Path(__file__).with_name("renderer.py")],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=log,
-        env=child.environment(),
-        process_group=0,  # Ctrl-C is for the parent to handle.
-    )
-    return process, log
-
-
-@atexit.register
-def stop() -> None:
-    """End the renderer, if there is one."""
-    if start.cache_info().currsize:
-        process, log = start()
-        start.cache_clear()
-        process.kill()
-        with contextlib.suppress(BrokenPipeError), child.broken_pipes_raise(), log, process:
-            pass
 
 
 def request(task: str, *arguments: Any) -> Any:
@@ -63,6 +32,12 @@ def request(task: str, *arguments: Any) -> Any:
         stop()
         if "ModuleNotFoundError" in last:
             raise RenderError(f"{last}; install it with pip install pyvista") from None
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            raise RenderError(
+                f"PyVista cannot render here, and may be out of memory under the limit of "
+                f"{limit / 1e9:.2g} GB on its addresses; lift that (ulimit -v), or else "
+                f"{child.INSTALL_OPENGL}"
+            ) from None
         cause = last if status >= 0 else f"{signal.strsignal(-status)}, as without OpenGL"
         raise RenderError(f"PyVista cannot render here ({cause}); {child.INSTALL_OPENGL}") from None
     except BaseException:
