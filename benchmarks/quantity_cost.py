@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.mesh.initial import geometry_dofmap
+from scfe_dolfinx.mesh.conversion import geometry_dofmap
 
 DEMOS = Path(__file__).parents[1] / "demos"
 REPEATS = 5

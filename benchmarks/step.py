@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import scfe_dolfinx as scfe
 from scfe_dolfinx.diffusion.equation import DiffusionEquation
 from scfe_dolfinx.diffusion.scheme import Scheme
-from scfe_dolfinx.mesh.initial import coordinate_element
+from scfe_dolfinx.mesh.conversion import coordinate_element
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.goal import EstimateGoal
 from scfe_dolfinx.options.settings import Settings

@@ -1,6 +1,6 @@
-"""Names for the two kinds of array, and slices for working through long ones."""
+"""Names for the two kinds of array, slices for working through long ones, and classes of rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ type Ints = npt.NDArray[Any]  # Of any width, signed or not.
 
 # Temporaries of this many numbers stay in cache, yet NumPy's cost per call no longer counts.
 _NUMBERS_PER_CHUNK = 2**19
+_MAX_CODES = 2**31  # The product of two such counts still fits into an integer.
 
 
 def chunks(length: int, width: int) -> Iterator[slice]:
@@ -18,3 +19,26 @@ def chunks(length: int, width: int) -> Iterator[slice]:
     step = max(_NUMBERS_PER_CHUNK // max(width, 1), 32)
     for start in range(0, length, step):
         yield slice(start, min(start + step, length))
+
+
+def classes_of(columns: Iterable[npt.NDArray[Any]], count: int) -> tuple[Ints, Ints]:
+    """Number the sets of items that agree in each of some columns, in lexicographic order.
+
+    Returns the set of each of the `count` items, and the first item of each set.
+    """
+    codes, possible = np.zeros(count, dtype=np.int64), 1
+    for column in columns:
+        positions, distinct = _positions(column)
+        codes, possible = codes * distinct + positions, possible * distinct
+        if possible > _MAX_CODES:
+            codes, possible = _positions(codes)
+    classes, distinct = _positions(codes)
+    first = np.full(distinct, count)
+    np.minimum.at(first, classes, np.arange(count))
+    return classes.astype(np.int32), first
+
+
+def _positions(values: npt.NDArray[Any]) -> tuple[Ints, int]:
+    """The position of each value among the distinct ones, and their number."""
+    distinct = np.unique(values)
+    return np.searchsorted(distinct, values), len(distinct)

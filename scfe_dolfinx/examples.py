@@ -19,7 +19,7 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.expressions.parameter import Parameter, check_count
 from scfe_dolfinx.expressions.trees import balanced_sum
-from scfe_dolfinx.mesh.initial import geometry_dofmap, simplex_mesh
+from scfe_dolfinx.mesh.conversion import geometry_dofmap, simplex_mesh
 from scfe_dolfinx.problem.problem import Problem
 from scfe_dolfinx.problem.regions import indicator
 

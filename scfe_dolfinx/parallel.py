@@ -16,7 +16,7 @@ import numpy.typing as npt
 import scipy.sparse
 from threadpoolctl import threadpool_limits
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError, is_lack_of_memory
 
 type Comm = MPI.Intracomm
@@ -72,6 +72,18 @@ def map_rows(comm: Comm, function: Callable[[Floats], Floats], rows: Floats) -> 
     if len(rows) < _MIN_ROWS_PER_RANK * comm.size:
         return function(rows)
     return allgather_rows(comm, function(rows[local_range(comm, len(rows))]))
+
+
+def map_chunks(
+    comm: Comm, function: Callable[[slice], npt.NDArray[Any]], length: int, width: int
+) -> npt.NDArray[Any]:
+    """The rows that a function gives for `chunks(length, width)`, in shares. Collective."""
+    parts = list(chunks(length, width))
+    if len(parts) < comm.size:
+        return np.concatenate([function(part) for part in parts])
+    with collective_errors(comm):
+        rows = np.concatenate([function(part) for part in parts[local_range(comm, len(parts))]])
+    return allgather_rows(comm, rows)
 
 
 def compute_on_first_rank[T](

@@ -17,7 +17,7 @@ from dolfinx import mesh
 from problems import LEFT, RIGHT, box, function, notched, side_tags
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.mesh.initial import geometry_dofmap
+from scfe_dolfinx.mesh.conversion import geometry_dofmap
 
 ROUNDING = 1e-6  # Relative errors below this say nothing about the sharpness of a bound.
 SWITCHED_OFF = 0.01

@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.mesh.initial import geometry_dofmap
+from scfe_dolfinx.mesh.conversion import geometry_dofmap
 
 LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
 

@@ -12,7 +12,8 @@ from problems import LEFT, RIGHT, box, layers, layers_flux, notched, random_prob
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.diffusion import flux, space
-from scfe_dolfinx.mesh.initial import InitialMesh, geometry_dofmap
+from scfe_dolfinx.mesh.conversion import geometry_dofmap
+from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.marking import doerfler_threshold
 from scfe_dolfinx.mesh.record import MeshRecord

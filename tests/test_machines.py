@@ -17,7 +17,7 @@ COMPILE = """
 from mpi4py import MPI
 import ufl
 from scfe_dolfinx.fem.compiling import compiled
-from scfe_dolfinx.mesh.initial import coordinate_element
+from scfe_dolfinx.mesh.conversion import coordinate_element
 compiled(MPI.COMM_WORLD, 1 * ufl.dx(ufl.Mesh(coordinate_element(2))))
 """
 

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.mesh.boxes import meeting_pairs
-from scfe_dolfinx.mesh.initial import geometry_dofmap
+from scfe_dolfinx.mesh.conversion import geometry_dofmap
 
 pytestmark = pytest.mark.parametrize("dim", [2, 3])
 

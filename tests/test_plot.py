@@ -12,7 +12,7 @@ from PIL import Image
 import scfe_dolfinx as scfe
 from scfe_dolfinx import plot
 from scfe_dolfinx.api.solution import result_of
-from scfe_dolfinx.mesh.initial import geometry_dofmap
+from scfe_dolfinx.mesh.conversion import geometry_dofmap
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.plot import rendering, triangles

@@ -18,7 +18,8 @@ from problems import run_python
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.expressions.evaluation import Evaluation, Fields
-from scfe_dolfinx.mesh.initial import InitialMesh, geometry_dofmap, simplex_mesh
+from scfe_dolfinx.mesh.conversion import geometry_dofmap, simplex_mesh
+from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.problem.problem import model_of
 from scfe_dolfinx.random_fields import karhunen_loeve
 from scfe_dolfinx.random_fields.covariance import Covariance

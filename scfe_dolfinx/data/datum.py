@@ -4,12 +4,12 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, override
+from typing import Any, NamedTuple, override
 
 import numpy as np
 import ufl
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, classes_of
 from scfe_dolfinx.data.base import Data, combined, directions_of_all
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.expressions.evaluation import Evaluation, Fields, as_expression, summands
@@ -18,7 +18,7 @@ from scfe_dolfinx.expressions.factors import ONE, Columns, Extreme, Factor, Fact
 from scfe_dolfinx.expressions.mixed import Expansion, Scope, directions_in, mixed_in, nested
 from scfe_dolfinx.expressions.separation import Separation, added, is_mixed, multiplied
 from scfe_dolfinx.expressions.table import Table, compiled
-from scfe_dolfinx.expressions.trees import Expr, conditions, terminals
+from scfe_dolfinx.expressions.trees import Expr, conditions, nodes, terminals
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.record import simplices
@@ -27,6 +27,20 @@ from scfe_dolfinx.mesh.record import simplices
 _TABLE_SIZE = 10_000_000
 # Just inside its facet, by this share of the way to the centre, a conditional takes its branch.
 _INSIDE_FACET = 1e-9
+
+
+class _TermTable(NamedTuple):
+    """Terms with one row for each set of initial cells on which they agree, such as a material.
+
+    Attributes:
+        terms: The values, (rows, 1, ..., columns), with a last column of zeros.
+        rows: The row of each initial cell.
+        columns: The column of each factor.
+    """
+
+    terms: Floats
+    rows: Ints
+    columns: dict[Factor | None, int]
 
 
 class Datum(Data):
@@ -131,8 +145,11 @@ class Datum(Data):
         """Some terms, (rows, q, ..., terms), where q is 1 if they are constant in cells."""
         if self._table is None:
             return self._evaluated(points, factors)
-        table, position = self._table
-        return table[points.ancestor][..., [position.get(m, -1) for m in factors]]
+        terms, rows = self._table.terms, self._table.rows[points.ancestor]
+        columns = [self._table.columns.get(m, -1) for m in factors]
+        if len(terms) > len(rows):
+            return terms[rows][..., columns]
+        return np.take(terms[..., columns], rows, axis=0)
 
     def _evaluated(self, points: QuadraturePoints, factors: Sequence[Factor | None]) -> Floats:
         evaluate, size = Evaluation(self.fields, points), points.x.shape[:2]
@@ -144,15 +161,21 @@ class Datum(Data):
         return values[..., 0].transpose(2, 3, 1, 0).reshape(*size, *self.shape, len(factors))
 
     @cached_property
-    def _table(self) -> tuple[Floats, dict[Factor | None, int]] | None:
-        """The terms by initial cell, with a last column of zeros, and each factor's column."""
-        initial, factors = self.fields.initial, [*self.exact, None]
-        size = len(initial.cells) * len(self.components) * len(factors)
-        if self.on_facets or self.varies_in_cells or size > _TABLE_SIZE:
+    def _table(self) -> "_TermTable | None":
+        """The terms of a datum that is constant in each initial cell, unless they are too many."""
+        if self.on_facets or self.varies_in_cells:
             return None
-        corners = QuadraturePoints(np.arange(len(initial.cells)), initial.x[initial.cells[:, :1]])
-        table = np.ascontiguousarray(self._evaluated(corners, factors))
-        return table, {factor: q for q, factor in enumerate(factors)}
+        fields, factors = self.fields, [*self.exact, None]
+        copies = (fields.functions[f] for f in self.terminals if f in fields.functions)
+        inputs = [column for copy in copies if not copy.degree for column in copy.values[:, 0].T]
+        held = {node for term in self.expressions for node in nodes(term)}
+        inputs += [holds for condition, holds in fields.cellwise.items() if condition in held]
+        rows, first = classes_of(inputs, len(fields.initial.cells))
+        if len(first) * len(self.components) * len(factors) > _TABLE_SIZE:
+            return None
+        terms = np.ascontiguousarray(self._evaluated(fields.initial.first_vertices(first), factors))
+        columns = {factor: q for q, factor in enumerate(factors)}
+        return _TermTable(terms, rows.astype(np.min_scalar_type(len(first))), columns)
 
     def _scalar(self, terms: Expansion) -> "Datum":
         return Datum(self.where, self.fields, [terms], on_facets=self.on_facets)

@@ -1,6 +1,7 @@
 """A few values of a datum all over the initial mesh, for questions about it as a whole."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,9 @@ def in_cells(datum: Datum, y: Columns) -> Floats:
     count = len(initial.cells)
     X = simplex.quadrature(initial.dim, 4 if count < _FEW_CELLS else 0)[0] * _OFF_CENTRE
     width = len(X) * len(datum.components) * max(len(y), len(datum.exact))
-    return np.concatenate([datum.at(initial.cell_points(p, X), y) for p in chunks(count, width)])
+    anywhere = len(X) == 1 and datum.separable and not datum.varies_in_cells
+    points = initial.first_vertices if anywhere else partial(initial.cell_points, X=X)
+    return np.concatenate([datum.at(points(part), y) for part in chunks(count, width)])
 
 
 def on_facets(datum: FacetDatum, facets: Ints, y: Columns) -> Floats:

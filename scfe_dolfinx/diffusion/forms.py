@@ -9,7 +9,7 @@ import ufl
 from scfe_dolfinx.diffusion.operator import Operator
 from scfe_dolfinx.fem.compiling import compiled
 from scfe_dolfinx.fem.space import element
-from scfe_dolfinx.mesh.initial import coordinate_element
+from scfe_dolfinx.mesh.conversion import coordinate_element
 from scfe_dolfinx.parallel import Comm
 
 JUMP_FACETS = 1  # The tag under which the caller lists the faces that have a jump.

@@ -26,8 +26,9 @@ from scfe_dolfinx.expressions.operations import OPERATIONS
 from scfe_dolfinx.expressions.parameter import Parameter
 from scfe_dolfinx.expressions.trees import Expr, fold, leaf, nodes, operands, terminals
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.initial import CellPolynomials, InitialMesh
+from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
+from scfe_dolfinx.mesh.source import CellPolynomials
 
 
 def as_expression(value: Any, where: str) -> Expr:

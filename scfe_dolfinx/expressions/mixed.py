@@ -9,7 +9,7 @@ import ufl
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.expressions.factors import ONE, Factor, Factors, directions_of
 from scfe_dolfinx.expressions.trees import Expr, nodes
-from scfe_dolfinx.mesh.initial import coordinate_element
+from scfe_dolfinx.mesh.conversion import coordinate_element
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parameters.box import Box
 

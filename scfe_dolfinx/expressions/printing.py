@@ -14,7 +14,7 @@ from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.operations import ATOM, COMPARISON, OPERATIONS, POWER, PRODUCT, SUM
 from scfe_dolfinx.expressions.parameter import Parameter
 from scfe_dolfinx.expressions.trees import Expr, fold, leaf, operands
-from scfe_dolfinx.mesh.initial import TabulatedFunction
+from scfe_dolfinx.mesh.source import TabulatedFunction
 
 _LONGEST = 240  # A longer formula is cut off, as nobody would read it.
 

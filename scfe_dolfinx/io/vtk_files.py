@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.initial import geometry_dofmap
+from scfe_dolfinx.mesh.conversion import geometry_dofmap
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm, collective_errors, for_large_messages
 from scfe_dolfinx.solution.surrogate import Surrogate

@@ -14,8 +14,13 @@ from scfe_dolfinx.arrays import Floats, Ints, chunks
 _NUMBERS_PER_PAIR = 16
 
 
-def meeting_pairs(low: Floats, high: Floats) -> Iterator[tuple[Ints, Ints]]:
-    """Each pair of distinct boxes that meet, once and in batches, from their corners (n, d)."""
+def meeting_pairs(
+    low: Floats, high: Floats, share: slice = slice(None)
+) -> Iterator[tuple[Ints, Ints]]:
+    """Each pair of distinct boxes that meet, once and in batches, from their corners (n, d).
+
+    With the shares `slice(k, None, count)` for all k below a count, each pair comes in one of them.
+    """
     depth = (len(low) - 1).bit_length()
     leaves = _leaf_order((low + high) / 2, depth)
     # The tree is full, so some boxes come twice. NaN makes the second copy meet nothing.
@@ -39,7 +44,7 @@ def meeting_pairs(low: Floats, high: Floats) -> Iterator[tuple[Ints, Ints]]:
             yield from descend(level - 1, *halves)
 
     for level in range(depth):  # Two leaves part at one level, where they lie in sibling boxes.
-        siblings = np.arange(0, 2 ** (depth - level), 2)
+        siblings = np.arange(0, 2 ** (depth - level), 2)[share]
         yield from descend(level, siblings, siblings + 1)
 
 

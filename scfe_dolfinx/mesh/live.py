@@ -11,7 +11,7 @@ from dolfinx import mesh
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.communicators import check_spare_communicators
-from scfe_dolfinx.mesh.initial import geometry_dofmap, simplex_mesh
+from scfe_dolfinx.mesh.conversion import geometry_dofmap, simplex_mesh
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.parallel import Comm, take

@@ -5,6 +5,7 @@ mesh folds over at a facet, two pieces of its boundary meet, or a part lies whol
 Only the second needs a search, and that is among the boundary facets alone.
 """
 
+from collections.abc import Iterator
 from typing import NoReturn
 
 import numpy as np
@@ -14,8 +15,9 @@ from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.boxes import meeting_pairs
-from scfe_dolfinx.mesh.initial import InitialMesh, components
+from scfe_dolfinx.mesh.initial import NUMBERS_PER_CELL, InitialMesh, components
 from scfe_dolfinx.mesh.points import describe_place
+from scfe_dolfinx.parallel import collective_errors, map_chunks
 
 # A gap is only rounding if it is below both of the next two shares.
 _GAP_SHARE_OF_DOMAIN = 3e-7  # Of the domain's size. It allows for coordinates in single precision.
@@ -40,7 +42,7 @@ _HANGING = (
 def check_glued(initial: InitialMesh) -> None:
     """Refuse cells that overlap, and cells that touch without a common facet except at a slit.
 
-    A slit lies within one part, and has at least one doubled node.
+    A slit lies within one part, and has at least one doubled node. Collective.
     """
     _check_folds(initial)
     part = initial.parts
@@ -50,9 +52,13 @@ def check_glued(initial: InitialMesh) -> None:
 
 def _check_folds(initial: InitialMesh) -> None:
     """The two cells of a facet must lie on its two sides."""
+
+    def orientations(cells: slice) -> Ints:
+        return np.sign(np.linalg.det(initial.geometry(cells).edges)).astype(np.int8)
+
+    signs = map_chunks(initial.comm, orientations, len(initial.cells), NUMBERS_PER_CELL)
     # As the vertices ascend, these signs tell the sides of a facet apart in every cell alike.
-    signs = np.sign(np.linalg.det(initial.geometry().edges))[:, None]
-    sides = signs * (-1) ** np.arange(initial.dim + 1)
+    sides = signs[:, None] * (-1.0) ** np.arange(initial.dim + 1)
     folded = np.flatnonzero(abs(np.bincount(initial.facets.ravel(), sides.ravel())) > 1)
     if len(folded):
         message = _OVERLAP + " (or untangle the cells there, if nodes were moved)"
@@ -103,12 +109,17 @@ class _Surface:
 
     def check(self) -> None:
         """Refuse all contact between facets, other than at common nodes and across a slit."""
-        slack, closed = self.slack[:, None], [np.empty((2, 0), dtype=int)]
-        touching, count = None, 0
-        for pair in meeting_pairs(self.x.min(axis=1) - slack, self.x.max(axis=1) + slack):
-            pairs = self._in_contact(np.array(pair))
-            if not pairs.size:
-                continue
+        # Most meshes have no contact, and the ranks share the search that shows it. Otherwise each
+        # makes the whole search, so that the message is the same on any number of them.
+        if (comm := self.initial.comm).size > 1:
+            with collective_errors(comm):
+                found = any(
+                    pairs.size for pairs in self._contacts(slice(comm.rank, None, comm.size))
+                )
+            if not any(comm.allgather(found)):
+                return
+        closed, touching, count = [np.empty((2, 0), dtype=int)], None, 0
+        for pairs in self._contacts(slice(None)):
             if (overlapping := self._overlapping(pairs)).size:
                 _refuse(_OVERLAP, self._smaller_facet(overlapping))
             coincident = self._coincident(pairs)
@@ -121,6 +132,13 @@ class _Surface:
         if touching is not None:
             _refuse(_TOUCH, self._smaller_facet(touching))
         self._check_slits(np.hstack(closed))
+
+    def _contacts(self, share: slice) -> Iterator[Ints]:
+        """Batches of the pairs in contact, from a share of the search."""
+        low, high = self.x.min(axis=1), self.x.max(axis=1)
+        for pair in meeting_pairs(low - self.slack[:, None], high + self.slack[:, None], share):
+            if (pairs := self._in_contact(np.array(pair))).size:
+                yield pairs
 
     def _in_contact(self, pairs: Ints) -> Ints:
         """The pairs with no gap between them, without plain neighbours on one part's surface."""

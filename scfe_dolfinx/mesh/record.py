@@ -87,7 +87,7 @@ class MeshRecord:
 
     def corners(self) -> QuadraturePoints:
         """The vertices of each cell."""
-        return QuadraturePoints(self.ancestor, self.x[self.cells])
+        return QuadraturePoints(self.ancestor, np.take(self.x, self.cells, axis=0))
 
     def centroids(self) -> Floats:
         """The centre of each cell."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
-from scfe_dolfinx.arrays import Ints
+from scfe_dolfinx.arrays import Ints, classes_of
 from scfe_dolfinx.data.datum import Datum, FacetDatum, StatedDatum
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.expressions.mixed import Scope
@@ -18,9 +18,9 @@ from scfe_dolfinx.expressions.separation import LOAD_DEGREE, Separation
 from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, INTERIOR, NEUMANN, ROBIN, Faces
-from scfe_dolfinx.mesh.initial import UNTAGGED
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.mesh.source import UNTAGGED
 from scfe_dolfinx.problem.integrals import Mask
 
 
@@ -91,7 +91,8 @@ class Boundary:
                     self.stated.append((name, int(tag), facets, data))
                     for role, datum in data.items():
                         parts[role][key] = datum
-        self._dirichlet_facet, self._parts = self._dirichlet_entities(), parts
+        self._dirichlet_row, self._dirichlet_facet = self._dirichlet_entities()
+        self._parts = parts
         self._set_data(self._owner, parts)
 
     @property
@@ -124,11 +125,9 @@ class Boundary:
             *(facets for facets, _ in (*values, *inflows)),
         ]
         used = np.flatnonzero(np.any(sets[1:], axis=0))
-        _, first, alike = np.unique(
-            np.transpose(sets)[used], axis=0, return_index=True, return_inverse=True
-        )
+        alike, first = classes_of((members[used] for members in sets), len(used))
         owner, zero = np.full_like(self._owner, -1), Datum("", self._separation.fields, [{}])
-        owner[used] = alike.ravel()
+        owner[used] = alike
         parts: dict[str, dict[int, Datum]] = {role: {} for role in _ROLES}
         for key, facet in enumerate(used[first].tolist()):
             value = sum((datum for facets, datum in values if facets[facet]), zero)
@@ -160,11 +159,12 @@ class Boundary:
 
     def dirichlet_nodes(self, mesh: MeshRecord, degree: int) -> tuple[Ints, Ints, QuadraturePoints]:
         """The Lagrange nodes on the Dirichlet boundary: cells, nodes in them, and their places."""
-        table = self._dirichlet_facet
-        near = np.flatnonzero((table[mesh.ancestor[:, None], mesh.masks] >= 0).any(axis=1))
+        table, row = self._dirichlet_facet, self._dirichlet_row[mesh.ancestor]
+        near = np.flatnonzero(row >= 0)
+        near = near[(table[row[near, None], mesh.masks[near]] >= 0).any(axis=1)]
         X = simplex.lagrange(mesh.dim, degree).points
         inside = (simplex.barycentric(X) > 1e-9) * mesh.masks[near, None]
-        facets = table[mesh.ancestor[near, None], np.bitwise_or.reduce(inside, axis=2)]
+        facets = table[row[near, None], np.bitwise_or.reduce(inside, axis=2)]
         rows, nodes = np.nonzero(facets >= 0)
         cells = near[rows]
         x = mesh.geometry(cells).place(X[nodes, None])
@@ -231,13 +231,20 @@ class Boundary:
             )
         return facets[~initial.on_axis[facets]]
 
-    def _dirichlet_entities(self) -> Ints:
-        """By initial cell and bit mask of its vertices, a Dirichlet facet with them all, or -1."""
+    def _dirichlet_entities(self) -> tuple[Ints, Ints]:
+        """The row of each initial cell, or -1 if it touches no Dirichlet facet, and the table.
+
+        By row and bit mask of the cell's vertices, it has a Dirichlet facet with them all, or -1.
+        """
         initial, dim = self.initial, self.initial.dim
-        table = np.full((len(initial.cells), 2 ** (dim + 1)), -1, dtype=np.int32)
         facets = self.facets(DIRICHLET)
         vertices = initial.facet_vertices(facets).astype(np.int64)
-        near = np.flatnonzero(np.isin(initial.cells, vertices).any(axis=1))
+        is_fixed = np.zeros(len(initial.x), dtype=bool)
+        is_fixed[vertices] = True
+        near = np.flatnonzero(is_fixed[initial.cells].any(axis=1))
+        row = np.full(len(initial.cells), -1, dtype=np.int32)
+        row[near] = np.arange(len(near))
+        table = np.full((len(near), 2 ** (dim + 1)), -1, dtype=np.int32)
         for size in range(1, dim):
             powers = len(initial.x) ** np.arange(size)
             subsets = list(itertools.combinations(range(dim), size))
@@ -246,11 +253,11 @@ class Boundary:
                 wanted = initial.cells[near][:, subset] @ powers
                 at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
                 found = np.where(keys[at] == wanted, facets[first[at] // len(subsets)], -1)
-                table[near, sum(1 << k for k in subset)] = found
+                table[:, sum(1 << k for k in subset)] = found
         for face, facet in enumerate(initial.facets[near].T):
             mask = (2 ** (dim + 1) - 1) ^ (1 << face)
-            table[near, mask] = np.where(self.kind[facet] == DIRICHLET, facet, -1)
-        return table
+            table[:, mask] = np.where(self.kind[facet] == DIRICHLET, facet, -1)
+        return row, table
 
 
 def _holds_unknown(value: Any) -> bool:

@@ -52,8 +52,9 @@ class Fingerprint:
             if unbounded:
                 low, high = box.likely[n]
                 quantiles[n] = (unbounded.physical(quantiles[n]) - low) / (high - low)
+        start, end = np.take(initial.x, initial.cells[:, :2].T, axis=0)
         parts = {
-            "mesh": np.hstack([initial.geometry().edges[:, 0], initial.cells]),
+            "mesh": np.hstack([end - start, initial.cells]),
             "position of the mesh": initial.x,
             "range of a parameter": box.likely.T,
             "distribution of a parameter": np.reshape(quantiles, (-1, 7)).T + 2,
@@ -92,11 +93,12 @@ class Fingerprint:
             parts[_named(name, data)] = samples.on_facets(
                 data, boundary.facets(kind), columns(data)
             )
-        sums = {}
-        for name, values in parts.items():
-            rows = samples.flat(values)
-            weights = np.sin(np.arange(1.0, len(rows) + 1) ** 2)
-            sums[name] = np.array([weights @ rows, np.linalg.norm(rows, axis=0)])
+        matrices = {name: samples.flat(values) for name, values in parts.items()}
+        weights = np.sin(np.arange(1.0, max(map(len, matrices.values())) + 1) ** 2)
+        sums = {
+            name: np.array([weights[: len(rows)] @ rows, _column_norms(rows)])
+            for name, rows in matrices.items()
+        }
         data_by_name = {**in_cells, **{name: data for name, (data, _) in on_facets.items()}}
         names = (n for n, d in data_by_name.items() if any(box.unbounded[k] for k in d.directions))
         return cls(sums, frozenset(names))
@@ -114,6 +116,10 @@ class Fingerprint:
             if not np.all(np.abs(first - second) <= share * first[1] + _OF_DATUM * largest):
                 return name.removesuffix(_MIXED)
         return None
+
+
+def _column_norms(rows: Floats) -> Floats:
+    return np.sqrt(np.einsum("ij,ij->j", rows, rows, dtype=float))
 
 
 def _named(name: str, datum: Data) -> str:

@@ -15,7 +15,8 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.expressions.evaluation import Fields, summands
 from scfe_dolfinx.expressions.trees import Expr, fold, leaf, nodes, rebuilt, terminals
-from scfe_dolfinx.mesh.initial import UNTAGGED, InitialMesh
+from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.source import UNTAGGED
 
 type Mask = npt.NDArray[np.bool_]
 
@@ -64,7 +65,7 @@ def integrals_of(
                 f"{where} is taken over the axis, which has no area, and so is zero; "
                 "use PointValue there, or ask a problem file for an average",
                 RuntimeWarning,
-                stacklevel=6,
+                stacklevel=7,
             )
         degree = metadata.get("quadrature_degree")
         degree = int(degree) if isinstance(degree, int | np.integer) and degree >= 0 else None

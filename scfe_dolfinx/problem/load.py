@@ -40,7 +40,9 @@ class Level:
         initial, centre = boundary.initial, np.zeros((1, dimension))
         for data in (boundary.dirichlet, boundary.ambient):
             if data.parts:
-                X, weights = simplex.quadrature(initial.dim - 1, _MEAN_DEGREE)
+                X, weights = simplex.quadrature(
+                    initial.dim - 1, _MEAN_DEGREE if data.varies_in_cells else 1
+                )
                 points = initial.facet_points(data.facets, X)
                 areas = initial.facet_areas(data.facets)[:, None] * initial.revolution(points.x)
                 factors = data.exact if data.separable else Factors([ONE])

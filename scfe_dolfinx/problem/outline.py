@@ -1,12 +1,12 @@
 """The problem as it was understood, in words and tags that a result can keep."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, classes_of
 from scfe_dolfinx.data.datum import StatedDatum
 from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.parameter import Parameter, distribution_name
@@ -106,14 +106,6 @@ class Outline:
         return cls(initial.x, initial.cells, *tags, regions, boundaries, axes, kinds, quantities)
 
 
-def classes_of(columns: Iterable[Ints], count: int) -> Ints:
-    """Number the sets of items that agree in each of some columns of small whole numbers."""
-    classes = np.zeros(count, dtype=np.int64)
-    for column in columns:
-        classes = np.unique(classes * (int(column.max()) + 1) + column, return_inverse=True)[1]
-    return classes
-
-
 def _regions(data: Sequence[StatedDatum], names: Names, axes: list[str]) -> tuple[Ints, list[Part]]:
     """For each initial cell the position of its region, and the regions."""
     fields = data[0].fields
@@ -121,7 +113,7 @@ def _regions(data: Sequence[StatedDatum], names: Names, axes: list[str]) -> tupl
     if len(titles) > _MOST_REGIONS:
         region = np.minimum(region, _MOST_REGIONS - 1)
         titles = [*titles[: _MOST_REGIONS - 1], "all further regions"]
-    sizes, parts = np.bincount(region, fields.initial.geometry().volume), []
+    sizes, parts = np.bincount(region, fields.initial.volumes), []
     for k, title in enumerate(titles):
         printer = Printer(fields, np.flatnonzero(region == k), axes)
         texts = {datum.where: _text(datum, printer) for datum in data}
@@ -135,15 +127,11 @@ def _pieces(data: Sequence[StatedDatum]) -> tuple[Ints, list[str]]:
     fields, used = data[0].fields, set().union(*(datum.terminals for datum in data))
     constants = {f: copy.values[:, 0, 0] for f, copy in fields.functions.items() if not copy.degree}
     constants = {f: values for f, values in constants.items() if f in used}
-    columns = [np.unique(values, return_inverse=True)[1] for values in constants.values()]
-    columns = [column for column in columns if column.max() < _MOST_REGIONS]
+    columns = [values for values in constants.values() if len(np.unique(values)) <= _MOST_REGIONS]
     columns += [
-        fields.cellwise[c].astype(int)
-        for datum in data
-        for c in datum.conditions
-        if c in fields.cellwise
+        fields.cellwise[c] for datum in data for c in datum.conditions if c in fields.cellwise
     ]
-    region = classes_of(columns[::-1], len(fields.initial.cells))
+    region, first = classes_of(columns[::-1], len(fields.initial.cells))
     indicators = [f for f in constants if str(f).startswith(INDICATOR)]
     tags = {str(f).removeprefix(INDICATOR): constants[f] for f in indicators}
     if any(np.any(constants[f] != tags[str(f).removeprefix(INDICATOR)]) for f in indicators):
@@ -151,7 +139,7 @@ def _pieces(data: Sequence[StatedDatum]) -> tuple[Ints, list[str]]:
     titles = [
         " and ".join(f"tag {tag}" for tag, values in tags.items() if values[cell])
         or (f"region {k + 1}" if region.max() else "the whole domain")
-        for k, cell in enumerate(np.unique(region, return_index=True)[1])
+        for k, cell in enumerate(first)
     ]
     return region, titles
 

@@ -22,6 +22,7 @@ from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.overlap import check_glued
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.problem.boundary import CONDITIONS, Boundary
 from scfe_dolfinx.problem.checks import ellipticity, excursions
 from scfe_dolfinx.problem.checks import values as checks
@@ -32,6 +33,7 @@ from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.outline import Names
 from scfe_dolfinx.problem.quantities import Flux, PointValue, functional_of
 from scfe_dolfinx.problem.wells import resolve_wells
+from scfe_dolfinx.progress import phase
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,9 +83,21 @@ class Problem:
         box = box_of(parameters)
         if not isinstance(self.axisymmetric, bool | np.bool_):
             raise InputError(f"axisymmetric: found {self.axisymmetric!r}; give True or False")
-        initial = InitialMesh(self.msh, bool(self.axisymmetric))
-        check_spare_communicators(initial.comm)
-        check_glued(initial)
+        with phase("checking the mesh"):
+            initial = InitialMesh(self.msh, bool(self.axisymmetric))
+            check_spare_communicators(initial.comm)
+            check_glued(initial)
+        with phase("checking the data"):
+            model = self._checked(parameters, box, initial)
+        for sentence in model.cautions:
+            warnings.warn(sentence, RuntimeWarning, stacklevel=3)
+        object.__setattr__(self, "_model", model)
+        object.__setattr__(self, "parameters", parameters)
+        for name in (*CONDITIONS, "quantities"):
+            if (mapping := getattr(self, name)) is not None:
+                object.__setattr__(self, name, MappingProxyType(dict(mapping)))
+
+    def _checked(self, parameters: Sequence[Parameter], box: Box, initial: InitialMesh) -> Model:
         fields = Fields(initial)
         scope = Scope(box)
         separation = Separation(parameters, scope, fields)
@@ -107,14 +121,7 @@ class Problem:
             ellipticity.check_reaction(c, box, first_mesh)
         ellipticity.check_transfer(boundary.h, box, first_mesh)
         ellipticity.check_level_fixed(boundary, a, c)
-        model = Model(parameters, scope, a, c, f, boundary, functionals, a_min, first_mesh, doubts)
-        for sentence in model.cautions:
-            warnings.warn(sentence, RuntimeWarning, stacklevel=3)
-        object.__setattr__(self, "_model", model)
-        object.__setattr__(self, "parameters", parameters)
-        for name in (*CONDITIONS, "quantities"):
-            if (mapping := getattr(self, name)) is not None:
-                object.__setattr__(self, name, MappingProxyType(dict(mapping)))
+        return Model(parameters, scope, a, c, f, boundary, functionals, a_min, first_mesh, doubts)
 
     @property
     def a_min(self) -> float:

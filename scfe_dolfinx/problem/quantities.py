@@ -15,9 +15,9 @@ from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.parameter import Parameter
 from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh.faces import INTERIOR
-from scfe_dolfinx.mesh.initial import UNTAGGED
 from scfe_dolfinx.mesh.locate import as_place, check_inside
 from scfe_dolfinx.mesh.points import describe_place
+from scfe_dolfinx.mesh.source import UNTAGGED
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.functional import (
     Context,

@@ -14,8 +14,10 @@ from scipy.stats import qmc
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.initial import InitialMesh, TabulatedFunction, geometry_dofmap
+from scfe_dolfinx.mesh.conversion import geometry_dofmap
+from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.mesh.source import TabulatedFunction
 from scfe_dolfinx.parallel import map_rows
 from scfe_dolfinx.random_fields.clusters import by_weight
 from scfe_dolfinx.random_fields.karhunen_loeve import Modes, allowed_loss

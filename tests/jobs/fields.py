@@ -9,7 +9,7 @@ import ufl
 from dolfinx import mesh
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.mesh.initial import geometry_dofmap, simplex_mesh
+from scfe_dolfinx.mesh.conversion import geometry_dofmap, simplex_mesh
 
 comm, random = MPI.COMM_WORLD, np.random.default_rng(1)
 plain = mesh.create_unit_square(MPI.COMM_SELF, 6, 6)

@@ -65,7 +65,9 @@ def clean(elements: Elements) -> GroupedMesh:
     groups = (_group(label, nodes[rows, 0]) for label, rows in point_rows.items())
     places = [replace(group, members=coordinates[group.members]) for group in groups]
     axes = "".join("xyz"[column] for column in columns)
-    return GroupedMesh(points, axes, cells, exterior, regions, boundaries, places, warnings)
+    return GroupedMesh(
+        points, axes, cells.astype(np.int32), exterior, regions, boundaries, places, warnings
+    )
 
 
 def _stacked(elements: Elements, dim: int) -> tuple[Ints, dict[Label, Ints]]:

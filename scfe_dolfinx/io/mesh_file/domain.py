@@ -17,7 +17,8 @@ from scfe_dolfinx.io.mesh_file.groups import GroupedMesh
 from scfe_dolfinx.io.mesh_file.meshio_formats import FORMATS, read_with_meshio
 from scfe_dolfinx.io.mesh_file.msh import read_msh
 from scfe_dolfinx.io.mesh_file.xdmf import read_xdmf
-from scfe_dolfinx.mesh.initial import keep_warnings, simplex_mesh
+from scfe_dolfinx.mesh.conversion import simplex_mesh
+from scfe_dolfinx.mesh.source import keep_warnings
 
 _READERS = {
     **dict.fromkeys((".msh", ".msh2", ".msh22", ".msh4", ".msh41"), read_msh),

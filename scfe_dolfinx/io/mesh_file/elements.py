@@ -108,8 +108,12 @@ def positions(numbers: Ints, listed: Sequence[Ints]) -> list[Ints]:
     if (repeated := numbers[1:][numbers[1:] == numbers[:-1]]).size:
         raise InputError(f"node {repeated[0]} is defined twice; export the mesh again")
     padded, found = np.append(numbers, np.iinfo(np.int64).min), []
+    gapless = len(numbers) and int(numbers[-1]) - int(numbers[0]) == len(numbers) - 1
     for nodes in listed:
-        found.append(np.searchsorted(numbers, nodes))
+        if gapless:
+            found.append((nodes - numbers[0]).clip(0, len(numbers)).astype(np.int64, copy=False))
+        else:
+            found.append(np.searchsorted(numbers, nodes))
         if (missing := nodes[padded[found[-1]] != nodes]).size:
             raise InputError(f"an element uses node {missing[0]}, which is missing; export again")
     return found

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from scfe_dolfinx.arrays import classes_of
 from scfe_dolfinx.io.mesh_file.domain import Domain
 from scfe_dolfinx.io.problem_file.schema import Quantity, Statement
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import describe_place
-from scfe_dolfinx.problem.outline import Names, classes_of
+from scfe_dolfinx.problem.outline import Names
 
 _MOST_GROUPS = 256  # Each takes a pass over the cells. With more, the data tell the regions apart.
 
@@ -25,14 +26,14 @@ def names_in(
     outside = np.ones((len(arrays.regions), len(arrays.cells)), dtype=bool)
     for row, group in zip(outside, arrays.regions, strict=True):
         row[group.members] = False
-    classes = classes_of(outside, len(arrays.cells))
+    classes, first = classes_of(outside, len(arrays.cells))
     titles = [
         " and ".join(group.key for group in itertools.compress(arrays.regions, ~outside[:, cell]))
         or "the cells in no group"
-        for cell in np.unique(classes, return_index=True)[1]
+        for cell in first
     ]
-    tags = domain.cell_tags((classes + 1).astype(np.int32))
-    region = initial.read_tags(tags, initial.dim, "mesh") - 1
+    tags = domain.cell_tags(classes + 1)
+    region = initial.read_tags(tags, initial.dim, "mesh").astype(np.int32) - 1
     return Names(arrays.axes, titles, region, boundaries, quantities)
 
 

@@ -4,7 +4,6 @@ import operator
 import os
 import unicodedata
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.expressions.parameter import Parameter, check_count
 from scfe_dolfinx.io.blame import blame, dotted
 from scfe_dolfinx.io.mesh_file.domain import Domain, read_mesh
+from scfe_dolfinx.io.mesh_file.groups import GroupedMesh
 from scfe_dolfinx.io.problem_file import document, messages
 from scfe_dolfinx.io.problem_file.conditions import conditions
 from scfe_dolfinx.io.problem_file.expression import Value, balanced
@@ -27,8 +27,9 @@ from scfe_dolfinx.io.problem_file.schema import Statement, read_statement
 from scfe_dolfinx.io.problem_file.wells import split_source
 from scfe_dolfinx.io.text import read_text
 from scfe_dolfinx.mesh.initial import InitialMesh
-from scfe_dolfinx.parallel import for_large_messages
+from scfe_dolfinx.parallel import collective_errors, for_large_messages
 from scfe_dolfinx.problem.problem import Problem, model_of, named, releasable
+from scfe_dolfinx.progress import phase
 
 
 def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> Problem:
@@ -43,34 +44,27 @@ def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WO
             the problem file and the key.
     """
     path = Path(path)
-    text = _on_first_rank(comm, lambda: read_text(path, document.MAX_BYTES))
+    with collective_errors(comm):
+        text = None if comm.rank else read_text(path, document.MAX_BYTES)
     with blame(path):
-        statement = read_statement(text)
-        with blame("mesh"):
-            arrays = _on_first_rank(
-                comm, lambda: read_mesh([_located(name, path.parent) for name in statement.mesh])
-            )
-        for sentence in arrays.warnings:
+        statement = read_statement(comm.bcast(text))
+        with blame("mesh"), phase("reading the mesh"), collective_errors(comm):
+            # Only the first rank keeps the file's arrays, for a problem that is built again.
+            files = (_located(name, path.parent) for name in statement.mesh)
+            arrays = None if comm.rank else read_mesh(list(files))
+        for sentence in comm.bcast(arrays and arrays.warnings):
             warnings.warn(sentence, RuntimeWarning, stacklevel=2)
-        return releasable(
-            comm, lambda: _problem(statement, Domain(arrays, comm, statement.axisymmetric))
-        )
+
+        def build() -> Problem:
+            with phase("setting up the problem"):
+                domain = Domain(_from_first_rank(comm, arrays), comm, statement.axisymmetric)
+                return _problem(statement, domain)
+
+        return releasable(comm, build)
 
 
-def _on_first_rank[T](comm: MPI.Intracomm, read: Callable[[], T]) -> T:
-    """Read on one rank, and give the result or the failure to all."""
-    if comm.size == 1:
-        return read()
-    outcome: T | Exception | None = None
-    if comm.rank == 0:
-        try:
-            outcome = read()
-        except Exception as error:
-            outcome = error
-    shared: T | Exception = for_large_messages(comm).bcast(outcome)
-    if isinstance(shared, Exception):
-        raise shared
-    return shared
+def _from_first_rank(comm: MPI.Intracomm, arrays: GroupedMesh | None) -> GroupedMesh:
+    return arrays if arrays and comm.size == 1 else for_large_messages(comm).bcast(arrays)
 
 
 def _located(name: str, folder: Path) -> Path:

@@ -1,0 +1,243 @@
+"""Reading the user's DOLFINx mesh, and the functions and tags on it, as sorted simplices."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
+
+import basix
+import numpy as np
+from dolfinx import fem, mesh
+
+from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.mesh import curved, simplex, splitting
+from scfe_dolfinx.mesh.conversion import geometry_dofmap
+from scfe_dolfinx.mesh.shapes import Shape
+from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.parallel import allgather_rows, persistent
+
+UNTAGGED = np.iinfo(np.int64).min
+# Nodes within this many roundings of the coordinates from their straight cell lie on it.
+_STRAIGHT_ROUNDINGS = 64
+
+_FILE_WARNINGS: WeakKeyDictionary[mesh.Mesh, tuple[str, ...]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class CellPolynomials:
+    """A function on the initial mesh: its nodal values by cell, (cells, basis, components)."""
+
+    degree: int
+    values: Floats
+
+
+class TabulatedFunction(fem.Function):
+    """A Lagrange function that brings its values on the simplices of the initial mesh.
+
+    A problem reads those, so the cells of the function's own mesh may be curved or of any shape.
+
+    Attributes:
+        simplex_dofmap: The nodes of each cell of the `InitialMesh`, (cells, basis).
+        simplex_values: The values at those nodes, (nodes, components).
+    """
+
+    def __init__(self, V: fem.FunctionSpace, name: str, dofmap: Ints, values: Floats) -> None:
+        super().__init__(V, name=name, dtype=V.mesh.geometry.x.dtype)
+        self.simplex_dofmap, self.simplex_values = dofmap, values
+
+
+def keep_warnings(msh: mesh.Mesh, sentences: tuple[str, ...]) -> None:
+    """Let each `InitialMesh` of a mesh know the warnings that reading its file gave."""
+    _FILE_WARNINGS[msh] = sentences
+
+
+class SourceMesh:
+    """The user's mesh as simplices, with the place of each in it. All methods are collective.
+
+    Attributes:
+        x: The vertices, in lexicographic order.
+        cells: The simplices, each with ascending vertices, in lexicographic order.
+        warnings: Sentences on how they differ from the mesh or the file that the user gave.
+    """
+
+    def __init__(self, msh: mesh.Mesh) -> None:
+        _check_kind(msh)
+        self.msh, self.comm = msh, persistent(msh.comm)
+        self.dim = dim = msh.topology.dim
+        self._owned = msh.topology.index_map(dim).size_local
+        x, cells = self._gathered()
+        self._shape = Shape(msh.topology.cell_name())
+        self._affine = cells.shape[1] == dim + 1
+        self.warnings = _FILE_WARNINGS.get(msh, ())
+        parents: Ints = np.arange(len(cells))
+        corners: Ints = np.arange(dim + 1, dtype=np.int8)[None]
+        if not self._affine:
+            x, cells, parents, corners = self._as_simplices(x, cells)
+        vertex_order = np.argsort(cells, axis=1)
+        cells = np.take_along_axis(cells, vertex_order, axis=1)
+        # Two vertices fit into one key, which halves the passes of the sort.
+        first_two, last_two = (
+            cells[:, k].astype(np.int64) * len(x) + cells[:, k + 1] for k in (0, dim - 1)
+        )
+        order = np.lexsort((last_two, first_two))
+        # For each simplex, the user's cell that it lies in, and which corners of that it has.
+        self._parents = parents[order].astype(np.int32)
+        self._corners = np.take(np.take_along_axis(corners, vertex_order, axis=1), order, axis=0)
+        self.x: Floats = x
+        self.cells: Ints = np.take(cells, order, axis=0)
+
+    def read_function(self, function: fem.Function, where: str) -> CellPolynomials:
+        """Copy a Lagrange or DG function exactly."""
+        V = function.function_space
+        if not self._shares_topology(V.mesh.topology):
+            raise InputError(f"{where}: {function} lives on another mesh; interpolate it onto msh")
+        element = V.ufl_element()
+        if isinstance(function, TabulatedFunction):
+            return CellPolynomials(element.degree, function.simplex_values[function.simplex_dofmap])
+        if (
+            element.is_mixed
+            or element.is_quadrature
+            or (element.element_family != basix.ElementFamily.P)
+        ):
+            raise InputError(f"{where}: interpolate {function} into a Lagrange or DG space")
+        if element.is_symmetric:
+            raise InputError(f"{where}: make the space of {function} without symmetry=True")
+        if element.degree > 0 and not self._affine:
+            change = "straightened" if self._shape.is_simplex else "split into simplices"
+            raise InputError(
+                f"{where}: the mesh's cells are {change}, which would change {function}; give it "
+                "as a DG0 function or in terms of ufl.SpatialCoordinate, or use a mesh of "
+                "first-order triangles or tetrahedra"
+            )
+        current = function.copy()
+        current.x.scatter_forward()
+        local = current.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[: self._owned]]
+        values = allgather_rows(self.comm, local.astype(float))[self._parents]
+        if element.degree > 0:
+            nodes = simplex.barycentric(simplex.lagrange(self.dim, element.degree).points)
+            codes = self._corners @ 4 ** np.arange(self.dim + 1)
+            for code in np.unique(codes):
+                cells = np.flatnonzero(codes == code)
+                X = np.ascontiguousarray(nodes[:, np.argsort(self._corners[cells[0]])][:, 1:])
+                table = V.element.basix_element.tabulate(0, X.astype(V.element.dtype))
+                values[cells] = table[0, :, :, 0] @ values[cells]
+        elif element.lagrange_variant == basix.LagrangeVariant.legendre:
+            # Its one basis function has the norm 1 on the reference cell, and not the value 1.
+            values /= np.sqrt(basix.cell.volume(self._shape.cell_type))
+        return CellPolynomials(element.degree, values)
+
+    def cell_tags(self, tags: mesh.MeshTags, where: str) -> Ints:
+        """The tag of each simplex, or `UNTAGGED`."""
+        dense = self._dense(tags, self.dim, where)
+        return allgather_rows(self.comm, dense[: self._owned])[self._parents]
+
+    def tagged_faces(self, tags: mesh.MeshTags, where: str) -> tuple[Ints, Ints, Ints]:
+        """The faces that lie on tagged facets: the simplex of each, which face it is, its tag."""
+        dim, topology, faces = self.dim, self.msh.topology, self._shape.faces
+        dense = self._dense(tags, dim - 1, where)
+        topology.create_connectivity(dim, dim - 1)
+        facets = topology.connectivity(dim, dim - 1).array.reshape(-1, len(faces))[: self._owned]
+        # Only the cells that have a tagged facet travel.
+        local = np.unique(np.flatnonzero((dense != UNTAGGED)[facets]) // len(faces))
+        numbering = topology.index_map(dim)
+        tagged = allgather_rows(self.comm, local + numbering.local_range[0])
+        row = np.full(numbering.size_global, -1, dtype=np.int32)
+        row[tagged] = np.arange(len(tagged))
+        cells = np.flatnonzero(row[self._parents] >= 0)
+        by_face = allgather_rows(self.comm, dense[facets[local]])[row[self._parents[cells]]]
+        masks = (1 << self._corners[cells].astype(np.int16))[:, simplex.face_vertices(dim)].sum(2)
+        others = np.array([~sum(1 << corner for corner in face) for face in faces], dtype=np.int16)
+        lies_on = (masks[:, :, None] & others == 0) & (by_face != UNTAGGED)[:, None]
+        rows, sides, of_parent = np.nonzero(lies_on)
+        return cells[rows], sides, by_face[rows, of_parent]
+
+    def _dense(self, tags: mesh.MeshTags, dim: int, where: str) -> Ints:
+        """The tag of each of this rank's cells or facets, or `UNTAGGED`."""
+        if getattr(tags, "dim", None) != dim or not hasattr(tags, "values"):
+            kind = "cells" if dim == self.dim else "facets"
+            raise InputError(f"{where}: give MeshTags of the {kind}, of dimension {dim}")
+        if not self._shares_topology(tags.topology):
+            raise InputError(f"{where}: the tags belong to another mesh; make them on msh")
+        if dim < self.dim and len({len(face) for face in self._shape.faces}) > 1:
+            raise InputError(
+                f"{where}: DOLFINx cannot tag the two kinds of facets of a {self._shape.name}; "
+                "name the mesh file in a problem file, or use tetrahedra or hexahedra"
+            )
+        self.msh.topology.create_entities(dim)
+        entities = self.msh.topology.index_map(dim)
+        dense = np.full(entities.size_local + entities.num_ghosts, UNTAGGED)
+        dense[tags.indices] = tags.values
+        return dense
+
+    def _gathered(self) -> tuple[Floats, Ints]:
+        """The nodes of all ranks in lexicographic order, and the cells in DOLFINx's."""
+        msh, comm = self.msh, self.comm
+        nodes = msh.geometry.index_map().size_local
+        numbers = np.asarray(msh.geometry.input_global_indices)
+        x = allgather_rows(comm, msh.geometry.x[:nodes, : self.dim].astype(float))
+        input_numbers = allgather_rows(comm, numbers[:nodes])
+        if not np.isfinite(x).all():
+            raise InputError("msh: it has NaN among its coordinates; mesh it again")
+        order = np.lexsort((input_numbers, *x.T[::-1]))
+        renumber = np.zeros(input_numbers.max(initial=0) + 1, dtype=np.int32)
+        renumber[input_numbers[order]] = np.arange(len(order))
+        cells = allgather_rows(comm, renumber[numbers][geometry_dofmap(msh)[: self._owned]])
+        if not len(cells):
+            raise InputError("msh: it has no cells; mesh it again")
+        return x[order], cells
+
+    def _shares_topology(self, topology: Any) -> bool:
+        """Whether a topology is the user's mesh's, which DOLFINx may wrap in several objects."""
+        if topology.dim != self.dim:
+            return False
+        ours, theirs = (t.connectivity(self.dim, 0) for t in (self.msh.topology, topology))
+        return np.may_share_memory(ours.offsets, theirs.offsets)
+
+    def _as_simplices(self, x: Floats, cells: Ints) -> tuple[Floats, Ints, Ints, Ints]:
+        """Split and straighten the cells.
+
+        Returns the sorted vertices, the simplices, and for each simplex the cell that it comes from
+        and which corners of that cell it has.
+        """
+        shape, vertices = self._shape, cells[:, : self._shape.size]
+        try:
+            (pieces,), points, _ = splitting.split([(shape, vertices)], x)
+        except InputError as error:
+            raise InputError(f"msh: {error}") from None
+        simplices = pieces.simplices[pieces.used]
+        X = self.msh.ufl_domain().ufl_coordinate_element().basix_element.points.astype(float)
+        if shape.is_simplex:
+            bulge = np.abs(shape.vertex_weights(X) @ x[vertices] - x[cells]).max()
+            rounding = np.finfo(self.msh.geometry.x.dtype).eps * np.abs(x).max()
+            self._affine = bulge <= _STRAIGHT_ROUNDINGS * rounding
+        given = curved.enclosed_volume(shape, X, cells, x)
+        straight = float(Simplices(points[simplices]).volume.sum())
+        self.warnings = curved.change_of_volume(self.dim, given, straight, len(X) > shape.size)
+        for sentence in self.warnings:
+            warnings.warn(sentence, RuntimeWarning, stacklevel=6)
+        kept = np.unique(simplices)
+        kept = kept[np.lexsort(points[kept].T[::-1])]
+        renumber = np.zeros(len(points), dtype=np.int32)
+        renumber[kept] = np.arange(len(kept))
+        corners = pieces.corners[pieces.used].astype(np.int8)
+        return points[kept], renumber[simplices], np.nonzero(pieces.used)[0], corners
+
+
+def _check_kind(msh: mesh.Mesh) -> None:
+    if not isinstance(msh, mesh.Mesh):
+        raise InputError(f"msh: found {type(msh).__name__}; give a dolfinx.mesh.Mesh")
+    if msh.topology.dim < 2:
+        raise InputError("msh: it has interval cells; give a mesh in 2D or 3D, such as triangles")
+    if msh.ufl_domain() is None:
+        raise InputError(
+            "msh: it has no UFL domain, as with several cell types; create it with a ufl.Mesh, or "
+            "name the mesh file in a problem file"
+        )
+    if msh.geometry.dim != msh.topology.dim:
+        raise InputError(
+            "msh: its cells have three coordinates; build it with two (gdim=2), "
+            "since surfaces in space are not supported"
+        )
