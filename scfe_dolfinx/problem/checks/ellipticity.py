@@ -99,7 +99,7 @@ def check_level_fixed(boundary: Boundary, a: Datum, c: Datum) -> None:
     free = ~np.isin(np.arange(count), part[initial.facet_cell[boundary.facets(DIRICHLET)]])
     if not free.any():
         return
-    volumes, facets = initial.geometry().volume, boundary.h.facets
+    volumes, facets = initial.volumes, boundary.h.facets
     conduction, largest, least = (
         tensors.size(samples.in_cells(datum, y))[..., 0].mean(axis=1)
         for datum, y in ((a, Extreme.LARGEST), (c, Extreme.LARGEST), (c, Extreme.LEAST))
