@@ -1,10 +1,11 @@
 """Collective operations on arrays, and errors that reach every rank."""
 
 import contextlib
+import itertools
 import pickle
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -24,6 +25,7 @@ type Comm = MPI.Intracomm
 
 _PERSISTENT_COPIES: list[Comm] = []
 _MIN_ROWS_PER_RANK = 16  # A share of fewer rows is not worth a message.
+_STREAM_TAG = 8  # Marks the blocks that the ranks send to the first.
 
 
 def persistent(comm: Comm) -> Comm:
@@ -119,6 +121,35 @@ def compute_on_first_rank[T](
             with contextlib.suppress(Exception):
                 shared(rows)
     return None
+
+
+def stream_to_first_rank[T](
+    comm: Comm, blocks: Iterable[T], consume: Callable[[T], object]
+) -> None:
+    """Give the first rank the blocks of all, in their order and one at a time. Collective.
+
+    Making a block must not communicate. A failure is raised on all ranks.
+    """
+    wide = for_large_messages(comm)
+
+    def received() -> Iterator[T]:
+        for rank in range(1, comm.size):
+            while (block := wide.recv(source=rank, tag=_STREAM_TAG)) is not None:
+                yield block
+
+    with collective_errors(comm):
+        others = received() if comm.rank == 0 else iter(())
+        try:
+            for block in itertools.chain(blocks, others):
+                if comm.rank:
+                    wide.send(block, dest=0, tag=_STREAM_TAG)
+                else:
+                    consume(block)
+        finally:
+            if comm.rank:
+                wide.send(None, dest=0, tag=_STREAM_TAG)
+            for _ in others:  # After a failure, their senders would wait forever.
+                pass
 
 
 def take(comm: Comm, arrays: Sequence[npt.NDArray[Any]], rows: Ints) -> list[npt.NDArray[Any]]:
