@@ -123,5 +123,5 @@ def _default_memory(comm: Comm, most: float) -> float:
     """In GB over all ranks: half of each machine, job or container, up to a limit for each rank."""
     machine = MPI.Get_processor_name()
     neighbours = comm.allgather(machine).count(machine)
-    share = min(available_memory() / _GB / 2 / neighbours, most)
+    share = min(available_memory(processes=neighbours) / _GB / 2 / neighbours, most)
     return comm.size * min(comm.allgather(share))
