@@ -2,9 +2,14 @@
 
 import difflib
 import errno
+import re
 from collections.abc import Iterable, Sequence
 
 _PETSC_ERR_MEM = 55  # The code of a `PETSc.Error` for an allocation that failed.
+# What only a message tells: MUMPS's codes for that, and no room for a library or a thread.
+_FAILED_ALLOCATION = re.compile(
+    r"INFOG\(1\)=-(5|7|13)\b|failed to map segment|can't start new thread|std::bad_alloc"
+)
 
 
 class InputError(ValueError):
@@ -12,13 +17,15 @@ class InputError(ValueError):
 
 
 def is_lack_of_memory(error: BaseException) -> bool:
-    """Whether an error says that memory ran out, in Python, C++, PETSc or the system."""
-    if isinstance(error, ImportError | OSError) and "failed to map segment" in str(error):
-        return True  # The address space had no room for a library.
+    """Whether an error says that memory ran out, in Python, C++, PETSc, MUMPS or the system."""
+    if isinstance(error, InputError):  # It may quote any words.
+        return False
     return (
         isinstance(error, MemoryError)
         or getattr(error, "errno", None) == errno.ENOMEM
         or getattr(error, "ierr", None) == _PETSC_ERR_MEM
+        or bool(_FAILED_ALLOCATION.search(str(error)))
+        or (error.__cause__ is not None and is_lack_of_memory(error.__cause__))
     )
 
 

@@ -210,17 +210,8 @@ def raised_on_all_ranks(error: Exception) -> Exception:
     return error
 
 
-def _print_failure(error: Exception) -> None:
-    if is_lack_of_memory(error):
-        advice = "give it more, or lower max_memory or the degree"
-        sys.stderr.write(f"Rank {MPI.COMM_WORLD.rank} is out of memory; {advice}.\n")
-    else:
-        traceback.print_exception(error)
-    sys.stderr.flush()
-
-
-last_words: ContextVar[Callable[[Exception], None]] = ContextVar("last", default=_print_failure)
-"""What tells the user of an error for which `no_deadlock` ends the job."""
+caller_ends_job: ContextVar[bool] = ContextVar("caller_ends_job", default=False)
+"""Whether the caller takes a lack of memory on some ranks, and ends the job with its own advice."""
 
 
 @contextlib.contextmanager
@@ -229,9 +220,17 @@ def no_deadlock(comm: Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if comm.size > 1 and not is_on_all_ranks(error):
-            last_words.get()(error)
-            comm.Abort(1)
+        if comm.size == 1 or is_on_all_ranks(error):
+            raise
+        if not is_lack_of_memory(error):
+            traceback.print_exc()
+        elif caller_ends_job.get():
+            raise
+        else:
+            advice = "give it more, or lower max_memory or the degree"
+            sys.stderr.write(f"Rank {comm.rank} is out of memory; {advice}.\n")
+        sys.stderr.flush()
+        comm.Abort(1)
         raise
 
 

@@ -67,7 +67,7 @@ def test_help_needs_no_heavy_library():
 )
 def test_a_signal_ends_the_run_with_results(ranks, number, tmp_path):
     with started(ENDLESS, tmp_path, ranks) as process:
-        assert "8 parameters" in process.stdout.readline()
+        assert "8 parameters" in next(line for line in process.stdout if " ... " not in line)
         if OPEN_MPI and ranks > 1 and number == signal.SIGINT:
             # Its launcher would kill the ranks, where MPICH's passes the signal on like this.
             for rank in psutil.Process(process.pid).children():

@@ -68,4 +68,4 @@ def _start_libraries() -> None:
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     from scfe_dolfinx import parallel
 
-    parallel.last_words.set(failure.report_before_abort)
+    parallel.caller_ends_job.set(True)

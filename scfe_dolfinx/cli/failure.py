@@ -19,7 +19,6 @@ _WAIT_SECONDS = 2.0
 # Where launchers give their number of processes. Slurm's is last, as `mpirun` may call `srun`.
 _SLURM_TASKS = "SLURM_STEP_NUM_TASKS"
 _PROCESS_COUNT_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", _SLURM_TASKS)
-_OUTPUT_SECONDS = 0.2  # On an abort, the launcher drops output that it has not passed on yet.
 
 memory_advice: ContextVar[Callable[[], str]] = ContextVar(
     "advice", default=lambda: "give it more memory"
@@ -50,16 +49,9 @@ def report(error: BaseException) -> int:
         with reader_may_leave(sys.stderr):
             print(message, file=sys.stderr)
     if comm is not None and not everywhere:
-        time.sleep(_OUTPUT_SECONDS)
+        time.sleep(0.2)  # The launcher drops output that it has not passed on yet.
         comm.Abort(status)
     return status
-
-
-def report_before_abort(error: Exception) -> None:
-    """Print an error once, from within work that cannot end in good order."""
-    report(error)
-    connect().Barrier()  # All ranks have failed, or the job would have ended.
-    time.sleep(_OUTPUT_SECONDS)
 
 
 @contextlib.contextmanager

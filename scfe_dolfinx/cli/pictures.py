@@ -105,7 +105,9 @@ def make(jobs: list[Job], interrupted: Callable[[], bool], again: Path | None) -
                 if len(job.args) > 1:
                     drawn[job.func, job.keywords.get("quantity")] = job.args[1]
                 _note_files(job)
-        except (plot.RenderError, OSError, MemoryError) as error:
+        except Exception as error:
+            if not isinstance(error, plot.RenderError | OSError) and not is_lack_of_memory(error):
+                raise
             if MPI.COMM_WORLD.size > 1 and not is_on_all_ranks(error):
                 raise
             if isinstance(error, plot.RenderError):

@@ -24,7 +24,9 @@ type Show = Callable[[Record], None]
 
 _LOG_PAUSE = 0.25  # Seconds between two lines of a log, so that quick steps do not flood it.
 _LOG_PAUSE_SHARE = 0.02  # A long run waits this share of its time so far, if that is longer.
-_REDRAW_SECONDS = 0.02  # Phases that change faster than this wait for the spinner's next turn.
+# Redrawing the line for a new phase may take this share of the time, and these seconds besides.
+_REDRAW_SHARE = 0.01
+_REDRAW_SECONDS = 0.1
 _HEADINGS = "{:>6}{:>9}{:>14}{:>13}{:>12}{:>12}{:>12}  {}"
 
 
@@ -49,7 +51,7 @@ def _on_terminal(otherwise: str) -> Iterator[Show]:
         refresh_per_second=8,
         redirect_stderr=sys.stderr.isatty(),
     )
-    latest, drawn = Text(otherwise), 0.0
+    latest, started, spent = Text(otherwise), time.monotonic(), 0.0
 
     def show(record: Record) -> None:
         nonlocal latest
@@ -58,12 +60,12 @@ def _on_terminal(otherwise: str) -> Iterator[Show]:
         log(record, pause=4 * _LOG_PAUSE)
 
     def show_phases(phases: tuple[str, ...]) -> None:
-        nonlocal drawn
+        nonlocal spent
         spinner.update(text=Text(_in_words(phases), no_wrap=True) if phases else latest)
         # The thread that redraws the line stands still during a call of PETSc or DOLFINx.
-        if phases and time.monotonic() > drawn + _REDRAW_SECONDS:
+        if spent < _REDRAW_SECONDS + _REDRAW_SHARE * ((now := time.monotonic()) - started):
             live.refresh()
-            drawn = time.monotonic()
+            spent += time.monotonic() - now
 
     with live, listening(show_phases):
         console.show_cursor()  # An abort would leave it hidden.

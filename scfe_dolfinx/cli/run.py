@@ -122,12 +122,13 @@ def _solve(args: argparse.Namespace, out: Path, source: str, show: Show) -> Solu
             with contextlib.suppress(OSError):  # The first picture tries again, and reports it.
                 renderer_process.start()  # It loads while the solver works.
 
+    before = memory.resident()
     degree = options.get("degree", result_of(start).settings.degree if start else 2)
     memory_advice.set(lambda: memory.to_start(degree, resumed=start is not None))
     with held_warnings() as said_at_the_end:
 
         def callback(record: Record) -> None:
-            memory_advice.set(lambda: memory.to_go_on(options.get("max_memory")))
+            memory_advice.set(lambda: memory.to_go_on(before, options.get("max_memory")))
             begin()
             show(record)
 

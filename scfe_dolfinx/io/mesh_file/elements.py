@@ -88,6 +88,14 @@ def other_cells(found: str) -> InputError:
     )
 
 
+def too_large() -> InputError:
+    """The error for a library that ran out of memory on the sizes that a file declares."""
+    return InputError(
+        "out of memory for the sizes that it declares; give it more memory or use a coarser mesh, "
+        "or export it again if it is damaged"
+    )
+
+
 def in_basix_order(shape: Shape, nodes: Ints) -> Ints:
     """Elements as a file lists them, (elements, nodes), with the vertices put in Basix's order."""
     if nodes.shape[1] < shape.size:

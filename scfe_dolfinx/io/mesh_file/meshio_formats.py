@@ -22,6 +22,7 @@ from scfe_dolfinx.io.mesh_file.elements import (
     in_basix_order,
     shape_called,
     split_by_value,
+    too_large,
 )
 from scfe_dolfinx.mesh.shapes import Shape
 
@@ -70,6 +71,8 @@ def _read(path: Path, kind: str) -> Any:
         # `meshio.read` would end the process on a bad file.
         with contextlib.redirect_stderr(printed):
             file = getattr(meshio, kind).read(str(path))
+    except MemoryError:
+        raise too_large() from None
     except Exception as error:  # Its readers check little, and fail in any way.
         raise InputError(
             f"meshio cannot read it as a {kind} file ({excerpt(error)}): it is damaged, or has "

@@ -26,6 +26,7 @@ from scfe_dolfinx.io.mesh_file.elements import (
     other_cells,
     parse_numbers,
     shape_called,
+    too_large,
 )
 from scfe_dolfinx.io.mesh_file.tags import Tagged, all_integers, groups_of_values, tagged
 from scfe_dolfinx.mesh.shapes import Shape
@@ -185,7 +186,9 @@ def _dataset(path: Path, name: str) -> NDArray[Any]:
     try:
         with h5py.File(path, "r") as file:
             values = np.asarray(file[name][()])
-    except (OSError, KeyError, TypeError, ValueError, MemoryError):
+    except MemoryError:
+        raise too_large() from None
+    except (OSError, KeyError, TypeError, ValueError):
         raise InputError(
             f"{excerpt(name)} cannot be read: the file is truncated, still being written, or "
             "from another mesh; export the mesh again"
