@@ -70,7 +70,7 @@ def main():
 
     reliable = True
     print_head("Case", "Figure", "Release 0.1", "Now", "Release / now")
-    with exported() as release:
+    with exported("0.1") as release:
         for name in arguments.cases:
             options = CASES[name] | ({"rtol": arguments.rtol} if arguments.rtol else {})
             now = measure(name, options)

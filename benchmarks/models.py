@@ -178,6 +178,7 @@ class Data:
 
     Attributes:
         fixed: The dofs at which u = 0.
+        ds: The measure of the boundary with its tags, if the model is cooled.
     """
 
     def __init__(self, model: Model, V: fem.FunctionSpace, extra_quadrature: int) -> None:
@@ -186,7 +187,7 @@ class Data:
         if not model.piecewise_constant:
             degree += extra_quadrature
             W = fem.functionspace(msh, basix.ufl.quadrature_element("triangle", degree=degree))
-        self._dx, self._ds = ufl.dx(degree=degree), None
+        self._dx, self.ds = ufl.dx(degree=degree), None
         self._a, self._f, self._h = fem.Function(W), fem.Function(cellwise), fem.Constant(msh, 0.0)
         self._f.interpolate(model.source)
         self._terms = model.terms(W.tabulate_dof_coordinates().T)
@@ -196,17 +197,17 @@ class Data:
         if model.cooled:
             at_root = np.isclose(mesh.compute_midpoints(msh, 1, facets)[:, 1], 0)
             tags = mesh.meshtags(msh, 1, facets, np.where(at_root, ROOT, COOLED).astype(np.int32))
-            self._ds = ufl.Measure("ds", msh, subdomain_data=tags)
+            self.ds = ufl.Measure("ds", msh, subdomain_data=tags)
 
     def bilinear(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
         """Return the left-hand side."""
         form = self._a * ufl.inner(ufl.grad(u), ufl.grad(v)) * self._dx
-        return form + self._h * u * v * self._ds(COOLED) if self._ds else form
+        return form + self._h * u * v * self.ds(COOLED) if self.ds else form
 
     def linear(self, v: ufl.core.expr.Expr) -> ufl.Form:
         """Return the right-hand side."""
         form = self._f * v * ufl.dx
-        return form + v * self._ds(ROOT) if self._ds else form
+        return form + v * self.ds(ROOT) if self.ds else form
 
     def move_to(self, y: np.ndarray, constant: float = 1.0) -> None:
         """Set the data to those at y, with a_0 multiplied by `constant`."""

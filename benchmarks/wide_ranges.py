@@ -107,7 +107,7 @@ def main():
     block = runs["block 3 x 3"]
     print(f"100,000 values on the 3 x 3 block: {block['values'] / block['seconds']:.2f} of its run")
     print(f"Megabytes for a third of them and for all: {block['megabytes']}")
-    with exported() as folder:
+    with exported("0.1") as folder:
         before = run("block 2 x 2", folder, rtol=CASES["block 2 x 2"])
         gain = before["seconds"] / runs["block 2 x 2"]["seconds"]
         print(
