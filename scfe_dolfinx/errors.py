@@ -1,11 +1,32 @@
-"""The exception for mistakes in what the user gave, and help in wording it."""
+"""The exception for mistakes in what the user gave, and help in telling and wording failures."""
 
 import difflib
+import errno
+import re
 from collections.abc import Iterable, Sequence
+
+_PETSC_ERR_MEM = 55  # The code of a `PETSc.Error` for an allocation that failed.
+# What only a message tells: MUMPS's codes for that, and no room for a library or a thread.
+_FAILED_ALLOCATION = re.compile(
+    r"INFOG\(1\)=-(5|7|13)\b|failed to map segment|can't start new thread|std::bad_alloc"
+)
 
 
 class InputError(ValueError):
     """A mistake in an argument or a file. The one-line message names it and says what to do."""
+
+
+def is_lack_of_memory(error: BaseException) -> bool:
+    """Whether an error says that memory ran out, in Python, C++, PETSc, MUMPS or the system."""
+    if isinstance(error, InputError):  # It may quote any words.
+        return False
+    return (
+        isinstance(error, MemoryError)
+        or getattr(error, "errno", None) == errno.ENOMEM
+        or getattr(error, "ierr", None) == _PETSC_ERR_MEM
+        or bool(_FAILED_ALLOCATION.search(str(error)))
+        or (error.__cause__ is not None and is_lack_of_memory(error.__cause__))
+    )
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> str:

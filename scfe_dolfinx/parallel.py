@@ -1,10 +1,12 @@
 """Collective operations on arrays, and errors that reach every rank."""
 
 import contextlib
+import itertools
 import pickle
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 from mpi4py import MPI
@@ -15,14 +17,15 @@ import numpy.typing as npt
 import scipy.sparse
 from threadpoolctl import threadpool_limits
 
-from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.errors import InputError, is_lack_of_memory
 
 type Comm = MPI.Intracomm
 
 
 _PERSISTENT_COPIES: list[Comm] = []
 _MIN_ROWS_PER_RANK = 16  # A share of fewer rows is not worth a message.
+_STREAM_TAG = 8  # Marks the blocks that the ranks send to the first.
 
 
 def persistent(comm: Comm) -> Comm:
@@ -73,6 +76,18 @@ def map_rows(comm: Comm, function: Callable[[Floats], Floats], rows: Floats) -> 
     return allgather_rows(comm, function(rows[local_range(comm, len(rows))]))
 
 
+def map_chunks(
+    comm: Comm, function: Callable[[slice], npt.NDArray[Any]], length: int, width: int
+) -> npt.NDArray[Any]:
+    """The rows that a function gives for `chunks(length, width)`, in shares. Collective."""
+    parts = list(chunks(length, width))
+    if len(parts) < comm.size:
+        return np.concatenate([function(part) for part in parts])
+    with collective_errors(comm):
+        rows = np.concatenate([function(part) for part in parts[local_range(comm, len(parts))]])
+    return allgather_rows(comm, rows)
+
+
 def compute_on_first_rank[T](
     comm: Comm,
     compute: Callable[[Callable[[Floats], Floats]], T],
@@ -106,6 +121,35 @@ def compute_on_first_rank[T](
             with contextlib.suppress(Exception):
                 shared(rows)
     return None
+
+
+def stream_to_first_rank[T](
+    comm: Comm, blocks: Iterable[T], consume: Callable[[T], object]
+) -> None:
+    """Give the first rank the blocks of all, in their order and one at a time. Collective.
+
+    Making a block must not communicate. A failure is raised on all ranks.
+    """
+    wide = for_large_messages(comm)
+
+    def received() -> Iterator[T]:
+        for rank in range(1, comm.size):
+            while (block := wide.recv(source=rank, tag=_STREAM_TAG)) is not None:
+                yield block
+
+    with collective_errors(comm):
+        others = received() if comm.rank == 0 else iter(())
+        try:
+            for block in itertools.chain(blocks, others):
+                if comm.rank:
+                    wide.send(block, dest=0, tag=_STREAM_TAG)
+                else:
+                    consume(block)
+        finally:
+            if comm.rank:
+                wide.send(None, dest=0, tag=_STREAM_TAG)
+            for _ in others:  # After a failure, their senders would wait forever.
+                pass
 
 
 def take(comm: Comm, arrays: Sequence[npt.NDArray[Any]], rows: Ints) -> list[npt.NDArray[Any]]:
@@ -166,16 +210,27 @@ def raised_on_all_ranks(error: Exception) -> Exception:
     return error
 
 
+caller_ends_job: ContextVar[bool] = ContextVar("caller_ends_job", default=False)
+"""Whether the caller takes a lack of memory on some ranks, and ends the job with its own advice."""
+
+
 @contextlib.contextmanager
 def no_deadlock(comm: Comm) -> Iterator[None]:
     """End the whole job on an error that only some ranks may have, as the rest would wait."""
     try:
         yield
     except Exception as error:
-        if comm.size > 1 and not is_on_all_ranks(error):
+        if comm.size == 1 or is_on_all_ranks(error):
+            raise
+        if not is_lack_of_memory(error):
             traceback.print_exc()
-            sys.stderr.flush()
-            comm.Abort(1)
+        elif caller_ends_job.get():
+            raise
+        else:
+            advice = "give it more, or lower max_memory or the degree"
+            sys.stderr.write(f"Rank {comm.rank} is out of memory; {advice}.\n")
+        sys.stderr.flush()
+        comm.Abort(1)
         raise
 
 
@@ -193,6 +248,8 @@ def is_on_all_ranks(error: BaseException) -> bool:
 
 def _portable(error: Exception | None) -> Exception | None:
     """The error if it survives pickling, and else a `RuntimeError` with its text."""
+    if error and is_lack_of_memory(error):
+        return MemoryError(str(error))
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
