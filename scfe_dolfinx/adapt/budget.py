@@ -15,11 +15,13 @@ from scfe_dolfinx import stopping
 from scfe_dolfinx.adapt.machine import available_memory
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.options.strategy import positive
-from scfe_dolfinx.parallel import Comm
+from scfe_dolfinx.parallel import Comm, raised_on_all_ranks
 
 _GB = 1e9
 # With nothing else to limit its size, a run whose tolerance is out of reach ends at this size.
 _OPEN_ENDED_GB_PER_RANK = 4
+# Work of this size is small beside the libraries, so a first mesh gets it under any limit.
+_ALWAYS_AFFORDED_GB = 0.2
 # Past `max_seconds`, the step under way and the final bound may take this many seconds.
 GRACE_SECONDS = 6
 # After those, or after a request to stop, this many are left to improve the quantities' values.
@@ -90,6 +92,11 @@ class Budget:
         for name, size in sizes.items():
             if size > getattr(self, name):
                 raise BudgetError(name)
+
+    def admit_first(self, memory: float) -> None:
+        """Raise `MemoryError` if the first mesh's estimates would take more bytes than allowed."""
+        if memory / _GB > max(self.max_memory, _ALWAYS_AFFORDED_GB):
+            raise raised_on_all_ranks(MemoryError())
 
     def admit_step(self, comm: Comm, steps: int) -> None:
         """Raise `BudgetError` if the steps or the time are used up. Collective."""

@@ -29,6 +29,7 @@ from scfe_dolfinx.point_meshes.diffusion import DiffusionPointEstimator
 from scfe_dolfinx.point_meshes.spaces import PointMeshes
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.sensitivity import strengths_of
+from scfe_dolfinx.progress import phase
 from scfe_dolfinx.quantities.at_surrogate import at_surrogate
 from scfe_dolfinx.shared_mesh.estimators import PolynomialEstimator, ReducedEstimator
 from scfe_dolfinx.shared_mesh.reduced_spaces import PolynomialSpaces, ReducedSpaces
@@ -40,11 +41,11 @@ type _Calibration = Mapping[str, float]
 
 _NO_BOUND = (
     "The run had to end before it could bound the error of its last state, so it has no error "
-    "bound; go on from this result with more time."
+    "bound; go on from this result with more {}."
 )
 _NO_ERROR_BARS = (
     "The run had to end before it could bound the errors of the quantities, so they have no error "
-    "bars; go on from this result with more time."
+    "bars; go on from this result with more {}."
 )
 _TOO_ROUGH = (
     "The run ended on a budget, as u varies with the parameters in more ways than it could follow. "
@@ -124,6 +125,13 @@ class _DiffusionMethod[S: Spaces](Method[S], abc.ABC):
         for_quantities = self._control.solves if self._control else 0
         return self._other_solves + self.spaces.size.solves + for_quantities
 
+    @property
+    @override
+    def memory(self) -> float:
+        if not self.settings.goal.certified:
+            return 0.0
+        return self._problem.equation.working_bytes(len(self._model.first_mesh))
+
     @override
     def refine(self, assessment: Assessment, admit: Admission) -> None:
         if assessment.for_quantities is None:
@@ -163,10 +171,11 @@ class _DiffusionMethod[S: Spaces](Method[S], abc.ABC):
     def warnings(self, assessment: Assessment, reason: str | None, cut_short: bool) -> list[str]:
         control, bound = self._control, assessment.bound
         sentences = list(control.warnings) if control else []
+        lacking = "memory" if reason == "max_memory" else "time"
         if cut_short and self.settings.goal.certified and not bound:
-            sentences.append(_NO_BOUND)
+            sentences.append(_NO_BOUND.format(lacking))
         if cut_short and control and not control.found:
-            sentences.append(_NO_ERROR_BARS)
+            sentences.append(_NO_ERROR_BARS.format(lacking))
         on_budget = (reason or "").startswith("max_")
         mesh_is_behind = bound and max(bound.parametric, bound.of_basis) <= bound.spatial / 2
         too_rough = reason == "max_basis" or (on_budget and not mesh_is_behind)
@@ -215,6 +224,11 @@ class _OnSharedMesh(_DiffusionMethod[PolynomialSpaces]):
         spaces = ReducedSpaces(equation, settings, old.grid, state, old.earlier_solves)
         calibration = assessment.calibration
         return _OnSharedMesh(self._problem, settings, spaces, calibration, self._other_solves)
+
+    @override
+    def train_without_bound(self) -> None:
+        with phase("training the reduced basis"):
+            self.spaces.settle().train_for_quantity(self.settings.goal.tolerance, thoroughly=False)
 
     @override
     def _estimator(self) -> CertifiedEstimator:

@@ -1,5 +1,6 @@
 """The one adaptive loop: Algorithms 1 to 3 of Feischl and Scaglioni."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
@@ -16,8 +17,10 @@ from scfe_dolfinx.adapt.method import Method
 from scfe_dolfinx.adapt.steering.step import Assessment
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.options.goal import relative_bound
+from scfe_dolfinx.parallel import is_on_all_ranks
 from scfe_dolfinx.problem.fingerprint import Fingerprint
 from scfe_dolfinx.problem.outline import Outline
+from scfe_dolfinx.progress import phase
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
@@ -77,15 +80,24 @@ class Run:
     def states(self) -> Iterator[State]:
         """The states of the run. Each is given out while it still stands.
 
-        If the time runs out within a step, or a stop is requested, the last good one ends the run.
+        If the time or the memory runs out within a step, or a stop is requested, the last good one
+        ends the run.
         """
         try:
+            self._budget.admit_first(self._method.memory)
             yield from self._adapt()
             return
         except stopping.StoppedError:
-            self.close()
+            reason = "interrupted" if stopping.requested(self._comm) else "max_seconds"
+        except MemoryError as error:
+            if self._comm.size > 1 and not is_on_all_ranks(error):
+                raise
+            reason = "max_memory"
+        self.close()
         self._method, assessment, self._steps, self._enrichments = self._kept
-        reason = "interrupted" if stopping.requested(self._comm) else "max_seconds"
+        if reason == "max_memory" and not assessment.bound:
+            with contextlib.suppress(stopping.StoppedError), self._watched():
+                self._method.train_without_bound()
         yield self._state(assessment, "stop", reason)._replace(cut_short=True)
 
     def _adapt(self) -> Iterator[State]:
@@ -191,16 +203,16 @@ class Run:
         self._keep(Assessment(None, False, None, 0.0, 0.0, figures, None, calibration))
 
     def _assess(self, final: bool) -> Assessment:
-        with self._watched():
+        with self._watched(), phase("estimating the error"):
             return self._method.steering.assess(final, self._keep)
 
     def _refine(self, assessment: Assessment) -> None:
-        with self._watched():
+        with self._watched(), phase("refining the mesh"):
             self._method.refine(assessment, self._budget.admit)
         self._method.margin.outdate()
 
     def _enrich(self, grid: SparseGrid) -> None:
-        with self._watched():
+        with self._watched(), phase("adding collocation points"):
             self._method.spaces.add(grid)
             self._method.margin.widen()
         self._enrichments += 1

@@ -42,6 +42,14 @@ class Method[S: Spaces]:
         """How many finite element systems the run has solved in full."""
         return self.spaces.size.solves
 
+    @property
+    def memory(self) -> float:
+        """The bytes over all ranks that the bound on the present meshes takes, if there is one."""
+        return 0.0
+
+    def train_without_bound(self) -> None:
+        """Make the surrogate as good as the present meshes allow, as no bound will do that."""
+
     def refine(self, assessment: Assessment, admit: Admission) -> None:
         """Refine the meshes as an assessment says, unless `admit` raises."""
         assert assessment.indicators is not None

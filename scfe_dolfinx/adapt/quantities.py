@@ -20,6 +20,7 @@ from scfe_dolfinx.duality.watch import Watch
 from scfe_dolfinx.options.goal import BoundGoal
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.problem.functional import Obstacle
+from scfe_dolfinx.progress import phase
 from scfe_dolfinx.shared_mesh.reduced_spaces import PolynomialSpaces
 from scfe_dolfinx.solution.quantity_data import QuantityData
 from scfe_dolfinx.stopping import StoppedError
@@ -151,7 +152,8 @@ class QuantityControl:
                 break
         targets = self._targets()
         watch, values = bars.watch, self._errors
-        found = results.quantities_of(solutions, watch.sizes, values, targets)
+        with phase("computing the quantities' statistics"):
+            found = results.quantities_of(solutions, watch.sizes, values, targets)
         for name, data in found.items():
             assert data.sampled
             mean, variance, *_ = data.sampled

@@ -28,6 +28,7 @@ from scfe_dolfinx.options.strategy import Strategy
 from scfe_dolfinx.parallel import Comm, collective_errors, numerical_work, persistent
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.problem import Problem, model_of
+from scfe_dolfinx.progress import phase
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.result import Result
 
@@ -133,12 +134,13 @@ def _solutions(
     ignored = ignored_fields(options["strategy"], settings)
     _warn(ignored)
 
-    with numerical_work(comm):
+    with numerical_work(comm), phase("making the first solves"):
         run = Run(diffusion_method(model, settings, comm, petsc_options, origin), budget, start)
 
     def result_at(state: State, complete: bool) -> Result:
         statement = Statement(model.fingerprint, model.outline, model.warnings)
-        result = run.result(state, statement, complete)
+        with phase("computing the statistics"):
+            result = run.result(state, statement, complete)
         remarks = *result.warnings, *ignored, *petsc_options.warnings(comm)
         return replace(result, warnings=remarks)
 

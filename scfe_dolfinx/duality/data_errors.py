@@ -58,24 +58,32 @@ class DataErrors:
         space, model, operator = solutions.space, solutions.model, solutions.primal.operator
         self._U = U = solutions.functions(PRIMAL, y)
         data = *model.operator_data, model.load.source, model.load.inflow
-        self._residuals, self._quadrature_errors = _residuals(space, y, U, 2 * DATA_DEGREE), None
-        if any(datum.varies_in_cells for datum in data):
-            self._quadrature_errors = self._residuals - _residuals(space, y, U, DATA_DEGREE)
-        matrices = (space.matrix(abs(operator.at(row))) for row in y[:, None])
-        self._sizes = np.column_stack([A @ abs(u) for A, u in zip(matrices, U.T, strict=True)])
+        self._quadrature_errors: Floats | None = None
+        self._residuals, self._sizes = np.zeros_like(U), np.empty_like(U)
+        exact = model.separable and not any(datum.varies_in_cells for datum in data)
+        for k, row in enumerate(y[:, None]):
+            entries = operator.at(row)
+            self._sizes[:, k] = space.matrix(abs(entries)) @ abs(U[:, k])
+            if exact:  # No richer rule would differ from the matrices.
+                load = solutions.primal.assembled_load.vectors @ model.load.factors(row)[0]
+                self._residuals[:, k] = load - space.matrix(entries) @ U[:, k]
+        if not exact:
+            by_cell = _residuals(space, y, U, 2 * DATA_DEGREE)
+            np.add.at(self._residuals, space.dofmap[: space.mesh.owned], by_cell)
+            self._quadrature_errors = by_cell - _residuals(space, y, U, DATA_DEGREE)
 
     def of(self, name: str) -> DataError:
         """The data error of a quantity that has a dual problem."""
         solutions, y, dual = self._solutions, self._y, self._solutions.duals.bounded[name]
         space, leading = solutions.space, solutions.functions(dual.leader, y)
         Z = dual.ratio(y) * leading + dual.forcing.level(y)
-        nodal = Z[space.dofmap[: space.mesh.owned]]
-        by_rules, missed = np.zeros((2, len(nodal), len(y)))
+        by_rules, missed = np.zeros((2, space.mesh.owned, len(y)))
         if self._quadrature_errors is not None:
+            nodal = Z[space.dofmap[: space.mesh.owned]]
             by_rules = np.abs(np.einsum("cbk,cbk->ck", self._quadrature_errors, nodal))
         if solutions.model.load.dirichlet.varies_in_cells:
             missed = self._missed(dual, leading)
-        value = np.einsum("cbk,cbk->k", self._residuals, nodal)
+        value = np.einsum("ik,ik->k", self._residuals, Z)
         squares = np.sum((Z * self._sizes) ** 2, axis=0)
         value, of_rules, miss, squares = allreduce(
             space.comm, [value, by_rules.sum(axis=0), missed.sum(axis=0), squares]
@@ -105,7 +113,7 @@ class DataErrors:
         residuals = missed(solutions.model.load)
         if not space.scheme.operator.separable:
             for k, row in enumerate(y[:, None]):
-                entries = operator.at(row) - operator.factors(row)[0] @ np.array(operator.entries)
+                entries = operator.at(row) - operator.summed(operator.factors(row)[0])
                 residuals[:, k] -= space.matrix(entries) @ U[:, k]
         products = Z * residuals
         if mixed := solutions.duals.plans[name].mixed:

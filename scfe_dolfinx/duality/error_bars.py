@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 
 import numpy as np
@@ -90,7 +91,8 @@ class ErrorBars:
         radii = {name: self._norm.of(self._radius(name), watch.weights) for name in names}
         errors = self._with_data_errors(radii, radii, _STEERING_ROWS)
         if len(watch.estimated) and any(name in targets for name in self._duals.estimated):
-            errors |= self._estimated(targets, 0.0)
+            with self._estimating():
+                errors |= self._estimated(targets, 0.0)
         return errors
 
     def over_box(self, targets: Targets, thorough: bool) -> dict[str, Error]:
@@ -191,7 +193,9 @@ class ErrorBars:
         needed = {k for name in names for k in (PRIMAL, self._duals.bounded[name].leader)}
         if not needed:
             self._solutions.solve_at(self.watch.y)
-        self._bounds |= measured(self._solutions, self.watch.y, needed - set(self._bounds))
+            return
+        with phase(f"bounding the error of {abridged(list(names), _MAX_NAMES)}"):
+            self._bounds |= measured(self._solutions, self.watch.y, needed - set(self._bounds))
 
     def _radius(self, name: str) -> Floats:
         """A quantity's radius at each watched value."""
@@ -199,11 +203,14 @@ class ErrorBars:
         of_u, of_dual = (self._bounds[k].bounds for k in (PRIMAL, dual.leader))
         return np.abs(dual.ratio(self.watch.y)) * of_u * of_dual
 
+    def _estimating(self) -> AbstractContextManager[None]:
+        return phase(f"estimating the error of {abridged(self._estimates.names, _MAX_NAMES)}")
+
     def _trained_estimates(self, accuracy: float, targets: Targets) -> dict[str, Error]:
         """The errors of the quantities without a bound, once the basis is good enough for them."""
         if not (names := self._duals.estimated):
             return {}
-        with phase(f"estimating the error of {abridged(list(names), _MAX_NAMES)}"):
+        with self._estimating():
             self.watch = self.watch._replace(estimated=self._probe_rows(names, _MEASURED_ROWS))
             arguments = self._solutions, self._estimates, accuracy, targets, self._sampler
             return self._estimated(targets, train_for_estimates(*arguments))

@@ -178,9 +178,7 @@ class PrimalDual:
     def _tested(self, tests: Floats) -> tuple[Floats, Floats]:
         """A_q(v, z) and l_q(z) for each factor q, basis function v, and column z of `tests`."""
         primal, space = self.primal, self.space
-        matrices = [
-            primal.functions().T @ (space.matrix(e) @ tests) for e in primal.operator.entries
-        ]
+        matrices = [term.between(primal.functions(), tests) for term in primal.operator.terms]
         loads = primal.assembled_load.vectors.T @ tests
         return allreduce(space.comm, matrices), allreduce(space.comm, loads)
 

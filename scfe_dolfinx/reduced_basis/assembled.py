@@ -6,9 +6,10 @@ from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from scfe_dolfinx import tensors
-from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.diffusion.zones import has_zones
 from scfe_dolfinx.expressions.factors import ONE, Factor, Factors, Terms, directions_of
@@ -16,7 +17,37 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.problem.forcing import Forcing
 
 PROBES = 12  # Random functionals that estimate a residual's norm.
-_ASSEMBLY_BATCH = 8  # Terms whose projected coefficients are held at once.
+_ASSEMBLY_NUMBERS = 200_000  # Terms are assembled together while their dofs sum to no more.
+# A term with a smaller share of nonzero entries takes less memory as a matrix of its own.
+_SPARSE_SHARE = 0.4
+
+
+class TermMatrix:
+    """The matrix of one term. That of a single material is kept only where it is not zero."""
+
+    def __init__(self, space: Space, entries: Floats) -> None:
+        self._positions: Ints | slice = slice(None)
+        self._rows: Ints | slice = slice(None)
+        self._matrix = space.matrix(entries)
+        if np.count_nonzero(entries) < _SPARSE_SHARE * len(entries):
+            whole, kept = self._matrix, np.flatnonzero(entries).astype(self._matrix.indptr.dtype)
+            starts = np.searchsorted(kept, whole.indptr).astype(kept.dtype)
+            self._positions, self._rows = kept, np.flatnonzero(np.diff(starts))
+            arrays = entries[kept], whole.indices[kept], np.append(starts[self._rows], starts[-1:])
+            self._matrix = scipy.sparse.csr_array(arrays, (len(self._rows), whole.shape[1]))
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it does not share with the space."""
+        return self._matrix.data.nbytes * (1 if isinstance(self._positions, slice) else 2)
+
+    def add_to(self, entries: Floats, weight: float) -> None:
+        """Add a multiple to the entries of a matrix of the space."""
+        entries[self._positions] += weight * self._matrix.data
+
+    def between(self, left: Floats, right: Floats) -> Floats:
+        """This rank's part of the products v . A w, for the columns v and w of two arrays."""
+        return left[self._rows].T @ (self._matrix @ right)
 
 
 class AssembledOperator:
@@ -26,7 +57,7 @@ class AssembledOperator:
         directions: The parameters whose terms are assembled. The others are affine in the operator,
             and count as y_n = 0. An empirical interpolant waits until all of them are included.
         factors: The theta_q of those directions.
-        entries: The matrix entries of each A_q.
+        terms: The A_q.
         centre: The entries of A_0, the operator at the centre of the box.
     """
 
@@ -34,9 +65,9 @@ class AssembledOperator:
         self.space, self._operator = space, space.scheme.operator
         self.directions: list[int] = []
         self.factors = Factors()
-        self.entries: list[Floats] = []
+        self.terms: list[TermMatrix] = []
         self._separable = self._operator.separable
-        self._last = (np.empty(0),) * 3
+        self._last: tuple[list[TermMatrix], Floats, Floats] | None = None
         nonaffine = self._operator.factors.nonaffine if self._separable else []
         self._assemble([ONE, *nonaffine])
         if directions := Factors(nonaffine).directions:
@@ -56,10 +87,18 @@ class AssembledOperator:
         """The entries of A(y) for one row of y, from the exact data and not their interpolants."""
         if not self._separable:
             return self.space.stiffness(y)[0]
-        weights = self.factors(y)[0]
-        if self._last[0] is not self._terms or not np.array_equal(self._last[1], weights):
-            self._last = self._terms, weights, weights @ self._terms
-        return self._last[2]  # The same array keeps its factorisation.
+        weights, last = self.factors(y)[0], self._last
+        if not (last and last[0] is self.terms and np.array_equal(last[1], weights)):
+            self._last = last = self.terms, weights, self.summed(weights)
+        return last[2]  # The same array keeps its factorisation.
+
+    def summed(self, weights: Floats) -> Floats:
+        """The entries of the sum of the terms with these weights."""
+        entries = np.zeros(self._size)
+        for term, weight in zip(self.terms, weights.tolist(), strict=True):
+            if weight:
+                term.add_to(entries, weight)
+        return entries
 
     @cached_property
     def admits_flux_bases(self) -> bool:
@@ -94,14 +133,15 @@ class AssembledOperator:
         self._assemble([m for m in self._operator.factors if directions_of(m) <= directions])
 
     def _assemble(self, factors: list[Factor]) -> None:
-        known = dict(zip(self.factors, self.entries, strict=True))
+        known = dict(zip(self.factors, self.terms, strict=True))
         if new := [factor for factor in factors if factor not in known]:
             # One term of an empirical interpolant costs as much as all of them together.
-            for batch in itertools.batched(new, _ASSEMBLY_BATCH if self._separable else len(new)):
-                known |= zip(batch, self.space.stiffness(Terms(batch)), strict=True)
+            size = max(_ASSEMBLY_NUMBERS // self.space.size, 1) if self._separable else len(new)
+            for batch in itertools.batched(new, min(size, len(new))):
+                for factor, entries in zip(batch, self.space.stiffness(Terms(batch)), strict=True):
+                    known[factor], self._size = TermMatrix(self.space, entries), len(entries)
             self.factors = Factors(known)
-            self._terms = np.array([known[factor] for factor in self.factors])
-            self.entries = list(self._terms)
+            self.terms = [known[factor] for factor in self.factors]
 
 
 class AssembledLoad:

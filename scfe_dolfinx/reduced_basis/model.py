@@ -9,6 +9,7 @@ import numpy as np
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.diffusion.space import NormShift, Space
+from scfe_dolfinx.fem.raviart_thomas import reference
 from scfe_dolfinx.parallel import allreduce, map_rows
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.reduced_basis.assembled import PROBES, AssembledLoad, AssembledOperator
@@ -88,12 +89,19 @@ class ReducedModel:
 
     @property
     def stored_numbers(self) -> float:
-        """How many numbers the basis and the terms take for each dof."""
-        entries = self.comm.allreduce(len(self.operator.centre)) / self.space.size
-        scheme = self.space.scheme
-        bases = 1 + len(scheme.duals)
-        terms = self.operator.factors if scheme.model.separable else scheme.operator.factors
-        return 2 * (bases * self.size + PROBES) + len(terms) * entries
+        """How many numbers the bases of solutions and fluxes and the terms take for each dof."""
+        scheme, operator, size = self.space.scheme, self.operator, self.space.size
+        terms = sum(term.nbytes for term in operator.terms) / 8
+        if not scheme.model.separable:
+            terms = len(scheme.operator.factors) * len(operator.centre)
+        functions = (1 + len(scheme.duals)) * self.size
+        fluxes = 0.0
+        if (
+            operator.admits_flux_bases
+        ):  # A flux keeps its solution, and is copied when more join it.
+            basis = len(reference(scheme.dim, scheme.flux_degree).change)
+            fluxes = functions * (2 * basis * self.space.mesh.owned + len(self._basis))
+        return 2 * (functions + PROBES) + self.comm.allreduce(terms + fluxes) / size
 
     @property
     def levels(self) -> Floats:
@@ -129,8 +137,8 @@ class ReducedModel:
         wider.operator = operator
         if operator.factors is not self.operator.factors:
             known = dict(zip(self.operator.factors, self._matrices, strict=True))
-            terms = zip(operator.factors, operator.entries, strict=True)
-            new = {m: self._products(A, self._basis) for m, A in terms if m not in known}
+            terms = zip(operator.factors, operator.terms, strict=True)
+            new = {m: A.between(self._basis, self._basis) for m, A in terms if m not in known}
             known |= zip(new, allreduce(self.comm, list(new.values())), strict=True)
             wider._matrices = np.array([known[factor] for factor in operator.factors])
             wider._sketches = np.zeros((len(operator.factors), 0, PROBES))
@@ -229,9 +237,6 @@ class ReducedModel:
     def _shifts(self) -> list[NormShift]:
         return self.space.norm_shifts(self.load)
 
-    def _products(self, entries: Floats, vectors: Floats) -> Floats:
-        return self._basis.T @ (self.space.matrix(entries) @ vectors)
-
     def extended(self, vectors: Floats, y: Floats | None = None) -> "ReducedModel":
         """The model whose basis also spans some vectors (dofs, K), by Gram-Schmidt twice over.
 
@@ -269,7 +274,7 @@ class ReducedModel:
         known = self.size
         self._basis = np.hstack([self._basis, vectors])
         columns = allreduce(
-            self.comm, [self._products(entries, vectors) for entries in self.operator.entries]
+            self.comm, [term.between(self._basis, vectors) for term in self.operator.terms]
         )
         matrices = np.empty((len(self.operator.factors), self.size, self.size))
         matrices[:, :known, :known] = self._matrices
@@ -283,9 +288,9 @@ class ReducedModel:
 
     def _sketched(self) -> tuple[Floats, Floats]:
         """The random functionals of the loads' terms, and of A_n v for each basis function v."""
-        probes, images, terms = self.operator.probes, self._sketches, self.operator.entries
+        probes, images, terms = self.operator.probes, self._sketches, self.operator.terms
         if images.shape[1] < self.size:
             new = np.ascontiguousarray(self._basis[:, images.shape[1] :])
-            parts = [(self.space.matrix(entries) @ new).T @ probes for entries in terms]
+            parts = [term.between(probes, new).T for term in terms]
             self._sketches = np.concatenate([images, allreduce(self.comm, parts)], axis=1)
         return allreduce(self.comm, self.assembled_load.vectors.T @ probes), self._sketches

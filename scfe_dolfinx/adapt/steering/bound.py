@@ -31,6 +31,7 @@ from scfe_dolfinx.collocation.spaces import Spaces
 from scfe_dolfinx.options.goal import BoundGoal, relative_bound
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.progress import phase
 from scfe_dolfinx.reduced_basis.pool import MEAN_SHARE
 from scfe_dolfinx.shared_mesh.bound import BASIS_SHARE
 
@@ -131,7 +132,7 @@ class BoundSteering(Steering):
         near = math.hypot(spatial, parametric) <= self._aim * (1 if learnt.bounds else _FIRST_SLACK)
         if final or near or self._worth_calibrating(spatial, parametric):
             focus = focus._replace(accuracy=self._basis_accuracy(accuracy, spatial, final))
-            bound, self._bounded = estimator.bound(focus), True
+            bound, self._bounded = self._bound(focus), True
             spatial, parametric, self._critical = bound.spatial, bound.parametric, bound.critical
             if bound.total > self._goal and not final:
                 focus = focus._replace(critical=bound.critical)
@@ -142,7 +143,7 @@ class BoundSteering(Steering):
             if (
                 reason and bound.total > focus.decisive
             ):  # The run ends, so the bound must be thorough.
-                bound = estimator.bound(focus._replace(decisive=math.inf))
+                bound = self._bound(focus._replace(decisive=math.inf))
                 spatial, parametric = bound.spatial, bound.parametric
         learnt.accuracy = min(spatial, parametric, _COARSE) / 2
         if not self._explores:
@@ -163,12 +164,14 @@ class BoundSteering(Steering):
     def reported(self) -> Assessment:
         """A bound that only informs, so that its basis is trained to no more than the tolerance."""
         learnt, directions = self._learnt, self._margin.directions
-        bound = self._estimator.bound(
-            Focus(directions, self._goal / BASIS_SHARE, self._critical, math.inf)
-        )
+        bound = self._bound(Focus(directions, self._goal / BASIS_SHARE, self._critical, math.inf))
         figures = part_figures(self._margin.total, bound.spatial, bound.parametric)
         figures["error_bound"] = relative_bound(bound.total)
         return Assessment(None, True, bound.indicators, 0.0, 0.0, figures, bound, asdict(learnt))
+
+    def _bound(self, focus: Focus) -> Bound:
+        with phase("bounding the energy error"):
+            return self._estimator.bound(focus)
 
     @property
     def _trains_only_to_decide(self) -> bool:
