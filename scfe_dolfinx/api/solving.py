@@ -18,6 +18,7 @@ from scfe_dolfinx.adapt.diffusion import diffusion_method
 from scfe_dolfinx.adapt.loop import Run, State, Statement
 from scfe_dolfinx.adapt.origin import origin_of
 from scfe_dolfinx.api.solution import Solution, result_of
+from scfe_dolfinx.diffusion.far_tails import check_far_tails
 from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.fem.petsc_options import PetscOptions
 from scfe_dolfinx.io.checkpoint import Checkpoint
@@ -134,12 +135,13 @@ def _solutions(
     _warn(ignored)
 
     with numerical_work(comm):
+        of_tails = check_far_tails(model, settings.degree, comm, petsc_options)
         run = Run(diffusion_method(model, settings, comm, petsc_options, origin), budget, start)
 
     def result_at(state: State, complete: bool) -> Result:
         statement = Statement(model.fingerprint, model.outline, model.warnings)
         result = run.result(state, statement, complete)
-        remarks = *result.warnings, *ignored, *petsc_options.warnings(comm)
+        remarks = *result.warnings, *of_tails, *ignored, *petsc_options.warnings(comm)
         return replace(result, warnings=remarks)
 
     def advance(states: Iterator[State]) -> Result:

@@ -10,6 +10,7 @@ import numpy as np
 from scfe_dolfinx.duality.primal_dual import PrimalDual
 from scfe_dolfinx.duality.sizes import CANCELLATION, Error, Size
 from scfe_dolfinx.errors import abridged
+from scfe_dolfinx.parameters.extrapolation import beyond_the_edges
 from scfe_dolfinx.problem.functional import Obstacle
 from scfe_dolfinx.quantities.at_surrogate import UNRESOLVED, reported
 from scfe_dolfinx.quantities.grids import interpolated
@@ -25,17 +26,26 @@ _MISS_MARGIN = 2  # A safety factor, as an interpolant's largest miss is known o
 # Without closed forms the statistics are inexact, so an interpolant may miss by this share of their
 # accuracy.
 _MISS_SHARE = 0.25
+_TAIL_SAMPLES = 16  # Few for a form that needs the mesh, of which only the growth matters.
 _MAX_NAMES = 4  # A sentence that lists more quantities is hard to read.
+_LEAST_SAMPLED = 1e-8  # Keeps a bar finite if all of a deviation is extrapolated.
 _UNKNOWN = Error(0.0, 0.0, certain=False)
 
 
 class _Computed(NamedTuple):
-    """A quantity, what its statistics add to its errors, and what went wrong with them."""
+    """A quantity, what its statistics add to its errors, and what went wrong with them.
+
+    Attributes:
+        extrapolated: The share of its variance that lies beyond all samples.
+        tail: The parameter in whose tail most of that share lies.
+    """
 
     data: QuantityData
     error: float
     sobol_error: float
     faults: list[str]
+    extrapolated: float
+    tail: str
 
 
 def quantities_of(
@@ -60,10 +70,18 @@ def quantities_of(
             if plan.obstacle and plan.obstacle.avoidable:
                 faults.append(f"has only an estimate of its error, as {plan.obstacle.reason}")
             assert data.sampled
-            size, std = errors[name].size + computed.error, math.sqrt(data.sampled.variance)
+            std, sampled = math.sqrt(data.sampled.variance), math.sqrt(1 - computed.extrapolated)
+            # The errors of the values are taken to grow in the tail as the values do.
+            size = errors[name].size / max(sampled, _LEAST_SAMPLED) + computed.error
             if std <= data.noise:  # Such a deviation is reported as 0.
                 size += std
-            guaranteed = resolved and not plan.obstacle
+            if guessed := (1 - sampled) * std > size:
+                faults.append(
+                    f"has only an estimate of its error, as {computed.extrapolated:.1%} of its "
+                    f"variance is extrapolated to values of {computed.tail!r} too rare to be "
+                    "sampled; truncate the distribution to the values that can occur"
+                )
+            guaranteed = resolved and not plan.obstacle and not guessed
             bar = ErrorBar(size, guaranteed, pointwise, computed.sobol_error)
             data = data._replace(error_bar=bar)
         quantities[name] = data._replace(warnings=reported(plan.functional, data.values, faults))
@@ -103,17 +121,24 @@ def _affine(
     blurs = np.maximum(noises, [error.size for error in known])
     limits = np.array([rooms[name] for name in affine])
     box, cost = solutions.model.box, sum(state.reduced.system.cost for state in solutions.states)
+    arguments = box, settings.nodes, accuracy, blurs, limits, cost, list(map(_subject, affine))
     found = statistics.on_first_rank(
         solutions.space.comm,
-        lambda function: moments_of(function, box, settings.nodes, accuracy, blurs, limits, cost),
+        lambda function: moments_of(function, *arguments),
         solutions.all_outputs,
         box.star(settings.nodes),
     )
+    shares = found.beyond.shares(np.array([moments.variance for moments in found.moments]))
     for q, (name, output) in enumerate(affine.items()):
         data = QuantityData(found.grid, found.values[:, q], noises[q], (), output, found.moments[q])
         sobol = float(found.sobol_errors[q])
         faults = [f"has Sobol indices that may be off by {sobol:.1g}"] if sobol > accuracy else []
-        yield name, _Computed(data, float(found.errors[q]), sobol, faults)
+        tail = float(shares[q]), found.beyond.causes[q]
+        yield name, _Computed(data, float(found.errors[q]), sobol, faults, *tail)
+
+
+def _subject(name: str) -> str:
+    return f"the quantity {name!r}"
 
 
 def _room(solutions: PrimalDual, target: float, error: Error) -> float:
@@ -134,4 +159,8 @@ def _nonlinear(solutions: PrimalDual, name: str, known: Size, room: float) -> _C
     direct = partial(solutions.form_values, name)
     grid, values, size, miss = interpolated(direct, box, first, accuracy, faults)
     data = QuantityData(grid, values, NOISE * size, sampled=Moments.of(grid, box.measures, values))
-    return _Computed(data, _MISS_MARGIN * miss, 0.0, faults)
+    arguments = box, [_subject(name)], np.array([data.noise]), _TAIL_SAMPLES
+    beyond = beyond_the_edges(lambda y: direct(y)[:1].T, *arguments, np.array([known.rms**2]))
+    # A polynomial follows no tail beyond its edge, so all that lies there is an error.
+    of_tails = math.sqrt(max(beyond.second[0], 0) + beyond.second_error[0])
+    return _Computed(data, math.hypot(_MISS_MARGIN * miss, of_tails), 0.0, faults, 0.0, "")

@@ -57,9 +57,14 @@ class FromNormal(NamedTuple):
         return read
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the parameter is normal or lognormal, so that the map holds past `REACH` too."""
+        return len(self.knots) == 2
+
+    @property
     def is_affine(self) -> bool:
         """Whether the map is affine, so that the parameter is normal."""
-        return not self.side and len(self.knots) == 2
+        return not self.side and self.is_exact
 
     @property
     def support(self) -> tuple[float, float]:

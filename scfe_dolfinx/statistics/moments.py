@@ -4,6 +4,7 @@ A sparse grid interpolates them and gives their Sobol indices. The interpolant i
 variate: scrambled Sobol' points integrate only the remainder, and their spread gives the error.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.parameters.box import Box
+from scfe_dolfinx.parameters.extrapolation import Beyond, beyond_the_edges
 from scfe_dolfinx.parameters.fit import Fit
 from scfe_dolfinx.parameters.mean import SEQUENCE_MARGIN, sequence_error, sequence_means
 from scfe_dolfinx.parameters.norms import NORMS
@@ -43,6 +45,7 @@ class QuantityMoments(NamedTuple):
     Attributes:
         errors: The error of each quantity's mean and standard deviation.
         sobol_errors: The error of each quantity's Sobol indices.
+        beyond: What the far tails have added to the moments.
     """
 
     grid: SparseGrid
@@ -50,6 +53,7 @@ class QuantityMoments(NamedTuple):
     moments: list[Moments]
     errors: Floats
     sobol_errors: Floats
+    beyond: Beyond
 
 
 def moments_of(
@@ -60,6 +64,7 @@ def moments_of(
     uncertainties: Floats,
     limits: Floats,
     cost: float,
+    subjects: Sequence[str],
 ) -> QuantityMoments:
     """The means, variances and Sobol indices of Q quantities.
 
@@ -71,9 +76,11 @@ def moments_of(
         uncertainties: The error of each quantity's values. Its moments need not be much better.
         limits: The errors that each mean and standard deviation must stay below in any case.
         cost: The products that one evaluation takes.
+        subjects: What the error for a variance that may be infinite calls each quantity.
     """
     fit = Fit(function, box, NORMS["l2"], TESTS)
     spreads = np.maximum(np.maximum(fit.deviations(), uncertainties), 1e-150)
+    beyond = beyond_the_edges(function, box, subjects, uncertainties, TESTS, spreads**2)
     wanted = np.minimum(limits, _NEGLIGIBLE * np.maximum(uncertainties, accuracy * spreads))
     tolerances = np.maximum(np.minimum(accuracy * spreads, _SAMPLING_GAIN * wanted), 1e-300)
     directions, limit = range(len(box)), most_points(float(np.min(tolerances / spreads)))
@@ -85,9 +92,10 @@ def moments_of(
     controls = np.where(sobol_errors > 1, fit.means(), values)
     exact = [Moments.of(grid, box.measures, column) for column in controls.T]
     means, variances, errors = _corrected(
-        function, box, grid, controls, exact, spreads, wanted, _EXTRA_EFFORT * most
+        beyond.clipped(function), box, grid, controls, exact, spreads, wanted, _EXTRA_EFFORT * most
     )
-    errors += _ROUNDING * np.abs(controls).max(axis=0)
+    means, variances, of_tails = beyond.added(means, variances)
+    errors += of_tails + _ROUNDING * np.abs(controls).max(axis=0)
     moments = [
         of_grid._replace(mean=mean, variance=variance)
         for of_grid, mean, variance in zip(exact, means, variances, strict=True)
@@ -106,7 +114,9 @@ def moments_of(
             first, total, sobol_errors[rough] = sampled
             for k, q in enumerate(rough):
                 moments[q] = moments[q]._replace(first=first[:, k], total=total[:, k])
-    return QuantityMoments(grid, values, moments, errors, sobol_errors)
+    if len(box) > 1:  # The indices leave out what lies beyond the edges.
+        sobol_errors += beyond.shares(variances)
+    return QuantityMoments(grid, values, moments, errors, sobol_errors, beyond)
 
 
 def _corrected(
