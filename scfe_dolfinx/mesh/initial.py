@@ -46,7 +46,7 @@ class InitialMesh:
 
     Cells of other shapes are split into simplices, and curved ones are read by their vertices.
     Building it, and the methods that read DOLFINx objects, are collective on the mesh. Every rank
-    holds all of it, in about 70 bytes for each tetrahedron, so that a cell may move to any rank.
+    holds all of it, in about 65 bytes for each tetrahedron, so that a cell may move to any rank.
 
     Attributes:
         x: The vertices, in lexicographic order.

@@ -1,6 +1,7 @@
 """Reading a mesh file of any supported format, and handing it to DOLFINx."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
 from mpi4py import MPI
@@ -70,7 +71,7 @@ class Domain:
 
     def cell_function(self, values: NDArray[np.floating] | NDArray[np.bool_]) -> fem.Function:
         """The piecewise constant function with the given value on each cell."""
-        function = fem.Function(fem.functionspace(self.msh, ("DG", 0)))
+        function = fem.Function(self._cellwise)
         function.x.array[function.function_space.dofmap.list[:, 0]] = values[self._file_cell]
         return function
 
@@ -86,9 +87,14 @@ class Domain:
         facets = topology.index_map(fdim)
         values = np.zeros(facets.size_local + facets.num_ghosts, dtype=np.int32)
         # DOLFINx keeps the order of the vertices in a cell, and numbers facets as sides are.
-        by_cell = tags.reshape(-1, self.tdim + 1)[self._file_cell]
-        values[topology.connectivity(self.tdim, fdim).array] = by_cell.ravel()
+        by_side = np.take(tags.reshape(-1, self.tdim + 1), self._file_cell, axis=0).ravel()
+        sides = np.flatnonzero(by_side)
+        values[topology.connectivity(self.tdim, fdim).array[sides]] = by_side[sides]
         return self._meshtags(fdim, values)
+
+    @cached_property
+    def _cellwise(self) -> fem.FunctionSpace:
+        return fem.functionspace(self.msh, ("DG", 0))
 
     def _meshtags(self, dim: int, values: NDArray[np.int32]) -> mesh.MeshTags:
         entities = np.flatnonzero(values).astype(np.int32)
