@@ -15,7 +15,7 @@ from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.parameters.scan import Scan
 from scfe_dolfinx.parameters.search import Landscape
 from scfe_dolfinx.reduced_basis.energy_bounds import FluxBasis, solve_at
-from scfe_dolfinx.reduced_basis.over_box import Product, unscanned_names
+from scfe_dolfinx.reduced_basis.over_box import Product, doubt_about
 from scfe_dolfinx.solution.quantity_data import Radius
 
 
@@ -87,7 +87,7 @@ class Radii:
 
     def doubt(self) -> str | None:
         """Why a search cannot be trusted to find the largest radius, if it cannot."""
-        return unscanned_names(self._scan, self._bounds[0], self._solutions.model.box)
+        return doubt_about(self._scan, self._bounds[0])
 
     def as_data(self, rest: float, largest: float) -> Radius | None:
         """The radius as a result keeps it, if that needs no mesh. `Radius` has the arguments."""

@@ -5,12 +5,13 @@ values along such a direction would miss those swings, so it gets a lattice at t
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.errors import abridged
 from scfe_dolfinx.parameters.sampling import Function, extreme_samples
 
 # Data are resolved if straight lines between the points miss them by this share of their swing.
@@ -23,6 +24,7 @@ _LINES = 3  # Along each direction: through the centre, and through other places
 _OVERSAMPLING = 4, 3, 2, 1.5
 _CURVED = 4  # Data that need so many intervals are scanned, if that can be afforded.
 _MOVING = 8  # Data that need so many must be scanned, as climbs may pass their peaks by.
+_MAX_NAMES = 4  # A sentence that lists more parameters is hard to read.
 _JITTER = 0.25  # The inner points move by up to this share of an interval.
 
 
@@ -82,14 +84,31 @@ class Scan(NamedTuple):
                     return {n: _jittered(count, rng) for n, count in counts.items()}
         return {}
 
-    def unscanned(self, budget: int) -> list[int]:
-        """The directions that must be scanned, and that no lattice of so many points covers."""
+    def doubt(self, budget: int, names: Sequence[str]) -> str | None:
+        """Why a lattice of so many points does not follow the data, if it does not."""
         axes = self.axes(budget, 0)
-        return [
-            n
+        unscanned = [
+            names[n]
             for n, count in sorted(self.intervals.items())
             if count == _INTERVALS[-1] or (count >= _MOVING and n not in axes)
         ]
+        if not unscanned:
+            return None
+        listed = abridged(unscanned, _MAX_NAMES)
+        return f"the data move with {listed} over more times their width than the search can scan"
+
+
+def through(base: Floats, axes: Mapping[int, Floats]) -> Floats:
+    """The lattice with some values by direction, and otherwise the values of one row of y."""
+    values = np.meshgrid(*axes.values())
+    y = np.repeat(base, values[0].size, axis=0)
+    y[:, list(axes)] = np.reshape(values, (len(axes), -1)).T
+    return y
+
+
+def estimate_warnings(doubt: str | None) -> tuple[str, ...]:
+    """The sentence for an energy bound with a `Scan.doubt`, if there is one."""
+    return (f"The error bound is only an estimate, as {doubt}.",) if doubt else ()
 
 
 def _jittered(count: int, rng: np.random.Generator) -> Floats:

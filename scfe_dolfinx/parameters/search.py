@@ -9,7 +9,7 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.parameters.maximum import Remembered, along, climb
 from scfe_dolfinx.parameters.sampling import Function, extreme_samples, lattice
-from scfe_dolfinx.parameters.scan import Scan
+from scfe_dolfinx.parameters.scan import Scan, through
 
 _MAX_SWEEPS = 6  # Of one climb. A sweep moves all directions at once, so few are needed.
 _MIN_GAIN = 1e-3  # A sweep that gains less ends a climb along whole lines.
@@ -133,10 +133,8 @@ class _Search:
         """Try the lattice through the worst y. Return whether the other directions then moved."""
         if not self._axes:
             return False
-        base, axes = self.best(1, 0), np.meshgrid(*self._axes.values())
-        y = np.repeat(base, axes[0].size, axis=0)
-        y[:, list(self._axes)] = np.reshape(axes, (len(self._axes), -1)).T
-        self.at(y)
+        base = self.best(1, 0)
+        self.at(through(base, self._axes))
         self.climb_lines(self.best(1, 0))
         others = list(self._lines)
         return not np.array_equal(self.best(1, 0)[:, others], base[:, others])

@@ -27,6 +27,7 @@ from scfe_dolfinx.parameters.maximum import Remembered, climb, scattered
 from scfe_dolfinx.parameters.mean import INTEGRAL_MARGIN, Mean, mean_in_rounds, upper_mean
 from scfe_dolfinx.parameters.norms import root_mean_square
 from scfe_dolfinx.parameters.sampling import distinct, mixture, resampled, seed_for
+from scfe_dolfinx.parameters.scan import estimate_warnings, through
 from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.point_meshes.ownership import balanced, delivered, nearest
 from scfe_dolfinx.point_meshes.sample import Drawing, PointSample, flux_alone
@@ -37,6 +38,7 @@ from scfe_dolfinx.sparse_grid.index_set import predecessors
 
 _CANDIDATES = 2048  # The values of y from which those that get a solve are chosen.
 _BATCH = 32  # Solves whose fields are held at once. One batch steers a step of the run.
+_SCANNED_SOLVES = 700  # The most solves for a scan of data that move with the parameters.
 _THOROUGH_SOLVES = 96  # Further candidates that get a solve if the bound may end the run.
 _CLIMBS = 4  # Such a search then climbs from this many of the worst, with one batch for each move.
 _DISTANCES = 0.6, 0.2, 0.06  # Of those moves, in a box of width 2.
@@ -171,6 +173,11 @@ class SampledBound:
         if not relative(pending[:_BATCH]).max() > self._decisive:
             relative(pending[_BATCH : _BATCH + _THOROUGH_SOLVES])
         y, errors = relative.ranked()
+        scan = self._model.forcing.scan
+        axes = scan.axes(_SCANNED_SOLVES, seed_for("scan", len(self._grid), int(self._cells.sum())))
+        if axes and not errors.max() > self._decisive:
+            relative(through(y[:1], axes))
+            y, errors = relative.ranked()
         rng = np.random.default_rng(0)
         for distance in _DISTANCES:
             if errors.max() > self._decisive:
@@ -187,6 +194,7 @@ class SampledBound:
         size = _SEARCH_MARGIN * (errors.max() + of_solves)
         parts = _parts(_SEARCH_MARGIN * errors.max(), float(spatial), _SEARCH_MARGIN * of_solves)
         warnings = floor.warnings(norms, references)
+        warnings += estimate_warnings(scan.doubt(_SCANNED_SOLVES, box.names))
         return Bound(float(size), *parts, y, errors + of_solves, y[:0], warnings)
 
     def _measured(self, y: Floats, fluxes: bool) -> _Measured:

@@ -13,8 +13,6 @@ import numpy as np
 import scipy.linalg
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.errors import abridged
-from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.parameters.mean import MARGIN, Mean, sample_until
 from scfe_dolfinx.parameters.norms import root_mean_square
 from scfe_dolfinx.parameters.sampling import Function, distinct, resampled, row_keys, seed_for
@@ -38,7 +36,7 @@ ROUGH = 1.15
 _DENSE = Effort(corners=1024, samples=1024, trials=1200, climbs=8, line=7, scan=8192, zooms=5)
 # Past this many products for a value, as with dozens of materials, it tries fewer.
 _CHEAP = 500_000
-_LARGE = _DENSE._replace(corners=64, samples=128, trials=600, climbs=3, line=3, scan=2048, zooms=3)
+_LARGE = _DENSE._replace(corners=64, samples=128, trials=600, climbs=3, line=3, zooms=3)
 # The rounds of the greedy search try fewer still, until those show nothing more to solve for.
 _ROUNDS = Effort(corners=256, samples=128, trials=200, climbs=4, line=2, scan=512, zooms=0)
 _RESTARTS = 16  # A later search starts from so many of the worst values of an earlier one.
@@ -50,7 +48,6 @@ _TRIED_OWN = 3  # For a mean, own weights are tried at this many values of y.
 _CANDIDATES = 128  # A round chooses its snapshots among so many values that are too large.
 _INDEPENDENT = 0.5  # It takes those whose misfits are this share of the aim apart from the others.
 _LEAST_BATCH = 4  # A round may add so many snapshots, or half as many as the bases have.
-_MAX_NAMES = 4  # A sentence that lists more parameters is hard to read.
 _APART = 0.6  # Worst cases that differ by less in every direction count as one.
 _TAIL_SAMPLES = 256  # They show how far into the tails a mean square reaches.
 _ROUND_SAMPLES = 512  # They give a round's mean square to about a tenth.
@@ -86,12 +83,10 @@ class Found(NamedTuple):
         return apart(np.vstack([self.snapshots[: count // 2 + 1], self.y[order]]), _APART, count)
 
 
-def unscanned_names(scan: Scan, bounds: EnergyBounds, box: Box) -> str | None:
+def doubt_about(scan: Scan, bounds: EnergyBounds) -> str | None:
     """Why the search for a maximum of some bounds does not follow the data, if it does not."""
-    if bounds.cheap or not (directions := scan.unscanned(_SPARSE.scan)):
-        return None
-    names = abridged([box.names[n] for n in directions], _MAX_NAMES)
-    return f"the data move with {names} over more times their width than the search can scan"
+    names = bounds.trainer.reduced.forcing.scale.box.names
+    return scan.doubt((_DENSE if bounds.cheap else _SPARSE).scan, names)
 
 
 class Product:

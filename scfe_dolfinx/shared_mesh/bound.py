@@ -24,9 +24,10 @@ from scfe_dolfinx.parameters.sampling import (
     resampled,
     seed_for,
 )
+from scfe_dolfinx.parameters.scan import estimate_warnings
 from scfe_dolfinx.parameters.search import Landscape
 from scfe_dolfinx.parameters.tails import Tails, Weighted
-from scfe_dolfinx.reduced_basis.over_box import ROUGH, SHARP, Found, Product, unscanned_names
+from scfe_dolfinx.reduced_basis.over_box import ROUGH, SHARP, Found, Product, doubt_about
 from scfe_dolfinx.shared_mesh.state import MeshState
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 
@@ -96,8 +97,7 @@ class SharedBound:
         total += min(_ROUNDING, decisive / 10)
         norms = state.reduced.norms(suspects := np.vstack([suspects, found.y[:1]]))
         warnings = state.floor.warnings(norms, state.floor.under(suspects, norms))
-        if names := unscanned_names(forcing.scan, state.bounds, self._model.box):
-            warnings += (f"The error bound is only an estimate, as {names}.",)
+        warnings += estimate_warnings(doubt_about(forcing.scan, state.bounds))
         if self._grid is None:
             critical = found.worst(_CRITICAL_REDUCED)
             step = -(-len(found.y) // _PICTURE_SAMPLES)
