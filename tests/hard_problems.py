@@ -18,7 +18,7 @@ from dolfinx import mesh
 from problems import LEFT, RIGHT, side_tags
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.mesh.initial import geometry_dofmap
+from scfe_dolfinx.mesh.conversion import geometry_dofmap
 
 HEIGHT = 0.25
 TRUTH_ERROR = 1e-7  # The truths are good to this share of a quantity's root mean square.

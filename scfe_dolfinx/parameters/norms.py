@@ -11,6 +11,7 @@ from scfe_dolfinx.parameters.details import Detail
 from scfe_dolfinx.parameters.maximum import climb, line_sizes, line_sweeps, maximise
 from scfe_dolfinx.parameters.sampling import (
     Function,
+    Weighted,
     distinct,
     extreme_samples,
     representatives,
@@ -225,7 +226,7 @@ class RootMeanSquare(Norm):
 
     @override
     def few(self, pool: Floats, count: int, suspects: Suspects) -> tuple[Floats, Floats | float]:
-        return representatives(pool, count)
+        return representatives(Weighted(pool, np.ones(len(pool))), count)
 
     @override
     def test_samples(self, measures: Measures, effort: int, worst: Floats) -> tuple[Floats, slice]:

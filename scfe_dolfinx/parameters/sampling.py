@@ -109,18 +109,21 @@ def draw(probabilities: Floats, count: int, dim: int, seed: int) -> tuple[Ints, 
     return cells, rng.dirichlet(np.ones(dim + 1), count)[:, 1:]
 
 
-def representatives(samples: Floats, count: int, *importance: Floats) -> tuple[Floats, Floats]:
-    """A few of the samples (n, N), and weights that make their mean estimate that of all.
+def representatives(samples: Weighted, count: int, *importance: Floats) -> Weighted:
+    """A few of some samples, with weights that make their mean estimate that of all.
 
     Samples far out are taken more often, as the tail of a skewed distribution can hold most of a
     mean square. So are samples of a large `importance`.
     """
-    scores = (samples - samples.mean(axis=0)) ** 2 / np.maximum(samples.var(axis=0), 1e-300)
-    probabilities = mixture(np.ones(len(samples)), scores.max(axis=1, initial=0.0), *importance)
+    y, weights = samples
+    scores = ((y - y.mean(axis=0)) ** 2 / np.maximum(y.var(axis=0), 1e-300)).max(
+        axis=1, initial=0.0
+    )
+    probabilities = mixture(weights, weights * scores, *(weights * each for each in importance))
     order = np.argsort(probabilities, kind="stable")
     chosen = order[draw(probabilities[order], count, 0, seed=0)[0]]
-    weights = 1 / probabilities[chosen]
-    return samples[chosen], weights / weights.mean()
+    weights = weights[chosen] / probabilities[chosen]
+    return Weighted(y[chosen], weights / weights.mean())
 
 
 def resampled(sizes: Floats, count: int, seed: int = 0) -> tuple[Ints, Floats]:

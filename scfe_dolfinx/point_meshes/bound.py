@@ -31,8 +31,8 @@ from scfe_dolfinx.parameters.sampling import (
     distinct,
     extreme_samples,
     representatives,
-    typical_samples,
 )
+from scfe_dolfinx.parameters.tails import Tails
 from scfe_dolfinx.point_meshes.sample import CELL_POINTS, Equilibrated, PointSample
 from scfe_dolfinx.point_meshes.sampled_bound import FLOOR_SAVING, MAX_SPATIAL_SHARE, SampledBound
 from scfe_dolfinx.point_meshes.spaces import without_level
@@ -156,15 +156,18 @@ class PointBound:
         Many y are integrated over part of the quadrature points, and corrected by a few over all.
         """
         model = self._model
-        samples = typical_samples(model.box.measures, _MEAN_SAMPLES)
+        tails = Tails.of(model.box.measures)
+        tails = tails.following(lambda y: self._rough(y)[0] ** 2, _MEAN_SAMPLES // 4)
+        samples, shares = weighted = tails.samples(_MEAN_SAMPLES)
         bounds, norms = self._rough(samples)
-        few, weights = representatives(samples, _CORRECTION_SAMPLES)
+        importance = [] if tails.is_plain else [bounds**2]
+        few, weights = representatives(weighted, _CORRECTION_SAMPLES, *importance)
         correction = [
             weights @ all_points**2 / max(float(weights @ part**2), 1e-300)
             for all_points, part in zip(self.at(few), self._rough(few), strict=True)
         ]
-        norm = model.scale.nonzero(np.sqrt(correction[1] * np.mean(norms**2)))
-        size = np.sqrt(correction[0] * upper_mean(bounds**2)) / norm
+        norm = model.scale.nonzero(np.sqrt(correction[1] * np.mean(shares * norms**2)))
+        size = np.sqrt(correction[0] * upper_mean(shares * bounds**2)) / norm
         spatial = root_mean_square(self._spatial(few), weights) / float(norm)
         picture = samples[:_SAMPLES], bounds[:_SAMPLES] / norm
         return _split(float(size), spatial, *picture, model.scale.warnings(norms))
