@@ -125,7 +125,7 @@ def beyond_the_edges(
         with np.errstate(all="ignore"):
             probed = np.array([function(_moved(y, ray, share)) - centres for share in _PROBES])
         parts = np.zeros_like(totals)
-        for q in np.flatnonzero(own & np.isfinite(probed).all(axis=(0, 1))):
+        for q in np.flatnonzero(own & np.isfinite(probed).all(axis=(0, 1))).tolist():
             parts[:, q] = _part(box, ray, probed[:, :, q], weights, rough[q], subjects[q])
         if len(ray) > 1:
             continue
