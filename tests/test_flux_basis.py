@@ -15,14 +15,15 @@ import scfe_dolfinx as scfe
 from scfe_dolfinx.api.solution import result_of
 from scfe_dolfinx.options.goal import relative_bound
 
-KINDS = "plain", "varying", "anisotropic", "orthotropic", "wide", "axisymmetric"
+KINDS = "plain", "varying", "anisotropic", "orthotropic", "wide", "vanishing", "axisymmetric"
 
 
 def zoned(msh, tags, kind):
     """Two materials with a reaction in one, a Robin side, an inflow and a Dirichlet side."""
     x, dim = ufl.SpatialCoordinate(msh), msh.topology.dim
     spread = 10 if kind == "wide" else 2
-    k, c, h = (scfe.Parameter(msh, name, (1 / spread, spread)) for name in "kch")
+    k, h = (scfe.Parameter(msh, name, (1 / spread, spread)) for name in "kh")
+    c = scfe.Parameter(msh, "c", (0, 5) if kind == "vanishing" else (1 / spread, spread))
     q = scfe.Parameter(msh, "q", (1, 3))
     below, shape = ufl.conditional(x[1] < 0.5, 1, 0), 1
     a = k * below + 1 - below
@@ -179,4 +180,6 @@ def test_data_that_move_too_far_to_scan_give_an_estimate_and_say_why():
         scfe.Problem(msh, places, coefficient=1, source=source, **data), qtol=0.05
     )
     assert not solution.quantities["Q"].guaranteed
-    assert any("move with p, q" in sentence and "Q" in sentence for sentence in solution.warnings)
+    assert any(
+        "move with 'p', 'q'" in sentence and "'Q'" in sentence for sentence in solution.warnings
+    )

@@ -14,18 +14,26 @@ from scfe_dolfinx.diffusion.operator import Operator
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.expressions.factors import Extreme
+from scfe_dolfinx.mesh.faces import DIRICHLET
 from scfe_dolfinx.mesh.quadrature import Quadrature
 
 NO_ZONE = 0
 """The key of a cell or face on which a coefficient is zero for all y."""
+
+SINK_FLOOR = 1e-10
+"""A sink that can vanish counts as at least this share of its value at the centre.
+
+A lower floor would leave the search for the best flux to rounding.
+"""
 
 _SAME = 1e-13  # Ratios that differ by this share are equal but for rounding.
 _ROUNDED_BITS = np.uint64(10)  # A key ignores so many of a ratio's last bits.
 # Many more zones than terms make a value of the bound cost far more than a reduced solve.
 _ZONES_PER_TERM = 4
 _FEW_ZONES = 32  # So many are cheap, however few the terms.
-# A sink that falls below this share of its value at the centre may vanish, and then has no 1 / K.
-_VANISHING = 1e-12
+# Where a sink can vanish, the operator must keep this share of its energy at the centre of the box,
+# so that the floor is small beside it.
+_LEAST_RATIO = 1e-6
 
 
 class Zoning(NamedTuple):
@@ -70,10 +78,24 @@ class Zoning(NamedTuple):
         return cls(_keys(kappas), kappas, centre, holds)
 
 
+def sinks_can_vanish(operator: Operator) -> bool:
+    """Whether some sink falls below its `SINK_FLOOR` somewhere in the box."""
+    return any(
+        np.any(term.sizes(Extreme.LEAST) < SINK_FLOOR * term.sizes(operator.centre))
+        for term in (*operator.cell_sinks, *operator.face_sinks)
+    )
+
+
 def has_zones(space: Space) -> bool:
-    """Whether each coefficient has a few zones, and is nowhere zero for only some y. Collective."""
-    operator = space.scheme.operator
-    found = _zones_on_rank(space) if operator.separable else None
+    """Whether each coefficient has a few zones, so that 1 / K is separable. Collective."""
+    operator, boundary = space.scheme.operator, space.scheme.model.boundary
+    if not operator.separable:
+        return False
+    if sinks_can_vanish(operator) and not (
+        len(boundary.facets(DIRICHLET)) and operator.least_ratio >= _LEAST_RATIO
+    ):
+        return False
+    found = _zones_on_rank(space)
     by_rank = space.comm.allgather(found)
     if any(zones is None for zones in by_rank):
         return False
@@ -93,10 +115,6 @@ def _zones_on_rank(space: Space) -> set[int] | None:
             zoning = Zoning.of(operator, term, rule)
             if not zoning.holds:
                 return None
-            if not term.of_gradient:
-                least = term.at(rule.points, Extreme.LEAST)
-                if np.any(least < _VANISHING * zoning.centre):
-                    return None
             zones.update(np.unique(zoning.keys).tolist())
     return zones
 

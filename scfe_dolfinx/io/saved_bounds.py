@@ -12,7 +12,7 @@ from scfe_dolfinx.solution.quantity_data import Output, Radius
 
 type Fits = Sequence[FittedFactors]
 
-_ARRAYS = "kappas", "blocks", "fluxes", "functions", "balance", "unbalanced", "load_sizes"
+_ARRAYS = "kappas", "floors", "blocks", "fluxes", "functions", "balance", "unbalanced", "load_sizes"
 
 
 def stored_radius(
@@ -49,6 +49,7 @@ def read_forms(
         rows = int(blocks[:, 0].sum())
         shapes = {
             "kappas": (len(blocks), None, len(operator)),
+            "floors": (len(blocks),),
             "fluxes": (rows, None),
             "functions": (rows, None),
             "balance": (len(load), None),

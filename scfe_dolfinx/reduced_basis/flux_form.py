@@ -22,7 +22,7 @@ from scfe_dolfinx.diffusion.majorant import (
 )
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.diffusion.terms import Term
-from scfe_dolfinx.diffusion.zones import NO_ZONE, Zoning
+from scfe_dolfinx.diffusion.zones import NO_ZONE, SINK_FLOOR, Zoning, sinks_can_vanish
 from scfe_dolfinx.mesh.faces import ROBIN
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.load import Load
@@ -94,7 +94,13 @@ def bound_form(reduced: ReducedModel, balance: Balance, loads: list[Floats]) -> 
     fluxes, functions = np.hsplit(np.vstack([R for _, R in triangles]), [len(y)])
     factors = reduced.load.factors
     change, *of_load = _coordinates(fluxes, factors(y), loads)
-    arrays = choices, blocks, fluxes @ change, np.ascontiguousarray(functions)
+    floors, operator = np.zeros(len(blocks)), reduced.space.scheme.operator
+    if sinks_can_vanish(operator):
+        # The floor bounds the error in an energy that is larger by no more than this factor.
+        floors[blocks[:, 1] == Part.SQUARE] = SINK_FLOOR
+        excess = np.sqrt(1 + SINK_FLOOR / operator.least_ratio)
+        fluxes, functions = excess * fluxes, excess * functions
+    arrays = choices, floors, blocks, fluxes @ change, np.ascontiguousarray(functions)
     return BoundForm(reduced.space.scheme.operator.factors, *arrays, factors, *of_load)
 
 

@@ -38,6 +38,7 @@ class BoundForm:
         factors: The factors of the operator.
         kappas: The kappa of each block as combinations of those, (blocks, choices, factors). The
             least of the choices counts.
+        floors: For each block, a value that takes the place of a smaller kappa as the divisor.
         blocks: For each block its number of rows, its `Part` and its zone, (blocks, 3).
         fluxes: The rows F of all blocks, (rows, fluxes).
         functions: Their rows D, (rows, functions).
@@ -49,6 +50,7 @@ class BoundForm:
 
     factors: Factors
     kappas: Floats
+    floors: Floats
     blocks: Ints
     fluxes: Floats
     functions: Floats
@@ -85,27 +87,26 @@ class BoundForm:
         return (misfits / np.repeat(np.sqrt(kappa), self.blocks[:, 0], axis=0)).T
 
     def _misfits(self, y: Floats, c: Floats) -> tuple[Floats, Floats]:
-        """F d - kappa D c, (rows, len(y)), and kappa, (blocks, len(y))."""
-        kappa = np.maximum((self.kappas @ self.factors(y).T).min(axis=1), _LEAST_COEFFICIENT)
-        fixed, (free_block, coupling, cross) = self.load_factors(y) @ self.balance, self._normal
-        rhs = c @ cross - np.einsum("bn,bnk->nk", 1 / kappa, fixed @ coupling)
-        d = np.hstack([fixed, free_block.solve(1 / kappa.T, rhs)])
+        """F d - kappa D c, (rows, len(y)), and the kappa that divides it, (blocks, len(y))."""
+        kappa, counts = (self.kappas @ self.factors(y).T).min(axis=1), self.blocks[:, 0]
+        divisors = np.maximum(kappa, np.maximum(self.floors, _LEAST_COEFFICIENT)[:, None])
         misfits = self.functions @ c.T
-        misfits *= np.repeat(-kappa, self.blocks[:, 0], axis=0)
-        misfits += self.fluxes @ d.T
-        return misfits, kappa
+        misfits *= np.repeat(-np.maximum(kappa, 0), counts, axis=0)
+        fixed, free = np.hsplit(self.fluxes, [self.balance.shape[1]])
+        misfits += fixed @ (self.load_factors(y) @ self.balance).T
+        slopes = (misfits / np.repeat(divisors, counts, axis=0)).T @ free
+        misfits -= free @ self._normal_matrices.solve(1 / divisors.T, slopes).T
+        return misfits, divisors
 
     @cached_property
     def _starts(self) -> Ints:
         return np.cumsum(self.blocks[:, 0]) - self.blocks[:, 0]
 
     @cached_property
-    def _normal(self) -> tuple[MatrixSum, Floats, Floats]:
-        """The normal equations of the free part of d: against itself, the fixed part, and c."""
-        fixed = self.balance.shape[1]
-        grams = np.array([F.T @ F[:, fixed:] for F in np.split(self.fluxes, self._starts[1:])])
-        cross = self.functions.T @ self.fluxes[:, fixed:]
-        return MatrixSum(grams[:, fixed:]), grams[:, :fixed].copy(), cross
+    def _normal_matrices(self) -> MatrixSum:
+        """Each block's part of the normal equations for the free coefficients of d."""
+        free = self.fluxes[:, self.balance.shape[1] :]
+        return MatrixSum(np.array([F.T @ F for F in np.split(free, self._starts[1:])]))
 
     @cached_property
     def _sums(self) -> list[Floats]:
