@@ -15,7 +15,7 @@ import scfe_dolfinx as scfe
 from scfe_dolfinx.diffusion.flux import Equilibration
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
-from scfe_dolfinx.fem.linear import Numbering
+from scfe_dolfinx.fem.numbering import Numbering
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import face_points
 from scfe_dolfinx.mesh.live import LiveMesh

@@ -11,7 +11,7 @@ from dolfinx import mesh
 from problems import LEFT, RIGHT, box, layers, layers_flux, notched, random_problem
 
 import scfe_dolfinx as scfe
-from scfe_dolfinx.diffusion import flux, space
+from scfe_dolfinx.diffusion import solver_choice
 from scfe_dolfinx.mesh.initial import InitialMesh, geometry_dofmap
 from scfe_dolfinx.mesh.locate import Locator
 from scfe_dolfinx.mesh.marking import doerfler_threshold
@@ -140,8 +140,8 @@ def test_a_dirichlet_line_inside_the_domain():
 def test_multigrid_gives_what_cholesky_gives(meshes, monkeypatch):
     options = {"meshes": meshes, "max_steps": 3, "rtol": 1e-3}
     direct = scfe.solve(random_problem(1, 2), **options)
-    monkeypatch.setitem(space.DIRECT_DOFS, 2, 0)
-    monkeypatch.setitem(flux.DIRECT_MULTIPLIERS, 2, 0)
+    monkeypatch.setitem(solver_choice.DIRECT_DOFS, 2, 0)
+    monkeypatch.setitem(solver_choice.DIRECT_MULTIPLIERS, 2, 0)
     iterative = scfe.solve(random_problem(1, 2), **options)
     assert iterative.error_bound == pytest.approx(direct.error_bound, rel=0.02)
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.sparse
 import threadpoolctl
 from problems import layers, layers_flux, run_python
 from test_loop import small
@@ -15,7 +16,9 @@ from test_loop import small
 import scfe_dolfinx as scfe
 from scfe_dolfinx import stopping
 from scfe_dolfinx.adapt.budget import GRACE_SECONDS
-from scfe_dolfinx.fem.linear import LinearSolver, Numbering
+from scfe_dolfinx.fem.linear import LinearSolver
+from scfe_dolfinx.fem.matrix import Matrix, Pattern
+from scfe_dolfinx.fem.numbering import Numbering
 from scfe_dolfinx.fem.petsc_options import PetscOptions
 
 JOB = Path(__file__).parent / "jobs" / "stops.py"
@@ -94,12 +97,11 @@ def test_an_iterative_solve_is_cut_short():
     """Unwatched, this iteration would end in a failure to converge."""
     n = 20_000
     own = np.arange(n)
-    rows, columns = np.r_[own, own[1:], own[:-1]], np.r_[own, own[:-1], own[1:]]
+    A = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tocsr()
     options = PetscOptions({"ksp_type": "richardson", "pc_type": "jacobi", "ksp_max_it": 10**5})
-    solver = LinearSolver(
-        Numbering(MPI.COMM_SELF, own, n), rows, columns, own[:0], 2, False, 1e-10, options
-    )
-    solver.set_matrix(np.where(rows == columns, 2.0, -1.0))
+    matrix = Matrix.of_rows(Numbering(MPI.COMM_SELF, own, n), own[:0], Pattern(A.indptr, A.indices))
+    solver = LinearSolver(matrix, 2, False, 1e-10, options)
+    solver.set_matrix(A.data)
     with (
         pytest.raises(stopping.StoppedError),
         stopping.watched(MPI.COMM_SELF, time.perf_counter() + 0.2),

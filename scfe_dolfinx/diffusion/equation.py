@@ -11,6 +11,7 @@ from scfe_dolfinx.diffusion.indicators import published_indicators, weighted_lif
 from scfe_dolfinx.diffusion.majorant import boundary_oscillations
 from scfe_dolfinx.diffusion.residuals import residuals
 from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.solver_choice import solver_choice
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.diffusion.terms import DATA_DEGREE
 from scfe_dolfinx.fem.equation import Equation, Estimates
@@ -19,10 +20,6 @@ from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.problem.sensitivity import strengths_of
-
-# Peak bytes per cell while fluxes are computed, by dimension and the fluxes' degree. They are peaks
-# of resident memory, measured with direct solvers; past degree 3, extrapolated.
-_FLUX_BYTES = {2: (2200, 6000, 12_000, 21_000, 33_000), 3: (7000, 26_000, 88_000, 230_000)}
 
 
 class DiffusionEquation(Equation[Space, FluxSample]):
@@ -88,6 +85,7 @@ class DiffusionEquation(Equation[Space, FluxSample]):
 
     @override
     def working_bytes(self, cells: float) -> float:
-        if not self._settings.goal.certified:
-            return super().working_bytes(cells)
-        return cells * _FLUX_BYTES[self.scheme.dim][self.scheme.flux_degree - 1]
+        settings, ranks = self._settings, self.scheme.ranks
+        meshes = ranks if settings.per_point else 1  # Each rank then works on a mesh of its own.
+        choice = solver_choice(self.scheme, cells / meshes, ranks // meshes)
+        return meshes * (choice.solve_bytes + (choice.flux_bytes if settings.goal.certified else 0))

@@ -1,11 +1,12 @@
 """What all meshes of a run share: the operator, the degrees, and the compiled forms."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Ints
+from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.data import samples
 from scfe_dolfinx.diffusion.forms import compiled_forms
 from scfe_dolfinx.diffusion.operator import Operator
@@ -22,7 +23,8 @@ from scfe_dolfinx.problem.model import Model
 _ELONGATIONS = 4, 50
 _MAX_FLUX_DEGREE = {2: 5, 3: 4}  # By dimension. Higher degrees take too much memory.
 _FLAT_ELONGATION = 20  # A cell is flat if its diameter is more than so many times its height.
-_MANY_CELLS = 0.1  # This share of flat cells is enough to slow multigrid and to spoil a flux.
+_MANY_CELLS = 0.1  # This share of flat cells is enough to spoil a flux.
+_SOME_CELLS = 0.01  # This share of flat cells is enough to slow multigrid.
 
 
 class Scheme:
@@ -35,10 +37,14 @@ class Scheme:
     Attributes:
         duals: The dual problems, which are solved beside the primal one.
         tolerance: The relative tolerance of iterative solves.
+        max_memory: The most memory of the run in GB over all ranks, which limits direct solvers.
+        ranks: The number of ranks of the run.
         projection: The projection of the data.
         residual_degrees: The degrees of the rules for the squared residual in cells and on faces.
         has_flat_cells: Whether many cells are flat, as in a thin layer.
+        slows_multigrid: Whether some cells are flat, or an anisotropic coefficient makes them so.
         flux_degree: The Raviart-Thomas degree of equilibrated fluxes.
+        face_data_vary: Whether h, or the inflow of the model or of a dual, varies within faces.
     """
 
     def __init__(
@@ -49,8 +55,10 @@ class Scheme:
         tolerance: float = 1e-10,
         petsc_options: PetscOptions | None = None,
         duals: Sequence[Forcing] = (),
+        max_memory: float = math.inf,
     ) -> None:
-        self.duals = duals
+        self.duals, self.max_memory = duals, max_memory
+        self.ranks = comm.size
         self.model, self.degree, self.dim = model, degree, model.initial.dim
         self.tolerance, self.petsc_options = tolerance, petsc_options or PetscOptions()
         self.operator = operator = Operator(model)
@@ -60,12 +68,20 @@ class Scheme:
         in_cells, on_faces = np.max(degrees, axis=0).tolist()
         self.residual_degrees = 2 * min(k + in_cells, p + 1), 2 * min(k + on_faces, p + 1)
         geometry = model.initial.geometry()
-        flat = geometry.diameter > _FLAT_ELONGATION * geometry.heights.min(axis=1)
+        elongations = _elongations(geometry)
+        flat = elongations > _FLAT_ELONGATION
         self.has_flat_cells = bool(flat.mean() > _MANY_CELLS)
-        self.flux_degree = _flux_degree(model, operator, degree)
+        if model.a.shape:
+            elongations = _elongations(_stretched(model, geometry))
+        self.slows_multigrid = bool(np.mean(elongations > _FLAT_ELONGATION) > _SOME_CELLS)
+        typical = np.sqrt(np.average(elongations**2, weights=geometry.volume))
+        self.flux_degree = _flux_degree(model, operator, degree, typical)
         if self.has_flat_cells and _has_slivers(geometry, flat):
             # A sliver turns a flux across it into one along it, unless that has a degree to spare.
             self.flux_degree = max(self.flux_degree, min(degree + 1, _MAX_FLUX_DEGREE[self.dim]))
+        inflows = model.load.inflow, *(dual.load.inflow for dual in duals)
+        face_data = *inflows, *(term.coefficient for term in operator.face_sinks)
+        self.face_data_vary = any(datum.varies_in_cells for datum in face_data)
         self.forms = compiled_forms(operator, comm, self.dim, p, k, self.residual_degrees)
 
 
@@ -83,20 +99,25 @@ def _projection(
     return Projection(model.initial, k, rule)
 
 
-def _flux_degree(model: Model, operator: Operator, degree: int) -> int:
+def _elongations(geometry: simplex.Simplices) -> Floats:
+    """The diameter of each cell over its least height."""
+    return geometry.diameter / geometry.heights.min(axis=1)
+
+
+def _stretched(model: Model, geometry: simplex.Simplices) -> simplex.Simplices:
+    """The initial cells in coordinates that make an anisotropic coefficient isotropic."""
+    a = samples.in_cells(model.a, np.zeros((1, len(model.box))))[..., 0].mean(axis=1)
+    shifted = geometry.vertices - geometry.vertices[:, :1]
+    return simplex.Simplices(shifted @ np.linalg.cholesky(np.linalg.inv(a)))
+
+
+def _flux_degree(model: Model, operator: Operator, degree: int, elongation: float) -> int:
     """The degree of the solution, or more if such a flux cannot balance the load exactly."""
     initial, load = model.initial, model.load
     in_cells = bool(load.source.varies_in_cells or operator.cell_sinks or initial.axisymmetric)
     if not (in_cells or load.inflow.varies_in_cells or operator.face_sinks):
         return degree
-    geometry = initial.geometry()
-    volumes = geometry.volume
-    if model.a.shape:  # An anisotropic coefficient stretches the cells as the solver sees them.
-        a = samples.in_cells(model.a, np.zeros((1, len(model.box))))[..., 0].mean(axis=1)
-        shifted = geometry.vertices - geometry.vertices[:, :1]
-        geometry = simplex.Simplices(shifted @ np.linalg.cholesky(np.linalg.inv(a)))
-    squares = (geometry.diameter / geometry.heights.min(axis=1)) ** 2
-    gained = np.searchsorted(_ELONGATIONS, np.sqrt(np.average(squares, weights=volumes)))
+    gained = np.searchsorted(_ELONGATIONS, elongation)
     return max(degree, min(degree + max(int(gained), in_cells), _MAX_FLUX_DEGREE[initial.dim]))
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
@@ -17,9 +17,12 @@ from scfe_dolfinx.data.base import Data
 from scfe_dolfinx.data.datum import FacetDatum
 from scfe_dolfinx.diffusion.flux import Equilibration
 from scfe_dolfinx.diffusion.scheme import Scheme
-from scfe_dolfinx.diffusion.terms import DATA_DEGREE, FACE_DATA_DEGREE
+from scfe_dolfinx.diffusion.solver_choice import solver_choice
+from scfe_dolfinx.diffusion.terms import DATA_DEGREE, FACE_DATA_DEGREE, Term
 from scfe_dolfinx.expressions.factors import Columns, Factors
-from scfe_dolfinx.fem.linear import LinearSolver, Numbering
+from scfe_dolfinx.fem.linear import LinearSolver
+from scfe_dolfinx.fem.matrix import Matrix, Pattern
+from scfe_dolfinx.fem.numbering import Numbering
 from scfe_dolfinx.fem.space import LagrangeSpace, assign
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, NATURAL, Faces
@@ -29,12 +32,6 @@ from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.load import Load
 
-# By dimension, the number of dofs up to which Cholesky beats multigrid.
-DIRECT_DOFS = {2: 1_000_000, 3: 15_000}
-# Multigrid is slow on flat cells, and the thin parts that have them leave Cholesky little fill.
-_DIRECT_IF_FLAT = 300_000
-# Past this many dofs, the solver and the fluxes take turns, to keep the peak of memory down.
-_BOTH_FACTORS = 150_000
 _LOADS_AT_ONCE = 16  # So many loads for one matrix are projected and held at once.
 
 
@@ -72,8 +69,8 @@ class Space(LagrangeSpace):
     def __init__(self, scheme: Scheme, mesh: LiveMesh) -> None:
         super().__init__(mesh, scheme.degree)
         self.scheme = scheme
-        most = DIRECT_DOFS[scheme.dim]
-        self.direct = self.size <= (max(most, _DIRECT_IF_FLAT) if scheme.has_flat_cells else most)
+        cells = mesh.msh.topology.index_map(scheme.dim).size_global
+        self.direct = solver_choice(scheme, cells, self.comm.size).direct_solves
         self._projected: dict[Data, tuple[Floats, Floats]] = {}
         self._equilibration: tuple[bytes | None, Equilibration] | None = None
         forms = scheme.forms
@@ -81,17 +78,20 @@ class Space(LagrangeSpace):
         self._source = self.function(forms.f)
         self._stiffness = self.bind(forms.stiffness, [self.V] * 2, self._coefficients)
         self._load = self.bind(forms.load, [self.V], {forms.f: self._source})
-        self._assembled = fem.create_matrix(self._stiffness)
         # DOLFINx adds the columns that other ranks would send to this one's rows.
         count, columns = len(self.numbering.numbers), self._assembled.indices
-        self._kept = slice(None) if self.comm.size == 1 else np.flatnonzero(columns < count)
-        self._rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(self._assembled.indptr))
-        self._rows, self._columns = self._rows[self._kept], columns[self._kept]
-        self._starts = np.searchsorted(self._rows, np.arange(count + 1)).astype(np.int32)
+        starts = self._assembled.indptr[: count + 1]
+        self._kept: Ints | slice = slice(None)
+        if self.comm.size > 1:
+            self._kept = columns < count
+            starts = starts - np.searchsorted(np.flatnonzero(~self._kept), starts)
+        self._pattern = Pattern(starts.astype(np.int32), np.array(columns[self._kept]))
+        self._face_entries: dict[Term, Ints] = {}
 
     def close(self) -> None:
-        """Free the factorisations. A later solve or flux makes a new one."""
-        self._free_solver()
+        """Free the solvers. A later solve or flux makes a new one."""
+        if solver := self.__dict__.pop("solver", None):
+            solver.close()
         self._free_equilibration()
 
     def equilibration(self, y: Floats | None = None) -> Equilibration:
@@ -99,16 +99,13 @@ class Space(LagrangeSpace):
         key = None if y is None else y.tobytes()
         if self._equilibration is None or self._equilibration[0] != key:
             self._free_equilibration()
-            if self.size > _BOTH_FACTORS:
-                self._free_solver()
+            if not self.direct:  # On a large mesh its memory counts for more than making it anew.
+                self.__dict__.pop("_assembled", None)
             faces, topology = self.faces, self.mesh.msh.topology
             facets = Numbering.of(self.comm, topology.index_map(self.scheme.dim - 1))
-            self._equilibration = key, Equilibration(self.scheme, faces, self.mesh.owned, facets, y)
+            arguments = faces, self.mesh.owned, facets, y, self.vertices
+            self._equilibration = key, Equilibration(self.scheme, *arguments)
         return self._equilibration[1]
-
-    def _free_solver(self) -> None:
-        if solver := self.__dict__.pop("solver", None):
-            solver.close()
 
     def _free_equilibration(self) -> None:
         if self._equilibration:
@@ -133,10 +130,10 @@ class Space(LagrangeSpace):
     @cached_property
     def solver(self) -> LinearSolver:
         """The solver for matrices with this space's sparsity."""
-        if self.size > _BOTH_FACTORS:
-            self._free_equilibration()
         settings = self.scheme.dim, self.direct, self.scheme.tolerance, self.scheme.petsc_options
-        return LinearSolver(self.numbering, self._rows, self._columns, self.fixed, *settings)
+        multigrid = None if self.direct else self.multigrid(self.fixed)
+        matrix = Matrix.of_rows(self.numbering, self.fixed, self._pattern)
+        return LinearSolver(matrix, *settings, multigrid)
 
     def project(self, datum: Data, y: Columns) -> Floats:
         """A datum's projection on all cells. For one row of y it is kept, for the indicators."""
@@ -166,13 +163,13 @@ class Space(LagrangeSpace):
             matrices.append(np.array(self._assembled.data[self._kept]))
         for term in operator.face_sinks:
             if on_faces := term.face_matrices(self.faces, slice(self.mesh.owned), self.degree, y):
-                self._add_cell_matrices(matrices, *on_faces)
+                self._add_face_matrices(matrices, term, *on_faces)
         return matrices
 
     def matrix(self, entries: Floats | Ints) -> scipy.sparse.csr_array:
         """The matrix with these entries."""
-        shape = (len(self._starts) - 1,) * 2
-        return scipy.sparse.csr_array((entries, self._columns, self._starts), shape)
+        starts, columns = self._pattern
+        return scipy.sparse.csr_array((entries, columns, starts), (len(starts) - 1,) * 2)
 
     def loads(self, load: Load, y: Columns) -> Floats:
         """The load vectors, (dofs, K)."""
@@ -194,13 +191,13 @@ class Space(LagrangeSpace):
         """The integrals (dofs, K) of a datum on faces against the basis."""
         loads = np.zeros((len(self.numbering.numbers), len(y)))
         if datum:
-            kinds, degree = (*NATURAL, DIRICHLET), 2 * self.degree + FACE_DATA_DEGREE
-            rule = self.faces.quadrature(kinds, slice(self.mesh.owned), degree, datum.inner_facets)[
-                1
-            ]
-            tests = simplex.shape_values(self.scheme.degree, rule.X) * rule.measure[:, :, None]
-            local = tests.transpose(0, 2, 1) @ datum.at(rule.points, y)
-            np.add.at(loads, self.dofmap[rule.cells], local)
+            kinds, owned = (*NATURAL, DIRICHLET), slice(self.mesh.owned)
+            degree = self.degree + self.faces.initial.axisymmetric
+            if datum.varies_in_cells:
+                degree = 2 * self.degree + FACE_DATA_DEGREE
+            rule = self.faces.quadrature(kinds, owned, degree, datum.inner_facets)[1]
+            values = rule.measure[:, :, None] * datum.at(rule.points, y)
+            np.add.at(loads, self.dofmap[rule.cells], rule.against_basis(self.degree, values))
         return loads
 
     def boundary_values(self, load: Load, y: Columns) -> Floats:
@@ -272,15 +269,22 @@ class Space(LagrangeSpace):
         return shifts
 
     @cached_property
+    def _assembled(self) -> Any:
+        """The matrix that DOLFINx assembles into."""
+        return fem.create_matrix(self._stiffness)
+
+    @cached_property
     def _dirichlet_nodes(self) -> tuple[Ints, Ints, QuadraturePoints]:
         return self.scheme.model.boundary.dirichlet_nodes(self.record, self.scheme.degree)
 
-    def _add_cell_matrices(
-        self, matrices: list[Floats], cells: Ints, additions: Iterable[Floats]
+    def _add_face_matrices(
+        self, matrices: list[Floats], term: Term, rule: Quadrature, additions: Iterable[Floats]
     ) -> None:
-        """Add to the entries of each matrix some local ones, (cells, basis, basis)."""
-        dofs = self.dofmap[cells]
-        rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
-        positions = self.matrix(np.arange(len(self._columns)))[rows.ravel(), columns.ravel()]
+        """Add to the entries of each matrix what `Term.face_matrices` gave for it."""
+        if term not in self._face_entries:
+            dofs = self.dofmap[np.asarray(rule.cells)[:, None], self.faces.nodes(rule, self.degree)]
+            rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
+            places = self.matrix(np.arange(len(self._pattern.columns), dtype=np.int32))
+            self._face_entries[term] = places[rows.ravel(), columns.ravel()]
         for entries, local in zip(matrices, additions, strict=True):
-            np.add.at(entries, positions, local.ravel())
+            np.add.at(entries, self._face_entries[term], local.ravel())

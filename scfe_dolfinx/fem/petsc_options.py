@@ -24,6 +24,17 @@ class PetscOptions:
         self.given = {key.lstrip("-"): value for key, value in (given or {}).items()}
         self._used: set[str] = set()
 
+    @property
+    def factorise(self) -> bool | None:
+        """Whether the options choose a direct solver, or `None` if they leave that open."""
+        chosen = self.given.get("pc_type")
+        return chosen in ("lu", "cholesky") if chosen else None
+
+    @property
+    def shape_preconditioner(self) -> bool:
+        """Whether the options choose a preconditioner, or tune GAMG, which they then get."""
+        return any(key.startswith(("pc_type", "pc_gamg", "pc_mg", "mg_")) for key in self.given)
+
     @contextlib.contextmanager
     def offered(self, defaults: Mapping[str, Any]) -> Iterator[None]:
         """Keep the options in PETSc's database under `PREFIX` for a while, over some defaults."""

@@ -10,10 +10,12 @@ import basix
 import numpy as np
 import scipy.linalg
 
-from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import arrangements, face_points
 from scfe_dolfinx.mesh.quadrature import Quadrature
+
+_RANK_TOLERANCE = 1e-10  # A smaller share of a table's largest singular value is rounding.
 
 
 class FluxField(NamedTuple):
@@ -24,10 +26,14 @@ class FluxField(NamedTuple):
 
     def values(self, rule: Quadrature) -> Floats:
         """The values at a rule's points, (rows, q, d, K)."""
-        sigma, X, geometry = self.coefficients[rule.cells], rule.X, rule.geometry
-        points, dim = X.shape[-2:]
-        table = basis_values(self.degree, X).reshape(*X.shape[:-2], points * dim, sigma.shape[1])
-        values = (table @ sigma).reshape(len(sigma), points, dim, sigma.shape[2])
+        sigma, geometry = self.coefficients[rule.cells], rule.geometry
+
+        def tabulate(X: Floats) -> Floats:
+            rows = X.shape[-2] * X.shape[-1]
+            return basis_values(self.degree, X).reshape(*X.shape[:-2], rows, sigma.shape[1])
+
+        values, dim = rule.product(tabulate, sigma), geometry.dim
+        values = values.reshape(len(sigma), values.shape[1] // dim, dim, sigma.shape[2])
         piola = geometry.edges / geometry.volume[:, None, None]
         if sigma.shape[2] == 1:
             return (values[..., 0] @ piola)[..., None]
@@ -85,6 +91,43 @@ def reference(dim: int, degree: int) -> Reference:
         normal = -dim * inward[dim * (dim + 1) // 2 - vertices.sum()]
         moments.append(tests.T * weights @ (element.tabulate(0, X)[0] @ normal) @ change)
     return Reference(change, free.shape[1], mass.reshape(-1, *mass.shape[2:]), np.array(moments))
+
+
+class FaceTables(NamedTuple):
+    """The moments of the normal component on all faces of a cell, in the cell's own order.
+
+    They are taken against the Lagrange basis of degree p - 1 on each face. So another arrangement
+    of a face only permutes them.
+    """
+
+    moments: Floats  # ((d + 1) * n, basis), for n moments on a face.
+    lifting: Floats  # The field of least norm and constant divergence that has given moments.
+    uniform: Floats  # The n moments of a constant normal component with the integral 1.
+    order: Ints  # For each arrangement, the place in it of each of the face's n moments.
+    hats: Floats  # For each arrangement, the barycentric coordinates of its n nodes.
+
+
+@cache
+def face_tables(dim: int, degree: int) -> FaceTables:
+    """The tables for the faces of the Raviart-Thomas element of a degree."""
+    tables, listed = reference(dim, degree), arrangements(dim)
+    hats = simplex.barycentric(
+        simplex.on_faces(simplex.lagrange(dim - 1, degree - 1).points, listed)
+    )
+    plain = [listed.tolist().index(face) for face in simplex.face_vertices(dim).tolist()]
+    sides = dim * (dim + 1) // 2 - listed.sum(axis=1)
+    order = np.abs(hats[plain][sides, :, None] - hats[:, None]).sum(axis=3).argmin(axis=2)
+    moments, free = np.concatenate(tables.moments[plain]), tables.free
+    # The last coefficients are the nodal values of the divergence, whose mean is the net outflow.
+    lifting = np.ones(moments.shape[::-1])
+    rest = np.eye(len(moments)) - moments[:, free:] @ lifting[free:]
+    lifting[:free] = np.linalg.pinv(moments[:, :free], _RANK_TOLERANCE) @ rest
+    bubbles = scipy.linalg.null_space(moments[:, :free], _RANK_TOLERANCE)
+    regular = np.tensordot((1 + np.eye(dim)).ravel(), tables.mass, 1)  # With edges of one length.
+    products = bubbles.T @ regular[:free]
+    lifting[:free] -= bubbles @ np.linalg.solve(products[:, :free] @ bubbles, products @ lifting)
+    X, weights = simplex.quadrature(dim - 1, degree)
+    return FaceTables(moments, lifting, weights @ simplex.shape_values(degree - 1, X), order, hats)
 
 
 def basis_values(degree: int, X: Floats) -> Floats:

@@ -13,7 +13,8 @@ from dolfinx import fem
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.fem.linear import Numbering
+from scfe_dolfinx.fem.multigrid import Multigrid, TwoLevel
+from scfe_dolfinx.fem.numbering import Numbering
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.function_data import FunctionData, transferred
 from scfe_dolfinx.mesh.live import LiveMesh
@@ -57,6 +58,26 @@ class LagrangeSpace:
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self.close()
+
+    @property
+    def vertices(self) -> Numbering:
+        """The global numbers of the record's vertices."""
+        return Numbering.of(self.comm, self.mesh.msh.geometry.index_map())
+
+    def multigrid(self, fixed: Ints) -> Multigrid:
+        """A preconditioner for this space's matrices with some fixed dofs. Collective."""
+        if self.degree == 1:
+            return Multigrid()
+        dim, count = self.record.dim, len(self.numbering.numbers)
+        places = np.empty(count, dtype=np.intp)
+        places[self.dofmap.ravel()] = np.arange(self.dofmap.size)
+        cells, nodes = np.divmod(places[: self.numbering.owned], self.dofmap.shape[1])
+        weights = simplex.barycentric(simplex.lagrange(dim, self.degree).points)[nodes]
+        held = np.zeros(count, dtype=bool)
+        held[fixed] = True
+        # A fixed vertex keeps its own dof, so that its row of the coarse matrix is not zero.
+        weights[held[self.dofmap[cells, : dim + 1]] & (nodes[:, None] > dim)] = 0
+        return TwoLevel(self.vertices, self.record.cells[cells], weights)
 
     def bind(self, form: Any, spaces: list[Any], functions: dict[Any, Any], **domains: Any) -> Any:
         """A compiled form on this mesh."""

@@ -78,6 +78,13 @@ class Faces:
             table[np.dot(order, 4 ** np.arange(dim + 1))] = faces
         return table[by_order]
 
+    def nodes(self, rule: Quadrature, degree: int) -> Ints:
+        """The cells' Lagrange nodes on a rule's faces, in the order of a face's own basis."""
+        dim = self.mesh.dim
+        on_faces = simplex.on_faces(simplex.lagrange(dim - 1, degree).points, arrangements(dim))
+        table = simplex.shape_values(degree, on_faces).argmax(axis=2)
+        return table[self.arrangement[rule.cells, rule.sides]]
+
     def quadrature(
         self, kinds: tuple[int, ...], cells: Ints | slice, degree: int, inner: Ints | None = None
     ) -> tuple[Ints, Quadrature]:
@@ -92,6 +99,6 @@ class Faces:
         rows, sides = np.nonzero(chosen)
         holders = rows + (cells.start or 0) if isinstance(cells, slice) else cells[rows]
         X, weights = face_points(self.mesh.dim, degree)
-        X = X[self.arrangement[holders, sides] if len(rows) else rows]
-        facets = self.initial_facet[holders, sides]
-        return rows, Quadrature(self.initial, self.mesh, holders, X, weights, sides, facets)
+        variants = self.arrangement[holders, sides] if len(rows) else rows
+        on_faces = sides, self.initial_facet[holders, sides], variants
+        return rows, Quadrature(self.initial, self.mesh, holders, X, weights, *on_faces)

@@ -1,15 +1,17 @@
 """Quadrature rules in the cells or on the faces of a mesh that is plain data."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.mesh.simplex import table_product
 from scfe_dolfinx.mesh.tracking import Tracker
 
 # A share of the way to the centroid: far above rounding, and far below what changes a value.
@@ -29,6 +31,7 @@ class Quadrature:
         weights: The points' shares of the cell or face, (q,) or (cells, q).
         sides: For a rule on faces, which face of each cell.
         facets: For a rule on faces, the initial facet under each.
+        variants: If `X` holds only the few different sets of points, which of them each cell has.
     """
 
     def __init__(
@@ -40,8 +43,10 @@ class Quadrature:
         weights: Floats,
         sides: Ints | None = None,
         facets: Ints | None = None,
+        variants: Ints | None = None,
     ) -> None:
-        self.initial, self.mesh, self.cells, self.X, self.weights = initial, mesh, cells, X, weights
+        self.initial, self.mesh, self.cells, self.weights = initial, mesh, cells, weights
+        self._X, self._variants = X, variants
         self.sides, self._facets = sides, facets
         self.geometry = mesh.geometry(cells)
 
@@ -68,6 +73,11 @@ class Quadrature:
 
     def __len__(self) -> int:
         return len(self.geometry.vertices)
+
+    @property
+    def X(self) -> Floats:  # noqa: N802
+        """The reference points, (q, d) or (cells, q, d)."""
+        return self._X if self._variants is None else self._X[self._variants]
 
     @cached_property
     def points(self) -> QuadraturePoints:
@@ -101,11 +111,33 @@ class Quadrature:
 
     def values(self, degree: int, nodal: Floats) -> Floats:
         """The values (cells, q, K) of Lagrange functions with nodal values (cells, basis, K)."""
-        return simplex.shape_values(degree, self.X) @ nodal
+        return self.product(lambda X: simplex.shape_values(degree, X), nodal)
+
+    def against_basis(self, degree: int, values: Floats) -> Floats:
+        """The transpose of `values`: sums (cells, basis, K) of values times the Lagrange basis."""
+        return self.product(lambda X: simplex.shape_values(degree, X).swapaxes(-1, -2), values)
+
+    def product(self, tabulate: Callable[[Floats], Floats], columns: Floats) -> Floats:
+        """Each cell's matrix times its columns (cells, n, K).
+
+        `tabulate` gives matrices (..., m, n) for sets of reference points (..., q, d). It sees
+        each set only once.
+        """
+        table = tabulate(self._X)
+        if self._variants is None:
+            return table_product(table, columns) if table.ndim == 2 else table @ columns
+        result = np.empty((len(columns), table.shape[1], columns.shape[2]))
+        for part in chunks(len(columns), table[0].size):
+            result[part] = table[self._variants[part]] @ columns[part]
+        return result
 
     def gradients(self, degree: int, nodal: Floats) -> Floats:
         """The gradients (cells, q, d, K) of functions with nodal values (cells, basis, K)."""
         return self.geometry.gradients(degree, self.X, nodal)
+
+    def release_geometry(self) -> None:
+        """Free what the cells' geometry has cached, for a rule that lasts. It returns if needed."""
+        self.geometry = simplex.Simplices(self.geometry.vertices)
 
     def inside(self) -> QuadraturePoints:
         """`points`, moved a little into their cells so that a search finds them on this side."""

@@ -55,6 +55,13 @@ def projection(dim: int, degree: int, rule_degree: int) -> Floats:
     return np.linalg.solve(table.T * weights @ table, table.T * weights)
 
 
+def table_product(table: Floats, columns: Floats) -> Floats:
+    """One table (m, n) times each cell's columns (cells, n, K): an array (cells, m, K)."""
+    if columns.ndim == 3 and columns.shape[2] == 1:  # One large product beats many small ones.
+        return (columns[:, :, 0] @ table.T)[:, :, None]
+    return table @ columns
+
+
 def barycentric(X: Floats) -> Floats:
     """Barycentric coordinates (..., d + 1) of reference points (..., d)."""
     return np.concatenate([1 - X.sum(axis=-1, keepdims=True), X], axis=-1)

@@ -23,7 +23,7 @@ from scfe_dolfinx.diffusion.majorant import Majorant, oscillates
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.expressions.factors import Extreme
-from scfe_dolfinx.fem.linear import Numbering
+from scfe_dolfinx.fem.numbering import Numbering
 from scfe_dolfinx.fem.raviart_thomas import FluxField
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import Faces

@@ -102,10 +102,11 @@ class Term(abc.ABC):
 
     def face_matrices(
         self, faces: Faces, cells: slice, degree: int, y: Columns
-    ) -> tuple[Ints, Iterable[Floats]] | None:
-        """Some cells, and for each column of y the matrices (cells, basis, basis) of their faces.
+    ) -> tuple[Quadrature, Iterable[Floats]] | None:
+        """A rule on some faces, and for each column of y their matrices, (faces, nodes * nodes).
 
-        A form would need K in cells, and a cell's faces may differ in it.
+        The nodes are those of `Faces.nodes`. A form would need K in cells, and a cell's faces may
+        differ in it.
         """
         return None
 

@@ -6,10 +6,10 @@ from typing import Any, override
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.data.datum import FacetDatum
 from scfe_dolfinx.diffusion.patch import OVERSTATEMENT, Patch
-from scfe_dolfinx.diffusion.terms.base import DATA_DEGREE, Term
+from scfe_dolfinx.diffusion.terms.base import DATA_DEGREE, FACE_DATA_DEGREE, Term
 from scfe_dolfinx.expressions.factors import Columns, Extreme
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import ROBIN, Faces
@@ -38,7 +38,7 @@ class Sink(Term):
 
     @override
     def against_basis(self, rule: Quadrature, degree: int, flux: Floats) -> Floats:
-        return simplex.shape_values(degree, rule.X).swapaxes(-1, -2) @ flux[:, :, 0]
+        return rule.against_basis(degree, flux[:, :, 0])
 
     @override
     def _admissible(self, values: Floats, points: QuadraturePoints) -> Floats:
@@ -103,15 +103,16 @@ class Robin(Sink):
     @override
     def face_matrices(
         self, faces: Faces, cells: slice, degree: int, y: Columns
-    ) -> tuple[Ints, Iterable[Floats]] | None:
-        rule = self.quadrature(faces, cells, degree)[1]
+    ) -> tuple[Quadrature, Iterable[Floats]] | None:
+        extra = FACE_DATA_DEGREE if self.coefficient.varies_in_cells else faces.initial.axisymmetric
+        rule = faces.quadrature(self.face_kinds, cells, 2 * degree + extra)[1]
         if not len(rule):
             return None
-        table = simplex.shape_values(degree, rule.X)
+        X = simplex.quadrature(faces.mesh.dim - 1, 2 * degree + extra)[0]
+        table = simplex.shape_values(degree, X)
+        products = (table[:, :, None] * table[:, None]).reshape(len(X), -1)
         weights = self.coefficient.at(rule.points, y) * rule.measure[:, :, None]
-        tests = table.transpose(0, 2, 1)
-        matrices = (tests @ (weights[:, :, k, None] * table) for k in range(len(y)))
-        return np.asarray(rule.cells), matrices
+        return rule, (weights[:, :, k] @ products for k in range(len(y)))
 
     @override
     def residual_degrees(self, degree: int) -> tuple[int, int]:
