@@ -64,21 +64,34 @@ class _Discretised:
 
     @classmethod
     def of(
-        cls, model: Model, accuracy: float, settings: Settings, comm: Comm, options: PetscOptions
+        cls,
+        model: Model,
+        accuracy: float,
+        settings: Settings,
+        comm: Comm,
+        options: PetscOptions,
+        max_memory: float,
     ) -> "_Discretised":
         model = model.interpolated(accuracy, settings.norm.pointwise)
         duals = Duals(model) if settings.goal.certified and model.functionals else None
         forcings = duals.distinct[1:] if duals else ()
-        scheme = Scheme(model, settings.degree, comm, settings.solver_tolerance, options, forcings)
+        scheme = Scheme(
+            model, settings.degree, comm, settings.solver_tolerance, options, forcings, max_memory
+        )
         control = QuantityControl(scheme, duals, settings) if duals else None
         return cls(DiffusionEquation(scheme, settings), control)
 
 
 def diffusion_method(
-    model: Model, settings: Settings, comm: Comm, options: PetscOptions, origin: Origin
+    model: Model,
+    settings: Settings,
+    comm: Comm,
+    options: PetscOptions,
+    origin: Origin,
+    max_memory: float,
 ) -> Method[Any]:
     """The method that some settings ask for, with its solves on the first grid. Collective."""
-    problem = _Discretised.of(model, settings.data_accuracy, settings, comm, options)
+    problem = _Discretised.of(model, settings.data_accuracy, settings, comm, options, max_memory)
     equation, earlier = problem.equation, origin.earlier
     arguments = equation, settings, comm, origin.grid, earlier.surrogate if earlier else None
     calibration = earlier.calibration_for(settings) if earlier else {}
@@ -137,7 +150,9 @@ class _DiffusionMethod[S: Spaces](Method[S], abc.ABC):
             return None
         model, settings, options = self._model, self.settings, self._scheme.petsc_options
         accuracy = model.scope.accuracy / (_INTERPOLANT_MARGIN * assessment.shortfall)
-        problem = _Discretised.of(model, accuracy, settings, self.spaces.comm, options)
+        problem = _Discretised.of(
+            model, accuracy, settings, self.spaces.comm, options, self._scheme.max_memory
+        )
         spaces = self._spaces_for(problem.equation)
         other_solves = self.solves - spaces.size.solves
         return type(self)(problem, settings, spaces, assessment.calibration, other_solves)

@@ -134,7 +134,11 @@ def _solutions(
     _warn(ignored)
 
     with numerical_work(comm):
-        run = Run(diffusion_method(model, settings, comm, petsc_options, origin), budget, start)
+        run = Run(
+            diffusion_method(model, settings, comm, petsc_options, origin, budget.max_memory),
+            budget,
+            start,
+        )
 
     def result_at(state: State, complete: bool) -> Result:
         statement = Statement(model.fingerprint, model.outline, model.warnings)

@@ -49,7 +49,7 @@ class Estimates:
             for solution in map(self._solved, y[:, None])
         ]
         space.close()
-        with Space(Scheme(model, *arguments), space.mesh) as richer:
+        with Space(Scheme(model, *arguments, max_memory=scheme.max_memory), space.mesh) as richer:
             up = simplex.shape_values(scheme.degree, _nodes(richer))
             for k, (row, (U, values)) in enumerate(zip(y[:, None], coarse, strict=True)):
                 guess = np.empty((len(richer.numbering.numbers), 1))

@@ -92,7 +92,7 @@ class SampledBound:
         self._model, self._comm, self._grid = scheme.model, comm, grid
         self._solutions, self._decisive = solutions, decisive
         arguments = scheme.degree + 1, comm, scheme.tolerance, scheme.petsc_options
-        self._richer = Scheme(scheme.model, *arguments)
+        self._richer = Scheme(scheme.model, *arguments, max_memory=scheme.max_memory)
         self._strengths = strengths_of(scheme.model, typical=True)
         with collective_errors(comm):
             groups = [_Improved(self._richer, p, grid.points[p], U) for p, U in by_mesh(solutions)]
