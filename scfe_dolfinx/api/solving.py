@@ -137,7 +137,9 @@ def _solutions(
 
     with numerical_work(comm), phase("making the first solves"):
         of_tails = check_far_tails(model, settings.degree, comm, petsc_options)
-        run = Run(diffusion_method(model, settings, comm, petsc_options, origin), budget, start)
+        method = diffusion_method(model, settings, comm, petsc_options, origin, budget.max_memory)
+        run = Run(method, budget, start)
+        del method  # The run lets go of it when another takes over.
 
     def result_at(state: State, complete: bool) -> Result:
         statement = Statement(model.fingerprint, model.outline, model.warnings)
