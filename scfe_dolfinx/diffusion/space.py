@@ -159,7 +159,8 @@ class Space(LagrangeSpace):
             for function, nodal in zip(self._coefficients.values(), projected, strict=True):
                 assign(function, nodal[..., k])
             self._assembled.data[:] = 0
-            fem.assemble_matrix(self._assembled, self._stiffness)
+            if any(nodal[..., k].any() for nodal in projected):  # A term may lie on faces alone.
+                fem.assemble_matrix(self._assembled, self._stiffness)
             matrices.append(np.array(self._assembled.data[self._kept]))
         for term in operator.face_sinks:
             if on_faces := term.face_matrices(self.faces, slice(self.mesh.owned), self.degree, y):

@@ -59,15 +59,16 @@ class DataErrors:
         self._U = U = solutions.functions(PRIMAL, y)
         data = *model.operator_data, model.load.source, model.load.inflow
         self._quadrature_errors: Floats | None = None
-        self._residuals, self._sizes = np.zeros_like(U), np.empty_like(U)
-        exact = model.separable and not any(datum.varies_in_cells for datum in data)
-        for k, row in enumerate(y[:, None]):
-            entries = operator.at(row)
-            self._sizes[:, k] = space.matrix(abs(entries)) @ abs(U[:, k])
-            if exact:  # No richer rule would differ from the matrices.
-                load = solutions.primal.assembled_load.vectors @ model.load.factors(row)[0]
-                self._residuals[:, k] = load - space.matrix(entries) @ U[:, k]
-        if not exact:
+        self._residuals, self._sizes = np.zeros((2, *U.shape))
+        weighted = list(zip(operator.terms, operator.factors(y).T, strict=True))
+        for term, weights in weighted:
+            term.add_images(self._sizes, U * weights, sizes=True)
+        if model.separable and not any(datum.varies_in_cells for datum in data):
+            # No richer rule would differ from the matrices.
+            self._residuals += solutions.primal.assembled_load.vectors @ model.load.factors(y).T
+            for term, weights in weighted:
+                term.add_images(self._residuals, -U * weights)
+        else:
             by_cell = _residuals(space, y, U, 2 * DATA_DEGREE)
             np.add.at(self._residuals, space.dofmap[: space.mesh.owned], by_cell)
             self._quadrature_errors = by_cell - _residuals(space, y, U, DATA_DEGREE)

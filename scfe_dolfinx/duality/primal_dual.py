@@ -76,8 +76,7 @@ class PrimalDual:
 
     def functions(self, position: int, y: Floats) -> Floats:
         """The reduced solutions (dofs, K) of one of the distinct problems, without their level."""
-        reduced = self.states[position].reduced
-        return reduced.functions(reduced.solve(y))
+        return self.states[position].reduced.solutions(y)
 
     def richer_values(self, name: str, y: Floats, U: Floats) -> Floats:
         """A quantity's form by richer rules, at solutions U (dofs, K) that lack their level."""
@@ -188,5 +187,5 @@ def _trial(state: MeshState, only_centre: bool) -> Trial:
     reduced = state.reduced
     model = reduced.space.scheme.model
     y = trial_rows(model.box)[: 1 if only_centre else None]
-    data = reduced.space.local(reduced.functions(reduced.solve(y)) + model.level(y))
+    data = reduced.space.local(reduced.solutions(y) + model.level(y))
     return data, y, np.eye(len(y))

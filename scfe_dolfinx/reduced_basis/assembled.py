@@ -45,6 +45,14 @@ class TermMatrix:
         """Add a multiple to the entries of a matrix of the space."""
         entries[self._positions] += weight * self._matrix.data
 
+    def add_images(self, images: Floats, vectors: Floats, sizes: bool = False) -> None:
+        """Add A v to `images` for each column v, or with `sizes` the sum of its products' sizes."""
+        matrix = self._matrix
+        if sizes:
+            arrays = np.abs(matrix.data), matrix.indices, matrix.indptr
+            matrix, vectors = scipy.sparse.csr_array(arrays, matrix.shape), np.abs(vectors)
+        images[self._rows] += matrix @ vectors
+
     def between(self, left: Floats, right: Floats) -> Floats:
         """This rank's part of the products v . A w, for the columns v and w of two arrays."""
         return left[self._rows].T @ (self._matrix @ right)

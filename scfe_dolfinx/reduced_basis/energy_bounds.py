@@ -96,7 +96,7 @@ class EnergyBounds(abc.ABC):
 
     def _majorant(self, y: Floats, c: Floats | None, own_weights: bool) -> Majorant:
         reduced = self.trainer.reduced
-        V = reduced.functions(reduced.solve(y))
+        V = reduced.solutions(y)
         U = V if c is None else reduced.functions(c)
         return majorant(reduced.space, reduced.load, y, V, U, own_weights)
 

@@ -123,6 +123,10 @@ class ReducedModel:
         """The vectors (dofs, K) with these coefficients (K, size); by default the basis."""
         return self._basis if coefficients is None else self._basis @ coefficients.T
 
+    def solutions(self, y: Floats) -> Floats:
+        """The Galerkin solutions at rows of y as vectors, (dofs, K)."""
+        return self.functions(self.solve(y))
+
     def basis(self, indicators: Floats) -> SpatialBasis:
         """The functions with their levels as plain data, and a number for each owned cell."""
         functions = self.space.data(self._basis, indicators).plus(self.levels)

@@ -72,7 +72,7 @@ class Trainer:
         old = self.reduced
         other = Trainer(ReducedModel(old.operator, old.assembled_load), self._queue.renewed())
         y = old.snapshots
-        solutions = old.functions(old.solve(y)) - old.assembled_load.lifting(y)
+        solutions = old.solutions(y) - old.assembled_load.lifting(y)
         for k, row in enumerate(y[:, None]):
             other._queue.put(row, solutions[:, [k]])
         other.solves = self.solves
@@ -106,7 +106,14 @@ class Trainer:
 
     def add_solutions(self, y: Floats, guess: Guess | None = None) -> ReducedModel:
         """Solve in full at each row of `y`; return the model that has these solutions too."""
-        directions = self.reduced.space.scheme.operator.directions
+        reduced, direct = self.reduced, self.reduced.space.direct
+        if (
+            not (guess or direct)
+            and reduced.space.scheme.model.separable
+            and len(reduced.snapshots)
+        ):
+            guess = reduced.solutions
+        directions = reduced.space.scheme.operator.directions
         operators: dict[bytes, list[Floats]] = {}  # Rows of one operator share its factorisation.
         for row in y[:, None]:
             operators.setdefault(row[:, directions].tobytes(), []).append(row)
@@ -114,7 +121,7 @@ class Trainer:
             if row not in self._queue:
                 entries = self.reduced.operator.at(row)
                 self._queue.solve(row, entries, guess(row) if guess else None)
-                for queue in self.dual_queues:
+                for queue in self.dual_queues if direct else ():  # Else there is nothing to share.
                     queue.solve(row, entries)
                 self.solves += 1
         return self._add_waiting()
@@ -127,7 +134,7 @@ class Trainer:
     def measure_and_add(self, y: Floats) -> Floats:
         """The model's energy errors against full solutions at y, which then join the basis."""
         reduced, squares = self.reduced, []
-        before = reduced.functions(reduced.solve(y)) - reduced.assembled_load.lifting(y)
+        before = reduced.solutions(y) - reduced.assembled_load.lifting(y)
         for k, (U, entries) in enumerate(self._full_solves(y, keep=True)):
             error = U[:, 0] - before[:, k]
             squares.append(error @ (reduced.space.matrix(entries) @ error))

@@ -33,7 +33,7 @@ def bounds_of(scheme: Scheme, surrogate: Surrogate, y: Floats, expected: float) 
 
     def solutions(rows: Floats) -> Floats:
         if model.separable:
-            return reduced.functions(reduced.solve(rows))
+            return reduced.solutions(rows)
         return np.hstack([space.solve(model.load, row) for row in rows[:, None]])
 
     def sizes(rows: Floats) -> Floats:

@@ -118,7 +118,7 @@ class MeshState:
         if not self.borrowed:
             return self
         old, trainer = self.reduced, self.trainer.from_snapshots()
-        guess = None if old.space.direct else lambda y: old.functions(old.solve(y))
+        guess = None if old.space.direct else old.solutions
         trainer.add_solutions(self.borrowed.snapshots, guess)
         other = MeshState(trainer, self._settings)
         other._judged, other._strengths = self._judged, self._strengths

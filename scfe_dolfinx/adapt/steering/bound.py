@@ -48,6 +48,8 @@ _ONE_STEP = 2  # An error within this factor of the aim is about one refinement 
 _CALIBRATE = 4  # After this growth in size the first bound pays, whatever the forecast.
 _RECALIBRATE = 16  # After this growth a later one does.
 _COSTLY_MESH = 3000  # On a shared mesh with this many dofs, points cost little beside cells.
+_COSTLY_SOLVES = 20_000  # From so many dofs, no solve is spent on a bound that nobody asked for,
+_STILL_FINITE = 0.5  # unless the bound passes this share of the norm of u.
 _LEAD = 2  # There the grid's error is kept this factor below that of the mesh.
 _UNRESOLVED = 0.15  # Above this error, per-point meshes may not yet resolve the data.
 # Their bound is costly, so each forecast that proves too hopeful lowers the aim by this factor, at
@@ -162,9 +164,11 @@ class BoundSteering(Steering):
         )
 
     def reported(self) -> Assessment:
-        """A bound that only informs, so that its basis is trained to no more than the tolerance."""
-        learnt, directions = self._learnt, self._margin.directions
-        bound = self._bound(Focus(directions, self._goal / BASIS_SHARE, self._critical, math.inf))
+        """A bound that only informs. Its basis is trained to the tolerance if that is cheap."""
+        learnt, aim = self._learnt, self._goal if self._size() <= _COSTLY_SOLVES else _STILL_FINITE
+        bound = self._bound(
+            Focus(self._margin.directions, aim / BASIS_SHARE, self._critical, math.inf)
+        )
         figures = part_figures(self._margin.total, bound.spatial, bound.parametric)
         figures["error_bound"] = relative_bound(bound.total)
         return Assessment(None, True, bound.indicators, 0.0, 0.0, figures, bound, asdict(learnt))
