@@ -135,7 +135,7 @@ def beyond_the_edges(
             limits[int(edge > 0), n] *= np.inf
             continue
         totals += parts
-        for q in np.flatnonzero(parts[1] > largest):
+        for q in np.flatnonzero(parts[1] > largest).tolist():
             largest[q], causes[q] = parts[1, q], box.names[n]
     return Beyond(limits, centres, totals[0], totals[1], totals[2], totals[3], causes)
 
