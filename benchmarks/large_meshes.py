@@ -8,7 +8,7 @@ the resident memory of the largest rank.
 
 Outside the timing, each result's quantities are compared with those of large_truth.py. The table
 gives the comparison that comes nearest to failing: the error, the bar and the allowance, as shares
-of the value. The benchmark needs Gmsh's Python module, and all cases take about an hour.
+of the value. The benchmark needs Gmsh's Python module.
 """
 
 import argparse
@@ -28,6 +28,7 @@ from timing import alone, print_head, print_row
 
 HERE = Path(__file__).resolve().parent
 QTOL = (("qtol", 0.01),)
+PLAIN_ERROR = 0.01  # A plain solve that errs by more than this share has solved another problem.
 SMALL_BLOCKS = (8, 8, 8)
 COARSE = 4  # The factor on the cells' size in a small mesh of the heat sink.
 
@@ -54,7 +55,7 @@ SINK = Subject("sink", QTOL, small=COARSE, truth=(1, 3, False))
 SMOOTH = ("inclusion", "kl5", "kl11", "fourier20")
 AGAINST_RELEASE = {
     "pkg": Subject("pkg"),
-    "thin_layer": Subject("thin_layer", QTOL),
+    "thin_layer": Subject("thin_layer", QTOL, truth=(0.25, 4, True)),
     "conductivities": Subject("conductivities", QTOL),
     **{name: Subject(name) for name in (*SMOOTH, "block", "fin")},
     **{f"{name}-per-point": Subject(name, (("meshes", "per-point"),)) for name in SMOOTH},
@@ -149,6 +150,8 @@ class Bench:
         truth = self._truth_of(subject)
         centre = [row for row in truth if row[0] == truth[0][0]]
         error = max(abs(figures["values"][name] / value - 1) for _, name, value, _ in centre)
+        if error > PLAIN_ERROR:
+            self.failures.append(f"the plain solve of {subject.name}")
         run = Run(f"plain ({figures['multigrid']})", seconds, figures["peak"])
         _print(title, run, None, f"{error:.1e}")
         return run
