@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import pickle
 import sys
 import traceback
@@ -231,7 +232,7 @@ def no_deadlock(comm: Comm) -> Iterator[None]:
             sys.stderr.write(f"Rank {comm.rank} is out of memory; {advice}.\n")
         sys.stderr.flush()
         comm.Abort(1)
-        raise
+        os._exit(1)  # MPICH may return from an abort before the launcher ends the process.
 
 
 @contextlib.contextmanager
