@@ -183,3 +183,36 @@ def test_data_that_move_too_far_to_scan_give_an_estimate_and_say_why():
     assert any(
         "move with 'p', 'q'" in sentence and "'Q'" in sentence for sentence in solution.warnings
     )
+
+
+def test_the_energy_bound_costs_no_solve_on_a_large_mesh_if_nobody_asks_for_it():
+    """The quantity's tolerance is met by the solution at the centre, with a bound of about 0.2."""
+    msh, tags = box(2, 72)
+    k = scfe.Parameter(msh, "k", (1, 1.5))
+    a = ufl.conditional(ufl.SpatialCoordinate(msh)[0] < 0.5, k, 1)
+    data = {"facet_tags": tags, "dirichlet": {LEFT: 1, RIGHT: 0}}
+    problem = scfe.Problem(msh, [k], coefficient=a, quantities={"flow": scfe.Flux(RIGHT)}, **data)
+    solution = scfe.solve(problem, qtol=0.1)
+    flow, k = solution.quantities["flow"], np.linspace(1, 1.5, 11)
+    assert solution.converged
+    assert result_of(solution).solves == 1
+    assert np.all(abs(abs(flow(k[:, None])) - 2 * k / (1 + k)) <= flow.error_at(k[:, None]))
+    error = scfe.verify(problem, solution, [[1], [1.5]]).error
+    assert error <= solution.error_bound <= 1.5 * error
+
+
+@pytest.mark.parametrize("options", [{"qtol": 0.01}, {}, {"meshes": "per-point"}])
+def test_a_run_that_cannot_afford_its_bound_keeps_its_values(options, tmp_path):
+    msh, tags = box(2, 170)
+    c = scfe.Parameter(msh, "c", (1, 9))
+    data = {"facet_tags": tags, "dirichlet": {LEFT: 1}, "quantities": {"q": scfe.Flux(LEFT)}}
+    problem = scfe.Problem(msh, [c], coefficient=1, reaction=c, **data)
+    scfe.solve(problem, max_memory=0.1, **options).save(tmp_path / "result.npz")
+    solution, c = scfe.load(tmp_path / "result.npz"), np.array([1.0, 4, 9])
+    assert (solution.stop_reason, solution.converged) == ("max_memory", False)
+    assert solution.error_bound is solution.quantities["q"].error_bound is None
+    assert sum("with more memory" in sentence for sentence in solution.warnings) == 2
+    assert abs(solution.quantities["q"](c[:, None])) == pytest.approx(inflow(c), rel=1e-4)
+    if "qtol" in options:
+        at_the_end = solution.evaluate(c[:, None], [[1, 0.5]])[:, 0]
+        assert at_the_end == pytest.approx(1 / np.cosh(np.sqrt(c)), abs=0.01)

@@ -4,12 +4,18 @@ import numpy as np
 import pytest
 import scipy.stats
 import ufl
-from hard_problems import KINDS, energy_squares, fin, outcomes, seeded_case
+from hard_problems import KINDS, energy_squares, fin, front, outcomes, seeded_case
 from problems import box
 
 import scfe_dolfinx as scfe
 
-SEEDS = {"fronts": (1, 2, 5), "sources": (1, 3, 9), "skewed": (3, 4, 8), "heavy": (2, 7, 18)}
+# A search that does not scan, or a mean that does not follow the tails, misses on most of these.
+SEEDS = {
+    "fronts": (0, 14, 20, 5),
+    "sources": (43, 1, 9),
+    "skewed": (1, 7, 28, 8),
+    "heavy": (109, 129, 2, 18),
+}
 
 
 def assert_bars_hold(case):
@@ -23,6 +29,20 @@ def assert_bars_hold(case):
 @pytest.mark.parametrize(("kind", "seed"), [(kind, s) for kind in KINDS for s in SEEDS[kind]])
 def test_the_bars_hold_on_hard_problems(kind, seed):
     assert_bars_hold(seeded_case(kind, seed))
+
+
+@pytest.mark.parametrize(
+    ("contrast", "options"),
+    [(100, {"qtol": 0.01}), (10, {"rtol": 0.03}), (10, {"rtol": 0.1, "meshes": "per-point"})],
+)
+def test_the_bars_hold_under_a_front_that_crosses_the_cells(contrast, options):
+    assert_bars_hold(front(contrast, 0.02, (0.3, 0.7), (8, 2), options))
+
+
+@pytest.mark.parametrize("meshes", ["single", "per-point"])
+def test_the_mean_square_of_the_energy_error_sees_a_skewed_tail(meshes):
+    options = {"rtol": 0.02, "meshes": meshes}
+    assert_bars_hold(fin(scipy.stats.truncpareto(2, 1e3), (8, 2), options))
 
 
 @pytest.mark.parametrize("kind", KINDS)

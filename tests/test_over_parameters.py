@@ -22,6 +22,8 @@ from scfe_dolfinx.parameters.mean import (
 )
 from scfe_dolfinx.parameters.norms import NORMS
 from scfe_dolfinx.parameters.sampling import Weighted, extreme_samples
+from scfe_dolfinx.parameters.scan import Scan, intervals
+from scfe_dolfinx.parameters.search import Effort, Landscape, search
 from scfe_dolfinx.sparse_grid.measure import UNIFORM
 
 PEAK = np.array([0.3, -0.45, 1.0])
@@ -139,3 +141,40 @@ def test_a_fit_keeps_to_its_size_and_ignores_a_component_of_infinite_scale():
 def test_a_fit_needs_no_dolfinx():
     code = "import sys, scfe_dolfinx.parameters.fit; sys.exit('dolfinx' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def bump(width):
+    """A Gaussian that the first parameter moves across many places."""
+    places = np.linspace(-1.2, 1.2, 500)
+    return lambda y: np.exp(-(((places - y[:, :1]) / width) ** 2))
+
+
+@pytest.mark.parametrize("width", [0.02, 0.05, 0.2])
+def test_the_intervals_of_a_scan_follow_the_width_of_what_moves(width):
+    # A chord of the length h misses the top of the bump by (h / width)^2 / 4.
+    assert 0.6 < intervals(bump(width), 0, 2) / (2 / (0.63 * width)) < 1.5
+    assert intervals(bump(width), 1, 2) == 1
+    assert intervals(lambda y: np.exp(5 * y[:, :1] * np.linspace(-1, 1, 9)), 0, 2) == 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_search_finds_the_highest_of_many_narrow_peaks(seed):
+    rng, width = np.random.default_rng(seed), 0.03
+    places, heights = (
+        np.linspace(-0.9, 0.9, 12) + rng.uniform(-0.02, 0.02, 12),
+        rng.uniform(0.7, 1, 12),
+    )
+
+    def function(y):
+        peaks = (heights * np.exp(-(((places - y[:, :1]) / width) ** 2))).max(axis=1)
+        return peaks * (2 + y[:, 1]) * (1 - (y[:, 2] - 0.3) ** 2 / 4)
+
+    scan = Scan({0: intervals(bump(width), 0, 3)})
+    effort = Effort(corners=8, samples=8, trials=24, climbs=6, line=3, scan=500, zooms=3)
+    _, values = search(function, Landscape(np.zeros((1, 3)), [0, 2], scan, seed), effort, np.inf)
+    assert values[0] == pytest.approx(3 * heights.max(), rel=0.01)
+
+
+def test_a_scan_that_cannot_be_afforded_names_its_parameters():
+    assert Scan({0: 32, 1: 4, 2: 4}).doubt(200, "pqr") is None
+    assert "'p', 'r'" in Scan({0: 32, 1: 4, 2: 16}).doubt(200, "pqr")

@@ -80,6 +80,20 @@ def test_a_file_of_version_5_opens_with_its_outline_and_goes_on():
     assert scfe.solve(stored_problem(), start=solution, rtol=1e-4).converged
 
 
+def test_a_file_of_version_6_opens_with_its_bounds_at_single_values_and_goes_on():
+    solution = scfe.load(DATA / "version6_bounds.npz")
+    (k, q), heat = np.array(Y).T, solution.quantities["heat"]
+    errors, bars = abs(heat(Y) - q / k), heat.error_at(Y)
+    assert np.all(errors <= bars)
+    assert np.all(bars <= np.minimum(5 * errors, 0.9 * heat.error_bound))
+    assert scfe.solve(stored_problem(), start=solution, rtol=0.02).converged
+
+
+def test_an_older_file_gives_its_error_bar_at_every_value():
+    heat = scfe.load(DATA / "version5_outline.npz").quantities["heat"]
+    assert heat.error_at(Y).tolist() == [heat.error_bound] * 2
+
+
 def rewritten(source, target, name, change):
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
         for entry in old.namelist():

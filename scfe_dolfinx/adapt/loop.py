@@ -15,7 +15,7 @@ from scfe_dolfinx import stopping
 from scfe_dolfinx.adapt.budget import Budget, BudgetError
 from scfe_dolfinx.adapt.method import Method
 from scfe_dolfinx.adapt.steering.step import Assessment
-from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.errors import InputError, is_lack_of_memory
 from scfe_dolfinx.options.goal import relative_bound
 from scfe_dolfinx.parallel import is_on_all_ranks
 from scfe_dolfinx.problem.fingerprint import Fingerprint
@@ -89,8 +89,9 @@ class Run:
             return
         except stopping.StoppedError:
             reason = "interrupted" if stopping.requested(self._comm) else "max_seconds"
-        except MemoryError as error:
-            if self._comm.size > 1 and not is_on_all_ranks(error):
+        except Exception as error:
+            # A rank that alone has run out of memory cannot tell the others to go back.
+            if not is_lack_of_memory(error) or (self._comm.size > 1 and not is_on_all_ranks(error)):
                 raise
             reason = "max_memory"
         self.close()

@@ -19,7 +19,7 @@ from scfe_dolfinx.duality.watch import Sampler, Watch, distinct_rows, importance
 from scfe_dolfinx.errors import abridged
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.parameters.mean import mean_in_rounds
-from scfe_dolfinx.parameters.sampling import mixture, resampled, typical_samples
+from scfe_dolfinx.parameters.sampling import mixture, resampled, sobol_sequence, typical_samples
 from scfe_dolfinx.progress import phase
 from scfe_dolfinx.reduced_basis.over_box import ROUGH, SHARP, Found
 from scfe_dolfinx.solution.quantity_data import Radius
@@ -30,6 +30,10 @@ _MEASURED_ROWS = 8  # The values of y at which a search measures estimates and d
 _STEERING_ROWS = 3  # Between two searches, fewer values of y are enough to steer by.
 # An empirical interpolant's error is not smooth in y, so it needs more rows by this factor.
 _INTERPOLANT_ROWS_FACTOR = 4
+# Under moving data, a data error of this share of the radius is measured at many more values of y.
+_SCANNED_SHARE = 0.05
+_SCANNED_ROWS = 256  # They come within the error's safety factor of its peak.
+_SCAN_BATCH = 32  # So many solutions are held at once.
 _INTERPOLANT_SHARE = 0.25  # The share of a tolerance for the error of the empirical interpolants.
 _CERTAIN_SHARE = 0.25  # An error of which the mesh causes this share falls with refinement.
 # On a mesh that must grow anyway, an error below this share of its target is not searched for.
@@ -39,7 +43,6 @@ _WATCHED_WORST = 4  # The number of a quantity's worst values of y that steer th
 _BASIS_SHARE = 0.1
 # Where that is dear, they are trained only until the radius is this share of its target.
 _DEAR_SHARE = 0.7
-_DEAR_FUNCTIONS = 60  # A basis is dear from this size on, and so is any whose solves iterate.
 _ROOM = 0.85  # The share of a target that the moments and the data errors leave to the radius.
 _MAX_NAMES = 3  # More would not fit a line of progress.
 _COARSEST_BASIS = 0.1  # No basis has a larger relative error, however loose the targets are.
@@ -89,7 +92,8 @@ class ErrorBars:
         names, watch = [name for name in self._duals.bounded if name in targets], self.watch
         self._need_fluxes(names)
         radii = {name: self._norm.of(self._radius(name), watch.weights) for name in names}
-        errors = self._with_data_errors(radii, radii, _STEERING_ROWS)
+        self._measure_data_errors(radii, _STEERING_ROWS)
+        errors = self._totals(radii, radii)
         if len(watch.estimated) and any(name in targets for name in self._duals.estimated):
             with self._estimating():
                 errors |= self._estimated(targets, 0.0)
@@ -119,7 +123,10 @@ class ErrorBars:
             radii, of_mesh = self._searched(basis_errors, targets, thorough, failed)
         else:
             radii = of_mesh = self._sampled_radii(targets, thorough)
-        return errors | self._with_data_errors(radii, of_mesh, _MEASURED_ROWS)
+        self._measure_data_errors(radii, _MEASURED_ROWS)
+        if self._norm.pointwise and not self.cut_short:
+            self._scan_data_errors(radii)
+        return errors | self._totals(radii, of_mesh)
 
     def radius(self, name: str) -> Radius | None:
         """A quantity's error at each y as plain data, if that needs no mesh."""
@@ -215,22 +222,38 @@ class ErrorBars:
             arguments = self._solutions, self._estimates, accuracy, targets, self._sampler
             return self._estimated(targets, train_for_estimates(*arguments))
 
-    def _with_data_errors(
-        self, radii: Mapping[str, float], of_mesh: Mapping[str, float], rows: int
-    ) -> dict[str, Error]:
-        """Each radius plus the data errors at some `rows` of y. `of_mesh` is the mesh's part."""
-        if not radii:
-            return {}
-        exact = self._solutions.model.separable and not self._duals.mixed
-        errors, y = {}, self._probe_rows(radii, rows if exact else _INTERPOLANT_ROWS_FACTOR * rows)
-        measured = DataErrors(self._solutions, y, self._summary)
+    def _measure_data_errors(self, names: Collection[str], rows: int) -> None:
+        """Measure some quantities' data errors at a few values of y."""
+        if names:
+            exact = self._solutions.model.separable and not self._duals.mixed
+            y = self._probe_rows(names, rows if exact else _INTERPOLANT_ROWS_FACTOR * rows)
+            errors = DataErrors(self._solutions, y, self._summary)
+            self._data_errors |= {name: errors.of(name) for name in names}
+
+    def _scan_data_errors(self, radii: Mapping[str, float]) -> None:
+        """Measure data errors all over the box, where they matter and swing with moving data."""
+        solutions, known = self._solutions, self._data_errors
+        names = [
+            name
+            for name, radius in radii.items()
+            if known[name].size - known[name].rounding > _SCANNED_SHARE * radius
+            and Radii(solutions, self._duals.bounded[name]).scan.moves
+        ]
+        if not names:
+            return
+        cube = sobol_sequence(len(solutions.model.box), solutions.space.size).random(_SCANNED_ROWS)
+        for y in np.split(np.cos(np.pi * cube), _SCANNED_ROWS // _SCAN_BATCH):
+            errors = DataErrors(solutions, y, self._summary)
+            known |= {n: max(known[n], errors.of(n), key=lambda e: e.size) for n in names}
+
+    def _totals(self, radii: Mapping[str, float], of_mesh: Mapping[str, float]) -> dict[str, Error]:
+        """Each radius plus the data errors. `of_mesh` is the mesh's part of it."""
+        errors = {}
         for name, radius in radii.items():
-            size, data = self.watch.sizes[name], measured.of(name)
-            self._data_errors[name], rounding = data, size.rounding
+            data, rounding = self._data_errors[name], self.watch.sizes[name].rounding
             total = radius + data.size + rounding
-            errors[name] = Error(
-                total, data.rounding + rounding, certain=of_mesh[name] > _CERTAIN_SHARE * total
-            )
+            certain = of_mesh[name] > _CERTAIN_SHARE * total
+            errors[name] = Error(total, data.rounding + rounding, certain)
         return errors
 
     def _accuracies(self, targets: Targets) -> list[float]:
@@ -264,7 +287,7 @@ class ErrorBars:
         if of_mesh > target:
             return ROUGH**2 * of_mesh
         enough = ROUGH * of_mesh + _BASIS_SHARE * min(target, self._goal.tolerance**2 * size.scale)
-        if math.isfinite(target) and (primal.size >= _DEAR_FUNCTIONS or not primal.space.direct):
+        if math.isfinite(target) and primal.is_dear:
             enough = max(enough, _DEAR_SHARE * target)
         return max(SHARP**2 * of_mesh, min(enough, _ROOM * target), size.rounding)
 

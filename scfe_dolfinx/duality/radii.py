@@ -83,11 +83,11 @@ class Radii:
         landmarks = np.vstack([self._solutions.model.forcing.landmarks, forcing.landmarks])
         strong = {*space.scheme.operator.strong_directions, *forcing.directions}
         starts = np.vstack([starts, np.unique(landmarks, axis=0)])
-        return Landscape(starts, strong, self._scan, space.size)
+        return Landscape(starts, strong, self.scan, space.size)
 
     def doubt(self) -> str | None:
         """Why a search cannot be trusted to find the largest radius, if it cannot."""
-        return doubt_about(self._scan, self._bounds[0])
+        return doubt_about(self.scan, self._bounds[0])
 
     def as_data(self, rest: float, largest: float) -> Radius | None:
         """The radius as a result keeps it, if that needs no mesh. `Radius` has the arguments."""
@@ -95,5 +95,6 @@ class Radii:
         return Radius(tuple(forms), self._dual.ratio, rest, largest) if forms else None
 
     @property
-    def _scan(self) -> Scan:
+    def scan(self) -> Scan:
+        """How fast the data of the problem and of the dual move with the parameters."""
         return Scan.finest([self._solutions.model.forcing.scan, self._dual.forcing.scan])

@@ -68,6 +68,11 @@ class Scan(NamedTuple):
             merged |= {n: max(count, merged.get(n, 0)) for n, count in scan.intervals.items()}
         return cls(merged)
 
+    @property
+    def moves(self) -> bool:
+        """Whether the data are so curved in some direction that errors swing along it."""
+        return any(count >= _CURVED for count in self.intervals.values())
+
     def points(self, direction: int) -> int:
         """How many points a line along a direction needs, or 0 where the data are affine."""
         count = self.intervals.get(direction)

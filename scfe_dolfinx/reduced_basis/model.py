@@ -17,6 +17,8 @@ from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.reduced_system import ReducedSystem
 
 EXACT = 1e-8  # The tolerance where the paper asks for the finite element solutions themselves.
+DEAR_DOFS = 20_000  # From here a solve with its flux takes a good part of a second.
+_DEAR_FUNCTIONS = 60  # From here the search for the next snapshots does.
 _DEPENDENT = 1e-22  # A vector that keeps less of its energy beside the basis adds only rounding.
 # A vector that keeps less in the second pass was only the rounding of the first, scaled up.
 _SECOND_PASS = 0.25
@@ -80,6 +82,11 @@ class ReducedModel:
         """Whether a basis for data without closed forms is as large as is worth while."""
         large = self.size >= _MOST_FUNCTIONS or self._matrices.size >= _MOST_MATRIX_ENTRIES
         return large and not self.space.scheme.model.has_closed_forms
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether a further function costs so much that only a tolerance is worth it."""
+        return self.size >= _DEAR_FUNCTIONS or self.space.size > DEAR_DOFS
 
     @property
     def interpolants_exhausted(self) -> bool:

@@ -32,6 +32,7 @@ from scfe_dolfinx.options.goal import BoundGoal, relative_bound
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.progress import phase
+from scfe_dolfinx.reduced_basis.model import DEAR_DOFS
 from scfe_dolfinx.reduced_basis.pool import MEAN_SHARE
 from scfe_dolfinx.shared_mesh.bound import BASIS_SHARE
 
@@ -48,8 +49,8 @@ _ONE_STEP = 2  # An error within this factor of the aim is about one refinement 
 _CALIBRATE = 4  # After this growth in size the first bound pays, whatever the forecast.
 _RECALIBRATE = 16  # After this growth a later one does.
 _COSTLY_MESH = 3000  # On a shared mesh with this many dofs, points cost little beside cells.
-_COSTLY_SOLVES = 20_000  # From so many dofs, no solve is spent on a bound that nobody asked for,
-_STILL_FINITE = 0.5  # unless the bound passes this share of the norm of u.
+# On a large mesh, a bound that nobody asked for gets solves only above this share of the norm of u.
+_STILL_FINITE = 0.5
 _LEAD = 2  # There the grid's error is kept this factor below that of the mesh.
 _UNRESOLVED = 0.15  # Above this error, per-point meshes may not yet resolve the data.
 # Their bound is costly, so each forecast that proves too hopeful lowers the aim by this factor, at
@@ -165,7 +166,7 @@ class BoundSteering(Steering):
 
     def reported(self) -> Assessment:
         """A bound that only informs. Its basis is trained to the tolerance if that is cheap."""
-        learnt, aim = self._learnt, self._goal if self._size() <= _COSTLY_SOLVES else _STILL_FINITE
+        learnt, aim = self._learnt, self._goal if self._size() <= DEAR_DOFS else _STILL_FINITE
         bound = self._bound(
             Focus(self._margin.directions, aim / BASIS_SHARE, self._critical, math.inf)
         )
