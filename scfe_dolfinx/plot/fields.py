@@ -55,7 +55,9 @@ def density(
     else:
         data, title = basis.functions.get(point), f"The mesh for {_caption(solution, point, 50)}"
     title += f": {basis.comm.allreduce(len(data.mesh) if data else 0):,} cells"
-    return _picture(solution, _density(data), _density_scale(basis), title, at, path)
+    return _picture(
+        solution, lambda view: _density(data, view), _density_scale(basis), title, at, path
+    )
 
 
 def gallery(solution: Solution, path: Target = None, *, page: int = 1, at: Place = None) -> Figure:
@@ -80,7 +82,7 @@ def gallery(solution: Solution, path: Target = None, *, page: int = 1, at: Place
     )
     panels = [
         Panel(
-            view, _density(basis.functions.get(k))(view), f"{_caption(solution, k)}\n{n:,.0f} cells"
+            view, _density(basis.functions.get(k), view), f"{_caption(solution, k)}\n{n:,.0f} cells"
         )
         for k, n in zip(points, cells, strict=True)
     ]
@@ -222,10 +224,8 @@ def _density_scale(basis: SpatialBasis) -> Scale:
     return Scale(f"log₁₀ of cells per unit {'area' if basis.extent.shape[1] == 2 else 'volume'}")
 
 
-def _density(data: FunctionData | None) -> Callable[[View], Triangles]:
-    if data is None:
-        return lambda view: _NO_TRIANGLES
-    return partial(_logarithm, data.mesh, 1 / data.mesh.volumes())
+def _density(data: FunctionData | None, view: View) -> Triangles:
+    return _logarithm(data.mesh, 1 / data.mesh.volumes(), view) if data else _NO_TRIANGLES
 
 
 def _logarithm(mesh: MeshRecord, values: Floats, view: View) -> Triangles:

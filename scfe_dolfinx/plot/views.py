@@ -1,16 +1,15 @@
 """What a panel shows of a domain: all of a plane one, or a solid in a slice or cut open.
 
-Each rank cuts its own cells.
+PyVista's filters cut the solids. They need no OpenGL, so each rank runs them on its own cells.
 """
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import override
+from typing import Any, override
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.plot.cutting import Surface, outside, sliced
 
 _MAX_ASPECT_RATIO = 6  # A longer domain is drawn shortened to this ratio of its sides.
 # A plane moves by this share of the domain, so that it lies in cells and not between them.
@@ -53,8 +52,14 @@ class View:
         """The visible triangles of some cells: each one's row in `cells`, and (t, 3, d) corners."""
         if x.shape[1] == 2:
             return np.arange(len(cells)), np.take(x, cells, axis=0)
-        level = self._inside(np.full(3, self.level))[self.normal]
-        rows, corners = self._unscaled(sliced(self._scaled(x), cells, self.normal, level))
+        origin = self._inside(np.full(3, self.level))
+        below = self._scaled(x)[cells, self.normal] < origin[self.normal]
+        cut = np.flatnonzero(below.any(axis=1) & ~below.all(axis=1))
+        if not len(cut):
+            return cut, np.empty((0, 3, 3))
+        grid = self._grid(x, cells, cut)
+        normal = np.eye(3)[self.normal]
+        rows, corners = self._triangles(grid.slice(normal, origin=origin, generate_triangles=True))
         corners[:, :, self.normal] = self.level
         return rows, corners
 
@@ -65,14 +70,25 @@ class View:
         return np.rint(self.pixels * shares).astype(int)
 
     def _scaled(self, x: Floats) -> Floats:
-        """Places mapped from the bounding box to the unit cube, where rounding hides no offset."""
+        """Places mapped from the bounding box to the unit cube, where VTK's tolerances hold."""
         return (x - self.extent[0]) / np.ptp(self.extent, axis=0)
 
     def _inside(self, place: Floats) -> Floats:
         return np.clip(self._scaled(place) - _PLANE_OFFSET, _PLANE_OFFSET, 1 - _PLANE_OFFSET)
 
-    def _unscaled(self, surface: Surface) -> tuple[Ints, Floats]:
-        return surface.cells, self.extent[0] + surface.corners * np.ptp(self.extent, axis=0)
+    def _grid(self, x: Floats, cells: Ints, rows: Ints) -> Any:
+        import pyvista as pv  # It is slow to load, and plane domains do without it.
+
+        grid = pv.UnstructuredGrid({pv.CellType.TETRA: cells[rows]}, self._scaled(x))
+        grid.cell_data["row"] = rows
+        return grid
+
+    def _triangles(self, surface: Any) -> tuple[Ints, Floats]:
+        if not surface.n_cells:
+            return np.empty(0, dtype=int), np.empty((0, 3, 3))
+        corners = np.asarray(surface.points, dtype=float)[surface.regular_faces]
+        rows = np.asarray(surface.cell_data["row"], dtype=int)
+        return rows, self.extent[0] + corners * np.ptp(self.extent, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,16 +112,13 @@ class Cutaway(View):
     @override
     def section(self, x: Floats, cells: Ints) -> tuple[Ints, Floats]:
         # Faces between the pieces of a mesh are among the triangles, but stay hidden.
-        x, place = self._scaled(x), self._inside(self.place)
-        rest, pieces = outside(x, cells), []
-        for axis, level in enumerate(place):
-            pieces.append(rest.clipped(axis, level, below=True))
-            rest = rest.clipped(axis, level, below=False)
-            wall = sliced(x, cells, axis, level)
-            for other in ((axis + 1) % 3, (axis + 2) % 3):
-                wall = wall.clipped(other, place[other], below=False)
-            pieces.append(wall)
-        return self._unscaled(Surface.joined(pieces))
+        rest, pieces = self._grid(x, cells, np.arange(len(cells))), []
+        for normal in np.eye(3):
+            if rest.n_cells:
+                kept, rest = rest.clip(normal, origin=self._inside(self.place), return_clipped=True)
+                pieces.append(self._triangles(kept.extract_surface(algorithm=None).triangulate()))
+        rows, corners = zip(*pieces, strict=True)
+        return np.concatenate(rows), np.concatenate(corners)
 
 
 def most_central(centres: Floats) -> Floats:
