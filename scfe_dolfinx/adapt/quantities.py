@@ -36,6 +36,8 @@ _HALVING_GROWTH = 6
 _HALVING_STEPS = 12  # An error that is not sure to fall is given up if it takes longer to halve.
 _SMALL_MESH = 1000  # A mesh with fewer dofs counts as this large, since it shows no rate yet.
 _REDUCED_SHARE = 0.5  # Of a target, for the basis and the empirical interpolants together.
+_MOST_TRAININGS = 3  # The first solves may misjudge a quantity's size, and with that its target.
+_LOWERED = 0.95  # A target that has fallen by less is within what the training allows for.
 _FIRST_GUESS = 1e-2  # Until it is measured, a quantity's error counts as this share of its scale.
 # The relative error of the bases for values without error bars. Those values err by its square.
 _ACCURACY_WITHOUT_BARS = 3e-3
@@ -145,7 +147,7 @@ class QuantityControl:
         room, self._searched_dofs = 1 - results.MOMENTS_SHARE, solutions.space.size
         # A search that was cut short does not count, though its sizes may have raised a target.
         for thorough in (final, True):
-            self._errors, self._watch = bars.over_box(self._targets(), thorough), bars.watch
+            self._errors_over_box(bars, thorough)
             if not final and self._ratio() > room:
                 return
             if not bars.cut_short:
@@ -180,6 +182,16 @@ class QuantityControl:
         for name, error in self._errors.items():
             if sentence := sizes.tolerance_remark(self._goal, name, watch.sizes[name], error):
                 self.warnings.append(sentence)
+
+    def _errors_over_box(self, bars: ErrorBars, thorough: bool) -> None:
+        """Search once, and again if the training within the search has lowered a target."""
+        for _ in range(_MOST_TRAININGS if bars.cheap else 1):
+            aimed = self._targets()
+            self._errors, self._watch = bars.over_box(aimed, thorough), bars.watch
+            targets, room = self._targets(), 1 - results.MOMENTS_SHARE
+            failing = [name for name, ratio in self._ratios().items() if ratio > room]
+            if not any(targets[name] < _LOWERED * aimed[name] for name in failing):
+                return
 
     def _targets(self) -> dict[str, float]:
         """The absolute error to aim at for each quantity, or infinity."""

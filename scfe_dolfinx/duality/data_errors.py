@@ -4,7 +4,7 @@ These errors are far smaller than the radius as a rule. They are all that is lef
 solution is exact, as for the flux through the only outlet.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +19,12 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.faces import DIRICHLET, NATURAL
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import allreduce
+from scfe_dolfinx.parameters.sampling import sobol_sequence
 from scfe_dolfinx.problem.load import Load
 
 _MARGIN = 2  # A safety factor, as the errors are measured at only a few extreme values of y.
+_SAMPLES = 256  # Under moving data, so many come within that factor of the peak.
+_BATCH = 32  # So many solutions are held at once.
 _ROUNDING = 4e-15  # Of each product in A(u, z), with room for the sums behind the matrix.
 
 
@@ -135,6 +138,13 @@ class DataErrors:
         result = np.zeros((space.mesh.owned, len(y)))
         accumulate(result, cells, rule.integral(weight * misses))
         return result
+
+
+def across_the_box(solutions: PrimalDual) -> Iterator[DataErrors]:
+    """The largest data errors at batches of samples, which are densest at the ends. Collective."""
+    cube = sobol_sequence(len(solutions.model.box), solutions.space.size).random(_SAMPLES)
+    for y in np.split(np.cos(np.pi * cube), _SAMPLES // _BATCH):
+        yield DataErrors(solutions, y, np.max)
 
 
 def _residuals(space: Space, y: Floats, U: Floats, extra: int) -> Floats:

@@ -9,43 +9,40 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.diffusion.duals import PRIMAL
+from scfe_dolfinx.duality import aims
 from scfe_dolfinx.duality.basis_errors import train_for_estimates
-from scfe_dolfinx.duality.data_errors import DataError, DataErrors
+from scfe_dolfinx.duality.data_errors import DataError, DataErrors, across_the_box
 from scfe_dolfinx.duality.estimates import Estimates
 from scfe_dolfinx.duality.primal_dual import PrimalDual
 from scfe_dolfinx.duality.radii import Measured, Radii, measured
 from scfe_dolfinx.duality.sizes import Error, Size, sizes_of
-from scfe_dolfinx.duality.watch import Sampler, Watch, distinct_rows, importance_sampler
+from scfe_dolfinx.duality.watch import (
+    MEAN_ROWS,
+    WATCHED_ROWS,
+    Sampler,
+    Watch,
+    distinct_rows,
+    importance_sampler,
+)
 from scfe_dolfinx.errors import abridged
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.parameters.mean import mean_in_rounds
-from scfe_dolfinx.parameters.sampling import mixture, resampled, sobol_sequence, typical_samples
+from scfe_dolfinx.parameters.sampling import typical_samples
 from scfe_dolfinx.progress import phase
-from scfe_dolfinx.reduced_basis.over_box import ROUGH, SHARP, Found
+from scfe_dolfinx.reduced_basis.over_box import Found
 from scfe_dolfinx.solution.quantity_data import Radius
 
-_WATCHED_ROWS = 6  # The values of y that get fluxes in each step, for the worst case.
-_MEAN_ROWS = 16  # A mean needs fluxes at more values of y than the worst case does.
 _MEASURED_ROWS = 8  # The values of y at which a search measures estimates and data errors.
 _STEERING_ROWS = 3  # Between two searches, fewer values of y are enough to steer by.
 # An empirical interpolant's error is not smooth in y, so it needs more rows by this factor.
 _INTERPOLANT_ROWS_FACTOR = 4
 # Under moving data, a data error of this share of the radius is measured at many more values of y.
 _SCANNED_SHARE = 0.05
-_SCANNED_ROWS = 256  # They come within the error's safety factor of its peak.
-_SCAN_BATCH = 32  # So many solutions are held at once.
 _INTERPOLANT_SHARE = 0.25  # The share of a tolerance for the error of the empirical interpolants.
 _CERTAIN_SHARE = 0.25  # An error of which the mesh causes this share falls with refinement.
 # On a mesh that must grow anyway, an error below this share of its target is not searched for.
 _SEARCHED_SHARE = 0.15
-_WATCHED_WORST = 4  # The number of a quantity's worst values of y that steer the next refinements.
-# Bases of solutions and fluxes are trained until they add this share of what the tolerances allow.
-_BASIS_SHARE = 0.1
-# Where that is dear, they are trained only until the radius is this share of its target.
-_DEAR_SHARE = 0.7
-_ROOM = 0.85  # The share of a target that the moments and the data errors leave to the radius.
 _MAX_NAMES = 3  # More would not fit a line of progress.
-_COARSEST_BASIS = 0.1  # No basis has a larger relative error, however loose the targets are.
 # Where the error moves with y, the watched values show only a part of its path. Their indicators
 # then have this weight beside the residual estimator's.
 _WATCHED_WEIGHT = 0.25
@@ -64,24 +61,26 @@ class ErrorBars:
 
     Attributes:
         watch: The values of y that stand for the box on this mesh.
+        cheap: Whether there are bases of fluxes, so that a search costs little and trains them.
         cut_short: Whether the last search ended early, so that its errors may be too small.
     """
 
     def __init__(self, solutions: PrimalDual, watch: Watch | Floats) -> None:
         self._solutions, self._duals = solutions, solutions.duals
         self._norm, self._goal = solutions.settings.norm, solutions.settings.goal
-        self._estimates, self._cheap = Estimates(solutions), solutions.states[PRIMAL].bounds.cheap
+        self._estimates, self.cheap = Estimates(solutions), solutions.states[PRIMAL].bounds.cheap
         self._bounds: dict[int, Measured] = {}  # By problem, at the watched values.
         self._data_errors: dict[str, DataError] = {}
         self._estimate_indicators = np.zeros(solutions.space.mesh.owned)
         self._in_mean = solutions.states[PRIMAL].in_mean
+        self._beyond_bases = False  # Whether training has left a radius too large.
         self._sampler: Sampler | None = None  # For a mean whose values each cost a solve.
         if not isinstance(watch, Watch):
             box = solutions.model.box
             if self._in_mean:
                 y = typical_samples(box.measures, _MEASURED_ROWS)
             else:
-                y = distinct_rows([watch[:2], box.extremes(2)], _WATCHED_ROWS)
+                y = distinct_rows([watch[:2], box.extremes(2)], WATCHED_ROWS)
             # A basis of fluxes finds the values of y that it needs by itself.
             solutions.solve_at(solutions.space.scheme.operator.centre if self._trains_itself else y)
             watch = Watch(y, 1.0, y[:0], self._sizes())
@@ -108,7 +107,7 @@ class ErrorBars:
         accuracies, basis_errors = self._accuracies(targets), []
         for k, state in enumerate(solutions.states):
             # A dual's error meets that of u at an angle, so its peaks need no search.
-            if not self._cheap or (k == PRIMAL and self._duals.estimated):
+            if not self.cheap or (k == PRIMAL and self._duals.estimated):
                 with phase("training the reduced basis"):
                     basis_errors.append(state.train_for_quantity(accuracies[k], k == PRIMAL))
         if basis_errors:
@@ -118,7 +117,7 @@ class ErrorBars:
         errors = self._trained_estimates(accuracies[PRIMAL], targets)
         if not bounded:
             return errors
-        if self._norm.pointwise or self._cheap:
+        if self._norm.pointwise or self.cheap:
             failed = any(error.size > targets[name] for name, error in errors.items())
             radii, of_mesh = self._searched(basis_errors, targets, thorough, failed)
         else:
@@ -178,8 +177,9 @@ class ErrorBars:
         """Whether a basis is full, or the empirical interpolants are far too poor at best."""
         states = self._solutions.states
         full = any(
-            state.reduced.is_full and state.pool and state.pool.error > 2 * state.pool.tolerance
+            self._beyond_bases or (state.pool and state.pool.error > 2 * state.pool.tolerance)
             for state in states
+            if state.reduced.is_full
         )
         far_off = _INTERPOLANT_SHARE * shortfall > 1 - _INTERPOLANT_SHARE
         return full or (far_off and self._solutions.interpolants_exhausted)
@@ -193,7 +193,7 @@ class ErrorBars:
     @property
     def _trains_itself(self) -> bool:
         """Whether the search on the bounds is all the training that the bases need."""
-        return self._cheap and not self._duals.estimated
+        return self.cheap and not self._duals.estimated
 
     def _need_fluxes(self, names: Collection[str]) -> None:
         """Solve in full at the watched values, and bound u and the duals of some quantities."""
@@ -239,11 +239,7 @@ class ErrorBars:
             if known[name].size - known[name].rounding > _SCANNED_SHARE * radius
             and Radii(solutions, self._duals.bounded[name]).scan.moves
         ]
-        if not names:
-            return
-        cube = sobol_sequence(len(solutions.model.box), solutions.space.size).random(_SCANNED_ROWS)
-        for y in np.split(np.cos(np.pi * cube), _SCANNED_ROWS // _SCAN_BATCH):
-            errors = DataErrors(solutions, y, self._summary)
+        for errors in across_the_box(solutions) if names else ():
             known |= {n: max(known[n], errors.of(n), key=lambda e: e.size) for n in names}
 
     def _totals(self, radii: Mapping[str, float], of_mesh: Mapping[str, float]) -> dict[str, Error]:
@@ -257,39 +253,12 @@ class ErrorBars:
         return errors
 
     def _accuracies(self, targets: Targets) -> list[float]:
-        """For each basis, the relative error that would be as large as that of the mesh."""
-        tolerance, norm = self._goal.tolerance, self._norm
-        accuracies = [_COARSEST_BASIS] * len(self._solutions.states)
-        if self._duals.estimated:
-            accuracies[PRIMAL] = min(tolerance, _COARSEST_BASIS)
-        if self._cheap:
-            return accuracies
-        self._need_fluxes(self._duals.bounded)
-        bounds = self._bounds
-        for name, dual in self._duals.bounded.items():
-            scale, radius = self.watch.sizes[name].scale, norm.of(self._radius(name))
-            if not scale > 0:
-                continue
-            loose = max(radius, targets[name])
-            tight = max(radius, min(targets[name], tolerance**2 * scale))
-            for trained, other in ((PRIMAL, dual.leader), (dual.leader, PRIMAL)):
-                levers = dual.ratio(self.watch.y) * bounds[trained].norms * bounds[other].bounds
-                lever = max(norm.of(np.abs(levers)), 1e-150)
-                best, enough = (min(t / lever, math.sqrt(t / scale)) for t in (tight, loose))
-                if trained == PRIMAL:  # Training it again pays only if a tolerance asks for that.
-                    best = max(best, min(enough, tolerance))
-                accuracies[trained] = min(accuracies[trained], best)
-        return accuracies
-
-    def _aim(self, name: str, target: float, of_mesh: float) -> float:
-        """The radius to train a quantity's bases down to, given the mesh's part."""
-        size, primal = self.watch.sizes[name], self._solutions.primal
-        if of_mesh > target:
-            return ROUGH**2 * of_mesh
-        enough = ROUGH * of_mesh + _BASIS_SHARE * min(target, self._goal.tolerance**2 * size.scale)
-        if math.isfinite(target) and primal.is_dear:
-            enough = max(enough, _DEAR_SHARE * target)
-        return max(SHARP**2 * of_mesh, min(enough, _ROOM * target), size.rounding)
+        """For each basis that is trained beforehand, the relative error to aim at."""
+        radii = {}
+        if not self.cheap:
+            self._need_fluxes(self._duals.bounded)
+            radii = {name: self._norm.of(self._radius(name)) for name in self._duals.bounded}
+        return aims.accuracies(self._solutions, self.watch, self._bounds, radii, targets)
 
     def _searched(
         self, basis_errors: Sequence[float], targets: Targets, thorough: bool, failed: bool
@@ -299,14 +268,14 @@ class ErrorBars:
         `failed` tells that some estimate misses its target.
         """
         watch, bounded, found = self.watch, self._duals.bounded, dict[str, Found]()
-        radii = {name: float(self._radius(name).max()) for name in bounded if not self._cheap}
+        radii = {name: float(self._radius(name).max()) for name in bounded if not self.cheap}
         failed = failed or any(radius > targets[name] for name, radius in radii.items())
         for name in sorted(bounded, key=lambda name: bounded[name].leader):
             hopeless = math.inf if thorough else 0.0 if failed else targets[name]
             if not hopeless and radii.get(name, math.inf) <= _SEARCHED_SHARE * targets[name]:
                 continue
-            radius = Radii(self._solutions, bounded[name], None if self._cheap else basis_errors)
-            aim = partial(self._aim, name, targets[name])
+            radius = Radii(self._solutions, bounded[name], None if self.cheap else basis_errors)
+            aim = partial(aims.radius, self._solutions, watch.sizes[name], targets[name], failed)
             with phase(f"bounding the error of {name}"):
                 if self._norm.pointwise:
                     landscape = radius.landscape(np.vstack([watch.y, watch.sizes[name].peaks]))
@@ -316,31 +285,19 @@ class ErrorBars:
             radii[name] = found[name].value
             failed = failed or radii[name] > targets[name]
         self.cut_short = failed and not thorough and self._norm.pointwise
-        self.watch, self._bounds = self._watching(found, targets), {}
-        return radii, radii | {name: each.of_mesh for name, each in found.items()}
-
-    def _watching(self, found: Mapping[str, Found], targets: Targets) -> Watch:
-        """The watch for the values of y at which some radii were found to be large."""
-        watch = self.watch._replace(sizes=self._sizes()) if self._cheap else self.watch
-        ranking = sorted(found, key=lambda name: -found[name].value / targets[name])
-        failing = [name for name in ranking if found[name].value > targets[name] / 2] or ranking
-        if self._norm.pointwise:
-            worst = [found[name].worst(_WATCHED_WORST) for name in failing]
-            rows = [y[k : k + 1] for k in range(_WATCHED_ROWS) for y in worst]
-            return watch._replace(y=distinct_rows([*rows, watch.y[:2]], _WATCHED_ROWS))
-        parts = [found[name] for name in failing]
-        y, weights = np.vstack([p.y for p in parts]), np.concatenate([p.weights for p in parts])
-        squares = np.concatenate(
-            [p.weights * (p.values / max(p.value, 1e-150)) ** 2 for p in parts]
+        self._beyond_bases = self.cheap and any(
+            each.value > targets[name] > each.of_mesh for name, each in found.items()
         )
-        shares = self._solutions.space.comm.bcast(mixture(weights, squares, squares))
-        chosen, factors = resampled(shares, _MEAN_ROWS)
-        return watch._replace(y=y[chosen], weights=factors * weights[chosen])
+        if self.cheap:
+            watch = watch._replace(sizes=self._sizes())
+        comm = self._solutions.space.comm
+        self.watch, self._bounds = watch.moved(found, targets, self._norm, comm), {}
+        return radii, radii | {name: each.of_mesh for name, each in found.items()}
 
     def _draw_watch(self) -> None:
         """Watch new values, which no basis has seen, where the errors are likely to be large."""
         self._sampler = importance_sampler(self._solutions)
-        y, weights = self._sampler(_MEAN_ROWS, 0)
+        y, weights = self._sampler(MEAN_ROWS, 0)
         self.watch, self._bounds = self.watch._replace(y=y, weights=weights), {}
 
     def _sampled_radii(self, targets: Targets, thorough: bool) -> dict[str, float]:
@@ -354,15 +311,12 @@ class ErrorBars:
             return weights * radius(y) ** 2
 
         for name, dual in self._duals.bounded.items():
-            radius, decisive = (
-                Radii(self._solutions, dual),
-                math.inf if thorough else targets[name] ** 2,
-            )
+            radius = Radii(self._solutions, dual)
+            decisive = math.inf if thorough else targets[name] ** 2
             with phase(f"bounding the error of {name}"):
                 radius.product.choose_weights(self.watch.y)
-                radii[name] = math.sqrt(
-                    mean_in_rounds(partial(squares, radius), 0.0, decisive).upper
-                )
+                mean = mean_in_rounds(partial(squares, radius), 0.0, decisive)
+            radii[name] = math.sqrt(mean.upper)
         return radii
 
     def _summary(self, sizes: Floats) -> float:
