@@ -45,6 +45,7 @@ _SPARSE = Effort(corners=32, samples=12, trials=24, climbs=6, line=3, scan=1500,
 _SPARSE_MARGIN = 1.02  # For what a sparse search may miss between the values that it tries.
 _WORTH_OWN = 1.1  # Own weights are given up unless they lower a bound by this factor.
 _TRIED_OWN = 3  # For a mean, own weights are tried at this many values of y.
+_MOST_SEEDS = 48  # Later snapshots of u may have served other quantities.
 _CANDIDATES = 128  # A round chooses its snapshots among so many values that are too large.
 _INDEPENDENT = 0.5  # It takes those whose misfits are this share of the aim apart from the others.
 _LEAST_BATCH = 4  # A round may add so many snapshots, or half as many as the bases have.
@@ -112,7 +113,7 @@ class Product:
             return Found(_SPARSE_MARGIN * values[0], _SPARSE_MARGIN * values[0], y, values, y[:0])
         pool = distinct(landscape.samples(_ROUNDS))
         self._start(pool)
-        ceilings, of_mesh = np.full(len(pool), np.inf), self._at_snapshots(aim(0.0))
+        ceilings, of_mesh = np.full(len(pool), np.inf), self.of_mesh(aim(0.0))
         while True:
             wanted = aim(of_mesh)
             # Training only lowers the values, so those that were small enough need no new one.
@@ -128,7 +129,7 @@ class Product:
                 peaks = y[:_CANDIDATES][values[:_CANDIDATES] > wanted]
                 pool, ceilings = np.vstack([pool, peaks]), np.append(ceilings, values[: len(peaks)])
             solve_at(self._problems, chosen, self._own_weights)
-            of_mesh = self._at_snapshots(aim(0.0))
+            of_mesh = self.of_mesh(aim(0.0))
 
     def _searched(
         self, landscape: Landscape, wanted: float, hopeless: float
@@ -215,17 +216,22 @@ class Product:
         count = len(self._snapshots)
         return max(_LEAST_BATCH, count // 2) if self._space.direct else max(1, count // 4)
 
+    def _seed_fluxes(self) -> None:
+        """Solve all problems at the first snapshots of u, with fluxes, which saves many rounds."""
+        first = self._bases[0].trainer.reduced.snapshots[:_MOST_SEEDS]
+        solve_at(self._problems, first if len(first) else self._operator.centre, False)
+
     def _start(self, y: Floats) -> None:
-        """Give the solutions so far their fluxes, and add what balances the loads at rows of y."""
-        if not len(self._snapshots):
-            first = self._bases[0].trainer.reduced.snapshots
-            solve_at(self._problems, first if len(first) else self._operator.centre, False)
+        """Give the bases what balances the loads at rows of y."""
+        self._seed_fluxes()
         for basis in self._bases:
             if len(rows := self._comm.bcast(basis.unbalanced(y))):
                 solve_at([basis], rows, self._own_weights)
 
-    def _at_snapshots(self, negligible: float) -> float:
-        """The largest value at a snapshot, after the largest have had their own weights."""
+    def of_mesh(self, negligible: float) -> float:
+        """The largest value at a snapshot. Unless it is negligible, it has had its own weights."""
+        if not len(self._snapshots):
+            self._seed_fluxes()
         y = self._snapshots
         values = self._function(y)
         while values.max() > negligible and (self._tries_own or self._own_weights):

@@ -78,6 +78,13 @@ class SharedBound:
         interpolant = self._interpolant(y)
         return reduced.error_norms(y, c - interpolant), reduced.solution_norms(y, interpolant)
 
+    def is_hopeless(self) -> bool:
+        """Whether the mesh alone keeps the worst case from ending the run, by a basis of fluxes."""
+        if math.isinf(self._focus.decisive):
+            return False
+        product = Product(self._relative_spatial, [self._state.bounds])
+        return product.of_mesh(self._aim(0.0)) > self._focus.decisive
+
     def maximum(self) -> Bound:
         """The largest E and the largest S that a search finds, combined as if at one y.
 

@@ -85,10 +85,15 @@ class PolynomialEstimator(Estimator, PublishedEstimator, Certifier):
         return self._bound(self._spaces.grid, focus)
 
     def _bound(self, grid: SparseGrid | None, focus: Focus) -> Bound:
-        state = self._spaces.settle()
-        if state.bounds.cheap:
-            self._spaces.include_all()
-            return self._settings.norm.take(SharedBound(state, grid, focus))
+        spaces = self._spaces
+        if spaces.state.bounds.cheap:
+            spaces.include_all()
+            # A mesh that must be refined again is not worth solutions in place of borrowed ones.
+            quick = spaces.state.borrowed and self._settings.norm.pointwise
+            if not (quick and SharedBound(spaces.state, grid, focus).is_hopeless()):
+                spaces.settle()
+            return self._settings.norm.take(SharedBound(spaces.state, grid, focus))
+        state = spaces.settle()
         pool = state.train_thoroughly(focus)
         bound = self._settings.norm.take(SharedBound(state, grid, focus, pool.error))
         if pool.shortfall > 1 and state.reduced.interpolants_exhausted:

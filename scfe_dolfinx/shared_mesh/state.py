@@ -122,6 +122,8 @@ class MeshState:
         trainer.add_solutions(self.borrowed.snapshots, guess)
         other = MeshState(trainer, self._settings)
         other._judged, other._strengths = self._judged, self._strengths
+        if self.bounds.cheap:  # A flux stays in equilibrium, whatever the basis of solutions.
+            other.bounds = self.bounds.fork(trainer)
         return other
 
     def train(self, focus: Focus) -> Pool:
