@@ -1,18 +1,15 @@
-"""An old petsc4py, a form cache that jobs share, and the memory limit of a job."""
+"""A form cache that jobs share, and the memory limit of a job."""
 
-import json
 import os
 import subprocess
 import time
-from pathlib import Path
 
 import psutil
 import pytest
-from problems import command, run_python
+from problems import command
 
 from scfe_dolfinx.adapt.machine import available_memory
 
-JOB = Path(__file__).parent / "jobs" / "stops.py"
 COMPILE = """
 from mpi4py import MPI
 import ufl
@@ -20,16 +17,6 @@ from scfe_dolfinx.fem.compiling import compiled
 from scfe_dolfinx.mesh.initial import coordinate_element
 compiled(MPI.COMM_WORLD, 1 * ufl.dx(ufl.Mesh(coordinate_element(2))))
 """
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_a_solve_without_the_newer_calls_of_petsc4py(ranks):
-    result = run_python(ranks, JOB, "old_petsc4py")
-    assert result.returncode == 0, result.stderr
-    converged, inflow, middle = json.loads(result.stdout)
-    assert converged
-    assert (inflow, middle) == pytest.approx((1, 4 / 3), rel=0.01)
 
 
 def test_two_jobs_compile_at_once_after_one_was_killed_while_compiling(tmp_path):

@@ -96,10 +96,10 @@ def test_inflow_and_outflow_equal_the_energy_at_a_contrast(dim):
 
 
 @pytest.mark.parametrize("shift", [0, 0.08], ids=["flat cells", "slivers"])
-@pytest.mark.parametrize("taking_turns", [False, True])
-def test_a_thin_layer_is_enclosed(shift, taking_turns, monkeypatch):
-    if taking_turns:  # As on a large mesh, where one factorisation frees the other.
-        monkeypatch.setattr("scfe_dolfinx.diffusion.space._BOTH_FACTORS", 0)
+@pytest.mark.parametrize("multigrid", [False, True])
+def test_a_thin_layer_is_enclosed(shift, multigrid, monkeypatch):
+    if multigrid:  # As on a mesh whose factorisations would not fit the memory.
+        monkeypatch.setattr("scfe_dolfinx.diffusion.solver_choice._DIRECT_SHARE", 0)
     msh, t = mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 3), 0.001
     x = msh.geometry.x
     level = np.rint(3 * x[:, 2]).astype(int)

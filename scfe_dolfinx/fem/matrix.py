@@ -9,7 +9,7 @@ import mpi4py.MPI  # noqa: F401  (loads the MPI library for PETSc)
 import numpy as np
 from petsc4py import PETSc
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.fem.numbering import Exchange, Numbering
 from scfe_dolfinx.fem.petsc_errors import memory_errors
 
@@ -107,12 +107,14 @@ class Matrix:
 
     def add_rows(self, entries: Floats) -> None:
         """Add a value for each entry of the pattern that `of_rows` got."""
-        pattern = self._pattern
-        assert pattern
-        if len(entries):
-            columns = self._numbers.take(pattern.columns)
-            starts = pattern.starts.astype(PETSc.IntType, copy=False)
-            self.petsc.setValuesIJV(starts, columns, entries, addv=True, rowmap=self._numbers)
+        assert self._pattern
+        starts, columns = self._pattern
+        for rows in chunks(len(starts) - 1, len(columns) // len(starts)):
+            first, last = starts[rows.start], starts[rows.stop]
+            if last > first:
+                offsets = (starts[rows.start : rows.stop + 1] - first).astype(PETSc.IntType)
+                part = offsets, self._numbers.take(columns[first:last]), entries[first:last]
+                self.petsc.setValuesIJV(*part, addv=True, rowmap=self._numbers[rows])
 
     def add_cells(self, nodes: Ints, matrices: Floats) -> None:
         """Add the matrices (cells, n * block, n * block) of cells with some nodes, (cells, n)."""

@@ -32,6 +32,9 @@ _AMG_SETTINGS: dict[str, dict[str, Any]] = {
     # By default GAMG joins nodes however weak their link, also across a jump of the coefficient.
     "gamg": {"pc_gamg_threshold": 0.01},
 }
+# Each rank sweeps on its own. Where three or more meet, a sweep may then overshoot by more than the
+# factor 2 that CG allows (2.4 was seen on flat cells), unless it is damped like this.
+_DAMPING = 2 / 3
 _NEGLIGIBLE_WEIGHT = 1e-9  # A smaller value of a hat function at a node is rounding.
 
 
@@ -98,6 +101,7 @@ class TwoLevel(Multigrid):
             "pc_mg_galerkin": "none" if self.matrix else "both",
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": 1,
+            "mg_levels_ksp_richardson_scale": _DAMPING if pc.getComm().getSize() > 2 else 1,
             "mg_levels_pc_type": "sor",
             **{f"mg_coarse_{key}": value for key, value in super().set_up(pc).items()},
         }
