@@ -74,6 +74,15 @@ def test_factorised_fluxes_have_no_jumps_on_slivers(degree):
         assert max(misses(space, load, y, U, sigma)) < 3e-12
 
 
+def test_factorised_fluxes_balance_where_the_contrast_defeats_cholesky():
+    problem = sides(*box(2, 32), contrast=1e12, dirichlet={RIGHT: 0})
+    with space_of(problem) as space:
+        load = space.scheme.model.load
+        U = np.zeros((space.size, 1))
+        sigma = space.equilibration().fluxes(load, CENTRE, space.dofmap, U)
+        assert max(misses(space, load, CENTRE, U, sigma)) < 3e-12
+
+
 @pytest.mark.parametrize("options", [{}, {"pc_type": "jacobi"}])
 @pytest.mark.parametrize("size", [0, 1e-16, 1])
 def test_a_guess_may_be_far_larger_than_the_solution(size, options):

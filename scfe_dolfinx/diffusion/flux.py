@@ -13,6 +13,7 @@ as the minimiser, and its squared bound is larger by at most the squared norm of
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -107,27 +108,24 @@ class Equilibration:
         comm, degree, count = facets.comm, scheme.flux_degree, len(faces.mesh.x)
         least: Columns = Extreme.LEAST if y is None else y
         centre = scheme.operator.centre if y is None else y
-        self._cells = cells = _CellProblems(scheme, faces, owned, centre, least, comm)
+        self._cells = _CellProblems(scheme, faces, owned, centre, least, comm)
         self._multipliers = Multipliers(faces, owned, facets, degree)
         self._rule = face_rule(scheme, faces, owned)
         self._robin = _Compliance(scheme, self._rule, least)
         self._rule.release_geometry()
         direct = solver_choice(scheme, comm.allreduce(owned), comm.size).direct_fluxes
-        repaired = not (direct or faces.initial.axisymmetric)  # A repair keeps a plane balance.
+        self._repairable = not faces.initial.axisymmetric  # A repair keeps only a plane balance.
+        self._rough = self._repairable and not direct
         vertices = vertices or Numbering(comm, np.arange(count), count)
-        self._solver = self._multipliers.solver(self._cell_matrices(), vertices, direct, repaired)
-        self._repair = None
-        if repaired:
-            transfer = np.zeros((owned, scheme.dim + 1))
-            transfer[self._robin.cells, self._robin.sides] = self._robin.transfer
-            prices = Prices(cells.metric / cells.scale[:, None], cells.absorption, transfer)
-            self._repair = Repair(self._multipliers, degree, prices)
+        self._solver = self._multipliers.solver(
+            self._cell_matrices(), vertices, direct, self._rough
+        )
 
     def close(self) -> None:
         """Free the solvers."""
         self._solver.close()
-        if self._repair:
-            self._repair.close()
+        if repair := self.__dict__.pop("_repair", None):
+            repair.close()
 
     def fluxes(self, load: Load, y: Floats, dofmap: Ints, U: Floats) -> FluxField:
         """The flux on the owned cells, for each row of `y` and column of `U`.
@@ -142,6 +140,14 @@ class Equilibration:
             sigma[part] = cells.solve(part, load, y, U.take(dofmap[part], axis=0))
         self._join(sigma, self._inflow(load, y, dofmap, U))
         return FluxField(self._scheme.flux_degree, sigma)
+
+    @cached_property
+    def _repair(self) -> Repair:
+        cells, robin = self._cells, self._robin
+        transfer = np.zeros((self._owned, self._scheme.dim + 1))
+        transfer[robin.cells, robin.sides] = robin.transfer
+        prices = Prices(cells.metric / cells.scale[:, None], cells.absorption, transfer)
+        return Repair(self._multipliers, self._scheme.flux_degree, prices)
 
     def _cell_matrices(self) -> Iterator[tuple[slice, Floats]]:
         """Some cells at a time, and how their moments respond to the multipliers."""
@@ -184,15 +190,15 @@ class Equilibration:
     def _join(self, sigma: Floats, inflow: Floats) -> None:
         """Remove the jumps of fluxes, in rounds that each solve for what the last has left.
 
-        Without a repair they go on until that is rounding, which Cholesky reaches at once unless
-        cells are flat. With one they end when it costs a small share of what they have gained,
-        since the gain lies below the least squared bound.
+        They end when that is rounding, as after Cholesky on all but extreme problems, or when its
+        repair costs a small share of what they have gained. The gain lies below the least squared
+        bound.
         """
-        multipliers, robin, repair = self._multipliers, self._robin, self._repair
-        on_robin, change = multipliers.on(robin.cells, robin.sides), None
+        multipliers, robin = self._multipliers, self._robin
+        on_robin = multipliers.on(robin.cells, robin.sides)
         jumps, first_flow = self._jumps(sigma, inflow)
         gain, unfinished = np.zeros(len(first_flow)), np.ones(len(first_flow), dtype=bool)
-        tolerance = _FIRST_TOLERANCE if repair else 0.0
+        tolerance = _FIRST_TOLERANCE if self._rough else 0.0
         for _ in range(_MAX_ROUNDS):
             values = self._solver.solve(jumps * unfinished, rough=tolerance)
             gain += allreduce(self._comm, np.einsum("uk,uk->k", values, jumps))
@@ -202,15 +208,17 @@ class Equilibration:
             totals = self._solver.matrix.exchange.totals(jumps)
             negligible = _ROUNDING * np.maximum(first_flow, flow)
             excess = largest(self._comm, totals) / np.maximum(negligible, np.finfo(float).tiny)
-            if repair:
-                change = repair.proposed(totals)
+            change = (
+                self._repair.proposed(totals) if self._repairable and excess.max() > 1 else None
+            )
+            if change:
                 allowed = np.maximum(_REPAIR_SHARE * gain, np.finfo(float).tiny)
                 excess = np.minimum(excess, np.sqrt(change.cost) / np.sqrt(allowed))
             if not (unfinished := excess > 1).any():
                 break
             tolerance = _AIM / float(excess.max())
-        if repair and change:
-            repair.balance(change, negligible)
+        if change:
+            self._repair.balance(change, negligible)
             lifting = multipliers.tables.lifting
             moments = change.moments.reshape(len(sigma), lifting.shape[1], sigma.shape[2])
             sigma += table_product(lifting, moments)

@@ -61,7 +61,7 @@ class Multipliers:
         parts: Iterable[tuple[slice, Floats]],
         vertices: Numbering,
         direct: bool,
-        repaired: bool,
+        rough: bool,
     ) -> LinearSolver:
         """A solver for the sum of the cells' matrices. Collective.
 
@@ -69,7 +69,7 @@ class Multipliers:
             parts: Some cells at a time, with their matrices in the facets' order of unknowns.
             vertices: The global numbers of the mesh's vertices.
             direct: Whether to factorise.
-            repaired: Whether the fluxes will be repaired, so that CG need not converge.
+            rough: Whether the fluxes will be repaired, so that CG need not converge.
         """
         faces, mesh, nodes = self.faces, self.faces.mesh, self.faces.facets[: self.owned]
         fixed = faces.facets[faces.kind == DIRICHLET]
@@ -87,7 +87,7 @@ class Multipliers:
                     hats = self.tables.hats[faces.arrangement[cells]]
                     hats = hats.reshape(len(local), -1, mesh.dim + 1)
                     linear.matrix.add_cells(mesh.cells[cells], hats.swapaxes(1, 2) @ local @ hats)
-        steps = _MOST_STEPS if repaired else None
+        steps = _MOST_STEPS if rough else None
         return LinearSolver(matrix, mesh.dim, direct, _TOLERANCE, None, linear, steps)
 
     def _linear_functions(self, vertices: Numbering) -> TwoLevel:

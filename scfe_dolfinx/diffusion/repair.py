@@ -1,4 +1,4 @@
-"""Removing the jumps that an early stop of CG leaves in a flux, without disturbing its balance.
+"""Removing the jumps that an early stop of CG, or rounding, leaves in a balanced flux.
 
 The two sides of a facet divide its jump between them. That gives each cell a net outflow, which a
 two-point flux between the cells carries off to where it may leave: through Dirichlet faces, and at
