@@ -240,13 +240,11 @@ class _Rows:
             whitening = np.linalg.inv(tensors.root(K)[..., 0])
             fluxes = (whitening * np.sqrt(rule.measure)[..., None, None]) @ fluxes
         else:
-            squares = np.zeros_like(rule.measure)
-            np.divide(rule.measure, K[..., 0], out=squares, where=K[..., 0] > 0)
-            fluxes *= np.sqrt(squares)[..., None, None]
-        names = np.column_stack([np.unique(zoning.keys, return_inverse=True)[1], oscillating]) @ [
-            2,
-            1,
-        ]
+            # The roots come first, since the inverse of a narrow spot's flank can overflow.
+            roots, weights = np.sqrt(np.maximum(K[..., 0], 0)), np.zeros_like(rule.measure)
+            np.divide(np.sqrt(rule.measure), roots, out=weights, where=roots > 0)
+            fluxes *= weights[..., None, None]
+        names = 2 * np.unique(zoning.keys, return_inverse=True)[1] + oscillating
         for name, first in zip(*np.unique(names, return_index=True), strict=True):
             zone, kappas = int(zoning.keys[first]), zoning.kappas[first]
             if zone == NO_ZONE:

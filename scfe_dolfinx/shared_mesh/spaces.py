@@ -46,10 +46,10 @@ class SharedMesh[S: LagrangeSpace](Spaces):
             growth = 1 + CELLS_PER_MARKED * comm.allreduce(len(marked)) / comm.allreduce(
                 len(indicators)
             )
-        admit(0, 0, growth * self._memory() + points * POINT_BYTES)
+        admit(0, 0, self._memory(growth) + points * POINT_BYTES)
         self.close()
         space = self.equation.space(old.mesh.refined(marked))
-        admit(0, points * space.size, space.size / old.size * self._memory() + points * POINT_BYTES)
+        admit(0, points * space.size, self._memory(space.size / old.size) + points * POINT_BYTES)
         self._move_to(space)
 
     @override
@@ -64,7 +64,7 @@ class SharedMesh[S: LagrangeSpace](Spaces):
     def _by_cell(self, indicators: Floats | None) -> Floats:
         return np.zeros(self.space.mesh.owned) if indicators is None else indicators
 
-    def _memory(self) -> float:
-        """The bytes on all ranks that the present mesh takes."""
-        working = self.equation.working_bytes(self.comm.allreduce(self.space.mesh.owned))
-        return working + 8 * self.space.size * self._numbers_per_dof()
+    def _memory(self, growth: float = 1.0) -> float:
+        """The bytes on all ranks for a mesh that is so many times as large as the present one."""
+        working = self.equation.working_bytes(growth * self.comm.allreduce(self.space.mesh.owned))
+        return working + 8 * growth * self.space.size * self._numbers_per_dof()
