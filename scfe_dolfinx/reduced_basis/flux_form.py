@@ -120,12 +120,14 @@ def _coordinates(fluxes: Floats, weights: Floats, loads: list[Floats]) -> tuple[
     units = [np.max(np.abs(weights) @ size) or size.sum() or 1.0 for size in sizes]
     scaled = (R / unit for R, unit in zip(loads, units, strict=True))
     terms = np.vstack([np.zeros(weights.shape[1]), *scaled])
-    norms = np.linalg.norm(fluxes, axis=0)
+    load_sizes, norms = np.linalg.norm(terms, axis=0), np.linalg.norm(fluxes, axis=0)
+    # A flux that is far smaller than its load's terms may be mere rounding, so it is not scaled up.
+    if (gross := np.abs(weights) @ load_sizes).any():
+        norms = np.maximum(norms, gross / gross.max() * norms.max())
     norms[norms == 0] = 1
-    load_sizes = np.linalg.norm(terms, axis=0)
     spanned, lengths, combinations = np.linalg.svd(terms @ weights.T / norms)
     # A load that cancels to rounding spans nothing, and what is left out must pass as balanced.
-    least = IN_SPAN / 100 * np.max(np.abs(weights) @ load_sizes / norms)
+    least = IN_SPAN / 100 * np.max(gross / norms)
     rank = np.count_nonzero(lengths > least)
     combinations = combinations.T / norms[:, None]
     fixed, free = combinations[:, :rank] / lengths[:rank], combinations[:, rank:]

@@ -34,11 +34,12 @@ ROUGH = 1.15
 
 # The search with a basis of fluxes, whose values cost some microseconds.
 _DENSE = Effort(corners=1024, samples=1024, trials=1200, climbs=8, line=7, scan=8192, zooms=5)
-# Past this many products for a value, as with dozens of materials, it tries fewer.
+# The rounds of the greedy search try fewer, until those show nothing more to solve for.
+_ROUNDS = Effort(corners=256, samples=128, trials=200, climbs=4, line=2, scan=512, zooms=0)
+# Past this many products for a value, as with dozens of materials, both try fewer.
 _CHEAP = 500_000
 _LARGE = _DENSE._replace(corners=64, samples=128, trials=600, climbs=3, line=3, zooms=3)
-# The rounds of the greedy search try fewer still, until those show nothing more to solve for.
-_ROUNDS = Effort(corners=256, samples=128, trials=200, climbs=4, line=2, scan=512, zooms=0)
+_LARGE_ROUNDS = _ROUNDS._replace(corners=16, samples=32, climbs=1)
 _RESTARTS = 16  # A later search starts from so many of the worst values of an earlier one.
 # The search with a flux for each value.
 _SPARSE = Effort(corners=32, samples=12, trials=24, climbs=6, line=3, scan=1500, zooms=3)
@@ -135,12 +136,12 @@ class Product:
         self, landscape: Landscape, wanted: float, hopeless: float
     ) -> tuple[Floats, Floats]:
         """A search that is thorough unless it finds more to solve for, or a hopeless value."""
-        y, values = search(self._function, landscape, _ROUNDS, 0.0)
+        cheap = sum(basis.form.cost for basis in self._bases) <= _CHEAP
+        y, values = search(self._function, landscape, _ROUNDS if cheap else _LARGE_ROUNDS, 0.0)
         if values[0] > hopeless or (values[0] > wanted and not self._is_full):
             return y, values
-        cost = sum(basis.form.cost for basis in self._bases)
         landscape = landscape._replace(starts=np.vstack([y[:_RESTARTS], landscape.starts]))
-        return search(self._function, landscape, _DENSE if cost <= _CHEAP else _LARGE, hopeless)
+        return search(self._function, landscape, _DENSE if cheap else _LARGE, hopeless)
 
     def trained_mean(self, aim: Aim) -> Found:
         """Train the bases of solutions and fluxes for the `mean`, and give that."""
