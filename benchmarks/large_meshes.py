@@ -55,6 +55,7 @@ SINK = Subject("sink", QTOL, small=COARSE, truth=(1, 3, False))
 SMOOTH = ("inclusion", "kl5", "kl11", "fourier20")
 AGAINST_RELEASE = {
     "pkg": Subject("pkg"),
+    "pkg-qtol": Subject("pkg", QTOL),
     "thin_layer": Subject("thin_layer", QTOL, truth=(0.25, 4, True)),
     "conductivities": Subject("conductivities", QTOL),
     **{name: Subject(name) for name in (*SMOOTH, "block", "fin")},
