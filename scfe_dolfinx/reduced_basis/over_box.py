@@ -40,6 +40,9 @@ _ROUNDS = Effort(corners=256, samples=128, trials=200, climbs=4, line=2, scan=51
 _CHEAP = 500_000
 _LARGE = _DENSE._replace(corners=64, samples=128, trials=600, climbs=3, line=3, zooms=3)
 _LARGE_ROUNDS = _ROUNDS._replace(corners=16, samples=32, climbs=1)
+# Such a search costs more than a few solves, so one that fails has values down to this share of the
+# aim solved for, and the next one passes.
+_AHEAD = 0.8
 _RESTARTS = 16  # A later search starts from so many of the worst values of an earlier one.
 # The search with a flux for each value.
 _SPARSE = Effort(corners=32, samples=12, trials=24, climbs=6, line=3, scan=1500, zooms=3)
@@ -127,6 +130,8 @@ class Product:
                 y, values = self._searched(landscape._replace(starts=starts), wanted, hopeless)
                 if not len(chosen := self._chosen(y, values, wanted)):
                     return Found(float(values[0]), of_mesh, y, values, self._ranked_snapshots())
+                if not self._is_cheap and wanted * _AHEAD > of_mesh:
+                    chosen = self._chosen(y, values, wanted * _AHEAD)
                 peaks = y[:_CANDIDATES][values[:_CANDIDATES] > wanted]
                 pool, ceilings = np.vstack([pool, peaks]), np.append(ceilings, values[: len(peaks)])
             solve_at(self._problems, chosen, self._own_weights)
@@ -136,7 +141,7 @@ class Product:
         self, landscape: Landscape, wanted: float, hopeless: float
     ) -> tuple[Floats, Floats]:
         """A search that is thorough unless it finds more to solve for, or a hopeless value."""
-        cheap = sum(basis.form.cost for basis in self._bases) <= _CHEAP
+        cheap = self._is_cheap
         y, values = search(self._function, landscape, _ROUNDS if cheap else _LARGE_ROUNDS, 0.0)
         if values[0] > hopeless or (values[0] > wanted and not self._is_full):
             return y, values
@@ -206,6 +211,10 @@ class Product:
     def _ranked_snapshots(self) -> Floats:
         y = self._snapshots
         return y[self._comm.bcast(np.argsort(-self._function(y), kind="stable"))]
+
+    @property
+    def _is_cheap(self) -> bool:
+        return sum(basis.form.cost for basis in self._bases) <= _CHEAP
 
     @property
     def _is_full(self) -> bool:
