@@ -16,6 +16,10 @@ _MIN_GAIN = 1e-3  # A sweep that gains less ends a climb along whole lines.
 _SCANS = 2  # A scan is repeated once, if the worst values of the other directions have moved.
 _RIVALS = 0.7  # A peak below this share of the highest is not climbed to its top.
 _ZOOM = 3  # Each step towards the top of a peak is this many times shorter than the last.
+# The steps shorten until the function falls by less than this share within one. The top of a
+# parabola is then missed by an eighth of that. A relative error is sharp where u nearly vanishes.
+_FLAT = 0.04
+_MAX_ZOOMS = 12  # By then a step is a millionth of the range.
 _SIDES = np.array([-1.0, 1.0])
 
 
@@ -29,7 +33,7 @@ class Effort(NamedTuple):
         climbs: The most climbs at once.
         line: The points of a line along a strong direction, unless the data need more.
         scan: The most points of a scan.
-        zooms: The ever shorter steps towards the top of a peak.
+        zooms: The least number of ever shorter steps towards the top of a peak, or 0 for none.
     """
 
     corners: int
@@ -111,6 +115,10 @@ class _Search:
         }
         trials = 1 + sum(map(len, self._lines.values()))
         self.climbs = int(np.clip(effort.trials // trials, 1, effort.climbs))
+        # Data that are not affine give the error several peaks of about the same height.
+        affordable = effort.trials // max(len(_SIDES) * len(self._curved), 1)
+        rivals = effort.climbs if self._axes else affordable if scan.intervals else 0
+        self._rivals = int(np.clip(rivals, self.climbs, effort.climbs))
         self.at(landscape.samples(effort))
 
     @property
@@ -141,12 +149,25 @@ class _Search:
 
     def zoom(self) -> None:
         """Climb to the tops of the highest peaks, by ever shorter steps."""
-        y = self.best(self._effort.climbs if self._axes else self.climbs, 1.5)
-        for level in range(self._effort.zooms):
+        y = self.best(self._rivals, 1.5)
+        for level in range(_MAX_ZOOMS if self._effort.zooms else 0):
+            if level >= self._effort.zooms:
+                y = self.best(1, 0)
+                if self._is_flat(y[0], self._reach(level - 1)):
+                    break
             # Only the longest step may leave an end, as a peak there is the rule.
             if free := [n for n in self._curved if not level or np.any(np.abs(y[:, n]) < 1)]:
-                move = along(free, partial(_beside, self._steps / 2 / _ZOOM**level))
+                move = along(free, partial(_beside, self._reach(level)))
                 y = climb(self.at, y, [[move]] * 2, combine=True)[0]
+
+    def _reach(self, level: int) -> Floats:
+        return self._steps / 2 / _ZOOM**level
+
+    def _is_flat(self, top: Floats, reach: Floats) -> bool:
+        """Whether the function falls little within a step from the top, where that is no end."""
+        steps = np.diag(reach)[[n for n in self._curved if abs(top[n]) < 1]]
+        beside = np.clip(np.vstack([top, top + steps, top - steps]), -1, 1)
+        return bool(self.at(beside).min() >= (1 - _FLAT) * self.height)
 
 
 def _beside(reach: Floats, direction: int, present: Floats) -> Floats:

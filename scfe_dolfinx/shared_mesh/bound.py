@@ -95,7 +95,8 @@ class SharedBound:
         summits, heights = self._summits(suspects, thorough=False)
         room = math.sqrt(max(decisive**2 - heights[0] ** 2 - self._basis_error**2, 0))
         strong, seed = self._space.scheme.operator.strong_directions, self._space.size
-        landscape = Landscape(suspects, strong, forcing.scan, seed, state.floor.bottoms)
+        starts = np.vstack([suspects, summits[:1]])
+        landscape = Landscape(starts, strong, forcing.scan, seed, state.floor.bottoms)
         found = Product(self._relative_spatial, [state.bounds]).maximum(landscape, self._aim, room)
         if found.value <= room:
             summits, heights = self._summits(suspects, thorough=True)
