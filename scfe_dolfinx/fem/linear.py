@@ -132,6 +132,10 @@ class LinearSolver:
         try:
             self._ksp.matSolve(B, X)
             columns[:] = np.array([exchange.spread(x) for x in X.getDenseArray().T]).T
+        except PETSc.Error:
+            # PETSc has left freed pointers in MUMPS, so destroying the solver would crash.
+            self._ksp.incRef()
+            raise
         finally:
             B.destroy()
             X.destroy()
