@@ -18,9 +18,10 @@ y = [scfe.Parameter(msh, name, (-1, 1)) for name in ("y1", "y2")]
 u = ufl.exp(-50 / 16 * ((9 * y[0] + 11) / 2 * (x[0] - y[0]) ** 2 + (x[1] - y[1]) ** 2))
 problem = scfe.Problem(msh, y, coefficient=1, source=-ufl.div(ufl.grad(u)))
 
-options = {"rtol": 0.05, "norm": "l2", "surrogate": "polynomial"}
-single = scfe.solve(problem, **options)
-per_point = scfe.solve(problem, meshes="per-point", **options)
+options = {"norm": "l2", "surrogate": "polynomial"}
+per_point = scfe.solve(problem, meshes="per-point", rtol=0.05, **options)
+# A run ends somewhere below its tolerance, so the second is asked for what the first has reached.
+single = scfe.solve(problem, rtol=per_point.error_bound, **options)
 
 scfe.plot.gallery(per_point, sys.argv[1] if len(sys.argv) > 1 else "moving_peak.png")
 if MPI.COMM_WORLD.rank == 0:
