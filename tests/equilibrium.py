@@ -16,8 +16,8 @@ from scfe_dolfinx.diffusion.majorant import Majorant
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.faces import INTERIOR, NEUMANN
 from scfe_dolfinx.mesh.conversion import geometry_dofmap
+from scfe_dolfinx.mesh.faces import INTERIOR, NEUMANN
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.problem import model_of

@@ -133,7 +133,9 @@ class ErrorBars:
             return None
         size = self.watch.sizes[name]
         rest = self._data_errors[name].size + size.rounding
-        return Radii(self._solutions, self._duals.bounded[name]).as_data(rest, size.largest)
+        # A mean of data errors holds for values of the typical size, and not for those in the tails.
+        reach = size.largest if self._norm.pointwise else size.rms
+        return Radii(self._solutions, self._duals.bounded[name]).as_data(rest, reach)
 
     def doubts(self) -> dict[str, str]:
         """By name, why the search over the box cannot vouch for a quantity's bound."""
