@@ -133,7 +133,7 @@ class ErrorBars:
             return None
         size = self.watch.sizes[name]
         rest = self._data_errors[name].size + size.rounding
-        # A mean of data errors holds for values of the typical size, and not for those in the tails.
+        # A mean of data errors holds for values of the typical size, and not in the tails.
         reach = size.largest if self._norm.pointwise else size.rms
         return Radii(self._solutions, self._duals.bounded[name]).as_data(rest, reach)
 
