@@ -201,6 +201,17 @@ def test_the_energy_bound_costs_no_solve_on_a_large_mesh_if_nobody_asks_for_it()
     assert error <= solution.error_bound <= 1.5 * error
 
 
+def test_the_default_cap_on_growth_leaves_a_large_first_mesh_its_bound(monkeypatch):
+    monkeypatch.setattr("scfe_dolfinx.adapt.budget._OPEN_ENDED_GB_PER_RANK", 0.1)
+    msh, tags = box(2, 170)
+    c = scfe.Parameter(msh, "c", (1, 9))
+    data = {"facet_tags": tags, "dirichlet": {LEFT: 1}, "quantities": {"q": scfe.Flux(LEFT)}}
+    solution = scfe.solve(scfe.Problem(msh, [c], coefficient=1, reaction=c, **data), qtol=0.01)
+    assert solution.converged
+    q = solution.quantities["q"]
+    assert abs(abs(q([4.0])) - inflow(4.0)) <= q.error_bound <= 0.01 * inflow(9.0)
+
+
 @pytest.mark.parametrize("options", [{"qtol": 0.01}, {}, {"meshes": "per-point"}])
 def test_a_run_that_cannot_afford_its_bound_keeps_its_values(options, tmp_path):
     msh, tags = box(2, 170)

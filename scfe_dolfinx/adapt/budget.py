@@ -62,20 +62,26 @@ class Clock:
 
 @dataclass(frozen=True)
 class Budget:
-    """The most that one call may use. A step that would pass a limit on size is not taken."""
+    """The most that one call may use. A step that would pass a limit on size is not taken.
+
+    Attributes:
+        first_memory: The limit for the first mesh. The default cap on growth does not apply to it.
+    """
 
     max_points: float
     max_dofs: float
     max_seconds: float
     max_steps: float
     max_memory: float
+    first_memory: float
     clock: Clock = field(default_factory=Clock)
 
     @classmethod
     def checked(cls, comm: Comm, certified: bool, **limits: Any) -> "Budget":
         """The budget that the user's options state, with its defaults. Collective."""
         open_ended = certified and limits["max_dofs"] is None
-        memory = _default_memory(comm, _OPEN_ENDED_GB_PER_RANK if open_ended else math.inf)
+        given, available = limits["max_memory"], _default_memory(comm)
+        memory = min(available, comm.size * _OPEN_ENDED_GB_PER_RANK) if open_ended else available
         for name, value in limits.items():
             if value is None:
                 limits[name] = memory if name == "max_memory" else math.inf
@@ -84,7 +90,7 @@ class Budget:
                     raise InputError(f"{name}: found {value!r}; give a number, 0 or more")
             elif value != math.inf:
                 positive(name, value)
-        return cls(**limits)
+        return cls(**limits, first_memory=given or available)
 
     def admit(self, points: int, dofs: float, memory: float) -> None:
         """Raise `BudgetError` if so many points, dofs and bytes would pass a limit."""
@@ -95,7 +101,7 @@ class Budget:
 
     def admit_first(self, memory: float) -> None:
         """Raise `MemoryError` if the first mesh's estimates would take more bytes than allowed."""
-        if memory / _GB > max(self.max_memory, _ALWAYS_AFFORDED_GB):
+        if memory / _GB > max(self.first_memory, _ALWAYS_AFFORDED_GB):
             raise raised_on_all_ranks(MemoryError())
 
     def admit_step(self, comm: Comm, steps: int) -> None:
@@ -126,9 +132,9 @@ class Budget:
         return max(self.max_seconds, ready) + GRACE_SECONDS - self.clock.seconds
 
 
-def _default_memory(comm: Comm, most: float) -> float:
-    """In GB over all ranks: half of each machine, job or container, up to a limit for each rank."""
+def _default_memory(comm: Comm) -> float:
+    """In GB over all ranks: half of each machine, job or container."""
     machine = MPI.Get_processor_name()
     neighbours = comm.allgather(machine).count(machine)
-    share = min(available_memory(processes=neighbours) / _GB / 2 / neighbours, most)
+    share = available_memory(processes=neighbours) / _GB / 2 / neighbours
     return comm.size * min(comm.allgather(share))

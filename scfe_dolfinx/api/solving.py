@@ -87,7 +87,7 @@ def solve(
             of it. If the final bound takes longer, the result has none.
         max_steps: The most refinements and enrichments; 0 only solves and estimates.
         max_memory: The most forecast memory, in GB over all ranks. By default half the
-            machine's; with `rtol` and no `max_dofs`, at most 4 for each rank.
+            machine's; with `rtol` and no `max_dofs`, a run grows to at most 4 for each rank.
         initial_indices: A downward-closed set of multi-indices to start from, counted from 1.
         start: An earlier result for this problem, to go on from.
         checkpoint: A file that keeps a recent state, and at the end the result.
