@@ -11,7 +11,7 @@ from problems import BOTTOM, LEFT, RIGHT, TOP, box
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.diffusion.duals import Duals
-from scfe_dolfinx.diffusion.flux import net_supply
+from scfe_dolfinx.diffusion.flux_rules import net_supply
 from scfe_dolfinx.diffusion.majorant import Majorant
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space

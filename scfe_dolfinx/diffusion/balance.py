@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
-from scfe_dolfinx.diffusion.flux import carried, net_supply
+from scfe_dolfinx.diffusion.flux_rules import carried, net_supply
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.expressions.factors import Columns, Extreme

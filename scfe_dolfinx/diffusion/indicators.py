@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.diffusion.flux import net_supply
+from scfe_dolfinx.diffusion.flux_rules import net_supply
 from scfe_dolfinx.diffusion.forms import JUMP_FACETS
 from scfe_dolfinx.diffusion.majorant import liftings
 from scfe_dolfinx.diffusion.patch import OVERSTATEMENT

@@ -8,7 +8,7 @@ import numpy as np
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.diffusion.balance import Balance, Split, places_of
-from scfe_dolfinx.diffusion.flux import (
+from scfe_dolfinx.diffusion.flux_rules import (
     balances_plainly,
     cell_rule_degree,
     face_rule,

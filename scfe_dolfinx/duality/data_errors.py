@@ -11,7 +11,7 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.diffusion.duals import PRIMAL, Dual
-from scfe_dolfinx.diffusion.flux import net_supply, supply_varies
+from scfe_dolfinx.diffusion.flux_rules import net_supply, supply_varies
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.diffusion.terms import DATA_DEGREE, FACE_DATA_DEGREE, accumulate
 from scfe_dolfinx.duality.primal_dual import PrimalDual

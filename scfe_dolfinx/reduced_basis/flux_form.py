@@ -12,7 +12,7 @@ import numpy as np
 from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.diffusion.balance import Balance
-from scfe_dolfinx.diffusion.flux import cell_rule_degree, face_rule
+from scfe_dolfinx.diffusion.flux_rules import cell_rule_degree, face_rule
 from scfe_dolfinx.diffusion.majorant import (
     defect_rule,
     missed_values,
