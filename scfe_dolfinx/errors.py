@@ -5,7 +5,7 @@ import errno
 import re
 from collections.abc import Iterable, Sequence
 
-_PETSC_ERR_MEM = 55  # The code of a `PETSc.Error` for an allocation that failed.
+PETSC_ERR_MEM = 55  # The code of a `PETSc.Error` for an allocation that failed.
 # What only a message tells: MUMPS's codes for that, and no room for a library or a thread.
 _FAILED_ALLOCATION = re.compile(
     r"INFOG\(1\)=-(5|7|13)\b|failed to map segment|can't start new thread|std::bad_alloc"
@@ -23,7 +23,7 @@ def is_lack_of_memory(error: BaseException) -> bool:
     return (
         isinstance(error, MemoryError)
         or getattr(error, "errno", None) == errno.ENOMEM
-        or getattr(error, "ierr", None) == _PETSC_ERR_MEM
+        or getattr(error, "ierr", None) == PETSC_ERR_MEM
         or bool(_FAILED_ALLOCATION.search(str(error)))
         or (error.__cause__ is not None and is_lack_of_memory(error.__cause__))
     )

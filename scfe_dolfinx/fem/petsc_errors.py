@@ -8,9 +8,9 @@ import mpi4py.MPI  # noqa: F401  (loads the MPI library for PETSc)
 
 from petsc4py import PETSc
 
+from scfe_dolfinx.errors import PETSC_ERR_MEM
 from scfe_dolfinx.parallel import raised_on_all_ranks
 
-_PETSC_ERR_MEM = 55
 # MUMPS could not allocate in its analysis (-5, -7) or later (-13), or passed a set limit (-19).
 _MUMPS_OUT_OF_MEMORY = re.compile(r"INFOG\(1\)=-(5|7|13|19)\b")
 
@@ -21,7 +21,7 @@ def memory_errors() -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        if error.ierr == _PETSC_ERR_MEM:
+        if error.ierr == PETSC_ERR_MEM:
             raise MemoryError("PETSc is out of memory") from error
         if _MUMPS_OUT_OF_MEMORY.search(str(error)):
             raise raised_on_all_ranks(MemoryError("MUMPS is out of memory")) from error
