@@ -373,7 +373,8 @@ def outcomes(case, solution):
 
 def energy_error(case, solution):
     """The true relative energy error, in the run's norm over the parameters."""
-    y, weights = (case.scan(250), None) if case.pointwise else case.rule(2 // len(case.laws))
+    order = 8 if len(case.laws) == 1 else 1  # A polynomial's error swings within the panels.
+    y, weights = (case.scan(250), None) if case.pointwise else case.rule(order)
     errors, norms = energy_squares(case, solution, y)
     return math.sqrt(
         max(errors / norms) if case.pointwise else weights @ errors / (weights @ norms)
