@@ -21,6 +21,7 @@ from scfe_dolfinx.parallel import is_on_all_ranks
 from scfe_dolfinx.problem.fingerprint import Fingerprint
 from scfe_dolfinx.problem.outline import Outline
 from scfe_dolfinx.progress import phase
+from scfe_dolfinx.shape.domain_map import DomainMap
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
@@ -29,11 +30,12 @@ from scfe_dolfinx.statistics.coefficients import with_statistics
 
 
 class Statement(NamedTuple):
-    """What a result keeps of its problem: what identifies it, its outline, and its warnings."""
+    """What a result keeps of its problem: what identifies it, its outline, warnings and shape."""
 
     fingerprint: Fingerprint
     outline: Outline | None = None
     warnings: tuple[str, ...] = ()
+    domain_map: DomainMap | None = None
 
 
 class State(NamedTuple):
@@ -171,7 +173,7 @@ class Run:
             solves=None if self._earlier_solves is None else self._earlier_solves + method.solves,
             margin=margin,
             eta=eta,
-            surrogate=surrogate,
+            surrogate=replace(surrogate, domain_map=statement.domain_map),
             settings=settings,
             fingerprint=statement.fingerprint,
             calibration=state.assessment.calibration,

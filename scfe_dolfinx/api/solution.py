@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io import saved_file, vtk_files
 from scfe_dolfinx.parallel import Comm, persistent
@@ -17,6 +17,7 @@ from scfe_dolfinx.solution.figures import HEADINGS, Summary, html_table, rounded
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.quantity import Quantity
 from scfe_dolfinx.solution.result import Result
+from scfe_dolfinx.solution.sampling import sampled
 
 
 class _Quantities(Mapping[str, Quantity]):
@@ -183,12 +184,7 @@ class Solution:
         surrogate = self._surrogate
         rows, single = surrogate.box.reference(y)
         places = _places(x, surrogate.basis.extent.shape[1])
-        width, components = surrogate.basis.width, places.shape[1] if gradient else 1
-        result = np.empty((len(rows), len(places), components))
-        for some in chunks(len(places), width // 32):
-            basis = surrogate.basis.sample(places[some], gradient)
-            for part in chunks(len(rows), max(len(surrogate.grid), width)):
-                result[part, some] = np.tensordot(surrogate.weights(rows[part]), basis, (1, 2))
+        result = sampled(surrogate, rows, places, gradient)
         return result[0] if single else result
 
 

@@ -142,7 +142,7 @@ def _solutions(
         del method  # The run lets go of it when another takes over.
 
     def result_at(state: State, complete: bool) -> Result:
-        statement = Statement(model.fingerprint, model.outline, model.warnings)
+        statement = Statement(model.fingerprint, model.outline, model.warnings, model.domain.map)
         with phase("computing the statistics"):
             result = run.result(state, statement, complete)
         remarks = *result.warnings, *of_tails, *ignored, *petsc_options.warnings(comm)

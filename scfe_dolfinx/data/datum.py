@@ -12,13 +12,14 @@ import ufl
 from scfe_dolfinx.arrays import Floats, Ints, classes_of
 from scfe_dolfinx.data.base import Data, combined, directions_of_all
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.deformation import Deformation
 from scfe_dolfinx.expressions.evaluation import Evaluation, Fields, as_expression, summands
 from scfe_dolfinx.expressions.extremes import Extremes
 from scfe_dolfinx.expressions.factors import ONE, Columns, Extreme, Factor, Factors, Terms
 from scfe_dolfinx.expressions.mixed import Expansion, Scope, directions_in, mixed_in, nested
 from scfe_dolfinx.expressions.separation import Separation, added, is_mixed, multiplied
-from scfe_dolfinx.expressions.table import Table, compiled
-from scfe_dolfinx.expressions.trees import Expr, conditions, nodes, terminals
+from scfe_dolfinx.expressions.table import Bundle, Table, compiled
+from scfe_dolfinx.expressions.trees import Expr, balanced_sum, conditions, nodes, terminals
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.record import simplices
@@ -129,11 +130,9 @@ class Datum(Data):
     def _tabulated(self, points: QuadraturePoints) -> Table:
         evaluate = Evaluation(self.fields, points)
         (rows, q), width = points.x.shape[:2], len(self.components)
-        pieces = [
-            (np.arange(k, rows * q * width, width), compiled(term, evaluate, (rows, q)))
-            for k, term in self.mixed.items()
-        ]
-        return Table(rows * q * width, pieces)
+        size = rows * q * width
+        terms = [(np.arange(k, size, width), term) for k, term in self.mixed.items()]
+        return Table(size, [compiled(terms, evaluate, (rows, q))] if terms else [])
 
     @override
     def _simplices(self) -> QuadraturePoints:
@@ -181,26 +180,31 @@ class Datum(Data):
         return Datum(self.where, self.fields, [terms], on_facets=self.on_facets)
 
 
+class Given(NamedTuple):
+    """A datum as the user gave it: the summands of each entry, with their parameters."""
+
+    where: str
+    trees: Sequence[Sequence[Expr]]
+    shape: tuple[int, ...]
+    on_facets: bool
+    definite: bool
+
+
 class StatedDatum(Datum):
-    """A datum as the user gave it, which can be separated again for another box.
+    """A user's datum at the points of the straight mesh, which can be separated again.
+
+    It has the values that it has at those points' real places. The solvers need `pulled_back`.
 
     Attributes:
-        trees: The summands of each entry, with their parameters.
+        trees: The summands of each entry as they were stated.
     """
 
-    def __init__(
-        self,
-        where: str,
-        separation: Separation,
-        trees: Sequence[Sequence[Expr]],
-        shape: tuple[int, ...],
-        on_facets: bool,
-        definite: bool,
-    ) -> None:
-        self._separation, self.trees, self.definite = separation, trees, definite
-        components: list[Expansion] = [{} for _ in trees]
-        for k, entry in enumerate(trees):
-            for tree in entry:
+    def __init__(self, given: Given, separation: Separation) -> None:
+        self._given, self._separation = given, separation
+        where, self.trees, shape, on_facets, self.definite = given
+        components: list[Expansion] = [{} for _ in self.trees]
+        for k, entry in enumerate(self.trees):
+            for tree in map(separation.deformation.composed, entry):
                 components[k] = added(components[k], separation(tree, where))
         super().__init__(where, separation.fields, components, shape, on_facets)
 
@@ -225,17 +229,35 @@ class StatedDatum(Datum):
         trees = [summands(expr, where, entry) for entry in entries]
         for tree in itertools.chain(*trees):
             separation.fields.capture(tree, where, on_facets)
-        return cls(where, separation, trees, expr.ufl_shape, on_facets, definite)
+        return cls(Given(where, trees, expr.ufl_shape, on_facets, definite), separation)
 
     @property
     def expression(self) -> Expr:
         """A scalar datum as one tree, with its parameters."""
         return sum(self.trees[0], ufl.zero())
 
-    def on(self, scope: Scope) -> "StatedDatum":
-        """This datum for another reference box, or another accuracy of its interpolant."""
-        separation, kind = replace(self._separation, scope=scope), (self.on_facets, self.definite)
-        return StatedDatum(self.where, separation, self.trees, self.shape, *kind)
+    def on(self, scope: Scope, deformation: Deformation) -> "StatedDatum":
+        """This datum for another reference box, accuracy of its interpolant, or shape."""
+        separation = replace(self._separation, scope=scope, deformation=deformation)
+        return StatedDatum(self._given, separation)
+
+    def pulled_back(self, of_gradient: bool = False) -> Datum:
+        """The density, or the coefficient `of_gradient`, with the same integrals when straight."""
+        separation, deformation = self._separation, self._separation.deformation
+        if not (deformation and self):
+            return self
+        trees = [balanced_sum(entry) for entry in self.trees]
+        if of_gradient:
+            trees = deformation.coefficient(trees)
+        else:
+            trees = [deformation.density(trees[0], self.on_facets)]
+        shape = (self.fields.initial.dim,) * 2 if of_gradient else ()
+        expansions = {tree: separation(tree, self.where) for tree in dict.fromkeys(trees)}
+        datum = Datum(
+            self.where, self.fields, [expansions[t] for t in trees], shape, self.on_facets
+        )
+        datum.definite = self.definite
+        return datum
 
 
 class FacetDatum(Data):
@@ -294,12 +316,12 @@ class FacetDatum(Data):
     @override
     def _tabulated(self, points: QuadraturePoints) -> Table:
         entries = np.arange(points.x[:, :, 0].size).reshape(points.x.shape[:2])
-        pieces = [
-            (entries[rows].ravel(), program)
+        bundles = [
+            Bundle(program, [(entries[rows].ravel(), step)])
             for part, rows, places in self._by_part(points)
-            for _, program in part._tabulated(places).pieces
+            for program, ((_, step),) in part._tabulated(places).bundles
         ]
-        return Table(entries.size, pieces)
+        return Table(entries.size, bundles)
 
     @override
     def _simplices(self) -> QuadraturePoints:

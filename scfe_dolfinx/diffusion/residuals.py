@@ -4,6 +4,7 @@ The single-mesh estimator needs the residuals themselves, to interpolate them ov
 before it takes a norm. A form could give only their norms.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -76,7 +77,7 @@ def residuals(
     in the load.
     """
     scheme, faces, dim = space.scheme, space.faces, space.scheme.dim
-    width = space.dofmap.shape[1] * (dim + 1) * len(scheme.model.a.components) * max(U.shape[1], 8)
+    width = space.dofmap.shape[1] * (dim + 1) * math.prod(scheme.model.a.shape) * max(U.shape[1], 8)
     cells = np.arange(space.mesh.owned) if cells is None else cells
     for part in stopping.checked(space.comm, chunks(len(cells), width // 2)):
         core = cells[part]

@@ -6,7 +6,6 @@ user's data exactly, through each cell's ancestor, and the compiled forms serve 
 """
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
@@ -25,10 +24,9 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.expressions.operations import OPERATIONS
 from scfe_dolfinx.expressions.parameter import Parameter
 from scfe_dolfinx.expressions.trees import Expr, fold, leaf, nodes, operands, terminals
-from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials, Sampler
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
-from scfe_dolfinx.mesh.source import CellPolynomials
 
 
 def as_expression(value: Any, where: str) -> Expr:
@@ -84,12 +82,14 @@ class Fields:
     Attributes:
         extent: The least and the largest value of each coordinate.
         cellwise: For each condition that cuts no initial cell, whether it holds on each.
+        unexpanded: Trees that separation keeps whole if they hold both x and a parameter.
     """
 
     def __init__(self, initial: InitialMesh) -> None:
         self.initial = initial
         self.extent = np.transpose([initial.x.min(axis=0), initial.x.max(axis=0)])
         self.cellwise: dict[Expr, Any] = {}
+        self.unexpanded: set[Expr] = set()
         self.functions: dict[Expr, CellPolynomials] = {}
         self.constants: dict[Expr, Floats] = {}
 
@@ -145,7 +145,7 @@ class Evaluation:
     ) -> None:
         self._fields, self._places, self._given = fields, places, given or {}
         self._known: dict[Expr, Any] = {}
-        self._functions: dict[Expr, Floats] = {}
+        self._sample = Sampler(fields.initial.x, fields.initial.cells, places)
 
     def assuming(self, values: Mapping[Expr, Any]) -> "Evaluation":
         """Give some subtrees these values, and return this evaluation."""
@@ -175,24 +175,6 @@ class Evaluation:
             return self._fields.constants[terminal][component]
         if terminal not in self._fields.functions:
             return np.float64(float(terminal))
-        function = self._fields.functions[terminal]
-        entry = component[:-1] if gradient else component
+        entry, axis = (component[:-1], component[-1]) if gradient else (component, 0)
         flat = np.ravel_multi_index(entry, terminal.ufl_shape) if entry else 0
-        if gradient:
-            values = function.values[places.ancestor, :, flat, None]
-            slopes = self._ancestors.gradients(function.degree, self._reference, values)
-            return slopes[:, :, component[-1]]
-        if function.degree == 0:
-            return function.values[places.ancestor, :, flat, None]
-        if terminal not in self._functions:  # All components at once, as the modes of a field are.
-            table = simplex.shape_values(function.degree, self._reference)
-            self._functions[terminal] = table @ function.values[places.ancestor]
-        return self._functions[terminal][:, :, flat, None]
-
-    @cached_property
-    def _ancestors(self) -> simplex.Simplices:
-        return self._fields.initial.geometry(self._places.ancestor)
-
-    @cached_property
-    def _reference(self) -> Floats:
-        return self._ancestors.pull_back(self._places.x)
+        return self._sample(self._fields.functions[terminal], gradient)[:, :, axis, flat, None]

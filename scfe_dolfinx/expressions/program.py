@@ -4,7 +4,7 @@ A *pull-back* takes weights on a function's results, called seeds, to the gradie
 sum. That is reverse-mode differentiation, whose cost does not grow with the number of parameters.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Container, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -45,19 +45,36 @@ class Program:
         """The values for K rows of reference values y. They broadcast to (..., K)."""
         return self.run(lambda step: step(y), _value)[-1]
 
-    def values(self, y: Floats) -> list[Any]:
-        """The values of every step."""
-        return self.run(lambda step: step(y), _value, keep=True)
+    def values(self, y: Floats, steps: Collection[int] | None = None) -> list[Any]:
+        """The values by step, of every step or at least of some."""
+        keep = range(len(self.steps)) if steps is None else steps
+        return self.run(lambda step: step(y), _value, keep)
+
+    def up_to(self, result: int) -> "Program":
+        """The program that ends with one of these steps, and has only those that it needs."""
+        needed = {result}
+        for k in range(result, -1, -1):
+            if k in needed and isinstance(step := self.steps[k], Operation):
+                needed.update(step.operands)
+        number = {k: position for position, k in enumerate(sorted(needed))}
+        return Program(
+            [
+                Operation(step.kind, tuple(number[j] for j in step.operands))
+                if isinstance(step, Operation)
+                else step
+                for step in (self.steps[k] for k in number)
+            ]
+        )
 
     def run(
-        self, read: Callable[[Any], Any], apply: Callable[..., Any], keep: bool = False
+        self, read: Callable[[Any], Any], apply: Callable[..., Any], keep: Container[int] = ()
     ) -> list[Any]:
         """Carry out the steps in any arithmetic, such as that of arrays or of intervals.
 
         Args:
             read: Gives the result of an `Input`.
             apply: Gives that of an `Operation`, from its kind and the results of its operands.
-            keep: Whether to return all results. Otherwise each is freed after its last use.
+            keep: The steps whose results to return. Others are freed after their last use.
         """
         results: list[Any] = []
         with np.errstate(all="ignore"):
@@ -67,7 +84,7 @@ class Program:
                     continue
                 results.append(apply(step.kind, *[results[j] for j in step.operands]))
                 for j in step.operands:
-                    if not keep and self._last_use[j] == k:
+                    if self._last_use[j] == k and j not in keep:
                         results[j] = None
         return results
 

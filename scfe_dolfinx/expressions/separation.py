@@ -12,6 +12,7 @@ import ufl
 from ufl import classes as node
 
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.deformation import Deformation
 from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.factors import ONE, is_monomial, product_of
 from scfe_dolfinx.expressions.formula import Formula, formula_of, operation
@@ -85,14 +86,20 @@ class Separation:
     """Expands scalar trees, whose functions and constants `fields` has captured.
 
     Attributes:
+        deformation: What the trees go through first, if they are about the real domain.
         degree: Polynomials of the parameters up to this degree are multiplied out into monomials.
             Any other function of them is one factor, which makes fewer terms.
     """
 
     parameters: Sequence[Parameter]
     scope: Scope
-    fields: Fields
+    deformation: Deformation
     degree: int = 1
+
+    @property
+    def fields(self) -> Fields:
+        """The functions and constants."""
+        return self.deformation.fields
 
     def __call__(self, expr: Expr, where: str) -> Expansion:
         """The function of x that belongs to each factor."""
@@ -124,6 +131,9 @@ class Separation:
             terms = self._switched(formulas[0], *parts[1:])
         if terms is None:
             terms = self._mixed(expr, parts, where)
+        if formula is None and expr in self.fields.unexpanded and terms.keys() - {ONE}:
+            whole = Mixed(node.Product, (terms, {ONE: _UNIT}), self.scope)
+            terms = {ONE: self.scope.known.setdefault((expr, self.degree), whole)}
         return _Separated(terms, formula, certain=False)
 
     def _number(self, expr: Expr) -> float | None:

@@ -1,7 +1,9 @@
 """Functions of the parameters at fixed places, as programs that give their values for many y."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from ufl import classes as node
@@ -9,7 +11,7 @@ from ufl import classes as node
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.expressions.evaluation import Evaluation
 from scfe_dolfinx.expressions.extremes import Extremes
-from scfe_dolfinx.expressions.factors import ONE, Factors
+from scfe_dolfinx.expressions.factors import ONE, Factor, Factors
 from scfe_dolfinx.expressions.intervals import Interval
 from scfe_dolfinx.expressions.mixed import Expansion, Mixed, mixed_in
 from scfe_dolfinx.expressions.operations import OPERATIONS
@@ -41,25 +43,46 @@ class Combination:
         return extremes.bound(terms, -1).ravel(), extremes.bound(terms, 1).ravel()
 
 
+class Bundle(NamedTuple):
+    """A program of `Combination`s, and for some of its steps the entries that they give."""
+
+    program: Program
+    outputs: Sequence[tuple[Ints, int]]
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """A vector of functions of the parameters.
 
     Attributes:
         size: The number of entries.
-        pieces: Some entries, and the program of `Combination`s that gives them. Others are zero.
+        bundles: What gives the entries that are not zero. Those of a matrix share most steps.
     """
 
     size: int
-    pieces: Sequence[tuple[Ints, Program]]
+    bundles: Sequence[Bundle]
+
+    @classmethod
+    def of_pieces(cls, size: int, pieces: Iterable[tuple[Ints, Program]]) -> "Table":
+        """The table in which each program gives some entries."""
+        return cls(size, [Bundle(p, [(entries, len(p.steps) - 1)]) for entries, p in pieces])
+
+    @cached_property
+    def pieces(self) -> list[tuple[Ints, Program]]:
+        """Sets of entries, each with a program that gives only them."""
+        return [(at, p.up_to(step)) for p, outputs in self.bundles for at, step in outputs]
 
     def __call__(self, y: Floats) -> Floats:
         """The values (size, K)."""
-        if len(self.pieces) == 1 and len(self.pieces[0][0]) == self.size:
-            return np.broadcast_to(self.pieces[0][1](y), (self.size, len(y)))
+        found = []
+        for program, outputs in self.bundles:
+            results = program.values(y, {step for _, step in outputs})
+            found += [(entries, results[step]) for entries, step in outputs]
+        if len(found) == 1 and len(found[0][0]) == self.size:
+            return np.broadcast_to(found[0][1], (self.size, len(y)))
         values = np.zeros((self.size, len(y)))
-        for entries, program in self.pieces:
-            values[entries] = program(y)
+        for entries, result in found:
+            values[entries] = result
         return values
 
     def pull_back(self, y: Floats, seeds: Floats) -> Floats:
@@ -83,20 +106,22 @@ class Table:
             _, places, positions = np.intersect1d(covered, entries, True, return_indices=True)
             if len(places):
                 pieces.append((positions, Program(list(_at_places(program, places)))))
-        return Table(len(entries), pieces)
+        return Table.of_pieces(len(entries), pieces)
 
     @property
     def numbers(self) -> int:
         """How many numbers the programs store."""
-        steps = (step for _, program in self.pieces for step in program.steps)
+        steps = (step for program, _ in self.bundles for step in program.steps)
         return sum(step.terms.size for step in steps if isinstance(step, Combination))
 
 
-def compiled(term: Expr, evaluate: Evaluation, shape: tuple[int, int]) -> Program:
-    """The program of a term with mixed terminals, at the points (rows, q) of an evaluation."""
+def compiled(
+    terms: Iterable[tuple[Ints, Expr]], evaluate: Evaluation, shape: tuple[int, int]
+) -> Bundle:
+    """The bundle of terms with mixed terminals, each with its entries, at points (rows, q)."""
     compiler = _Compiler(evaluate, shape)
-    compiler.step_of(term)
-    return Program(compiler.steps)
+    outputs = [(entries, compiler.step_of(term)) for entries, term in terms]
+    return Bundle(Program(compiler.steps), outputs)
 
 
 def _enclosed(kind: type, *parts: Interval) -> Interval:
@@ -109,12 +134,13 @@ def _at_places(program: Program, places: Ints) -> Iterator[Step]:
 
 
 class _Compiler:
-    """Turns trees into steps. A mixed terminal that occurs twice is compiled once."""
+    """Turns trees into steps. What occurs twice is compiled once."""
 
     def __init__(self, evaluate: Evaluation, shape: tuple[int, int]) -> None:
         self.steps: list[Step] = []
         self._evaluate, self._shape = evaluate, shape
         self._known: dict[Expr, int | None] = {}
+        self._combinations: dict[tuple[tuple[Factor, Expr], ...], int] = {}
 
     def step_of(self, term: Expr) -> int:
         """The number of the step that gives a term."""
@@ -138,11 +164,16 @@ class _Compiler:
         return step
 
     def _combination(self, terms: Expansion) -> int:
+        if (key := tuple(terms.items())) not in self._combinations:
+            self._combinations[key] = self._add(self._evaluated(terms))
+        return self._combinations[key]
+
+    def _evaluated(self, terms: Expansion) -> Combination:
         factors = Factors(terms)
         values = np.empty((len(factors), *self._shape, 1))
         for row, factor in zip(values, factors, strict=True):
             row[:] = self._evaluate(terms[factor])
-        return self._add(Combination(factors, values.reshape(len(factors), np.prod(self._shape)).T))
+        return Combination(factors, values.reshape(len(factors), np.prod(self._shape)).T)
 
     def _add(self, step: Step) -> int:
         self.steps.append(step)

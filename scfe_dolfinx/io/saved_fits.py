@@ -58,7 +58,7 @@ def read_fits(reader: Reader, entries: Sequence[Mapping[str, Any]], N: int) -> l
             ]
             pieces.append((places, Program(read)))
         directions = frozenset(map(range(N).index, entry["directions"]))
-        fits.append(FittedFactors(Table(matrix.shape[1], pieces), matrix, directions))
+        fits.append(FittedFactors(Table.of_pieces(matrix.shape[1], pieces), matrix, directions))
     return fits
 
 

@@ -13,9 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.mesh.simplex import Simplices
-from scfe_dolfinx.mesh.source import UNTAGGED, CellPolynomials, SourceMesh
+from scfe_dolfinx.mesh.source import UNTAGGED, SourceMesh
 from scfe_dolfinx.parallel import map_chunks
 
 # Mesh generators leave vertices of the axis up to this share of the domain's size beside it.
@@ -44,14 +45,16 @@ def components(count: int, tails: Ints, heads: Ints) -> Ints:
 class InitialMesh:
     """A copy of a mesh that is the same for any numbering, orientation and number of ranks.
 
-    Cells of other shapes are split into simplices, and curved ones are read by their vertices.
+    Cells of other shapes are split into simplices, and curved ones are straight with a `curvature`.
     Building it, and the methods that read DOLFINx objects, are collective on the mesh. Every rank
     holds all of it, in about 65 bytes for each tetrahedron, so that a cell may move to any rank.
 
     Attributes:
         x: The vertices, in lexicographic order.
         cells: The cells, each with ascending vertices, in lexicographic order.
-        volumes: The area or volume of each cell, before any revolution.
+        curvature: How far each point of the cells lies from its place in the user's mesh, or
+            `None` if that is straight. It is continuous, and zero at the vertices.
+        volumes: The area or volume of each straight cell, before any revolution.
         facets: The facet on each face of each cell, (cells, d + 1).
         facet_cell: For each facet, a cell that has it.
         facet_face: Which face of that cell it is.
@@ -65,7 +68,7 @@ class InitialMesh:
         self._source = source = SourceMesh(msh)
         self.source, self.comm, self.dim = msh, source.comm, source.dim
         self.x, self.cells, self.warnings = source.x, source.cells, source.warnings
-        self.axisymmetric = axisymmetric
+        self.curvature, self.axisymmetric = source.curvature, axisymmetric
         self.volumes = self._checked_volumes()
         self._number_facets()
         self.on_axis = self._find_axis() if axisymmetric else np.zeros_like(self.on_boundary)

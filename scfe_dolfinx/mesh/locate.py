@@ -10,8 +10,6 @@ from scipy.spatial import KDTree
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.initial import InitialMesh
-from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.record import MeshRecord
 
 
@@ -36,17 +34,6 @@ def as_place(x: npt.ArrayLike, where: str, dim: int | None = None) -> Floats:
     if place.shape not in ([(dim,)] if dim else [(2,), (3,)]) or not np.isfinite(place).all():
         found = place.tolist() if place.size else x
         raise InputError(f"{where}: found {found!r}; give {dim or '2 or 3'} coordinates")
-    return place
-
-
-def check_inside(initial: InitialMesh, x: Floats, where: str) -> Floats:
-    """The coordinates of a point that a user gave. One outside the domain is refused."""
-    place, reach = as_place(x, where, initial.dim), boundary_tolerance(initial.x)
-    if Locator(MeshRecord.initial(initial)).find(place[None], reach)[1][0] > reach / 2:
-        raise InputError(
-            f"{where}: {describe_place(place)} is outside the domain; give a point in the mesh, "
-            "whose boundary is straight between its vertices"
-        )
     return place
 
 

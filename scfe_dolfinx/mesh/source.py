@@ -1,7 +1,6 @@
 """Reading the user's DOLFINx mesh, and the functions and tags on it, as sorted simplices."""
 
 import warnings
-from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,6 +13,7 @@ from dolfinx import fem, mesh
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import curved, simplex, splitting
+from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
 from scfe_dolfinx.mesh.conversion import geometry_dofmap
 from scfe_dolfinx.mesh.shapes import Shape
 from scfe_dolfinx.mesh.simplex import Simplices
@@ -24,14 +24,6 @@ UNTAGGED = np.iinfo(np.int64).min
 _STRAIGHT_ROUNDINGS = 64
 
 _FILE_WARNINGS: WeakKeyDictionary[mesh.Mesh, tuple[str, ...]] = WeakKeyDictionary()
-
-
-@dataclass(frozen=True, eq=False)
-class CellPolynomials:
-    """A function on the initial mesh: its nodal values by cell, (cells, basis, components)."""
-
-    degree: int
-    values: Floats
 
 
 class TabulatedFunction(fem.Function):
@@ -68,7 +60,7 @@ class SourceMesh:
         self.msh, self.comm = msh, persistent(msh.comm)
         self.dim = dim = msh.topology.dim
         self._owned = msh.topology.index_map(dim).size_local
-        x, cells = self._gathered()
+        x, cells = nodes, given = self._gathered()
         self._shape = Shape(msh.topology.cell_name())
         self._affine = cells.shape[1] == dim + 1
         self.warnings = _FILE_WARNINGS.get(msh, ())
@@ -88,6 +80,15 @@ class SourceMesh:
         self._corners = np.take(np.take_along_axis(corners, vertex_order, axis=1), order, axis=0)
         self.x: Floats = x
         self.cells: Ints = np.take(cells, order, axis=0)
+        self.curvature: CellPolynomials | None = None
+        if self._shape.is_simplex and not self._affine:
+            element = msh.ufl_domain().ufl_coordinate_element().basix_element
+            places = self._on_simplices(element, nodes[given][self._parents])
+            X = simplex.lagrange(dim, element.degree).points
+            bulges = places - Simplices(x[self.cells]).place(X)
+            rounding = np.finfo(msh.geometry.x.dtype).eps * np.abs(x).max()
+            bulges[np.abs(bulges) <= _STRAIGHT_ROUNDINGS * rounding] = 0
+            self.curvature = CellPolynomials.where_nonzero(element.degree, bulges)
 
     def read_function(self, function: fem.Function, where: str) -> CellPolynomials:
         """Copy a Lagrange or DG function exactly."""
@@ -105,29 +106,33 @@ class SourceMesh:
             raise InputError(f"{where}: interpolate {function} into a Lagrange or DG space")
         if element.is_symmetric:
             raise InputError(f"{where}: make the space of {function} without symmetry=True")
-        if element.degree > 0 and not self._affine:
-            change = "straightened" if self._shape.is_simplex else "split into simplices"
+        if element.degree > 0 and not self._shape.is_simplex:
             raise InputError(
-                f"{where}: the mesh's cells are {change}, which would change {function}; give it "
-                "as a DG0 function or in terms of ufl.SpatialCoordinate, or use a mesh of "
-                "first-order triangles or tetrahedra"
+                f"{where}: the mesh's cells are split into simplices, which would change "
+                f"{function}; give it as a DG0 function or in terms of ufl.SpatialCoordinate, or "
+                "use a mesh of triangles or tetrahedra"
             )
         current = function.copy()
         current.x.scatter_forward()
         local = current.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[: self._owned]]
         values = allgather_rows(self.comm, local.astype(float))[self._parents]
         if element.degree > 0:
-            nodes = simplex.barycentric(simplex.lagrange(self.dim, element.degree).points)
-            codes = self._corners @ 4 ** np.arange(self.dim + 1)
-            for code in np.unique(codes):
-                cells = np.flatnonzero(codes == code)
-                X = np.ascontiguousarray(nodes[:, np.argsort(self._corners[cells[0]])][:, 1:])
-                table = V.element.basix_element.tabulate(0, X.astype(V.element.dtype))
-                values[cells] = table[0, :, :, 0] @ values[cells]
+            values = self._on_simplices(V.element.basix_element, values)
         elif element.lagrange_variant == basix.LagrangeVariant.legendre:
             # Its one basis function has the norm 1 on the reference cell, and not the value 1.
             values /= np.sqrt(basix.cell.volume(self._shape.cell_type))
         return CellPolynomials(element.degree, values)
+
+    def _on_simplices(self, element: Any, values: Floats) -> Floats:
+        """Nodal values on the user's simplices, as those of `simplex.lagrange` when sorted."""
+        nodes = simplex.barycentric(simplex.lagrange(self.dim, element.degree).points)
+        codes = self._corners @ 4 ** np.arange(self.dim + 1)
+        for code in np.unique(codes):
+            cells = np.flatnonzero(codes == code)
+            X = np.ascontiguousarray(nodes[:, np.argsort(self._corners[cells[0]])][:, 1:])
+            table = element.tabulate(0, X.astype(element.dtype))
+            values[cells] = table[0, :, :, 0] @ values[cells]
+        return values
 
     def cell_tags(self, tags: mesh.MeshTags, where: str) -> Ints:
         """The tag of each simplex, or `UNTAGGED`."""
@@ -215,7 +220,8 @@ class SourceMesh:
             self._affine = bulge <= _STRAIGHT_ROUNDINGS * rounding
         given = curved.enclosed_volume(shape, X, cells, x)
         straight = float(Simplices(points[simplices]).volume.sum())
-        self.warnings = curved.change_of_volume(self.dim, given, straight, len(X) > shape.size)
+        if not shape.is_simplex:
+            self.warnings = curved.change_of_volume(self.dim, given, straight, len(X) > shape.size)
         for sentence in self.warnings:
             warnings.warn(sentence, RuntimeWarning, stacklevel=6)
         kept = np.unique(simplices)

@@ -298,8 +298,8 @@ def _friedrichs_constant(scheme: Scheme, mesh: MeshRecord) -> float:
     load = model.load.of_source(Datum.uniform("the unit source", model.f.fields, {ONE: 1.0}))
     with Space(scheme, LiveMesh.build(MPI.COMM_SELF, mesh)) as space:
         peak = space.solve(load, Extreme.LEAST).max()
-    within_cells = mesh.geometry(slice(None)).diameter.max() ** 2 / (np.pi**2 * model.a_min)
-    return math.sqrt(_TORSION_MARGIN * peak + within_cells)
+    diameters = scheme.operator.diffusion.diameters(mesh, slice(None), Extreme.LEAST)
+    return math.sqrt(_TORSION_MARGIN * peak + (diameters.max() / np.pi) ** 2)
 
 
 def _split(

@@ -13,6 +13,7 @@ import ufl
 from scfe_dolfinx.arrays import Ints, classes_of
 from scfe_dolfinx.data.datum import Datum, FacetDatum, StatedDatum
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.expressions.deformation import Deformation
 from scfe_dolfinx.expressions.mixed import Scope
 from scfe_dolfinx.expressions.separation import LOAD_DEGREE, Separation
 from scfe_dolfinx.expressions.trees import Expr
@@ -39,6 +40,7 @@ CONDITIONS = {
     "robin": _Condition(ROBIN, ("h", "ambient"), "(h, ambient)"),
 }
 _ROLES = [role for condition in CONDITIONS.values() for role in condition.roles]
+_DENSITIES = "neumann", "h"  # The roles that are per unit of area.
 _NAMES = {DIRICHLET: "a Dirichlet value", NEUMANN: "a Neumann value"}
 
 
@@ -54,8 +56,8 @@ class Boundary:
         kind: `INTERIOR`, `DIRICHLET`, `NEUMANN` or `ROBIN` by facet. One more entry, `INTERIOR`,
             serves the facet number -1. The axis of a solid of revolution counts as insulated.
         dirichlet: The values of u.
-        neumann: The inflows.
-        h: The heat transfer coefficients.
+        neumann: The inflows, per area of the straight facets.
+        h: The heat transfer coefficients, per area of the straight facets.
         ambient: The values outside the Robin faces.
         stated: For each condition that has facets: its argument, its tag, facets and data.
     """
@@ -93,21 +95,26 @@ class Boundary:
                         parts[role][key] = datum
         self._dirichlet_row, self._dirichlet_facet = self._dirichlet_entities()
         self._parts = parts
-        self._set_data(self._owner, parts)
+        self._set_stated_data()
 
     @property
     def data(self) -> list[FacetDatum]:
         """The data of all conditions: `dirichlet`, `neumann`, `h` and `ambient`."""
         return [getattr(self, role) for role in _ROLES]
 
-    def on(self, scope: Scope) -> "Boundary":
-        """These conditions, with their data separated again for another scope."""
+    @property
+    def stated_data(self) -> dict[str, FacetDatum]:
+        """The data by their names here, with the values that they have on the real boundary."""
+        return {role: FacetDatum(self.initial, self._owner, self._parts[role]) for role in _ROLES}
+
+    def on(self, scope: Scope, deformation: Deformation) -> "Boundary":
+        """These conditions, with their data separated again for another scope or shape."""
         other = copy.copy(self)
         other._parts = {
-            role: {key: datum.on(scope) for key, datum in by_key.items()}
+            role: {key: datum.on(scope, deformation) for key, datum in by_key.items()}
             for role, by_key in self._parts.items()
         }
-        other._set_data(self._owner, other._parts)
+        other._set_stated_data()
         return other
 
     def reloaded(
@@ -169,6 +176,13 @@ class Boundary:
         cells = near[rows]
         x = mesh.geometry(cells).place(X[nodes, None])
         return cells, nodes, QuadraturePoints(mesh.ancestor[cells], x, facet=facets[rows, nodes])
+
+    def _set_stated_data(self) -> None:
+        parts = {
+            role: {key: d.pulled_back() if role in _DENSITIES else d for key, d in by_key.items()}
+            for role, by_key in self._parts.items()
+        }
+        self._set_data(self._owner, parts)
 
     def _set_data(self, owner: Ints, parts: Mapping[str, Mapping[int, Datum]]) -> None:
         for role, by_key in parts.items():

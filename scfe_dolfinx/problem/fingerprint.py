@@ -17,6 +17,10 @@ from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.wells import wells_in
+from scfe_dolfinx.shape.real_domain import RealDomain
+
+CURVATURE = "curvature of the cells"
+"""The part that a problem has if its mesh is curved."""
 
 _OF_TERM = 1e-11  # Two sums agree if they differ by this share of their term's size.
 _OF_DATUM = 1e-14  # They may also differ by the rounding of the datum's largest term.
@@ -44,7 +48,9 @@ class Fingerprint:
     unbounded: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, box: Box, in_cells: Mapping[str, Datum], boundary: Boundary) -> "Fingerprint":
+    def of(
+        cls, box: Box, domain: RealDomain, in_cells: Mapping[str, Datum], boundary: Boundary
+    ) -> "Fingerprint":
         """The fingerprint of a problem, given its data in cells by name."""
         initial, affine = boundary.initial, Factors.affine(len(box))
         quantiles = [m.quantile(np.linspace(0.05, 0.95, 7)) for m in box.measures]
@@ -62,13 +68,19 @@ class Fingerprint:
         }
         if initial.axisymmetric:
             parts["symmetry"] = np.ones((1, 1))
+        probes = np.sin(np.arange(1.0, 3 * len(box) + 1) ** 2).reshape(3, len(box))
+        probes = probes if box.bounded else probes / 3  # Many extremes at once could overflow.
+        if domain.deformation.curvature:
+            parts[CURVATURE] = domain.deformation.curvature.values
+        if domain.deformation.displacement:
+            points = initial.cell_points(slice(None), np.full((1, initial.dim), 0.2))
+            moved = [domain.place(points, values) - points.x for values in box.physical(probes)]
+            parts["displacement"] = np.stack(moved, axis=-1)
         in_cells = {
             name: in_cells[name]
             for name in (*_ALWAYS, *in_cells)
             if name in _ALWAYS or in_cells[name]
         }
-        probes = np.sin(np.arange(1.0, 3 * len(box) + 1) ** 2).reshape(3, len(box))
-        probes = probes if box.bounded else probes / 3  # Many extremes at once could overflow.
 
         def columns(datum: Data) -> Columns:
             return affine.terms if datum.separable and not datum.exact.nonaffine else probes
@@ -76,19 +88,20 @@ class Fingerprint:
         for name, datum in in_cells.items():
             parts[_named(name, datum)] = samples.in_cells(datum, columns(datum))
             if wells := wells_in(datum.fields, datum.terminals):  # The samples may miss a well.
-                x = np.array(wells)[:, :-2]
+                x = np.vstack([domain.in_mesh(w[:-2], domain.samples[:1], "well") for w in wells])
                 cells = Locator(MeshRecord.initial(initial)).find(x, boundary_tolerance(initial.x))[
                     0
                 ]
                 peaks = datum.at(QuadraturePoints(cells, x[:, None]), probes)
                 parts[f"well in the {name}"] = np.hstack([wells, peaks.reshape(len(x), -1)])
+        stated = boundary.stated_data
         on_facets = {
-            "Dirichlet value": (boundary.dirichlet, DIRICHLET),
-            "Neumann value": (boundary.neumann, NEUMANN),
+            "Dirichlet value": (stated["dirichlet"], DIRICHLET),
+            "Neumann value": (stated["neumann"], NEUMANN),
         }
         if boundary.h:
-            on_facets["heat transfer coefficient"] = boundary.h, ROBIN
-            on_facets["ambient value"] = boundary.ambient, ROBIN
+            on_facets["heat transfer coefficient"] = stated["h"], ROBIN
+            on_facets["ambient value"] = stated["ambient"], ROBIN
         for name, (data, kind) in on_facets.items():
             parts[_named(name, data)] = samples.on_facets(
                 data, boundary.facets(kind), columns(data)

@@ -1,24 +1,26 @@
 """The kinds of quantity as the solvers read them: an integral, a flux and a point value."""
 
 import abc
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, Protocol, override
+from typing import ClassVar, NamedTuple, Protocol, Self, override
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.data.datum import Datum
 from scfe_dolfinx.expressions.degrees import degree_in
-from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.factors import ONE, Factor
 from scfe_dolfinx.expressions.parameter import Parameter
 from scfe_dolfinx.expressions.separation import MovingJumpError, Separation, check_listed, is_mixed
 from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh.faces import DIRICHLET, ROBIN
+from scfe_dolfinx.mesh.locate import rounding_distance
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.integrals import Integral, Mask
+from scfe_dolfinx.shape.real_domain import RealDomain
 
 type IntegralsByFactor = Mapping[Factor, Sequence[Integral]]
 """The form sum_q theta_q(y) Q_q(u), as the integrals of each Q_q."""
@@ -69,7 +71,7 @@ class Context(NamedTuple):
 
     u: Expr
     parameters: Sequence[Parameter]
-    fields: Fields
+    domain: RealDomain
     boundary: Boundary
 
 
@@ -80,7 +82,8 @@ class Functional(abc.ABC):
         needs_residual: Whether its value needs the residual of the equation, and not only u.
         where: How messages refer to it.
         u: What stands for the solution in the integrands.
-        integrals: The part of Q that consists of integrals, which may be none.
+        stated: The part of Q that consists of integrals over the real domain, which may be none.
+        integrals: Those integrals as ones over the straight mesh.
         directions: The positions of the parameters that the integrands hold.
         parameters: Those parameters, by position.
         degree_in_u: The polynomial degree of the integrands in u, or infinity.
@@ -90,13 +93,28 @@ class Functional(abc.ABC):
 
     def __init__(self, name: str, context: Context, integrals: Sequence[Integral]) -> None:
         self.name, self.where = name, where_of(name)
-        self.u, self.fields, self.integrals = context.u, context.fields, integrals
-        trees, parameters = [integral.integrand for integral in integrals], context.parameters
+        self.u, self.stated, self._parameters = context.u, integrals, context.parameters
+        self.degree_in_u = max((degree_in(i.integrand, self.u) for i in integrals), default=0)
+        self._place_on(context.domain)
+
+    def on(self, domain: RealDomain) -> Self:
+        """This quantity on another domain."""
+        other = copy.copy(self)
+        other._place_on(domain)
+        return other
+
+    def _place_on(self, domain: RealDomain) -> None:
+        self._deformation = deformation = domain.deformation
+        self.fields = deformation.fields
+        self.integrals = [
+            replace(i, integrand=deformation.density(i.integrand, i.on_facets, not i.along_axis))
+            for i in self.stated
+        ]
+        trees = (integral.integrand for integral in self.integrals)
         self.directions = sorted(
-            {n for tree in trees for n in check_listed(tree, parameters, self.where)}
+            {n for tree in trees for n in check_listed(tree, self._parameters, self.where)}
         )
-        self.parameters = {n: parameters[n] for n in self.directions}
-        self.degree_in_u = max((degree_in(tree, self.u) for tree in trees), default=0)
+        self.parameters = {n: self._parameters[n] for n in self.directions}
 
     @abc.abstractmethod
     def described(self, wording: Wording) -> str:
@@ -111,8 +129,8 @@ class Functional(abc.ABC):
         return DualLoad(integrals)
 
     @property
-    def stated_integrals(self) -> Sequence[Integral]:
-        """The integrals that the user wrote, and that the checks of the data have not seen."""
+    def checked_integrals(self) -> Sequence[Integral]:
+        """What the user wrote and no check of the data has seen, at the points' real places."""
         return ()
 
     def separated(self, separation: Separation) -> IntegralsByFactor | None:
@@ -142,7 +160,7 @@ class IntegralFunctional(Functional):
     @override
     def described(self, wording: Wording) -> str:
         initial, texts = self.fields.initial, []
-        for integral in self.integrals:
+        for integral in self.stated:
             region = integral.region
             if not integral.on_facets:
                 cells, place = region, wording.cells(region)
@@ -172,8 +190,8 @@ class IntegralFunctional(Functional):
 
     @property
     @override
-    def stated_integrals(self) -> Sequence[Integral]:
-        return self.integrals
+    def checked_integrals(self) -> Sequence[Integral]:
+        return [replace(i, integrand=self._deformation.composed(i.integrand)) for i in self.stated]
 
 
 class FluxFunctional(Functional):
@@ -216,11 +234,33 @@ class FluxFunctional(Functional):
 
 
 class PointFunctional(Functional):
-    """The value of u at `point`."""
+    """The value of u at `point`, a place of the real domain.
+
+    Attributes:
+        fixed: The point of the straight mesh that lies there, unless it depends on the parameters.
+    """
 
     def __init__(self, name: str, context: Context, point: Floats) -> None:
-        super().__init__(name, context, [])
         self.point = point
+        super().__init__(name, context, [])
+
+    def in_mesh(self, values: Floats) -> Floats:
+        """The points (n, d) of the straight mesh that lie there, for rows in the user's units."""
+        if self.fixed is not None:
+            return np.tile(self.fixed, (len(values), 1))
+        return self._domain.in_mesh(self.point, values, self.where)
+
+    @override
+    def _place_on(self, domain: RealDomain) -> None:
+        super()._place_on(domain)
+        path = domain.in_mesh(self.point, domain.samples, self.where)
+        moves = np.ptp(path, axis=0).max() > rounding_distance(self.fields.initial.x)
+        self._domain, self.fixed = domain, None if moves else path[0]
+        self.directions = domain.directions if moves else []
+
+    @override
+    def separated(self, separation: Separation) -> IntegralsByFactor | None:
+        return None if self.fixed is None else super().separated(separation)
 
     @override
     def described(self, wording: Wording) -> str:

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from scfe_dolfinx.expressions.factors import ONE, Factors
 from scfe_dolfinx.expressions.mixed import Scope
 from scfe_dolfinx.expressions.parameter import Parameter, box_of
 from scfe_dolfinx.expressions.separation import Separation
+from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parameters.box import Box
@@ -24,11 +24,10 @@ from scfe_dolfinx.problem.functional import Functional
 from scfe_dolfinx.problem.load import Level, Load
 from scfe_dolfinx.problem.outline import Names, Outline
 from scfe_dolfinx.problem.scale import Scale
+from scfe_dolfinx.shape.real_domain import RealDomain
 
 _WIDE_RATIO = 9.999  # A decade, with room for rounding in the ends of a range.
 _NAMES_SHOWN = 6  # More would not fit a line.
-# The fields of a model that are data in cells, with the arguments that give them.
-_IN_CELLS = {"a": "coefficient", "c": "reaction", "f": "source"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +38,8 @@ class Model:
 
     Attributes:
         scope: The box, and how well mixed terms are interpolated for a reduced basis.
+        domain: The real domain, which the straight mesh is mapped to.
+        stated: The data in cells as they are on the real domain, by the arguments that gave them.
         first_mesh: The initial mesh, refined around wells and other narrow features.
         doubts: Sentences on narrow features that could not be ruled out.
         names: What a problem file calls the regions and boundaries.
@@ -46,32 +47,54 @@ class Model:
 
     parameters: Sequence[Parameter]
     scope: Scope
-    a: StatedDatum
-    c: StatedDatum
-    f: StatedDatum
+    domain: RealDomain
+    stated: Mapping[str, StatedDatum]
     boundary: Boundary
     functionals: Mapping[str, Functional]
     a_min: float
     first_mesh: MeshRecord
     doubts: tuple[str, ...]
     names: Names = field(default_factory=Names)
-    _stated: "Model | None" = None
+    _original: "Model | None" = None
 
     def in_logarithms(self, directions: Collection[int]) -> "Model":
         """This problem on the box that has the logarithms of some parameters."""
         if not directions:
             return self
-        return self._on(Scope(box_of(self.parameters, directions), self.first_mesh))
+        return self._on(Scope(box_of(self.parameters, directions), self.first_mesh), self.domain)
 
     def interpolated(self, accuracy: float, worst_case: bool) -> "Model":
         """This problem, with empirical interpolants of a relative accuracy for its mixed terms."""
         scope = Scope(self.box, self.first_mesh, accuracy, worst_case)
-        return replace(self, scope=scope) if self.separable else self._on(scope)
+        return replace(self, scope=scope) if self.separable else self._on(scope, self.domain)
 
-    def _on(self, scope: Scope) -> "Model":
-        in_cells: dict[str, Any] = {name: getattr(self, name).on(scope) for name in _IN_CELLS}
-        boundary, stated = self.boundary.on(scope), self._stated or self
-        return replace(self, scope=scope, boundary=boundary, _stated=stated, **in_cells)
+    def with_curvature(self, curvature: CellPolynomials) -> "Model":
+        """This problem with cells that are curved otherwise. Nothing is checked again."""
+        domain = self.domain.with_curvature(curvature)
+        functionals = {name: functional.on(domain) for name, functional in self.functionals.items()}
+        return replace(self._on(replace(self.scope, known={}), domain), functionals=functionals)
+
+    def _on(self, scope: Scope, domain: RealDomain) -> "Model":
+        stated = {name: datum.on(scope, domain.deformation) for name, datum in self.stated.items()}
+        boundary, original = self.boundary.on(scope, domain.deformation), self._original or self
+        return replace(
+            self, scope=scope, domain=domain, stated=stated, boundary=boundary, _original=original
+        )
+
+    @cached_property
+    def a(self) -> Datum:
+        """The coefficient on the straight mesh."""
+        return self.stated["coefficient"].pulled_back(of_gradient=True)
+
+    @cached_property
+    def c(self) -> Datum:
+        """The reaction on the straight mesh."""
+        return self.stated["reaction"].pulled_back()
+
+    @cached_property
+    def f(self) -> Datum:
+        """The source on the straight mesh."""
+        return self.stated["source"].pulled_back()
 
     @property
     def box(self) -> Box:
@@ -81,12 +104,7 @@ class Model:
     @property
     def separation(self) -> Separation:
         """The means to split a further expression, such as a quantity, into factors and terms."""
-        return Separation(self.parameters, self.scope, self.f.fields)
-
-    @property
-    def in_cells(self) -> dict[str, StatedDatum]:
-        """The stated data in cells, by the arguments of `Problem` that gave them."""
-        return {argument: getattr(self, name) for name, argument in _IN_CELLS.items()}
+        return Separation(self.parameters, self.scope, self.domain.deformation)
 
     @property
     def sink_data(self) -> tuple[Datum | FacetDatum, ...]:
@@ -142,7 +160,7 @@ class Model:
         return *self.doubts, *self._unused_parameter_warnings()
 
     def _unused_parameter_warnings(self) -> tuple[str, ...]:
-        used = set(directions_of_all((*self.in_cells.values(), *self.boundary.data)))
+        used = set(directions_of_all((self.a, self.c, self.f, *self.boundary.data)))
         used.update(*(functional.directions for functional in self.functionals.values()))
         unused = [name for n, name in enumerate(self.box.names) if n not in used]
         if not unused:
@@ -203,14 +221,14 @@ class Model:
     @cached_property
     def outline(self) -> Outline:
         """The problem for a reader."""
-        if self._stated:
-            return self._stated.outline
-        data = self.a, self.c, self.f
+        if self._original:
+            return self._original.outline
+        data = list(self.stated.values())
         return Outline.of(self.parameters, data, self.boundary, self.functionals, self.names)
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
         """What tells this problem from another."""
-        if self._stated:
-            return self._stated.fingerprint
-        return Fingerprint.of(self.box, self.in_cells, self.boundary)
+        if self._original:
+            return self._original.fingerprint
+        return Fingerprint.of(self.box, self.domain, self.stated, self.boundary)

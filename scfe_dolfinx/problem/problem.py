@@ -26,14 +26,16 @@ from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.problem.boundary import CONDITIONS, Boundary
 from scfe_dolfinx.problem.checks import ellipticity, excursions
 from scfe_dolfinx.problem.checks import values as checks
+from scfe_dolfinx.problem.checks.displacement import read_domain
 from scfe_dolfinx.problem.checks.features import resolve_features, subjects_of
 from scfe_dolfinx.problem.checks.moving_features import resolve_moving_features
-from scfe_dolfinx.problem.functional import Functional
+from scfe_dolfinx.problem.functional import Context, Functional
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.outline import Names
 from scfe_dolfinx.problem.quantities import Flux, PointValue, functional_of
 from scfe_dolfinx.problem.wells import resolve_wells
 from scfe_dolfinx.progress import phase
+from scfe_dolfinx.shape.real_domain import RealDomain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +48,8 @@ class Problem:
     are copied then, so later changes to them have no effect.
 
     Attributes:
-        msh: The initial mesh, in 2D or 3D. Cells that are no simplices are split into them.
+        msh: The initial mesh, in 2D or 3D. Cells that are no simplices are split into them, and
+            curved ones are solved as curved.
         parameters: The uncertain numbers, in the order of the columns of `y`.
         coefficient: a, as a number, a UFL scalar or a symmetric UFL matrix. It must be positive
             definite for all y.
@@ -60,6 +63,9 @@ class Problem:
             not named have no flux.
         axisymmetric: Whether the mesh is the section in (r, z) of a solid of revolution. The axis
             needs no condition, and `dx` and `ds` in quantities are those of the solid.
+        displacement: d, as a UFL vector in x and bounded parameters. The domain at y is then
+            x + d(x, y). Coordinates in the data and the quantities are those of that domain, while
+            Functions and tags move with the material.
         quantities: By name, a `Flux`, a `PointValue`, or a function from u to a scalar UFL form.
     """
 
@@ -74,6 +80,7 @@ class Problem:
     neumann: Mapping[int, Any] | None = None
     robin: Mapping[int, tuple[Any, Any]] | None = None
     axisymmetric: bool = False
+    displacement: Any = None
     quantities: Mapping[str, Flux | PointValue | Callable[[Any], Any]] | None = None
     _model: Model = field(init=False)
     _build: "Callable[[], Problem] | None" = field(init=False, default=None)
@@ -98,30 +105,33 @@ class Problem:
                 object.__setattr__(self, name, MappingProxyType(dict(mapping)))
 
     def _checked(self, parameters: Sequence[Parameter], box: Box, initial: InitialMesh) -> Model:
-        fields = Fields(initial)
-        scope = Scope(box)
-        separation = Separation(parameters, scope, fields)
+        fields, scope = Fields(initial), Scope(box)
+        domain, motion = read_domain(self.displacement, parameters, scope, fields)
+        separation = Separation(parameters, scope, domain.deformation)
         a = self._in_cells("coefficient", separation, definite=True)
         c = self._in_cells("reaction", separation)
         f = self._in_cells("source", replace(separation, degree=LOAD_DEGREE))
+        domain.deformation.share_branches()
         conditions = {name: getattr(self, name) for name in CONDITIONS}
         boundary = Boundary(separation, self.facet_tags, conditions)
         checks.check_boundary(boundary, box)
-        functionals = self._functionals(parameters, boundary, fields)
+        functionals = self._functionals(parameters, domain, boundary)
         for functional in functionals.values():
             checks.check_functional(functional)
-        subjects = list(subjects_of((a, c, f), boundary, list(functionals.values())))
+        subjects = list(subjects_of((a, c, f, *motion), boundary, list(functionals.values())))
         moving = [subject for subject in subjects if mixed_in(subject.expr)]
         still = [subject for subject in subjects if not mixed_in(subject.expr)]
-        first_mesh, doubts = resolve_features(still, fields, resolve_wells(fields))
+        first_mesh, doubts = resolve_features(still, fields, resolve_wells(domain))
         first_mesh, further = resolve_moving_features(moving, box, fields, first_mesh)
         scope.mesh, doubts = first_mesh, (*doubts, *further)
         a_min = ellipticity.least_coefficient(a, box, first_mesh)
         if c:
             ellipticity.check_reaction(c, box, first_mesh)
-        ellipticity.check_transfer(boundary.h, box, first_mesh)
+        ellipticity.check_transfer(boundary.stated_data["h"], box, first_mesh)
         ellipticity.check_level_fixed(boundary, a, c)
-        return Model(parameters, scope, a, c, f, boundary, functionals, a_min, first_mesh, doubts)
+        stated = {datum.where: datum for datum in (a, c, f)}
+        parts = stated, boundary, functionals, a_min, first_mesh, doubts
+        return Model(parameters, scope, domain, *parts)
 
     @property
     def a_min(self) -> float:
@@ -161,7 +171,7 @@ class Problem:
         return datum
 
     def _functionals(
-        self, parameters: Sequence[Parameter], boundary: Boundary, fields: Fields
+        self, parameters: Sequence[Parameter], domain: RealDomain, boundary: Boundary
     ) -> dict[str, Functional]:
         quantities = {} if self.quantities is None else self.quantities
         if not isinstance(quantities, Mapping) or not all(isinstance(k, str) for k in quantities):
@@ -170,8 +180,9 @@ class Problem:
             return {}
         V = fem.functionspace(self.msh, ("Lagrange", 1))
         u = fem.Function(V, name="u", dtype=self.msh.geometry.x.dtype)
+        context = Context(u, parameters, domain, boundary)
         return {
-            name: functional_of(name, quantity, u, parameters, boundary, fields, self.facet_tags)
+            name: functional_of(name, quantity, context, self.facet_tags)
             for name, quantity in quantities.items()
         }
 

@@ -11,11 +11,8 @@ import ufl
 from ufl import classes as node
 
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.expressions.evaluation import Fields
-from scfe_dolfinx.expressions.parameter import Parameter
-from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh.faces import INTERIOR
-from scfe_dolfinx.mesh.locate import as_place, check_inside
+from scfe_dolfinx.mesh.locate import as_place
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.source import UNTAGGED
 from scfe_dolfinx.problem.boundary import Boundary
@@ -80,7 +77,7 @@ class PointValue(_BuiltIn):
     """The quantity u(x). Its error bar is an estimate, as the energy norm does not bound it.
 
     Attributes:
-        x: The coordinates of a point of the domain.
+        x: The coordinates of a point of the domain. If that moves, the point stays in place.
     """
 
     x: Sequence[float]
@@ -90,21 +87,13 @@ class PointValue(_BuiltIn):
 
     @override
     def _functional(self, name: str, context: Context, facet_tags: Any) -> Functional:
-        point = check_inside(context.fields.initial, np.array(self.x), where_of(name))
+        point = as_place(self.x, where_of(name), context.boundary.initial.dim)
         return PointFunctional(name, context, point)
 
 
-def functional_of(
-    name: str,
-    quantity: Any,
-    u: Expr,
-    parameters: Sequence[Parameter],
-    boundary: Boundary,
-    fields: Fields,
-    facet_tags: Any,
-) -> Functional:
+def functional_of(name: str, quantity: Any, context: Context, facet_tags: Any) -> Functional:
     """Read one of a problem's quantities. Collective."""
-    context, where = Context(u, parameters, fields, boundary), where_of(name)
+    u, fields, where = context.u, context.domain.deformation.fields, where_of(name)
     if isinstance(quantity, _BuiltIn):
         return quantity._functional(name, context, facet_tags)
     example = (

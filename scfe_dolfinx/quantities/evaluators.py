@@ -213,30 +213,40 @@ class FluxEvaluator(IntegralEvaluator):
 
 
 class _Points:
-    """The places (n, d) of all point values. They share their searches of the mesh."""
+    """The point values of a problem, which share their searches of the mesh."""
 
-    def __init__(self, x: Floats) -> None:
-        self._x = x
+    def __init__(self, functionals: Sequence[PointFunctional], box: Box) -> None:
+        self._functionals, self._box = functionals, box
+        self._moving = any(functional.fixed is None for functional in functionals)
         self._sampled = weakref.WeakKeyDictionary[SpatialBasis, Floats]()
-        self._located: tuple[Ints, Floats] | None = None
+        self._locator: Locator | None = None
+        self._located: dict[bytes, tuple[Ints, Floats]] = {}
 
-    def sampled(self, basis: SpatialBasis) -> Floats:
-        """Each function of a basis at each point, (n, width). Collective."""
+    def sampled(self, position: int, basis: SpatialBasis, y: Floats) -> Floats:
+        """Each function of a basis at one point, (1, width) or for each row of y. Collective."""
+        if (functional := self._functionals[position]).fixed is None:
+            return basis.sample(functional.in_mesh(self._box.physical(y)), gradient=False)[:, 0]
         if basis not in self._sampled:
-            self._sampled[basis] = basis.sample(self._x, gradient=False)[:, 0]
-        return self._sampled[basis]
+            self._sampled[basis] = basis.sample(self._in_mesh(y[:1]), gradient=False)[:, 0]
+        return self._sampled[basis][[position]]
 
-    def located(self, space: Space) -> tuple[Ints, Floats]:
-        """Each point's cell on this rank or -1, and its place in it. All spaces share a mesh."""
-        if self._located is None:
-            locator = Locator(space.local(np.empty((0, 0))).mesh)
-            reach, X = boundary_tolerance(space.faces.initial.x), np.zeros_like(self._x)
-            cells, outside = locator.find(self._x, reach)
-            here = outside <= reach
+    def located(self, space: Space, y: Floats) -> tuple[Ints, Floats]:
+        """For one row of y, each point's cell on this rank or -1, and its place in that cell.
+
+        All spaces share a mesh.
+        """
+        if (key := y.tobytes() if self._moving else b"") not in self._located:
+            self._locator = self._locator or Locator(space.local(np.empty((0, 0))).mesh)
+            x, reach = self._in_mesh(y), boundary_tolerance(space.faces.initial.x)
+            cells, outside = self._locator.find(x, reach)
+            here, X = outside <= reach, np.zeros_like(x)
             if here.any():
-                X[here] = locator.reference(cells[here], self._x[here])
-            self._located = np.where(here, cells, -1), X
-        return self._located
+                X[here] = self._locator.reference(cells[here], x[here])
+            self._located[key] = np.where(here, cells, -1), X
+        return self._located[key]
+
+    def _in_mesh(self, y: Floats) -> Floats:
+        return np.vstack([own.in_mesh(self._box.physical(y)) for own in self._functionals])
 
 
 class PointEvaluator(Evaluator):
@@ -251,45 +261,47 @@ class PointEvaluator(Evaluator):
     @classmethod
     @override
     def for_all(cls, plans: Sequence[QuantityPlan], quadratures: Quadratures) -> list[Self]:
-        points = _Points(np.array([cast(PointFunctional, plan.functional).point for plan in plans]))
+        points = _Points(
+            [cast(PointFunctional, plan.functional) for plan in plans], quadratures.box
+        )
         return [cls(plan, quadratures, points, k) for k, plan in enumerate(plans)]
 
     @override
     def values(
         self, basis: SpatialBasis, y: Floats, weights: Floats, richer: bool = False
     ) -> Floats:
-        slopes = self._points.sampled(basis)[self._position]
-        return np.array([weights @ slopes, np.abs(weights) @ np.abs(slopes)])
+        terms = weights * self._points.sampled(self._position, basis, y)
+        return np.array([terms.sum(axis=1), np.abs(terms).sum(axis=1)])
 
     @override
     def linear_form(self, basis: SpatialBasis, weights: Floats) -> LinearForm:
-        slopes = self._points.sampled(basis)[self._position]
+        (slopes,) = self._points.sampled(self._position, basis, trial_rows(self._quadratures.box))
         size = float((np.abs(weights) @ np.abs(slopes)).max())
         return LinearForm(Factors([ONE]), slopes[None], np.zeros(1), size)
 
     @override
     def value(self, solution: FullSolution) -> float:
-        dofs, shapes = self._in_cell(solution.space)
+        dofs, shapes = self._in_cell(solution.space, solution.y)
         here = shapes @ solution.basis.common.values[dofs, 0] if len(dofs) else -np.inf
         return float(allreduce(solution.space.comm, here, MPI.MAX))
 
     @override
     def error(self, value: float, better: FullSolution, difference: Floats) -> float:
         """The largest difference in the point's cell, as at the point it may vanish by chance."""
-        nodal = difference[self._in_cell(better.space)[0], 0]
+        nodal = difference[self._in_cell(better.space, better.y)[0], 0]
         extremes = nodal.max(initial=0.0), -nodal.min(initial=0.0)
         above, below = allreduce(better.space.comm, extremes, MPI.MAX)
         return float(above if above > below else -below)
 
     @override
     def derivative(self, space: Space, y: Floats, U: Floats) -> Floats:
-        (dofs, shapes), vector = self._in_cell(space), np.zeros(len(U))
+        (dofs, shapes), vector = self._in_cell(space, y), np.zeros(len(U))
         vector[dofs] = shapes
         return vector
 
-    def _in_cell(self, space: Space) -> tuple[Ints, Floats]:
+    def _in_cell(self, space: Space, y: Floats) -> tuple[Ints, Floats]:
         """The dofs of the point's cell and their basis functions there, or none on other ranks."""
-        cells, X = self._points.located(space)
+        cells, X = self._points.located(space, y)
         if (cell := cells[self._position]) < 0:
             return np.zeros(0, dtype=np.int64), np.zeros(0)
         return space.dofmap[cell], simplex.shape_values(space.scheme.degree, X[self._position])

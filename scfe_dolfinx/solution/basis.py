@@ -1,6 +1,6 @@
 """The spatial functions that a surrogate combines, wherever they lie on the ranks."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.fem.space import element
 from scfe_dolfinx.mesh import simplex
@@ -28,6 +28,9 @@ _MAX_COMMON_CELLS = 500_000
 _MAX_COMMON_VALUES = 100_000_000
 # No mesh has a face along this direction, so a step in it decides among cells that share a point.
 _TIE_BREAK_DIRECTION = np.array([1.0, 0.7548776662466927, 0.5698402909980532])
+
+type Jacobians = Callable[[Ints, Ints], Floats]
+"""The gradients (rows, d, d) of a domain's map, from rows of points and their initial cells."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +81,11 @@ class SpatialBasis:
         """The Lagrange degree."""
         return max(self.comm.allgather(max((p.degree for p in self.functions.values()), default=0)))
 
-    def sample(self, x: Floats, gradient: bool) -> Floats:
+    def sample(self, x: Floats, gradient: bool, jacobians: Jacobians | None = None) -> Floats:
         """Values (m, 1, width) or gradients (m, d, width) at points that all ranks give alike.
 
-        A point on a facet gets the gradient of the same side on any number of ranks.
+        A point on a facet gets the gradient of the same side on any number of ranks. With
+        `jacobians`, gradients are those in the real domain.
         """
         comm, dim = self.comm, x.shape[1]
         step, reach = rounding_distance(self.extent), boundary_tolerance(self.extent)
@@ -99,6 +103,9 @@ class SpatialBasis:
             if found_here.any():
                 X = locator.reference(cells[moved], x[moved])
                 table[moved] = data.table(cells[moved], X, gradient)
+                if gradient and jacobians:
+                    F = jacobians(moved, data.mesh.ancestor[cells[moved]])
+                    table[moved] = np.linalg.solve(F.swapaxes(1, 2), table[moved])
                 values = data.at(cells, table)
                 values[~found_here] = 0
                 result[:, :, columns] = values

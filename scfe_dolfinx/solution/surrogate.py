@@ -14,6 +14,7 @@ from scfe_dolfinx.arrays import Floats, chunks
 from scfe_dolfinx.fem.space import element
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.parameters.box import Box
+from scfe_dolfinx.shape.domain_map import DomainMap
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.live_basis import LiveBasis
 from scfe_dolfinx.solution.reduced_system import ReducedSystem
@@ -29,6 +30,7 @@ class Surrogate:
         coefficients: U_p in the basis, (P, width); `None` if U_p is function p itself.
         system: The reduced system, if it gives the weights. The grid then serves only statistics.
         sampled_expansion: Replaces the computed `expansion`, if the statistics had to be sampled.
+        domain_map: Where the basis' straight meshes lie in the real domain, if not in place.
     """
 
     box: Box
@@ -37,6 +39,7 @@ class Surrogate:
     coefficients: Floats | None
     system: ReducedSystem | None = None
     sampled_expansion: Floats | None = None
+    domain_map: DomainMap | None = None
 
     def weights(self, y: Floats) -> Floats:
         """The coefficients of the surrogate in the spatial basis at each y, (len(y), width)."""

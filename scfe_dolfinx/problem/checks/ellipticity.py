@@ -99,12 +99,13 @@ def check_level_fixed(boundary: Boundary, a: Datum, c: Datum) -> None:
     free = ~np.isin(np.arange(count), part[initial.facet_cell[boundary.facets(DIRICHLET)]])
     if not free.any():
         return
-    volumes, facets = initial.volumes, boundary.h.facets
+    volumes, transfer = initial.volumes, boundary.stated_data["h"]
+    facets = transfer.facets
     conduction, largest, least = (
         tensors.size(samples.in_cells(datum, y))[..., 0].mean(axis=1)
         for datum, y in ((a, Extreme.LARGEST), (c, Extreme.LARGEST), (c, Extreme.LEAST))
     )
-    h = samples.on_facets(boundary.h, facets, Extreme.LEAST)[..., 0].mean(axis=1)
+    h = samples.on_facets(transfer, facets, Extreme.LEAST)[..., 0].mean(axis=1)
     hold = np.bincount(part, volumes * np.where(least > _ROUNDING * largest, least, 0), count)
     hold += np.bincount(part[initial.facet_cell[facets]], initial.facet_areas(facets) * h, count)
     biot = hold * np.ptp(initial.x, axis=0).max() ** 2 / np.bincount(part, volumes * conduction)

@@ -68,13 +68,13 @@ def subjects_of(
     """The terms of all data, with those in mixed terminals, and the quantities' integrands."""
     initial = boundary.initial
     data = [(datum, np.ones(len(initial.cells), dtype=bool)) for datum in in_cells]
-    for on_facets in boundary.data:
+    for on_facets in boundary.stated_data.values():
         data += [(part, on_facets.owner == key) for key, part in on_facets.parts.items()]
     for datum, region in data:
         for term in dict.fromkeys(datum.expressions):
             yield Subject(datum.where, term, datum.on_facets, region)
     for functional in functionals:
-        for integral in functional.stated_integrals:
+        for integral in functional.checked_integrals:
             arguments = integral.integrand, integral.on_facets, integral.region
             yield Subject(functional.where, *arguments, _generic_values(functional))
 

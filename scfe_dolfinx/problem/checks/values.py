@@ -96,7 +96,7 @@ def settle_in_cells(datum: Datum) -> None:
     X = simplex.quadrature(initial.dim, 4 if datum.varies_in_cells else 0)[0]
     for places in _in_cells(initial, X, len(datum.probe_columns) * len(datum.components)):
         terms = finite_terms(datum, places)
-        if datum.shape and datum:
+        if len(datum.shape) == 2 and datum:
             _check_symmetric(datum, terms, places)
 
 
@@ -115,7 +115,7 @@ def _check_symmetric(datum: Datum, terms: Floats, places: QuadraturePoints) -> N
 def check_boundary(boundary: Boundary, box: Box) -> None:
     """Refuse NaN, conditionals that cut facets, and Dirichlet values that jump."""
     initial = boundary.initial
-    for data in boundary.data:
+    for data in boundary.stated_data.values():
         for key, datum in data.parts.items():
             check_factors(datum, box)
             facets = np.flatnonzero(data.owner == key)
@@ -154,7 +154,7 @@ def _check_continuous(data: FacetDatum) -> None:
 def check_functional(functional: Functional) -> None:
     """Refuse a region that is drawn by a conditional through cells: no rule integrates it."""
     variables = {functional.u, *functional.parameters.values()}
-    for integral in functional.integrals:
+    for integral in functional.checked_integrals:
         for condition in conditions(integral.integrand):
             if variables.isdisjoint(terminals(condition)):
                 _uncut(functional, condition, np.flatnonzero(integral.region), integral.on_facets)
