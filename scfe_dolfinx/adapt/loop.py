@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -148,8 +147,7 @@ class Run:
         if bound and bound.indicators is not None:
             indicators = bound.indicators
         surrogate, statistics = spaces.surrogate(indicators), None
-        deadline = partial(self._budget.closing, self._comm, self._ready)
-        quantities = method.quantities(surrogate, deadline)
+        quantities = method.quantities(surrogate, self.closing)
         margin: Mapping[Index, float] = MappingProxyType(method.margin.zeta.copy())
         if surrogate.system:
             surrogate, statistics = with_statistics(surrogate, settings)
@@ -185,6 +183,10 @@ class Run:
     def close(self) -> None:
         """Free what PETSc holds. The run can go on afterwards."""
         self._method.spaces.close()
+
+    def closing(self) -> AbstractContextManager[None]:
+        """A block for work on a result, which is cut short when the run's time is up."""
+        return self._budget.closing(self._comm, self._ready)
 
     def _watched(self) -> AbstractContextManager[None]:
         return self._budget.watched(self._comm, self._ready)

@@ -23,6 +23,8 @@ from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.fem.petsc_options import PetscOptions
 from scfe_dolfinx.io.checkpoint import Checkpoint
 from scfe_dolfinx.mesh.covering import is_as_fine
+from scfe_dolfinx.model_error.causes import causes_of
+from scfe_dolfinx.model_error.total import with_model_errors
 from scfe_dolfinx.options.ignored import ignored_fields
 from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.options.strategy import Strategy
@@ -140,11 +142,14 @@ def _solutions(
         method = diffusion_method(model, settings, comm, petsc_options, origin, budget.max_memory)
         run = Run(method, budget, start)
         del method  # The run lets go of it when another takes over.
+    causes, of_model = causes_of(model, petsc_options), list[str]()
 
     def result_at(state: State, complete: bool) -> Result:
         statement = Statement(model.fingerprint, model.outline, model.warnings, model.domain.map)
         with phase("computing the statistics"):
             result = run.result(state, statement, complete)
+        deadline = None if state.reason is None and not complete else run.closing
+        result, of_model[:] = with_model_errors(result, causes, deadline)
         remarks = *result.warnings, *of_tails, *ignored, *petsc_options.warnings(comm)
         return replace(result, warnings=remarks)
 
@@ -173,7 +178,7 @@ def _solutions(
             break
         with budget.clock.paused():
             yield Solution(result)
-    _warn(petsc_options.warnings(comm))
+    _warn([*of_model, *petsc_options.warnings(comm)])
     yield Solution(result)
 
 

@@ -20,7 +20,7 @@ from scfe_dolfinx.errors import InputError, abridged, unknown_name
 from scfe_dolfinx.io.text import read_text
 from scfe_dolfinx.parallel import collective_errors
 from scfe_dolfinx.parameters.box import Box
-from scfe_dolfinx.solution.figures import rounded_up
+from scfe_dolfinx.solution.figures import model_caution, rounded_up
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 
 _NAMES_SHOWN = 8  # More names than this do not fit on a line.
@@ -44,6 +44,11 @@ def main(args: argparse.Namespace) -> int:
     columns += [(name, quantity(y)) for name, quantity in solution.quantities.items()]
     columns += _at_places(solution, y, args.at, args.gradient) if args.at else []
     columns += _error_bars(solution, y, bool(args.at)) if args.error_bars else []
+    columns += [
+        (f"{name} model error", np.full(len(y), quantity.model_error))
+        for name, quantity in solution.quantities.items()
+        if model_caution(quantity)
+    ]
     if table and table.ignored:
         warn(f"{args.csv}: ignored the columns {', '.join(map(repr, table.ignored))}")
     outcome.caution(solution)

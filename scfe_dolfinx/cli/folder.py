@@ -140,6 +140,7 @@ def _figures(quantity: Quantity) -> dict[str, Any]:
         "sobol_total": total,
         "sobol_total_range": ranges if bounded else None,
         "sobol_unresolved": unresolved if bounded else None,
+        "model_error": quantity.model_error,
     }
 
 

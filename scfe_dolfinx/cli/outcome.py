@@ -9,8 +9,10 @@ from scfe_dolfinx.cli.terminal import counted, say, table, warn
 from scfe_dolfinx.solution.figures import (
     HEADINGS,
     LEADING,
+    ON_MODEL_ERRORS,
     Summary,
     listed,
+    model_caution,
     over_parameters,
     variance_parts,
 )
@@ -95,7 +97,9 @@ def _tolerance(options: Mapping[str, object], name: str) -> str:
 def _quantities(solution: Solution) -> None:
     """Print the table of the quantities, and what its error bars and its marks mean."""
     summaries = {name: Summary.of(q, "+-") for name, q in solution.quantities.items()}
-    table([["quantity", *HEADINGS], *([name, *row] for name, row in summaries.items())], "<>>><")
+    cautioned = any(map(model_caution, solution.quantities.values()))
+    rows = [[name, *summary] for name, summary in summaries.items()]
+    table([["quantity", *HEADINGS], *rows], "<>><<" if cautioned else "<>>><")
     doubtful = any(summary.doubtful for summary in summaries.values())
     settings = result_of(solution).settings
     if any(quantity.error_bound is not None for quantity in solution.quantities.values()):
@@ -103,6 +107,8 @@ def _quantities(solution: Solution) -> None:
         goal = _tolerance(settings.goal.options, "qtol")
         say(f"An error bar holds for the mean, the std and {values}{goal}.")
         say(over_parameters(settings.norm))
+    if cautioned:
+        say(ON_MODEL_ERRORS)
     box = result_of(solution).surrogate.box
     if not box.bounded and len(box) > LEADING:
         rows = [

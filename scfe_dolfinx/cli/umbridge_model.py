@@ -11,6 +11,7 @@ from scfe_dolfinx.cli.tails import far_in_the_tails
 from scfe_dolfinx.cli.terminal import warn
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import excerpt
+from scfe_dolfinx.solution.figures import model_caution
 
 NAME = "forward"
 _SUPPORT = {"Evaluate": True, "Gradient": True, "ApplyJacobian": True, "ApplyHessian": False}
@@ -33,6 +34,8 @@ class ForwardModel:
         self._quantities = list(solution.quantities.values())
         self._box, self._warned = result_of(solution).surrogate.box, False
         self._inputs, self._outputs = len(solution.parameters), len(self._quantities)
+        cautions = {name: model_caution(q) for name, q in solution.quantities.items()}
+        self._cautions = [f"{name}: {caution}" for name, caution in cautions.items() if caution]
         self._routes: dict[str, Callable[[Request], dict[str, Any]]] = {
             "POST /ModelInfo": lambda _: {"support": _SUPPORT},
             "POST /InputSizes": lambda _: {"inputSizes": [self._inputs]},
@@ -60,14 +63,17 @@ class ForwardModel:
                 reply = self._routes[route](request)
         except InputError as error:
             raise ProtocolError("InvalidInput", str(error).removeprefix("y: ")) from None
-        if "output" in reply and (
-            far := far_in_the_tails(self._box, self._input(request)[None], None)
-        ):
-            reply["warning"] = far
-            if not self._warned:  # Clients pass over a key that they do not know.
-                warn(f"{far} (further such requests are not reported here)")
-            self._warned = True
+        if "output" in reply and (warning := self._warning(request)):
+            reply["warning"] = warning
         return reply
+
+    def _warning(self, request: Request) -> str:
+        """What a client must know about the output for a request, or ""."""
+        far = far_in_the_tails(self._box, self._input(request)[None], None)
+        if far and not self._warned:  # Clients pass over a key that they do not know.
+            warn(f"{far} (further such requests are not reported here)")
+            self._warned = True
+        return "; ".join([far, *self._cautions] if far else self._cautions)
 
     def _evaluate(self, request: Request) -> dict[str, Any]:
         y = self._input(request)

@@ -1,5 +1,6 @@
 """The quantities and the reduced systems in a saved file. docs/file-format.md describes them."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -105,6 +106,8 @@ def stored_quantities(
             entry["sampled"], parts["moments"] = True, np.hstack(data.sampled)
         if data.error_bar:
             entry["error_bar"] = data.error_bar._asdict()
+        if data.model_error is not None:  # JSON has no infinity.
+            entry["model_error"] = data.model_error if math.isfinite(data.model_error) else None
         if data.radius:
             entry["radius"] = stored_radius(data.radius, f"quantity{k}", forms, arrays, fits)
         arrays |= {f"quantity{k}/{part}": array for part, array in parts.items()}
@@ -144,11 +147,14 @@ def read_quantities(
             bar = ErrorBar(float(given["size"]), *flags, float(given["sobol"]))
         if (given := entry.get("radius")) and isinstance(form, Output):
             radius = read_radius(reader, given, folder, forms, form, N, fits)
-        noise = float(entry["noise"])
-        yield (
-            entry["name"],
-            QuantityData(quantity_grid, values, noise, (), form, moments, bar, radius),
-        )
+        parts = float(entry["noise"]), (), form, moments, bar, radius, _read_model_error(entry)
+        yield entry["name"], QuantityData(quantity_grid, values, *parts)
+
+
+def _read_model_error(entry: Mapping[str, Any]) -> float | None:
+    if "model_error" not in entry:
+        return None
+    return math.inf if entry["model_error"] is None else float(entry["model_error"])
 
 
 def _read_form(

@@ -14,6 +14,7 @@ from scfe_dolfinx.parameters.families import families, summed
 from scfe_dolfinx.plot import canvas
 from scfe_dolfinx.plot.canvas import Target
 from scfe_dolfinx.solution.figures import (
+    model_caution,
     rounded_up,
     share_is_resolved,
     share_range,
@@ -172,9 +173,10 @@ def _bin_edges(values: Floats, bounded: bool) -> tuple[Floats, bool]:
 
 def _error_bar(quantity: Quantity) -> str:
     if quantity.error_bound is None:
-        return ""
+        return model_caution(quantity)
     kind = "guaranteed" if quantity.guaranteed else "estimated"
-    return f"within \N{PLUS-MINUS SIGN}{rounded_up(quantity.error_bound)} ({kind})"
+    bar = f"within \N{PLUS-MINUS SIGN}{rounded_up(quantity.error_bound)} ({kind})"
+    return ", ".join(filter(None, (bar, model_caution(quantity))))
 
 
 def _named_quantity(solution: Solution, name: str | None) -> tuple[str, Quantity]:

@@ -26,8 +26,11 @@ from scfe_dolfinx.problem.outline import Outline
 from scfe_dolfinx.reporting.pictures import Drawn, Pictures
 from scfe_dolfinx.reporting.sliders import sliders_of
 from scfe_dolfinx.solution.figures import (
+    ON_MODEL_ERRORS,
     Summary,
+    error_bar,
     largest_shares,
+    model_caution,
     over_parameters,
     rounded_up,
     variance_parts,
@@ -109,6 +112,7 @@ def _page(solution: Solution, title: str, pictures: Pictures) -> str:
         solution=solution,
         norm=result.settings.norm,
         over_parameters=over_parameters(result.settings.norm),
+        on_model_errors=ON_MODEL_ERRORS,
         quantities=_quantities(solution, outline),
         sliders=sliders_of(solution) if len(box) and solution.quantities else None,
         parameters=_parameters(box, outline),
@@ -127,6 +131,8 @@ def _quantities(solution: Solution, outline: Outline | None) -> list[dict[str, A
             "name": name,
             "meaning": outline.quantities.get(name) if outline else None,
             "summary": Summary.of(quantity),
+            "bar": error_bar(quantity),
+            "caution": model_caution(quantity),
             "shares": (variance_parts if grouped else largest_shares)(quantity, _MAX_BARS),
             "grouped": grouped,
         }

@@ -28,7 +28,7 @@ from scfe_dolfinx.parameters.families import families
 from scfe_dolfinx.parameters.fit import Fit
 from scfe_dolfinx.parameters.norms import NORMS
 from scfe_dolfinx.parameters.unbounded import REACH
-from scfe_dolfinx.solution.figures import rounded_up, shown
+from scfe_dolfinx.solution.figures import model_caution, rounded_up, shown
 from scfe_dolfinx.solution.quantity_data import Output, QuantityData
 from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.solution.result import Result
@@ -57,6 +57,7 @@ def sliders_of(solution: Solution) -> dict[str, Any]:
             "name": name,
             "value": shown(float(quantity(start)), quantity.error_bound, 6),
             "error": quantity.error_bound,
+            "caution": model_caution(quantity),
             "miss": None if exact else _miss(solution, name),
         }
         for name, quantity in solution.quantities.items()

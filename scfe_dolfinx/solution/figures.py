@@ -18,6 +18,7 @@ LEADING = 3  # So many Sobol indices fit into a row of a table.
 _VISIBLE = 0.005  # A smaller share would show as 0%.
 
 HEADINGS = "mean", "std", "error bar", "largest total Sobol indices"
+ON_MODEL_ERRORS = "A model error comes on top of the error bar; the warnings give its cause."
 
 
 class Share(NamedTuple):
@@ -45,11 +46,10 @@ class Summary(NamedTuple):
     def of(cls, quantity: "Quantity", plus_minus: str = "\N{PLUS-MINUS SIGN}") -> "Summary":
         """The row of a quantity."""
         error = quantity.error_bound
-        kind = "guaranteed" if quantity.guaranteed else "estimated"
         return cls(
             shown(quantity.mean, error, 6),
             shown(quantity.std, error, 4) + ("" if std_is_resolved(quantity) else "?"),
-            "none" if error is None else f"{plus_minus}{rounded_up(error)} {kind}",
+            ", ".join(filter(None, (error_bar(quantity, plus_minus), model_caution(quantity)))),
             listed(largest_shares(quantity, LEADING)),
         )
 
@@ -57,6 +57,21 @@ class Summary(NamedTuple):
     def doubtful(self) -> bool:
         """Whether the row has a question mark."""
         return self.std.endswith("?") or "%?" in self.causes
+
+
+def error_bar(quantity: "Quantity", plus_minus: str = "\N{PLUS-MINUS SIGN}") -> str:
+    """The error bar with its kind, or "none"."""
+    if (error := quantity.error_bound) is None:
+        return "none"
+    return f"{plus_minus}{rounded_up(error)} {'guaranteed' if quantity.guaranteed else 'estimated'}"
+
+
+def model_caution(quantity: "Quantity") -> str:
+    """Words such as "model error about 1.3" where that passes the error bar, and else ""."""
+    if not quantity._data.model_error_matters:
+        return ""
+    size = quantity.model_error or 0.0
+    return f"model error about {size:.2g}" if math.isfinite(size) else "model error unknown"
 
 
 def largest_shares(quantity: "Quantity", count: int) -> list[Share]:

@@ -18,7 +18,14 @@ from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.parameters.mean import fewest_hits, least_probability
 from scfe_dolfinx.solution.chaos import Chaos, chaos_of
-from scfe_dolfinx.solution.figures import HEADINGS, Summary, html_table, rounded_up, std_is_resolved
+from scfe_dolfinx.solution.figures import (
+    HEADINGS,
+    Summary,
+    html_table,
+    model_caution,
+    rounded_up,
+    std_is_resolved,
+)
 from scfe_dolfinx.solution.quantity_data import Moments, Output, QuantityData
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.measure import transform
@@ -126,10 +133,13 @@ class Quantity:
         moments = f"mean {self.mean:.6g} and standard deviation {self.std:.3g}"
         if not std_is_resolved(self):
             moments += " (not resolved)"
-        if self.error_bound is None:
-            return f"<Quantity with {moments}>"
-        kind = "at most" if self.guaranteed else "about"
-        return f"<Quantity with {moments}, off by {kind} {rounded_up(self.error_bound)}>"
+        parts = [moments]
+        if self.error_bound is not None:
+            kind = "at most" if self.guaranteed else "about"
+            parts.append(f"off by {kind} {rounded_up(self.error_bound)}")
+        if caution := model_caution(self):
+            parts.append(caution)
+        return f"<Quantity with {', '.join(parts)}>"
 
     def _repr_html_(self) -> str:
         return html_table(zip(HEADINGS, Summary.of(self), strict=True))
@@ -162,6 +172,16 @@ class Quantity:
     def guaranteed(self) -> bool:
         """Whether `error_bound` is a bound, and not only an estimate."""
         return bool(self._data.error_bar and self._data.error_bar.guaranteed)
+
+    @property
+    def model_error(self) -> float | None:
+        """The estimated absolute effect of what `error_bound` does not cover.
+
+        The causes are straight sides that stand for curves, and the modes that a random field
+        lacks. It is `None` where there is neither, and in an old file. It is infinite where the run
+        could not estimate it, as in a checkpoint.
+        """
+        return self._data.model_error
 
     def error_at(self, y: npt.ArrayLike) -> Floats | float:
         """The error bar at one `y` or at rows of them, which needs no search and suits both norms.

@@ -179,6 +179,8 @@ class QuantityData(NamedTuple):
             acts on the weights of the surrogate.
         sampled: The quantity's moments, if they are not just those of the grid.
         radius: The bound on the error at each single y, if that needs no mesh.
+        model_error: The estimated effect of what no bound covers. It is `None` without a cause, and
+            infinite if it could not be estimated.
     """
 
     grid: SparseGrid
@@ -189,3 +191,10 @@ class QuantityData(NamedTuple):
     sampled: Moments | None = None
     error_bar: ErrorBar | None = None
     radius: Radius | None = None
+    model_error: float | None = None
+
+    @property
+    def model_error_matters(self) -> bool:
+        """Whether the model error passes the error bar, or the noise where there is no bar."""
+        bar = self.error_bar.size if self.error_bar else 0.0
+        return (self.model_error or 0.0) > max(bar, self.noise)

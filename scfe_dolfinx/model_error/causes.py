@@ -1,0 +1,11 @@
+"""The list of the causes of model error."""
+
+from scfe_dolfinx.fem.petsc_options import PetscOptions
+from scfe_dolfinx.model_error.cause import Cause
+from scfe_dolfinx.problem.model import Model
+
+
+def causes_of(model: Model, options: PetscOptions) -> list[Cause]:
+    """The causes that a model has, found without a solve. Every rank finds the same."""
+    causes: list[Cause] = []
+    return causes
