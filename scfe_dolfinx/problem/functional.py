@@ -21,6 +21,7 @@ from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.integrals import Integral, Mask
 from scfe_dolfinx.shape.real_domain import RealDomain
+from scfe_dolfinx.shape.sizes import real_size
 
 type IntegralsByFactor = Mapping[Factor, Sequence[Integral]]
 """The form sum_q theta_q(y) Q_q(u), as the integrals of each Q_q."""
@@ -108,13 +109,16 @@ class Functional(abc.ABC):
         self.fields = deformation.fields
         self.integrals = [
             replace(i, integrand=deformation.density(i.integrand, i.on_facets, not i.along_axis))
-            for i in self.stated
+            for i in self._real_integrals(domain)
         ]
         trees = (integral.integrand for integral in self.integrals)
         self.directions = sorted(
             {n for tree in trees for n in check_listed(tree, self._parameters, self.where)}
         )
         self.parameters = {n: self._parameters[n] for n in self.directions}
+
+    def _real_integrals(self, domain: RealDomain) -> Sequence[Integral]:
+        return self.stated
 
     @abc.abstractmethod
     def described(self, wording: Wording) -> str:
@@ -192,6 +196,16 @@ class IntegralFunctional(Functional):
     @override
     def checked_integrals(self) -> Sequence[Integral]:
         return [replace(i, integrand=self._deformation.composed(i.integrand)) for i in self.stated]
+
+
+class AverageFunctional(IntegralFunctional):
+    """Integrals over cells, or else over facets, divided by the real size of what they cover."""
+
+    @override
+    def _real_integrals(self, domain: RealDomain) -> Sequence[Integral]:
+        first, region = self.stated[0], np.any([i.region for i in self.stated], axis=0)
+        scale = 1 / real_size(domain, region, first.on_facets, self.where, not first.along_axis)
+        return [replace(i, integrand=scale * i.integrand) for i in self.stated]
 
 
 class FluxFunctional(Functional):

@@ -1,7 +1,7 @@
 """The quantities that a user can ask for, and how each becomes a `Functional`."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral as Whole
 from typing import Any, override
@@ -17,6 +17,7 @@ from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.source import UNTAGGED
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.functional import (
+    AverageFunctional,
     Context,
     FluxFunctional,
     Functional,
@@ -89,6 +90,19 @@ class PointValue(_BuiltIn):
     def _functional(self, name: str, context: Context, facet_tags: Any) -> Functional:
         point = as_place(self.x, where_of(name), context.boundary.initial.dim)
         return PointFunctional(name, context, point)
+
+
+@dataclass(frozen=True)
+class Average(_BuiltIn):
+    """A form in u over cells or over facets, divided by their size in the real domain."""
+
+    form: Callable[[Any], ufl.Form]
+
+    @override
+    def _functional(self, name: str, context: Context, facet_tags: Any) -> Functional:
+        u, fields = context.u, context.domain.deformation.fields
+        integrals = integrals_of(self.form(u), u, fields, facet_tags, where_of(name))
+        return (AverageFunctional if integrals else IntegralFunctional)(name, context, integrals)
 
 
 def functional_of(name: str, quantity: Any, context: Context, facet_tags: Any) -> Functional:

@@ -21,6 +21,7 @@ from scfe_dolfinx.mesh.locate import Locator, boundary_tolerance
 from scfe_dolfinx.parallel import Comm, allreduce
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.problem.functional import (
+    AverageFunctional,
     FluxFunctional,
     Functional,
     IntegralFunctional,
@@ -309,6 +310,7 @@ class PointEvaluator(Evaluator):
 
 _EVALUATORS: dict[type[Functional], type[Evaluator]] = {
     IntegralFunctional: IntegralEvaluator,
+    AverageFunctional: IntegralEvaluator,
     FluxFunctional: FluxEvaluator,
     PointFunctional: PointEvaluator,
 }

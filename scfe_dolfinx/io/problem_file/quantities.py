@@ -18,30 +18,29 @@ from scfe_dolfinx.io.problem_file.expression import Value, translate
 from scfe_dolfinx.io.problem_file.schema import Quantity
 from scfe_dolfinx.mesh.locate import as_place
 from scfe_dolfinx.problem.integrals import ALONG_AXIS
-from scfe_dolfinx.problem.quantities import Flux, GroupFlux, PointValue
+from scfe_dolfinx.problem.quantities import Average, Flux, GroupFlux, PointValue
 
 _MARKED = 1  # The one tag in the mesh tags that are made for a quantity.
 
 
 def stated_quantity(
     quantity: Quantity, domain: Domain, names: Mapping[str, Value]
-) -> Flux | PointValue | Callable[[Expr], ufl.Form]:
+) -> Average | Flux | PointValue | Callable[[Expr], ufl.Form]:
     """A quantity as `Problem` takes it."""
     formula = quantity.formula
     if quantity.kind == "value":
         return PointValue(_place(quantity, domain))
     if formula is None:
         return GroupFlux(_MARKED, _marked(_sides(quantity, domain), domain))
-    measures, size = _measures(quantity, domain)
-    scale = 1 / size if quantity.kind == "average" else 1.0
+    measures = _measures(quantity, domain)
 
     def form(u: Expr) -> ufl.Form:
-        integrand = scale * translate(formula, {**names, "u": u})
+        integrand = translate(formula, {**names, "u": u})
         return functools.reduce(operator.add, (integrand * measure for measure in measures))
 
     # A trial with a coordinate in place of u brings mistakes to light while their key is known.
     translate(formula, {**names, "u": ufl.SpatialCoordinate(domain.msh)[0]})
-    return form
+    return Average(form) if quantity.kind == "average" else form
 
 
 def _place(quantity: Quantity, domain: Domain) -> list[float]:
@@ -57,26 +56,23 @@ def _place(quantity: Quantity, domain: Domain) -> list[float]:
         return places[0].tolist()
 
 
-def _measures(quantity: Quantity, domain: Domain) -> tuple[list[ufl.Measure], float]:
-    """What a quantity is integrated over, and the volume, area or length of that."""
-    arrays, msh, revolved = domain.arrays, domain.msh, domain.axisymmetric
+def _measures(quantity: Quantity, domain: Domain) -> list[ufl.Measure]:
+    """What a quantity is integrated over."""
+    arrays, msh = domain.arrays, domain.msh
     if quantity.group is None:
-        return [ufl.dx(domain=msh)], arrays.volume(np.arange(len(arrays.cells)), revolved)
+        return [ufl.dx(domain=msh)]
     if (quantity.group_kind or _kind(quantity.group, arrays)) == "region":
-        cells = arrays.find(quantity.group, "region").members
         tags = np.zeros(len(arrays.cells), np.int32)
-        tags[cells] = _MARKED
-        dx = ufl.dx(_MARKED, domain=msh, subdomain_data=domain.cell_tags(tags))
-        return [dx], arrays.volume(cells, revolved)
+        tags[arrays.find(quantity.group, "region").members] = _MARKED
+        return [ufl.dx(_MARKED, domain=msh, subdomain_data=domain.cell_tags(tags))]
     sides = _sides(quantity, domain)
-    along_axis, where = domain.on_axis[sides].all(), {"subdomain_data": _marked(sides, domain)}
-    measures, size = [], 0.0
-    for measure, outer, count in ((ufl.ds, True, 1), (ufl.dS, False, 2)):
-        if len(chosen := sides[arrays.exterior[sides] == outer]):
-            metadata = {ALONG_AXIS: True} if along_axis else None
-            measures.append(measure(_MARKED, domain=msh, metadata=metadata, **where))
-            size += arrays.area(chosen, revolved and not along_axis) / count
-    return measures, size
+    marks = _marked(sides, domain)
+    metadata = {ALONG_AXIS: True} if domain.on_axis[sides].all() else None
+    return [
+        measure(_MARKED, domain=msh, metadata=metadata, subdomain_data=marks)
+        for measure, outer in ((ufl.ds, True), (ufl.dS, False))
+        if np.any(arrays.exterior[sides] == outer)
+    ]
 
 
 def _marked(sides: Ints, domain: Domain) -> mesh.MeshTags:

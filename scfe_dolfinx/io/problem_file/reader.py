@@ -97,7 +97,7 @@ def _problem(statement: Statement, domain: Domain) -> Problem:
     data = {name: datum.whole() for name, datum in by_region.items()}
     data["source"] = balanced(operator.add, [data["source"], *wells])
     boundary = conditions(statement, domain, names)
-    quantities = {}
+    quantities: dict[str, Any] = {}
     for name, quantity in statement.quantities.items():
         with blame(dotted("quantities", name)):
             quantities[name] = stated_quantity(quantity, domain, names)

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 
 from scfe_dolfinx.errors import InputError
@@ -11,6 +13,7 @@ from scfe_dolfinx.io.mesh_file.groups import matching
 from scfe_dolfinx.io.problem_file.entries import Entry, Well
 from scfe_dolfinx.io.problem_file.expression import Value, translate
 from scfe_dolfinx.io.problem_file.syntax import Tree
+from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.wells import well
 
 _RADIUS = 1e-3  # Unless the file gives one, this share of the domain's shortest extent.
@@ -31,7 +34,14 @@ def split_source(
         with blame(entry.where):
             if key is None or key == "default":
                 raise InputError("a well needs the name of a physical point of the mesh")
-            radius = value.radius or _RADIUS * float(np.ptp(arrays.points, axis=0).min())
+            radius = value.radius or _RADIUS * _shortest_extent(domain)
             rate = translate(value.rate, names)
             wells += [rate * well(domain.msh, x, radius) for x in arrays.find(key, "point").members]
     return on_regions, wells
+
+
+def _shortest_extent(domain: Domain) -> float:
+    """The shortest side of the box around the nodes, those of curved cells included. Collective."""
+    x = domain.msh.geometry.x[:, : domain.tdim]
+    ends = np.hstack([x, -x]).max(axis=0, initial=-np.inf)
+    return float(allreduce(domain.msh.comm, ends, MPI.MAX).reshape(2, -1).sum(axis=0).min())
