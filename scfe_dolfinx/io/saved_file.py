@@ -15,6 +15,7 @@ import numpy as np
 
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader, write_array, writing
+from scfe_dolfinx.io.saved_domain import read_domain, stored_domain
 from scfe_dolfinx.io.saved_fits import fits_in, read_fits, stored_fits
 from scfe_dolfinx.io.saved_outline import read_outline, stored_outline
 from scfe_dolfinx.io.saved_quantities import (
@@ -42,7 +43,7 @@ from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.measure import NORMAL, UNIFORM, Measure
 
 FORMAT = "scfe_dolfinx solution"
-VERSION = 6
+VERSION = 7
 _MESSAGE_TAG = 7  # Marks the arrays that the ranks send to the one that writes.
 
 
@@ -130,6 +131,8 @@ def _small_arrays(result: Result) -> Iterator[tuple[str, Array]]:
     }
     if result.outline:
         header["outline"] = stored_outline(result.outline, arrays)
+    if surrogate.domain_map:
+        header["domain"] = stored_domain(surrogate.domain_map, arrays)
     if system := surrogate.system:
         header["reduced"] = stored_system(system, "reduced", arrays, fits)
         header["reduced"]["sampled"] = surrogate.sampled_expansion is not None
@@ -164,7 +167,7 @@ def read(path: str | os.PathLike[str], comm: Comm) -> Result:
     try:
         with collective_errors(comm), contextlib.closing(Reader(Path(path))) as reader:
             result = _read(reader, path, comm)
-        _check_links(result.surrogate.basis)
+        _check_links(result.surrogate)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; name a file that save wrote") from error
     except (
@@ -226,7 +229,8 @@ def _read(reader: Reader, path: Any, comm: Comm) -> Result:
         if reduced["sampled"]:
             expansion = reader.array("reduced/expansion", "f", (width + 1, width))
     basis = SpatialBasis(comm, shared, functions, width)
-    surrogate = Surrogate(box, grid, basis, coefficients, system, expansion)
+    domain = read_domain(reader, header["domain"], N) if "domain" in header else None
+    surrogate = Surrogate(box, grid, basis, coefficients, system, expansion, domain)
     zeta = reader.array("margin/zeta", "f", (None,))
     margin = reader.array("margin/indices", "u", (len(zeta), N))
     errors = reader.array("error/values", "f", (None,))
@@ -309,12 +313,15 @@ def _read_mesh(reader: Reader, k: int, degree: int, width: int, comm: Comm) -> F
     return FunctionData(mesh, degree, dofmap, array("values", "f", width), error, comm)
 
 
-def _check_links(basis: SpatialBasis) -> None:
-    """Refuse cells that name vertices or dofs which do not exist. Collective."""
-    sound = []
+def _check_links(surrogate: Surrogate) -> None:
+    """Refuse cells that name vertices, dofs or ancestors which do not exist. Collective."""
+    basis, domain, sound = surrogate.basis, surrogate.domain_map, []
     for data in basis.functions.values():
         for links, target in ((data.mesh.cells, data.mesh.x), (data.dofmap, data.values)):
             count = data.comm.allreduce(len(target))
             sound.append(links.min(initial=0) >= 0 and links.max(initial=0) < count)
+        if domain:
+            known = (data.mesh.ancestor >= 0) & (data.mesh.ancestor < len(domain.cells))
+            sound.append(known.all() and data.mesh.dim == domain.x.shape[1])
     if not basis.comm.allreduce(all(sound), MPI.LAND):
-        raise DamagedError("its cells name vertices or dofs that do not exist")
+        raise DamagedError("its cells name vertices, dofs or ancestors that do not exist")

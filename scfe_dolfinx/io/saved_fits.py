@@ -23,6 +23,12 @@ def stored_operation(step: Operation) -> dict[str, Any]:
     return {"operation": step.kind.__name__, "operands": step.operands}
 
 
+def read_operation(entry: Mapping[str, Any], number: int) -> Operation:
+    """The step that `stored_operation` wrote, which has this number in its program."""
+    operands = tuple(map(range(number).index, entry["operands"]))
+    return Operation(read_kind(entry["operation"], operands), operands)
+
+
 def stored_fits(fits: Sequence[FittedFactors], arrays: dict[str, Array]) -> list[dict[str, Any]]:
     """The entry "fits" of the header. Their arrays are added to `arrays`."""
     entries = []
@@ -69,5 +75,4 @@ def _read_step(
         factors = read_factors(entry["factors"], N)
         terms = reader.array(f"{folder}/terms{number}", "f", (places, len(factors)))
         return Combination(factors, terms)
-    operands = tuple(map(range(number).index, entry["operands"]))
-    return Operation(read_kind(entry["operation"], operands), operands)
+    return read_operation(entry, number)

@@ -36,6 +36,7 @@ class Names:
         region: For each initial cell, the position of its set.
         boundaries: The names of the facet tags.
         quantities: What each quantity is, in words.
+        motions: How the domain moves, in words that stand for the formula of the displacement.
     """
 
     axes: str = "xyz"
@@ -43,6 +44,7 @@ class Names:
     region: Ints | None = None
     boundaries: Mapping[int, str] = field(default_factory=dict)
     quantities: Mapping[str, str] = field(default_factory=dict)
+    motions: Sequence[str] = ()
 
 
 class Part(NamedTuple):
