@@ -157,7 +157,7 @@ class Solution:
         return self._sampled(y, x, gradient=True)
 
     def function(self, y: npt.ArrayLike) -> fem.Function:
-        """U for one vector of parameter values.
+        """U for one vector of parameter values, on a mesh of the domain that they give.
 
         With per-point meshes it is interpolated on a mesh that is as fine as each of them.
         """
@@ -165,16 +165,18 @@ class Solution:
         rows, _ = surrogate.box.reference(y)
         if len(rows) != 1:
             raise InputError(f"y: found {len(rows)} rows; a function takes one")
-        weights = surrogate.weights(rows)[0]
-        return surrogate.function("u", surrogate.basis.degree, lambda basis: basis @ weights)
+        weights, domain = surrogate.weights(rows)[0], surrogate.placement(rows[0])
+        return surrogate.function("u", surrogate.basis.degree, lambda at: at @ weights, domain)
 
     def mean(self) -> fem.Function:
-        """The mean of u under the parameters' distributions, on the mesh of `function`."""
-        return self._surrogate.mean_function()
+        """The mean of u at each material point, on the mesh of `function` at the medians."""
+        surrogate, degree = self._surrogate, self._surrogate.basis.degree
+        return surrogate.function("mean", degree, surrogate.mean, surrogate.placement())
 
     def variance(self) -> fem.Function:
         """The variance of u. It has twice the degree, which holds this sum of squares exactly."""
-        return self._surrogate.variance_function()
+        surrogate, degree = self._surrogate, 2 * self._surrogate.basis.degree
+        return surrogate.function("variance", degree, surrogate.variance, surrogate.placement())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, whole or not at all, that `load` opens on any number of ranks."""
@@ -207,7 +209,8 @@ def export(solution: Solution, folder: str | os.PathLike[str]) -> None:
 
     mean.vtu has "mean" on Lagrange cells of the solution's degree. std.vtu has twice the degree,
     which holds "variance" exactly, and "std", its root at the nodes. density.vtu has
-    "log10_density", the logarithm of the cells per unit area or volume.
+    "log10_density", the logarithm of the cells per unit area or volume. Curved cells raise
+    each of these degrees to their own.
     """
     vtk_files.write_fields(result_of(solution).surrogate, folder)
 

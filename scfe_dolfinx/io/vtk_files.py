@@ -1,12 +1,11 @@
 """Fields as files that ParaView opens."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
-import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
@@ -16,9 +15,11 @@ from scipy.spatial import KDTree
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.io.vtu import Cells, write_vtu
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.conversion import geometry_dofmap
+from scfe_dolfinx.mesh.conversion import coordinate_element
+from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.parallel import collective_errors
+from scfe_dolfinx.shape.placement import Placement
 from scfe_dolfinx.solution.surrogate import Surrogate
 
 _CELL_TYPES = {2: CellType.triangle, 3: CellType.tetrahedron}
@@ -28,48 +29,51 @@ _LAGRANGE_KINDS = {2: 69, 3: 71}  # VTK_LAGRANGE_TRIANGLE and VTK_LAGRANGE_TETRA
 
 def write_fields(surrogate: Surrogate, folder: str | os.PathLike[str]) -> None:
     """Write the files of `scfe_dolfinx.export`. Collective."""
-    basis, folder = surrogate.basis, Path(folder)
-    comm, mesh, local = basis.comm, basis.common.mesh, basis.common.local.mesh
+    comm, degree, folder = surrogate.basis.comm, surrogate.basis.degree, Path(folder)
     with collective_errors(comm):
         if comm.rank == 0:
             folder.mkdir(parents=True, exist_ok=True)
-    x, cells, values = _evenly_spaced(surrogate.mean_function(), basis.degree)
+    live, placement = surrogate.live.straight().live, surrogate.placement()
+
+    def field(least: int, nodal: Callable[[Floats], Floats]) -> tuple[Floats, Cells, Floats]:
+        function = surrogate.function("field", max(least, placement.degree), nodal, Placement())
+        return *_grid(function.function_space, live, placement), _at_even_nodes(function)
+
+    x, cells, values = field(degree, surrogate.mean)
     write_vtu(comm, folder / "mean.vtu", x, cells, {"mean": values}, {})
-    x, cells, values = _evenly_spaced(surrogate.variance_function(), 2 * basis.degree)
+    x, cells, values = field(2 * degree, surrogate.variance)
     np.maximum(values, 0, out=values)
     write_vtu(comm, folder / "std.vtu", x, cells, {"std": np.sqrt(values), "variance": values}, {})
-    density = {"log10_density": -np.log10(local.volumes())}
-    write_vtu(comm, folder / "density.vtu", mesh.x, _for_vtk(local, mesh.cells, 1), {}, density)
+    x, cells = _grid(surrogate.live.space(placement.degree, Placement(), ()), live, placement)
+    density = {"log10_density": -np.log10(placement.volumes(live.record)[: live.owned])}
+    write_vtu(comm, folder / "density.vtu", x, cells, {}, density)
 
 
-def _evenly_spaced(function: fem.Function, degree: int) -> tuple[Floats, Cells, Floats]:
-    """This rank's nodes, cells and values, with the nodes where VTK's Lagrange cells have them.
+def _grid(V: fem.FunctionSpace, live: LiveMesh, placement: Placement) -> tuple[Floats, Cells]:
+    """This rank's real nodes and its cells, for a Lagrange space on the straight mesh."""
+    dofmap, dofs, degree = V.dofmap.list, V.dofmap.index_map, V.ufl_element().degree
+    x = placement.nodes(live.record, dofmap, _even_nodes(live.record.dim, degree))
+    cells = _for_vtk(live.record, dofmap[: live.owned], degree)
+    numbers = np.concatenate([np.arange(*dofs.local_range), dofs.ghosts])
+    return x[: dofs.size_local], cells._replace(blocks=(numbers[block] for block in cells.blocks))
+
+
+def _at_even_nodes(function: fem.Function) -> Floats:
+    """This rank's values at the nodes of VTK's Lagrange cells.
 
     VTK spaces its nodes evenly. From degree 3 on DOLFINx does not, so its values would be misread.
     """
-    V = function.function_space
-    msh, dofmap, dofs = V.mesh, V.dofmap.list, V.dofmap.index_map
-    dim, unused = msh.topology.dim, np.empty(0, dtype=np.int32)
-    mesh = MeshRecord(msh.geometry.x[:, :dim], geometry_dofmap(msh), unused, unused)
-    X = _even_nodes(dim, degree)
-    table, weights = simplex.shape_values(degree, X), simplex.barycentric(X)
-    # The coordinates of all nodes along one axis come from one product of matrices.
-    x, values = np.empty((dim, len(function.x.array))), np.empty(len(function.x.array))
-    for part in chunks(len(mesh), X.size):
-        nodes = dofmap[part].astype(np.intp)
-        for along, vertices in zip(x, mesh.x.T, strict=True):
-            corners = vertices[mesh.cells[part]]
-            along[nodes] = corners[:, :1] + (corners - corners[:, :1]) @ weights.T
+    V, values = function.function_space, np.empty(len(function.x.array))
+    degree = V.ufl_element().degree
+    table = simplex.shape_values(degree, _even_nodes(V.mesh.topology.dim, degree))
+    for part in chunks(len(V.dofmap.list), len(table)):
+        nodes = V.dofmap.list[part].astype(np.intp)
         values[nodes] = function.x.array[nodes] @ table.T
-    cells = _for_vtk(mesh, dofmap[: msh.topology.index_map(dim).size_local], degree)
-    numbers = np.concatenate([np.arange(*dofs.local_range), dofs.ghosts])
-    cells = cells._replace(blocks=(numbers[block] for block in cells.blocks))
-    return x.T[: dofs.size_local], cells, values[: dofs.size_local]
+    return values[: V.dofmap.index_map.size_local]
 
 
 def _even_nodes(dim: int, degree: int) -> Floats:
-    even = basix.LagrangeVariant.equispaced
-    return basix.create_element(basix.ElementFamily.P, simplex.CELL_TYPES[dim], degree, even).points
+    return coordinate_element(dim, degree).basix_element.points
 
 
 def _for_vtk(mesh: MeshRecord, nodes: Ints, degree: int) -> Cells:

@@ -1,5 +1,6 @@
 """Between plain arrays and DOLFINx's meshes, in each version of DOLFINx."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -18,9 +19,10 @@ from scfe_dolfinx.parallel import Comm
 
 
 @cache
-def coordinate_element(dim: int) -> Any:
-    """The UFL element of an affine simplex."""
-    return basix.ufl.element("Lagrange", simplex.CELL_TYPES[dim], 1, shape=(dim,))
+def coordinate_element(dim: int, degree: int = 1) -> Any:
+    """The UFL element of a simplex. Its nodes are evenly spaced, as in Gmsh and VTK."""
+    variant = basix.LagrangeVariant["equispaced" if degree > 2 else "unset"]
+    return basix.ufl.element("Lagrange", simplex.CELL_TYPES[dim], degree, variant, shape=(dim,))
 
 
 def geometry_dofmap(msh: mesh.Mesh) -> Ints:
@@ -42,3 +44,24 @@ def simplex_mesh(comm: Comm, cells: Ints, x: Floats, partitioner: Any = None) ->
             built = dolfinx.cpp.mesh.create_mesh(comm, [cells.ravel()], maps, x, partitioner, 2)
             return mesh.Mesh(built, ufl.Mesh(element))
     return mesh.create_mesh(comm, cells=cells, e=ufl.Mesh(element), x=x, partitioner=partitioner)
+
+
+def with_geometry(
+    msh: mesh.Mesh, degree: int, nodes: Callable[[Ints, Floats], Floats]
+) -> mesh.Mesh:
+    """A new mesh that shares the topology of a mesh of simplices. Collective.
+
+    Args:
+        msh: The mesh, which stays as it is.
+        degree: The degree of the new cells.
+        nodes: Gives the places (nodes, d) from each cell's nodes and their reference points.
+    """
+    element = coordinate_element(msh.topology.dim, degree)
+    dofmap = fem.functionspace(msh, element).dofmap
+    owned = dofmap.index_map
+    x = np.ascontiguousarray(nodes(dofmap.list, element.basix_element.points))
+    numbers = np.concatenate([np.arange(*owned.local_range), owned.ghosts])
+    cell_map = fem.coordinate_element(element.basix_element)
+    geometry = mesh.create_geometry(owned, dofmap.list, cell_map, x, numbers)
+    built = dolfinx.cpp.mesh.Mesh_float64(msh.comm, msh.topology._cpp_object, geometry._cpp_object)
+    return mesh.Mesh(built, ufl.Mesh(element))

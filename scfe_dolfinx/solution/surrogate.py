@@ -11,15 +11,18 @@ import numpy as np
 from dolfinx import fem
 
 from scfe_dolfinx.arrays import Floats, chunks
-from scfe_dolfinx.fem.space import element
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.shape.domain_map import DomainMap
+from scfe_dolfinx.shape.placement import Placement
 from scfe_dolfinx.solution.basis import SpatialBasis
-from scfe_dolfinx.solution.live_basis import LiveBasis
+from scfe_dolfinx.solution.live_basis import LiveBasis, ShapeKey
 from scfe_dolfinx.solution.reduced_system import ReducedSystem
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
 from scfe_dolfinx.sparse_grid.moments import orthonormal_coefficients
+
+# Parameters that agree to so many digits of their ranges give one domain, in spite of rounding.
+_SHAPE_DIGITS = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,43 +86,53 @@ class Surrogate:
         rows = self.expansion[1:]
         return np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] > 0 else rows
 
+    def mean(self, basis_values: Floats) -> Floats:
+        """The mean of u_I, (...), where the basis has the values (..., width)."""
+        return basis_values @ self.expansion[0]
+
     def variance(self, basis_values: Floats) -> Floats:
         """The variance of u_I, (...), where the basis has the values (..., width)."""
         return ((basis_values @ self.deviations.T) ** 2).sum(axis=-1)
 
-    def mean_function(self) -> fem.Function:
-        """The mean on the common mesh. Collective."""
-        return self.function("mean", self.basis.degree, lambda basis: basis @ self.expansion[0])
+    def placement(self, y: Floats | None = None) -> Placement:
+        """The real domain at one reference row (N,), or else at the parameters' medians."""
+        return Placement(self.domain_map, self.box.medians if y is None else self.box.physical(y))
 
-    def variance_function(self) -> fem.Function:
-        """The variance on the common mesh, with twice the degree of the basis. Collective."""
-        return self.function("variance", 2 * self.basis.degree, self.variance)
-
-    def function(self, name: str, degree: int, nodal: Callable[[Floats], Floats]) -> fem.Function:
+    def function(
+        self, name: str, degree: int, nodal: Callable[[Floats], Floats], placement: Placement
+    ) -> fem.Function:
         """A function on the common mesh, from its values. Collective.
 
         Args:
             name: The function's name.
             degree: The function's Lagrange degree.
             nodal: Maps the values of the basis at some nodes, (..., width), to the result's, (...).
+            placement: Where the function's mesh lies.
         """
-        source, values = self._live.space_and_values()
-        V, dim = source, source.mesh.topology.dim
-        if degree != self.basis.degree:
-            V = fem.functionspace(source.mesh, element(dim, "Lagrange", degree))
+        live, source, values = self.live.straight()
+        V = self.live.space(degree, placement, self._shape_key(placement))
         function = fem.Function(V, name=name)
         if V is source:
             function.x.array[:] = nodal(values)
+        elif degree == self.basis.degree:
+            function.x.array[V.dofmap.list] = nodal(values)[source.dofmap.list]
         else:
-            table = simplex.shape_values(self.basis.degree, simplex.lagrange(dim, degree).points)
+            nodes = simplex.lagrange(live.record.dim, degree).points
+            table = simplex.shape_values(self.basis.degree, nodes)
             for part in chunks(len(V.dofmap.list), len(table) * values.shape[1]):
                 at_nodes = table @ values[source.dofmap.list[part]]
                 function.x.array[V.dofmap.list[part]] = nodal(at_nodes)
         function.x.scatter_forward()
         return function
 
+    def _shape_key(self, placement: Placement) -> ShapeKey:
+        moving = placement.map.directions if placement.map else []
+        low, high = self.box.bounds[moving].T
+        return tuple(np.round((placement.values[moving] - low) / (high - low), _SHAPE_DIGITS))
+
     @cached_property
-    def _live(self) -> LiveBasis:
+    def live(self) -> LiveBasis:
+        """The basis in DOLFINx."""
         return LiveBasis(self.basis)
 
     def __getstate__(self) -> dict[str, Any]:
