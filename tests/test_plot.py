@@ -16,7 +16,8 @@ from scfe_dolfinx.mesh.conversion import geometry_dofmap
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.plot import rendering, triangles
-from scfe_dolfinx.plot.views import Cutaway, View
+from scfe_dolfinx.plot.views import Cutaway, View, tessellated
+from scfe_dolfinx.shape.placement import Placement
 
 FIELDS = (plot.density, plot.gallery, plot.mean, plot.std, plot.error_in_space)
 CHARTS = (
@@ -130,7 +131,9 @@ def test_a_fine_mesh_is_thinned_to_the_pixels_without_holes(dim):
     record = MeshRecord(msh.geometry.x[:, :dim] ** 2, cells, cells[:, 0], cells)
     for level in (0.0, 0.25, 0.4, 1.0)[: 1 if dim == 2 else None]:
         view = View(np.array([[0.0] * dim, [1.0] * dim]), 16, 2, level)
-        drawn = triangles.of_cells(record, record.centroids()[:, 0], view)
+        drawn = triangles.of_cells(
+            record.centroids()[:, 0], tessellated(record, Placement(), 16), view
+        )
         assert len(drawn.corners) <= 4 * 17**2
         assert Simplices(drawn.corners).volume.sum() == pytest.approx(16**2, rel=0.05)
         assert drawn.values[:, 0] == pytest.approx(drawn.corners[..., 0].mean(1) / 16, abs=0.1)

@@ -8,7 +8,7 @@ import numpy as np
 from scfe_dolfinx.io.archive import Array, DamagedError, Reader
 from scfe_dolfinx.problem.outline import Outline, Part
 
-_HEADER_FIELDS = "regions", "boundaries", "axes", "distributions", "quantities"
+_HEADER_FIELDS = "regions", "boundaries", "axes", "distributions", "quantities", "motions"
 _INDEX_ARRAYS = "cells", "region", "facets", "boundary"
 
 
@@ -39,6 +39,5 @@ def read_outline(reader: Reader, entry: Mapping[str, Any], N: int) -> Outline:
     if len(distributions) != N or not all(in_range):
         raise DamagedError("its outline names what does not exist")
     quantities = {name: str(words) for name, words in entry["quantities"].items()}
-    return Outline(
-        x, cells, region, facets, boundary, regions, boundaries, axes, distributions, quantities
-    )
+    words = axes, distributions, quantities, list(map(str, entry.get("motions", [])))
+    return Outline(x, cells, region, facets, boundary, regions, boundaries, *words)

@@ -15,7 +15,16 @@ import pyvista as pv
 
 _TOWARDS_CAMERA = np.array([0.8, 1.0, 0.7])  # Off the diagonal, where edges would hide each other.
 _VIEW_MARGIN = 1.08  # The view is this factor larger than the solid, so that no edge is cut off.
+_NO_EDGES = np.empty((0, 2, 3))
+_EDGE_LIFT = 2.0  # In pixels towards the camera, so that a surface does not hide its own lines.
+_CURVE_LEVELS = 3  # A window halves a curved edge one time less than this.
 _DARKEST_CHANNEL = 48  # Of 255. Light would show no shape on black.
+_KINDS = {  # By the number of nodes.
+    3: pv.CellType.TRIANGLE,
+    4: pv.CellType.TETRA,
+    6: pv.CellType.QUADRATIC_TRIANGLE,
+    10: pv.CellType.QUADRATIC_TETRA,
+}
 
 
 def paint(
@@ -45,11 +54,12 @@ def solid(
     table: np.ndarray,
     size: tuple[int, int],
     side: int = 1,
-    edges: bool = False,
+    edges: np.ndarray = _NO_EDGES,
 ) -> np.ndarray:
     """A lit image of triangles (t, 3, 3), with shades (t, 3) in [0, 1] of an RGBA table.
 
     The camera is on the high side of each axis if `side` is 1, and on the low side if it is -1.
+    `edges` are lines (e, 2, 3) to draw on the triangles.
     """
     plotter, (width, height) = _solid_plotter(), map(int, size)
     plotter.clear_actors()
@@ -57,8 +67,11 @@ def solid(
     # Mostly ambient light, so that colours can still be read off the bar.
     light = {"ambient": 0.6, "diffuse": 0.45}
     table = np.maximum(table, _DARKEST_CHANNEL).astype(np.uint8)
-    _add(plotter, corners, shades, table, **light, show_edges=edges, edge_color="#404040")
+    _add(plotter, corners, shades, table, **light)
     towards = side * _TOWARDS_CAMERA / np.linalg.norm(_TOWARDS_CAMERA)
+    if len(edges):
+        lines = pv.line_segments_from_points(edges.reshape(-1, 3) + _EDGE_LIFT * towards)
+        plotter.add_mesh(lines, color="#404040", lighting=False)
     right = np.cross([0, 0, 1], towards) / np.hypot(*towards[:2])
     frame = np.array([right, np.cross(towards, right), towards])
     seen = corners.reshape(-1, 3) @ frame.T
@@ -90,7 +103,7 @@ def _add(
 
 
 def show(meshes: Sequence[tuple[str, np.ndarray, np.ndarray, np.ndarray]], label: str) -> None:
-    """Open a window on meshes, each with a caption, vertices, cells and a value for each cell."""
+    """Open a window on meshes, each with a caption, nodes, cells and a value for each cell."""
     plotter = pv.Plotter(title="scfe")
     limits = min(mesh[3].min() for mesh in meshes), max(mesh[3].max() for mesh in meshes)
     solid = meshes[0][1].shape[1] == 3
@@ -99,18 +112,21 @@ def show(meshes: Sequence[tuple[str, np.ndarray, np.ndarray, np.ndarray]], label
     def draw(step: int = 0, **changes: Any) -> None:
         state.update(changes, number=(state["number"] + step) % len(meshes))
         caption, x, cells, values = meshes[state["number"]]
-        kind = pv.CellType.TETRA if solid else pv.CellType.TRIANGLE
+        kind, curved = _KINDS[cells.shape[1]], cells.shape[1] > x.shape[1] + 1
         grid = pv.UnstructuredGrid({kind: cells}, np.pad(x, ((0, 0), (0, 3 - x.shape[1]))))
         grid.cell_data[label] = values
         if solid:
             kept = grid.clip(**state["plane"], crinkle=True)
             grid = kept if kept.n_cells else grid
+        if curved:  # VTK would draw the edges of the flat pieces that it makes.
+            grid, edges = _curved_surface(grid)
+            plotter.add_mesh(edges, name="edges", color="black", lighting=False, line_width=2)
         plotter.add_mesh(
             grid,
             name="mesh",
             scalars=label,
             clim=limits,
-            show_edges=True,
+            show_edges=not curved,
             lighting=solid,
             scalar_bar_args={"fmt": "%.1f", "position_x": 0.2, "n_labels": 2},
         )
@@ -131,6 +147,15 @@ def show(meshes: Sequence[tuple[str, np.ndarray, np.ndarray, np.ndarray]], label
     plotter.add_key_event("Right", lambda: draw(1))
     plotter.add_key_event("Left", lambda: draw(-1))
     plotter.show()
+
+
+def _curved_surface(grid: pv.UnstructuredGrid) -> tuple[pv.PolyData, pv.PolyData]:
+    """The visible faces of quadratic cells in flat pieces, and the curved edges of those faces."""
+    options: dict[str, Any] = {"algorithm": "dataset_surface"}
+    outer = np.unique(grid.extract_surface(**options)["vtkOriginalCellIds"])
+    apart = grid.extract_cells(outer).separate_cells()
+    surface = apart.extract_surface(nonlinear_subdivision=_CURVE_LEVELS, **options)
+    return surface, surface.extract_feature_edges(manifold_edges=False, non_manifold_edges=False)
 
 
 def main() -> None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh.function_data import FunctionData
-from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.plot.views import Cutaway, View
+from scfe_dolfinx.shape.tessellation import Tessellation
 
 # Polynomials are drawn as linear on triangles up to this many pixels wide.
 _SMOOTH_PIXELS = 12
@@ -34,21 +34,22 @@ class Triangles:
         return cls(corners, np.concatenate([part.values for part in parts]))
 
 
-def of_cells(mesh: MeshRecord, values: Floats, view: View) -> Triangles:
+def of_cells(values: Floats, mesh: Tessellation, view: View) -> Triangles:
     """Triangles for one value on each cell. Cells in one pixel show their mean."""
+    values = values[mesh.parent]
     if isinstance(view, Cutaway):
         return Triangles.joined(
             [
-                Triangles(view.project(x), np.repeat(values[cells, None], 3, axis=1))
-                for cells, x in _sections(mesh, view)
+                Triangles(view.project(x), np.repeat(values[pieces, None], 3, axis=1))
+                for pieces, x in _sections(mesh, view)
             ]
         )
     bins = int(np.prod(view.size + 1))
     amounts, areas, kept = np.zeros(bins), np.zeros(bins), []
-    for cells, x in _sections(mesh, view):
+    for pieces, x in _sections(mesh, view):
         corners = view.project(x)
         pixel, area = _pixel(corners.mean(axis=1), view), Simplices(corners).volume + 1e-300
-        amounts += np.bincount(pixel, area * values[cells], bins)
+        amounts += np.bincount(pixel, area * values[pieces], bins)
         areas += np.bincount(pixel, area, bins)
         visible = _visible(corners, view)
         kept.append((np.rint(corners[visible]), pixel[visible]))
@@ -56,16 +57,17 @@ def of_cells(mesh: MeshRecord, values: Floats, view: View) -> Triangles:
     return Triangles.joined([Triangles(c, np.repeat(means[p, None], 3, axis=1)) for c, p in kept])
 
 
-def of_function(data: FunctionData, view: View) -> Triangles:
+def of_function(data: FunctionData, mesh: Tessellation, view: View) -> Triangles:
     """Triangles for the first function of `data`, whose arrays must all be on this rank."""
     parts = []
-    for section in _sections(data.mesh, view):
-        cells, x = section
+    for section in _sections(mesh, view):
+        pieces, x = section
         corners = view.project(x)
         if not isinstance(view, Cutaway):
             visible = _visible(corners, view)
-            cells, x, corners = cells[visible], x[visible], np.rint(corners[visible])
-        X = data.mesh.geometry(cells).pull_back(x)
+            pieces, x, corners = pieces[visible], x[visible], np.rint(corners[visible])
+        cells = mesh.parent[pieces]
+        X = data.mesh.geometry(cells).pull_back(mesh.pulled_back(pieces, x))
         while len(cells):
             wide = (np.ptp(corners, axis=1).max(axis=1) > _SMOOTH_PIXELS) & (data.degree > 1)
             corner_cells = np.repeat(cells[~wide], 3)
@@ -76,11 +78,11 @@ def of_function(data: FunctionData, view: View) -> Triangles:
     return Triangles.joined(parts)
 
 
-def _sections(mesh: MeshRecord, view: View) -> Iterator[tuple[Ints, Floats]]:
-    """`View.section` for batches of cells."""
-    for part in chunks(len(mesh), 1):
-        cells, x = view.section(mesh.x, mesh.cells[part])
-        yield part.start + cells, x
+def _sections(mesh: Tessellation, view: View) -> Iterator[tuple[Ints, Floats]]:
+    """`View.section` for batches of pieces."""
+    for part in chunks(len(mesh.pieces), 1):
+        pieces, x = view.section(mesh.x, mesh.pieces[part])
+        yield part.start + pieces, x
 
 
 def _pixel(points: Floats, view: View) -> Ints:

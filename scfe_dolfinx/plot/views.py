@@ -10,6 +10,9 @@ from typing import Any, override
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.shape.placement import Placement
+from scfe_dolfinx.shape.tessellation import Tessellation
 
 _MAX_ASPECT_RATIO = 6  # A longer domain is drawn shortened to this ratio of its sides.
 # A plane moves by this share of the domain, so that it lies in cells and not between them.
@@ -119,6 +122,27 @@ class Cutaway(View):
                 pieces.append(self._triangles(kept.extract_surface(algorithm=None).triangulate()))
         rows, corners = zip(*pieces, strict=True)
         return np.concatenate(rows), np.concatenate(corners)
+
+
+def extent_of(x: Floats) -> Floats:
+    """The corners (2, d) of the box around some places (n, d). Without any, they are infinite."""
+    return np.array([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+
+
+def tessellated(mesh: MeshRecord, placement: Placement, pixels: int) -> Tessellation:
+    """Simplices on the real domain, as pieces that look smooth in views with so many pixels."""
+    pixel = np.ones(mesh.dim)
+    if domain := placement.map:
+        # The initial mesh gives the size, so that all ranks halve the same edges.
+        sides = np.ptp(placement.vertices(simplices_in(domain.x, domain.cells)), axis=0)
+        pixel = np.minimum(sides.max(), _MAX_ASPECT_RATIO * sides) / pixels
+    return Tessellation.of(mesh, placement, pixel)
+
+
+def simplices_in(x: Floats, vertices: Ints, ancestor: Ints | None = None) -> MeshRecord:
+    """The initial cells, or faces or edges within some of them, as a record without masks."""
+    ancestor = np.arange(len(vertices)) if ancestor is None else ancestor
+    return MeshRecord(x, vertices, ancestor, vertices[:, :0])
 
 
 def most_central(centres: Floats) -> Floats:

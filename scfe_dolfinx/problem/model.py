@@ -224,7 +224,9 @@ class Model:
         if self._original:
             return self._original.outline
         data = list(self.stated.values())
-        return Outline.of(self.parameters, data, self.boundary, self.functionals, self.names)
+        return Outline.of(
+            self.parameters, self.domain, data, self.boundary, self.functionals, self.names
+        )
 
     @cached_property
     def fingerprint(self) -> Fingerprint:

@@ -13,10 +13,13 @@ from scfe_dolfinx.expressions.parameter import Parameter, distribution_name
 from scfe_dolfinx.expressions.printing import Printer
 from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh.faces import DIRICHLET, INTERIOR
+from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.boundary import Boundary
 from scfe_dolfinx.problem.functional import Functional
 from scfe_dolfinx.problem.integrals import Mask
 from scfe_dolfinx.problem.regions import INDICATOR
+from scfe_dolfinx.shape.placement import Placement
+from scfe_dolfinx.shape.real_domain import RealDomain
 
 _MOST_REGIONS = 64  # A function with more values is a measured field. Further regions count as one.
 _CONDITIONS = {
@@ -48,7 +51,7 @@ class Names:
 
 
 class Part(NamedTuple):
-    """A region or a part of the boundary: its name, its size in the mesh, and what holds there."""
+    """A region or a part of the boundary: its name, its real size, and what holds there."""
 
     name: str
     size: float
@@ -68,6 +71,7 @@ class Outline:
         axes: The letters of the coordinates, which are "rz" for a solid of revolution.
         distributions: The name of each parameter's distribution.
         quantities: What each quantity is, in words.
+        motions: How the domain moves, in words or as a formula. Sizes are those at the medians.
     """
 
     x: Floats
@@ -80,11 +84,13 @@ class Outline:
     axes: str
     distributions: Sequence[str]
     quantities: dict[str, str]
+    motions: Sequence[str]
 
     @classmethod
     def of(
         cls,
         parameters: Sequence[Parameter],
+        domain: RealDomain,
         data: Sequence[StatedDatum],
         boundary: Boundary,
         functionals: Mapping[str, Functional],
@@ -95,27 +101,40 @@ class Outline:
         axes = "rz" if initial.axisymmetric else names.axes[: initial.dim]
         taken = any(parameter.name in set(axes) for parameter in parameters)
         letters = [f"x[{k}]" for k in range(len(axes))] if taken else list(axes)
-        region, regions = _regions(data, names, letters)
-        owner, boundaries = _boundaries(boundary, data[0], names, letters)
+        median = Placement(domain.map, domain.box.medians)
+        region, regions = _regions(data, median, names, letters)
+        owner, boundaries = _boundaries(boundary, data[0], median, names, letters)
         facets = np.flatnonzero(owner >= 0)
         wording = _Wording(data[0].fields, letters, (region, regions), (owner, boundaries))
         quantities = {
             name: names.quantities.get(name) or functional.described(wording)
             for name, functional in functionals.items()
         }
-        tags = region, initial.facet_vertices(facets), owner[facets]
+        mesh = initial.x, initial.cells, region, initial.facet_vertices(facets), owner[facets]
         kinds = list(map(distribution_name, parameters))
-        return cls(initial.x, initial.cells, *tags, regions, boundaries, axes, kinds, quantities)
+        motions = list(names.motions) or _motions(domain, letters)
+        return cls(*mesh, regions, boundaries, axes, kinds, quantities, motions)
 
 
-def _regions(data: Sequence[StatedDatum], names: Names, axes: list[str]) -> tuple[Ints, list[Part]]:
+def _motions(domain: RealDomain, axes: list[str]) -> list[str]:
+    """The formula of each component of the displacement that is not zero."""
+    printer = Printer(domain.deformation.fields, np.arange(len(domain.initial.cells)), axes)
+    texts = (printer(summands[::-1]) for summands in domain.deformation.displacement)
+    pairs = zip(axes, texts, strict=False)
+    return [f"displacement along {axis} = {text}" for axis, text in pairs if text != "0"]
+
+
+def _regions(
+    data: Sequence[StatedDatum], median: Placement, names: Names, axes: list[str]
+) -> tuple[Ints, list[Part]]:
     """For each initial cell the position of its region, and the regions."""
     fields = data[0].fields
     region, titles = (names.region, names.regions) if names.region is not None else _pieces(data)
     if len(titles) > _MOST_REGIONS:
         region = np.minimum(region, _MOST_REGIONS - 1)
         titles = [*titles[: _MOST_REGIONS - 1], "all further regions"]
-    sizes, parts = np.bincount(region, fields.initial.volumes), []
+    volumes = median.volumes(MeshRecord.initial(fields.initial))
+    sizes, parts = np.bincount(region, volumes), []
     for k, title in enumerate(titles):
         printer = Printer(fields, np.flatnonzero(region == k), axes)
         texts = {datum.where: _text(datum, printer) for datum in data}
@@ -159,7 +178,7 @@ def _text(datum: StatedDatum, printer: Printer) -> str:
 
 
 def _boundaries(
-    boundary: Boundary, coefficient: StatedDatum, names: Names, axes: list[str]
+    boundary: Boundary, coefficient: StatedDatum, median: Placement, names: Names, axes: list[str]
 ) -> tuple[Ints, list[Part]]:
     """For each facet the position of its part, or -1, and the parts."""
     initial, kind = boundary.initial, boundary.kind[:-1]
@@ -168,7 +187,8 @@ def _boundaries(
     def add(name: str, facets: Ints, statement: str) -> None:
         if len(facets):
             owner[facets] = len(parts)
-            parts.append(Part(name, float(initial.facet_areas(facets).sum()), (statement,)))
+            corners = initial.on_facets(facets, initial.x[initial.facet_vertices(facets)])
+            parts.append(Part(name, float(median.areas(corners).sum()), (statement,)))
 
     for condition, tag, facets, data in boundary.stated:
         printer = Printer(coefficient.fields, initial.facet_cell[facets], axes)

@@ -165,6 +165,7 @@ def _problem(outline: Outline) -> dict[str, Any]:
         "cells": len(outline.cells),
         "solid": len(outline.axes) == 3,
         "revolved": outline.axes == "rz",
+        "motions": outline.motions,
         "regions": zip(numbers, tagged.region_colours(outline), outline.regions, strict=True),
         "boundaries": zip(
             letters, tagged.boundary_colours(outline), outline.boundaries, strict=True

@@ -14,6 +14,7 @@ from scfe_dolfinx.plot.canvas import png_of
 from scfe_dolfinx.plot.fields import Place
 from scfe_dolfinx.plot.outline import tagged_mesh
 from scfe_dolfinx.plot.rendering import on_first_rank
+from scfe_dolfinx.plot.shapes import extreme_shapes
 
 type Drawn = Mapping[tuple[Callable[..., Any], str | None], Path]
 """PNG files, by the function that drew each and the quantity that it shows."""
@@ -44,9 +45,15 @@ class Pictures:
             else None
             for draw in (plot.mean, plot.std, plot.gallery, plot.error_in_space)
         )
-        self.problem = None
+        self.problem = self.shapes = None
         if outline := result_of(solution).outline:
-            draw = partial(self._embedded, lambda: png_of(tagged_mesh(outline)))
+            box, median = (
+                result_of(solution).surrogate.box,
+                result_of(solution).surrogate.placement(),
+            )
+            if median.map and median.map.directions:
+                self.shapes = self._embedded(lambda: png_of(extreme_shapes(outline, box, median)))
+            draw = partial(self._embedded, lambda: png_of(tagged_mesh(outline, median)))
             self.problem = draw() if len(outline.axes) == 2 else self._rendered(draw)
 
     def _of(self, draw: Callable[..., Figure], **options: Any) -> str:

@@ -66,13 +66,13 @@ class Placement:
     def areas(self, corners: QuadraturePoints) -> Floats:
         """The real length or area of faces with corners (faces, d, d), before any revolution."""
         dim = corners.x.shape[2]
-        X, weights = simplex.quadrature(dim - 1, _SIZE_DEGREE if self.degree > 1 else 0)
+        X, weights = simplex.quadrature(dim - 1, _SIZE_DEGREE if self.map else 0)
         tangents = (corners.x[:, 1:] - corners.x[:, :1]).swapaxes(1, 2)[:, None]
         if self.map:
             points = corners.moved(simplex.barycentric(X) @ corners.x)
             tangents = self.map.jacobian(points, self.values) @ tangents
         gram = np.linalg.det(tangents.swapaxes(2, 3) @ tangents)
-        return np.sqrt(np.abs(gram)) @ weights / math.factorial(dim - 1)
+        return (np.sqrt(np.abs(gram)) * weights).sum(axis=1) / math.factorial(dim - 1)
 
     def _of_nodes(self, x: Floats, dofmap: Ints, ancestor: Ints) -> Floats:
         """The real places of nodes (n, d), each mapped once, by one of the cells that have it."""
