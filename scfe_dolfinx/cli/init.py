@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from scfe_dolfinx.cli.terminal import counted, say, warn
+from scfe_dolfinx.cli.terminal import counted, say
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.mesh_file.domain import Domain, read_mesh
 from scfe_dolfinx.io.problem_file.blank import blank_problem
@@ -36,8 +36,6 @@ def _write(meshes: list[Path], name: str | None, overwrite: bool) -> None:
         check_glued(InitialMesh(Domain(mesh, MPI.COMM_SELF).msh))
     except InputError as error:
         raise InputError(f"{meshes[0]}: {str(error).removeprefix('msh: ')}") from None
-    for sentence in mesh.warnings:
-        warn(sentence)
     home = out.parent.resolve()
     paths = [Path(os.path.relpath(file.parent.resolve() / file.name, home)) for file in meshes]
     write_whole(out, blank_problem(mesh, [path.as_posix() for path in paths]))

@@ -13,8 +13,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
+from scfe_dolfinx.mesh.entities import number_nodes
 from scfe_dolfinx.parallel import Comm
 
 
@@ -30,6 +32,26 @@ def geometry_dofmap(msh: mesh.Mesh) -> Ints:
     geometry = msh.geometry
     # DOLFINx 0.10 has only `dofmap`, which later versions deprecate.
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def curved_mesh(comm: Comm, cells: Ints, x: Floats, curvature: CellPolynomials) -> mesh.Mesh:
+    """A mesh of higher order, from the first rank's simplices with ascending vertices. Collective.
+
+    Its nodes are evenly spaced, as file formats expect, and the vertices keep their numbers.
+    """
+    assert curvature.rows is not None
+    dim, degree, variant = x.shape[1], curvature.degree, basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("Lagrange", simplex.CELL_TYPES[dim], degree, variant, shape=(dim,))
+    dofmap, nodes = np.empty((0, element.basix_element.dim), np.int64), np.empty((0, dim))
+    if comm.rank == 0:
+        X, dofmap = element.basix_element.points, number_nodes(cells, degree).astype(np.int64)
+        nodes, bulges = np.zeros((2, dofmap.max() + 1, dim))
+        for part in chunks(len(cells), X.size):
+            nodes[dofmap[part]] = simplex.Simplices(x[cells[part]]).place(X)
+        bulges[dofmap[curvature.rows >= 0]] = simplex.shape_values(degree, X) @ curvature.values
+        nodes += bulges
+        nodes[: len(x)] = x
+    return mesh.create_mesh(comm, cells=dofmap, e=ufl.Mesh(element), x=nodes)
 
 
 def simplex_mesh(comm: Comm, cells: Ints, x: Floats, partitioner: Any = None) -> mesh.Mesh:

@@ -1,116 +1,239 @@
-"""The volume of cells with curved or warped faces, and how much straight simplices change it."""
+"""The curvature that gives straight simplices the shape of the cells that they stand for.
 
-import itertools
+Only curved simplices cost time in a solve. So an edge, a face or an interior takes its part of the
+cells' own maps only if the shape needs that, or if a simplex would otherwise be squeezed.
+"""
 
-import basix
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NoReturn
+
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+from numpy.typing import NDArray
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
-from scfe_dolfinx.mesh.shapes import FACE_SHAPES, Shape
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
+from scfe_dolfinx.mesh.entities import (
+    closures,
+    entity_of_node,
+    local_entities,
+    number_entities,
+    number_nodes,
+    restricted,
+)
+from scfe_dolfinx.mesh.points import describe_place
+from scfe_dolfinx.mesh.rounding import Rounding
+from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.mesh.split_mesh import SplitMesh
 
-MAX_ORDER = 5
-"""The highest order of the cells in a file. Mesh generators rarely go further."""
+type _Flags = NDArray[np.bool_]
 
-_SAMPLED_CELLS = 200  # So many settle which node is which, even if some are strongly curved.
-_VOLUME_ROUNDING = 1e-6  # Coordinates in single precision change a volume by up to this share.
-_ON_FACE_TOLERANCE = 1e-6  # In reference coordinates, which DOLFINx may hold in single precision.
+FLAT_VOLUME = 1e-13
+"""Below this share of diameter^d, the volume of a cell is only rounding."""
 
-
-def change_of_volume(
-    dim: int, given: float, straight: float, higher_order: bool
-) -> tuple[str, ...]:
-    """The warning, if one is due, about a mesh of the volume `given` that became simplices."""
-    share = straight / given - 1 if given else 0.0
-    if not higher_order and abs(share) <= _VOLUME_ROUNDING:
-        return ()
-    cause = (
-        "cells of second or higher order are read by their vertices"
-        if higher_order
-        else "faces that are not plane are split into plane triangles"
-    )
-    what = "area" if dim == 2 else "volume"
-    if abs(share) <= _VOLUME_ROUNDING:
-        return (f"The mesh's {cause}, which leaves its {what} at {given:.6g}.",)
-    sentence = (
-        f"The mesh's {cause}, which changes its {what} by {100 * share:+.3g}%, from {given:.6g} "
-        f"to {straight:.6g}. The error bound does not cover that change; a finer mesh along the "
-        "curved boundary reduces it."
-    )
-    return (sentence,)
+_NOISE = 1e-6  # Mesh generators misplace nodes by up to this share of a cell's diameter.
+_ROUNDING_STEPS = 3  # Rounded coordinates make bulges of up to so many of their steps.
+# No bulge above this share of the diameter is rounding. A circle loses at most 3e-5 of its radius.
+_VISIBLE = 2e-3
+# A simplex is squeezed if its least ratio of volumes is below this share of its parent's.
+_SQUEEZED = 0.5
+_SINGULAR = 1e-2  # A map with a lower ratio counts as singular, like that of a quarter-point cell.
+_MAX_DIVISIONS = 8  # Of the lattice on which the ratios are taken.
 
 
-def reference_nodes(shape: Shape, cells: Ints, x: Floats) -> Floats:
-    """Where the nodes of cells, vertices first, lie in the reference cell: (nodes, d).
+def shape_curvature(split: SplitMesh, distinct: _Flags | None = None) -> CellPolynomials | None:
+    """The curvature of the lowest degree that gives the parents' edges and faces their shapes.
 
-    Each file format has its own order for the other nodes. They are evenly spaced in all, in the
-    whole cell or only along its edges, so their places in the mesh tell which is which.
+    Nodes that merely slide along a straight edge or within a plane face make none.
+
+    Args:
+        split: The simplices.
+        distinct: For each face of each simplex, whether it is outside, or data may differ across
+            it. The others need not keep their warp. By default, all do.
+
+    Raises:
+        InputError: A simplex is flat or inverted, although its curved parent need not be.
     """
-    if cells.shape[1] == shape.size:
-        return shape.vertices
-    sample = x[cells[:: len(cells) // _SAMPLED_CELLS + 1]]
-    sample = sample - sample[:, :1]
-    matches = []
-    for order in range(2, MAX_ORDER + 1):
-        whole = basix.create_lattice(shape.cell_type, order, basix.LatticeType.equispaced, True)
-        steps = np.arange(1, order)[:, None] / order
-        ends = shape.vertices[np.array(shape.topology[1])]
-        on_edges = np.vstack([shape.vertices, *(a + steps * (b - a) for a, b in ends)])
-        for X in (np.asarray(whole), on_edges):
-            if len(X) == cells.shape[1]:
-                straight = shape.vertex_weights(X) @ sample[:, : shape.size]
-                cost = sum(
-                    ((nodes[:, None] - places) ** 2).sum(axis=2)
-                    for nodes, places in zip(sample, straight, strict=True)
-                )
-                rows, columns = linear_sum_assignment(cost)
-                matches.append((np.asarray(cost)[rows, columns].sum(), X[columns]))
-    if not matches:
+    fit = _Fit(split)
+    for rows, bulges in fit.suspects():
+        fit.keep(rows, bulges, fit.bent(rows, bulges, distinct))
+    while (curvature := fit.curvature()) and fit.relieve(curvature):
+        pass
+    return curvature
+
+
+def exact_curvature(split: SplitMesh) -> tuple[CellPolynomials | None, bool]:
+    """The curvature of simplices that are their own parents, and whether it is their own maps.
+
+    It is, unless these are singular where the shape is not.
+    """
+    fit = _Fit(split)
+    for rows, bulges in fit.suspects():
+        fit.keep(rows, bulges, np.ones((1, len(local_entities(split.dim))), dtype=bool))
+    curvature = fit.curvature()
+    if curvature and fit.ratios(curvature).min() < _SINGULAR:
+        plain = shape_curvature(split)
+        if not plain or fit.ratios(plain).min() >= _SINGULAR:
+            return plain, False
+    return curvature, True
+
+
+class _Fit:
+    """The entities that follow the parents' maps so far, and the degree that they need."""
+
+    def __init__(self, split: SplitMesh) -> None:
+        self._split, self._dim, self._degree = split, split.dim, 2
+        self._face_degree = split.degree(split.dim - 1)
+        self._kept: _Flags | None = None
+
+    def suspects(self) -> Iterator[tuple[Ints, Floats]]:
+        """Batches of the simplices that may be curved, with their bulges, exact on the faces."""
+        split = self._split
+        curved = split.of_parents([maps.may_be_curved(_NOISE / 4) for maps in split.maps])
+        rows = np.flatnonzero(curved)
+        for part in chunks(len(rows), simplex.lagrange(self._dim, self._face_degree).dim):
+            yield rows[part], split[rows[part]].bulges(self._face_degree)
+
+    def bent(self, rows: Ints, bulges: Floats, distinct: _Flags | None) -> _Flags:
+        """The entities that shape an edge or a distinct face of a parent, (rows, entities)."""
+        some, dim, tolerance = self._split[rows], self._dim, self._tolerance(rows)
+        geometry, holders = some.geometry(), some.holders()
+        nodes = closures(dim)[:, entity_of_node(dim, self._face_degree)]
+        found = np.zeros(holders.shape, dtype=bool)
+        for k, entity in enumerate(local_entities(dim)):
+            if not 1 < len(entity) <= dim:
+                continue
+            tangents = geometry.vertices[:, entity[1:]] - geometry.vertices[:, entity[:1]]
+            moved = bulges[:, nodes[k]]
+            if len(entity) == 2:
+                along = _unit(tangents)
+                across = moved - (moved * along).sum(axis=2, keepdims=True) * along
+            else:
+                across = moved @ _unit(np.cross(tangents[:, 0], tangents[:, 1]))[:, :, None]
+            bent = (np.abs(across).max(axis=(1, 2)) > tolerance) & (holders[:, k] < len(entity))
+            if len(entity) == 3 and distinct is not None:
+                bent &= distinct[rows, sum(range(4)) - sum(entity)]
+            found[bent] |= closures(dim)[k]
+        return found
+
+    def keep(self, rows: Ints, bulges: Floats, entities: _Flags) -> None:
+        """Let some entities follow their parents, in a degree that holds them."""
+        dim, high, tolerance = self._dim, self._face_degree, self._tolerance(rows)
+        self._follow(rows, entities & self._displaced(high, bulges, tolerance))
+        while self._degree < high:
+            low = self._degree
+            down = simplex.shape_values(high, simplex.lagrange(dim, low).points)
+            up = simplex.shape_values(low, simplex.lagrange(dim, high).points)
+            if not np.any(entities & self._displaced(high, up @ down @ bulges - bulges, tolerance)):
+                break
+            self._degree += 1
+
+    def curvature(self) -> CellPolynomials | None:
+        """The curvature that the kept entities make."""
+        if self._kept is None:
+            return None
+        split, degree, kept = self._split, self._degree, self._kept[self._entities]
+        curved = kept.any(axis=1)
+        some = split[rows := np.flatnonzero(curved)]
+        geometry = some.geometry()
+        if (flat := geometry.volume <= FLAT_VOLUME * geometry.diameter**self._dim).any():
+            self._refuse(rows[flat])
+        values = restricted(degree, some.bulges(degree), kept[rows])
+        # Neighbours agree up to rounding. If their orders differ, the higher one knows the shape.
+        dofmap = number_nodes(some.cells, degree)
+        nodal = np.empty((dofmap.max() + 1, self._dim))
+        for kind in np.argsort([maps.order for maps in split.maps], kind="stable"):
+            nodal[dofmap[some.kinds == kind]] = values[some.kinds == kind]
+        numbers = np.where(curved, np.cumsum(curved) - 1, -1).astype(np.int32)
+        return CellPolynomials(degree, nodal[dofmap], numbers)
+
+    def ratios(self, curvature: CellPolynomials) -> Floats:
+        """The least ratio of curved to straight volume in each row of a curvature."""
+        assert curvature.rows is not None
+        geometry = self._split[np.flatnonzero(curvature.rows >= 0)].geometry()
+        return _ratios(geometry, curvature.degree, curvature.values)[0]
+
+    def relieve(self, curvature: CellPolynomials) -> bool:
+        """Bring the squeezed simplices closer to their parents, and say if that was possible."""
+        assert curvature.rows is not None
+        ratios, full = self.ratios(curvature), self._split.degree(self._dim)
+        tight = ratios < _SQUEEZED
+        if not (rows := np.flatnonzero(curvature.rows >= 0)[tight]).size:
+            return False
+        some = self._split[rows]
+        bulges = some.bulges(full)
+        least, most = _ratios(some.geometry(), full, bulges)
+        if (inverted := most < 0).any():
+            self._refuse(rows[inverted])
+        squeezed = (least > 0) & (ratios[tight] < _SQUEEZED * least)
+        rows, bulges = rows[squeezed], bulges[squeezed]
+        if self._follow(rows, self._displaced(full, bulges, self._tolerance(rows))):
+            return True
+        if coarse := len(rows) > 0 and self._degree < full:
+            self._degree += 1
+        return coarse
+
+    def _follow(self, rows: Ints, entities: _Flags) -> bool:
+        """Keep some entities, (rows, entities), and say whether any of them is new."""
+        if not entities.any():
+            return False
+        if self._kept is None:
+            self._kept = np.zeros(self._entities.max() + 1, dtype=bool)
+        numbers = self._entities[rows][entities]
+        known = self._kept[numbers].all()
+        self._kept[numbers] = True
+        return not known
+
+    def _displaced(self, degree: int, values: Floats, tolerance: Floats) -> _Flags:
+        """Whether nodal values pass a tolerance anywhere on each entity, (rows, entities)."""
+        passing = (np.abs(values) > tolerance[:, None, None]).any(axis=2)
+        return passing @ closures(self._dim).T[entity_of_node(self._dim, degree)]
+
+    def _tolerance(self, rows: Ints) -> Floats:
+        """For some simplices, the size up to which a bulge is no shape."""
+        geometry = self._split[rows].geometry()
+        rounding = _ROUNDING_STEPS * self._rounding.near(geometry.vertices)
+        return np.clip(rounding, _NOISE * geometry.diameter, _VISIBLE * geometry.diameter)
+
+    @cached_property
+    def _rounding(self) -> Rounding:
+        return Rounding.of(self._split.maps[0].x)
+
+    @cached_property
+    def _entities(self) -> Ints:
+        """One number for each entity of the mesh, (cells, entities). All vertices have 0."""
+        cells = self._split.cells
+        numbers = [np.zeros(cells.shape, dtype=np.int32)]
+        for dim in range(1, self._dim + 1):
+            numbers.append((number_entities(cells, dim) + numbers[-1].max() + 1).astype(np.int32))
+        return np.hstack(numbers)
+
+    def _refuse(self, rows: Ints) -> NoReturn:
+        place = describe_place(self._split[rows[:1]].geometry().vertices[0].mean(axis=0))
         raise InputError(
-            f"{shape.name} cells with {cells.shape[1]} nodes are not supported; export cells of "
-            "first or second order"
+            f"the curved cell at {place} is so thin that straight sides between its vertices leave "
+            "it flat or turn it over, and the solver starts from those; mesh that part more finely "
+            "along the curve"
         )
-    return min(matches, key=lambda match: match[0])[1]
 
 
-def enclosed_volume(shape: Shape, X: Floats, cells: Ints, x: Floats) -> float:
-    """The total volume of cells whose nodes, vertices first, lie at X in the reference cell.
-
-    The volume of a cell is the integral of x . n / d over its faces, which their nodes determine.
-    """
-    volumes = np.zeros(len(cells))
-    for face in shape.faces:
-        origin = shape.vertices[face[0]]
-        tangents = shape.vertices[face[1 : shape.dim]] - origin
-        local = (X - origin) @ np.linalg.pinv(tangents)
-        off_face = np.abs(origin + local @ tangents - X).max(axis=1)
-        on_face = np.flatnonzero(off_face < _ON_FACE_TOLERANCE)
-        outward = np.sign(np.linalg.det([origin - shape.vertices.mean(axis=0), *tangents]))
-        table, weights = _face_rule(FACE_SHAPES[len(face)], local[on_face])
-        for part in chunks(len(cells), table.size):
-            nodes = x[cells[part][:, on_face]] - x[cells[part, :1]]
-            frames = np.einsum("kqn,cnd->cqkd", table, nodes, optimize=True)
-            volumes[part] += outward * np.linalg.det(frames) @ weights
-    return float(np.abs(volumes).sum() / shape.dim)
+def _unit(vectors: Floats) -> Floats:
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return np.divide(vectors, lengths, out=np.zeros_like(vectors), where=lengths > 0)
 
 
-def _face_rule(face: Shape, nodes: Floats) -> tuple[Floats, Floats]:
-    """The nodal basis of a face and its derivatives, (1 + dim, q, nodes), and the q weights."""
-    on_edge = len(nodes) if face.dim == 1 else int((np.abs(nodes[:, 1]) < _ON_FACE_TOLERANCE).sum())
-    order = on_edge - 1
-    powers = np.array(list(itertools.product(range(order + 1), repeat=face.dim)))
-    if face.is_simplex:
-        powers = powers[powers.sum(axis=1) <= order]
-    if len(powers) > len(nodes):  # Nodes on the edges alone cannot fix a multiple of the bubble.
-        bubble = [1, 2] if face.is_simplex else [2, 2]
-        powers = powers[(powers < bubble).any(axis=1)]
-    points, weights = map(np.asarray, basix.make_quadrature(face.cell_type, 3 * order))
-
-    def monomials(X: Floats, exponents: Ints) -> Floats:
-        return np.prod(X[:, None] ** np.maximum(exponents, 0), axis=2)
-
-    steps = np.eye(face.dim, dtype=int)
-    slopes = [powers @ step * monomials(points, powers - step) for step in steps]
-    table = np.array([monomials(points, powers), *slopes])
-    return table @ np.linalg.inv(monomials(nodes, powers)), weights
+def _ratios(straight: Simplices, degree: int, bulges: Floats) -> tuple[Floats, Floats]:
+    """The least and the greatest det(I + grad c) in each simplex, on a lattice."""
+    dim = straight.dim
+    X = simplex.lattice(dim, min(2 * degree, _MAX_DIVISIONS))
+    least, most = np.empty((2, len(bulges)))
+    for part in chunks(len(bulges), dim * X.size):
+        F = np.eye(dim) + Simplices(straight.vertices[part]).gradients(degree, X, bulges[part])
+        if dim == 2:
+            ratios = F[..., 0, 0] * F[..., 1, 1] - F[..., 0, 1] * F[..., 1, 0]
+        else:
+            ratios = np.einsum("cqi,cqi->cq", F[:, :, 0], np.cross(F[:, :, 1], F[:, :, 2]))
+        least[part], most[part] = ratios.min(axis=1), ratios.max(axis=1)
+    return least, most

@@ -14,6 +14,8 @@ from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
+from scfe_dolfinx.mesh.curved import FLAT_VOLUME
+from scfe_dolfinx.mesh.entities import node_weights
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.mesh.source import UNTAGGED, SourceMesh
@@ -21,8 +23,8 @@ from scfe_dolfinx.parallel import map_chunks
 
 # Mesh generators leave vertices of the axis up to this share of the domain's size beside it.
 AXIS_TOLERANCE = 1e-10
-# Below this share of diameter^d, the volume of a cell is only rounding.
-_FLAT_VOLUME = 1e-13
+# A side between two vertices of the axis may bulge by this share of its cell, and still lie on it.
+_AXIS_BULGE = 1e-3
 NUMBERS_PER_CELL = 64  # About so many are in the geometry of a cell, with its temporaries.
 
 
@@ -61,16 +63,19 @@ class InitialMesh:
         on_boundary: For each facet, whether only one cell has it.
         axisymmetric: Whether the coordinates are (r, z), and the domain their solid of revolution.
         on_axis: For each facet, whether it lies on the axis of that solid.
-        warnings: Sentences on how it differs from the mesh or the file that the user gave.
+        facet_entities: For each facet, the number of the curve (2D) or surface (3D) of the file's
+            geometric model that it lies on, or -1. It is `None` if the file has no such numbers.
     """
 
     def __init__(self, msh: mesh.Mesh, axisymmetric: bool = False) -> None:
         self._source = source = SourceMesh(msh)
         self.source, self.comm, self.dim = msh, source.comm, source.dim
-        self.x, self.cells, self.warnings = source.x, source.cells, source.warnings
+        self.x, self.cells = source.x, source.cells
         self.curvature, self.axisymmetric = source.curvature, axisymmetric
         self.volumes = self._checked_volumes()
         self._number_facets()
+        sides = source.side_entities()
+        self.facet_entities = None if sides is None else sides[self.facet_cell, self.facet_face]
         self.on_axis = self._find_axis() if axisymmetric else np.zeros_like(self.on_boundary)
 
     def geometry(self, cells: Ints | slice = slice(None)) -> Simplices:
@@ -158,7 +163,7 @@ class InitialMesh:
     def _checked_volumes(self) -> Floats:
         def volumes_or_zero(cells: slice) -> Floats:
             geometry = self.geometry(cells)
-            return geometry.volume * (geometry.volume > _FLAT_VOLUME * geometry.diameter**self.dim)
+            return geometry.volume * (geometry.volume > FLAT_VOLUME * geometry.diameter**self.dim)
 
         volumes = map_chunks(self.comm, volumes_or_zero, len(self.cells), NUMBERS_PER_CELL)
         if (flat := np.flatnonzero(volumes == 0)).size:
@@ -177,15 +182,38 @@ class InitialMesh:
                 "leave the option out"
             )
         radius = self.x[:, 0]
-        if radius.min() < -axis_distance(self.x):
-            raise InputError(
-                f"axisymmetric: the radius is negative at {describe_place(self.x[radius.argmin()])}"
-                "; the first coordinate is r and the second z, so mesh only the half with r >= 0"
-            )
+        self._check_radii(self.x, axis_distance(self.x))
         radius[near_axis(self.x)] = 0
         self.volumes = self.geometry().volume
+        if self.curvature:
+            self._straighten_axis(self.curvature)
         ends = self.facet_vertices(np.arange(len(self.on_boundary)))
         return (radius[ends] == 0).all(axis=1)
+
+    def _straighten_axis(self, curvature: CellPolynomials) -> None:
+        """Take the rounding out of the radial bulge on the axis, and refuse more than that."""
+        assert curvature.rows is not None
+        geometry = self.geometry(np.flatnonzero(curvature.rows >= 0))
+        nodes = geometry.place(simplex.lagrange(2, curvature.degree).points)
+        slack = _AXIS_BULGE * geometry.diameter[:, None]
+        self._check_radii(nodes + curvature.values, slack)
+        weights = node_weights(2, curvature.degree)
+        on_axis, radial = geometry.vertices[:, :, 0] @ weights.T == 0, curvature.values[:, :, 0]
+        if (bent := on_axis & (radial > slack)).any():
+            raise InputError(
+                f"axisymmetric: the side at {describe_place(nodes[bent][0])} bulges away from the "
+                "axis, on which both of its ends lie; mesh that curve with more segments"
+            )
+        radial[on_axis] = 0
+
+    @staticmethod
+    def _check_radii(x: Floats, slack: Floats | float) -> None:
+        if len(behind := x[x[..., 0] < -slack]):
+            raise InputError(
+                "axisymmetric: the radius is negative at "
+                f"{describe_place(behind[behind[:, 0].argmin()])}; the first coordinate is r and "
+                "the second z, so mesh only the half with r >= 0"
+            )
 
     def _number_facets(self) -> None:
         self.facets = simplex.number_facets(self.cells)

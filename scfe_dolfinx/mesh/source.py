@@ -1,6 +1,6 @@
 """Reading the user's DOLFINx mesh, and the functions and tags on it, as sorted simplices."""
 
-import warnings
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,17 +13,16 @@ from dolfinx import fem, mesh
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import curved, simplex, splitting
+from scfe_dolfinx.mesh.cell_maps import CellMaps
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
 from scfe_dolfinx.mesh.conversion import geometry_dofmap
 from scfe_dolfinx.mesh.shapes import Shape
-from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.mesh.split_mesh import SplitMesh
 from scfe_dolfinx.parallel import allgather_rows, persistent
 
 UNTAGGED = np.iinfo(np.int64).min
-# Nodes within this many roundings of the coordinates from their straight cell lie on it.
-_STRAIGHT_ROUNDINGS = 64
 
-_FILE_WARNINGS: WeakKeyDictionary[mesh.Mesh, tuple[str, ...]] = WeakKeyDictionary()
+_SIDE_ENTITIES: WeakKeyDictionary[mesh.Mesh, Ints] = WeakKeyDictionary()
 
 
 class TabulatedFunction(fem.Function):
@@ -41,9 +40,12 @@ class TabulatedFunction(fem.Function):
         self.simplex_dofmap, self.simplex_values = dofmap, values
 
 
-def keep_warnings(msh: mesh.Mesh, sentences: tuple[str, ...]) -> None:
-    """Let each `InitialMesh` of a mesh know the warnings that reading its file gave."""
-    _FILE_WARNINGS[msh] = sentences
+def keep_entities(msh: mesh.Mesh, entities: Ints) -> None:
+    """Let each `InitialMesh` of a mesh of simplices know its file's curves or surfaces.
+
+    `entities` has the number on each side of this rank's cells, or -1: (cells, d + 1).
+    """
+    _SIDE_ENTITIES[msh] = entities
 
 
 class SourceMesh:
@@ -52,7 +54,7 @@ class SourceMesh:
     Attributes:
         x: The vertices, in lexicographic order.
         cells: The simplices, each with ascending vertices, in lexicographic order.
-        warnings: Sentences on how they differ from the mesh or the file that the user gave.
+        curvature: What gives them the shape of the user's cells, or `None` if they have it.
     """
 
     def __init__(self, msh: mesh.Mesh) -> None:
@@ -60,35 +62,33 @@ class SourceMesh:
         self.msh, self.comm = msh, persistent(msh.comm)
         self.dim = dim = msh.topology.dim
         self._owned = msh.topology.index_map(dim).size_local
-        x, cells = nodes, given = self._gathered()
+        x, cells = self._gathered()
         self._shape = Shape(msh.topology.cell_name())
-        self._affine = cells.shape[1] == dim + 1
-        self.warnings = _FILE_WARNINGS.get(msh, ())
         parents: Ints = np.arange(len(cells))
-        corners: Ints = np.arange(dim + 1, dtype=np.int8)[None]
-        if not self._affine:
-            x, cells, parents, corners = self._as_simplices(x, cells)
-        vertex_order = np.argsort(cells, axis=1)
-        cells = np.take_along_axis(cells, vertex_order, axis=1)
-        # Two vertices fit into one key, which halves the passes of the sort.
-        first_two, last_two = (
-            cells[:, k].astype(np.int64) * len(x) + cells[:, k + 1] for k in (0, dim - 1)
-        )
-        order = np.lexsort((last_two, first_two))
-        # For each simplex, the user's cell that it lies in, and which corners of that it has.
-        self._parents = parents[order].astype(np.int32)
-        self._corners = np.take(np.take_along_axis(corners, vertex_order, axis=1), order, axis=0)
-        self.x: Floats = x
-        self.cells: Ints = np.take(cells, order, axis=0)
         self.curvature: CellPolynomials | None = None
-        if self._shape.is_simplex and not self._affine:
-            element = msh.ufl_domain().ufl_coordinate_element().basix_element
-            places = self._on_simplices(element, nodes[given][self._parents])
-            X = simplex.lagrange(dim, element.degree).points
-            bulges = places - Simplices(x[self.cells]).place(X)
-            rounding = np.finfo(msh.geometry.x.dtype).eps * np.abs(x).max()
-            bulges[np.abs(bulges) <= _STRAIGHT_ROUNDINGS * rounding] = 0
-            self.curvature = CellPolynomials.where_nonzero(element.degree, bulges)
+        # Whether the simplices with their curvature have the maps of the user's cells.
+        self._same_maps = self._shape.is_simplex
+        if cells.shape[1] == dim + 1:
+            corners = np.argsort(cells, axis=1).astype(np.int8)
+            cells = np.take_along_axis(cells, corners, axis=1)
+            order = _lexicographic(cells, len(x))
+            cells, parents, corners = (np.take(a, order, axis=0) for a in (cells, parents, corners))
+        else:
+            try:
+                x, cells, parents, corners = self._as_simplices(x, cells)
+            except InputError as error:
+                raise InputError(f"msh: {error}") from None
+        self.x: Floats = x
+        self.cells: Ints = cells
+        # For each simplex, the user's cell that it lies in, and which corners of that it has.
+        self._parents, self._corners = parents.astype(np.int32), corners
+
+    def side_entities(self) -> Ints | None:
+        """The file's curve or surface on each face of each simplex, or -1, if the file has any."""
+        if (entities := _SIDE_ENTITIES.get(self.msh)) is None:
+            return None
+        by_parent = allgather_rows(self.comm, entities[: self._owned])
+        return by_parent[self._parents[:, None], self._corners]
 
     def read_function(self, function: fem.Function, where: str) -> CellPolynomials:
         """Copy a Lagrange or DG function exactly."""
@@ -106,11 +106,13 @@ class SourceMesh:
             raise InputError(f"{where}: interpolate {function} into a Lagrange or DG space")
         if element.is_symmetric:
             raise InputError(f"{where}: make the space of {function} without symmetry=True")
-        if element.degree > 0 and not self._shape.is_simplex:
+        if element.degree > 0 and not self._same_maps:
+            cause, other = "are split into simplices", "use a mesh of triangles or tetrahedra"
+            if self._shape.is_simplex:
+                cause, other = "get evenly spaced nodes", "move quarter-point nodes to the middle"
             raise InputError(
-                f"{where}: the mesh's cells are split into simplices, which would change "
-                f"{function}; give it as a DG0 function or in terms of ufl.SpatialCoordinate, or "
-                "use a mesh of triangles or tetrahedra"
+                f"{where}: the mesh's cells {cause}, which would change {function}; give it as a "
+                f"DG0 function or in terms of ufl.SpatialCoordinate, or {other}"
             )
         current = function.copy()
         current.x.scatter_forward()
@@ -202,34 +204,34 @@ class SourceMesh:
         return np.may_share_memory(ours.offsets, theirs.offsets)
 
     def _as_simplices(self, x: Floats, cells: Ints) -> tuple[Floats, Ints, Ints, Ints]:
-        """Split and straighten the cells.
+        """Split the cells into straight simplices, and find their curvature.
 
-        Returns the sorted vertices, the simplices, and for each simplex the cell that it comes from
-        and which corners of that cell it has.
+        Returns the sorted vertices, the sorted simplices, and for each simplex the cell that it
+        comes from and which corners of that cell it has.
         """
-        shape, vertices = self._shape, cells[:, : self._shape.size]
-        try:
-            (pieces,), points, _ = splitting.split([(shape, vertices)], x)
-        except InputError as error:
-            raise InputError(f"msh: {error}") from None
-        simplices = pieces.simplices[pieces.used]
         X = self.msh.ufl_domain().ufl_coordinate_element().basix_element.points.astype(float)
-        if shape.is_simplex:
-            bulge = np.abs(shape.vertex_weights(X) @ x[vertices] - x[cells]).max()
-            rounding = np.finfo(self.msh.geometry.x.dtype).eps * np.abs(x).max()
-            self._affine = bulge <= _STRAIGHT_ROUNDINGS * rounding
-        given = curved.enclosed_volume(shape, X, cells, x)
-        straight = float(Simplices(points[simplices]).volume.sum())
-        if not shape.is_simplex:
-            self.warnings = curved.change_of_volume(self.dim, given, straight, len(X) > shape.size)
-        for sentence in self.warnings:
-            warnings.warn(sentence, RuntimeWarning, stacklevel=6)
-        kept = np.unique(simplices)
+        maps = [CellMaps(self._shape, X, cells, x)]
+        pieces, points, _ = splitting.split(maps)
+        kept = np.flatnonzero(np.bincount(pieces[0].simplices[pieces[0].used].ravel()))
         kept = kept[np.lexsort(points[kept].T[::-1])]
         renumber = np.zeros(len(points), dtype=np.int32)
         renumber[kept] = np.arange(len(kept))
-        corners = pieces.corners[pieces.used].astype(np.int8)
-        return points[kept], renumber[simplices], np.nonzero(pieces.used)[0], corners
+        renumbered = replace(pieces[0], simplices=renumber[pieces[0].simplices])
+        split = SplitMesh.of(maps, [renumbered], points[kept])
+        split = split[_lexicographic(split.cells, len(kept))]
+        if self._shape.is_simplex:
+            self.curvature, self._same_maps = curved.exact_curvature(split)
+        else:
+            self.curvature = curved.shape_curvature(split)
+        return split.x, split.cells, split.parents, split.corners
+
+
+def _lexicographic(cells: Ints, vertices: int) -> Ints:
+    """The order that sorts simplices. Two vertices fit into one key, which halves the passes."""
+    last_two, first_two = (
+        cells[:, k].astype(np.int64) * vertices + cells[:, k + 1] for k in (-2, 0)
+    )
+    return np.lexsort((last_two, first_two))
 
 
 def _check_kind(msh: mesh.Mesh) -> None:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.mesh.cell_maps import CellMaps
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.shapes import Shape
 
@@ -44,12 +45,11 @@ def halves(ranks: Ints) -> Ints:
     return ranks.argmin(axis=1)[:, None, None] ^ np.array([[0, 1, 3], [0, 2, 3]])
 
 
-def split(kinds: Sequence[tuple[Shape, Ints]], x: Floats) -> tuple[list[Pieces], Floats, Ints]:
+def split(kinds: Sequence[CellMaps]) -> tuple[list[Pieces], Floats, Ints]:
     """Split the cells of a mesh. They may have collapsed edges.
 
     Args:
-        kinds: Shapes, each with the vertices of its cells.
-        x: The points, (n, d).
+        kinds: The cells of each kind, which all have the same n points.
 
     Returns:
         The pieces of each kind; the points, followed by the centres of the cells that needed
@@ -58,14 +58,15 @@ def split(kinds: Sequence[tuple[Shape, Ints]], x: Floats) -> tuple[list[Pieces],
     Raises:
         InputError: A cell is so distorted that no split fills it.
     """
+    x = kinds[0].x
     rank = np.arange(len(x))
     for attempt in range(1, _MAX_ATTEMPTS + 1):
         points, found, failed = x, [], []
-        for shape, cells in kinds:
-            pieces, points = _split(shape, cells, rank[cells], points)
+        for maps in kinds:
+            pieces, points = _split(maps, rank[maps.vertices], points)
             found.append(pieces)
             if not pieces.valid.all():
-                failed.append((shape, cells[~pieces.valid]))
+                failed.append((maps.shape, maps.vertices[~pieces.valid]))
         if not failed:
             return found, points, rank
         for shape, cells in failed:
@@ -73,18 +74,18 @@ def split(kinds: Sequence[tuple[Shape, Ints]], x: Floats) -> tuple[list[Pieces],
             rank[lowered] = lowered - attempt * len(x)
     shape, cells = failed[0]
     raise InputError(
-        f"{len(cells)} {shape.name} cell(s) are folded over or flat, the first at "
-        f"{describe_place(x[cells[0]].mean(axis=0))}; check the order of their nodes, or mesh "
-        "that part more finely or with triangles or tetrahedra"
+        f"{len(cells)} {shape.name} cell(s) are folded over or flat, or too thin for their curved "
+        f"or warped sides, the first at {describe_place(x[cells[0]].mean(axis=0))}; check the "
+        "order of their nodes, or mesh that part more finely or with triangles or tetrahedra"
     )
 
 
-def _split(shape: Shape, cells: Ints, ranks: Ints, x: Floats) -> tuple[Pieces, Floats]:
-    count = len(cells)
+def _split(maps: CellMaps, ranks: Ints, x: Floats) -> tuple[Pieces, Floats]:
+    shape, cells, count = maps.shape, maps.vertices, len(ranks)
     if shape.is_simplex:
         corners = np.broadcast_to(np.arange(shape.size), (count, 1, shape.size))
         return Pieces(cells[:, None], corners, np.ones((count, 1), bool), np.ones(count, bool)), x
-    points = np.concatenate([x, x[cells].mean(axis=1)])
+    points = np.concatenate([x, maps.centres()])
     nodes = np.column_stack([cells, len(x) + np.arange(count)])
     corners = halves(ranks) if shape.dim == 2 else _cones(shape, ranks)
     quality = _smallest_piece(shape, nodes, corners, points)

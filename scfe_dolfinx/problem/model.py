@@ -152,7 +152,7 @@ class Model:
     def warnings(self) -> tuple[str, ...]:
         """What a reader must know about the problem as stated, as sentences."""
         remarks = dict.fromkeys(p.remark for p in self.parameters if p.remark)
-        return *self.initial.warnings, *self.cautions, *remarks
+        return *self.cautions, *remarks
 
     @property
     def cautions(self) -> tuple[str, ...]:

@@ -1,6 +1,5 @@
 """A Gaussian random field, as a sum of modes times standard normal parameters."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -78,8 +77,7 @@ def random_field(
         InputError: An argument is wrong, the field needs too many modes, or the mesh is too coarse.
     """
     _check_arguments(name, modes, variance_kept)
-    with warnings.catch_warnings(action="ignore"):  # The problem gives those about the mesh.
-        initial = InitialMesh(msh)
+    initial = InitialMesh(msh)
     check_spare_communicators(initial.comm)
     count, least = (None, float(variance_kept)) if modes is None else (int(modes), 0.0)
     with numerical_work(initial.comm):

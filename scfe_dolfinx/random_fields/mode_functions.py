@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 
-import basix
 import numpy as np
 from dolfinx import fem
 from scipy.spatial import KDTree
@@ -15,6 +14,7 @@ from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.conversion import geometry_dofmap
+from scfe_dolfinx.mesh.entities import number_nodes
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.mesh.source import TabulatedFunction
@@ -144,7 +144,7 @@ def _sufficient_size(modes: Modes, sample: Simplices, loss: float) -> float:
 
 
 def _interpolant(initial: InitialMesh, cells: Simplices, modes: Modes, degree: int) -> Interpolant:
-    dofmap = _number_nodes(initial.cells, degree)
+    dofmap = number_nodes(initial.cells, degree)
     nodes = np.empty((dofmap.max() + 1, initial.dim))
     nodes[dofmap] = cells.place(simplex.lagrange(initial.dim, degree).points)
 
@@ -160,18 +160,3 @@ def _interpolant(initial: InitialMesh, cells: Simplices, modes: Modes, degree: i
     # What an overshoot of the polynomials adds is no variance of the field.
     kept = np.minimum(np.cumsum(variances / cells.volume.sum()), np.cumsum(modes.eigenvalues))
     return Interpolant(degree, dofmap, nodes, values, kept)
-
-
-def _number_nodes(cells: Ints, degree: int) -> Ints:
-    """The dofmap of continuous elements. Neighbours agree on it since their vertices ascend."""
-    element = simplex.lagrange(cells.shape[1] - 1, degree)
-    dofmap, count = np.empty((len(cells), element.dim), dtype=np.int32), 0
-    topology, vertices = basix.topology(element.cell_type), int(cells.max()) + 1
-    for entities, dofs in zip(topology, map(np.array, element.entity_dofs), strict=True):
-        if each := dofs.shape[1]:
-            numbers = np.zeros(len(cells) * len(entities), dtype=np.int64)
-            for column in cells[:, entities].reshape(len(numbers), -1).T:
-                numbers = np.unique(numbers * vertices + column, return_inverse=True)[1]
-            dofmap[:, dofs] = count + each * numbers.reshape(len(cells), -1, 1) + np.arange(each)
-            count += each * (numbers.max() + 1)
-    return dofmap

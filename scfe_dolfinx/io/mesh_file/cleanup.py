@@ -4,12 +4,15 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.io.mesh_file.cad_model import UNKNOWN, CadModel
 from scfe_dolfinx.io.mesh_file.elements import Elements, Label, row_keys
 from scfe_dolfinx.io.mesh_file.groups import Group, GroupedMesh, normal_name
 from scfe_dolfinx.io.mesh_file.simplices import as_simplices
+from scfe_dolfinx.mesh.curved import shape_curvature
 from scfe_dolfinx.mesh.simplex import face_vertices
 
 _SAME_PLACE = 1e-9
@@ -18,17 +21,17 @@ _SAME_PLACE = 1e-9
 
 def clean(elements: Elements) -> GroupedMesh:
     """Split the cells, merge repeated ones, drop unused points and a constant coordinate."""
-    tdim = max((shape.dim for shape, nodes, _ in elements.blocks if len(nodes)), default=0)
+    tdim = max((shape.dim for shape, nodes, *_ in elements.blocks if len(nodes)), default=0)
     if tdim < 2:
         raise InputError(
             "the mesh has no cells in 2D or 3D; mesh it with gmsh -2 or -3, and put the "
             "domain itself into a physical group, since Gmsh saves only what is in one"
         )
     columns = _varying_axes(elements, tdim)
-    elements, warnings = as_simplices(elements, columns)
+    elements, split = as_simplices(elements, columns)
     listed, region_rows = _stacked(elements, tdim)
     _, first, cell_of_row = np.unique(row_keys(listed), return_index=True, return_inverse=True)
-    cells = listed[first]
+    cells = given = listed[first]
     regions = [_group(label, cell_of_row[rows]) for label, rows in region_rows.items()]
 
     used = np.zeros(len(elements.points), dtype=bool)
@@ -50,24 +53,82 @@ def clean(elements: Elements) -> GroupedMesh:
             f"more than two cells share the facet at {_place(points[sides[crowded[0]]])}, so "
             "parts of the mesh overlap; in Gmsh, join them with BooleanFragments"
         )
-    exterior = np.ones(len(sides), dtype=bool)
-    paired = np.flatnonzero(side_keys[1:] == side_keys[:-1])
-    exterior[order[paired]] = exterior[order[paired + 1]] = False
+    # For each side, the other side of its facet, or itself if there is none.
+    opposite, paired = np.arange(len(sides)), np.flatnonzero(side_keys[1:] == side_keys[:-1])
+    opposite[order[paired]], opposite[order[paired + 1]] = order[paired + 1], order[paired]
+    exterior = opposite == np.arange(len(sides))
 
+    position = np.searchsorted(side_keys, facet_keys).clip(max=len(sides) - 1)
+    matched, side_of_row = side_keys[position] == facet_keys, order[position]
     boundaries = []
     for label, rows in boundary_rows.items():
-        start = np.searchsorted(side_keys, facet_keys[rows], side="left")
-        stop = np.searchsorted(side_keys, facet_keys[rows], side="right")
-        found = stop > start
-        members = order[np.concatenate([start[found], stop[found] - 1])]
-        boundaries.append(_group(label, members, unmatched=int((~found).sum())))
+        found = side_of_row[rows[matched[rows]]]
+        members = np.concatenate([found, opposite[found]])
+        boundaries.append(_group(label, members, unmatched=len(rows) - len(found)))
+
+    entities = np.full(len(sides), UNKNOWN, dtype=np.int32)
+    if elements.model:
+        of_cells = _entities(elements, tdim)[first]
+        _classify(entities, elements.model, given, of_cells, opposite)
+    stated = _entities(elements, tdim - 1)
+    known = matched & (stated != UNKNOWN)
+    entities[side_of_row[known]] = entities[opposite[side_of_row[known]]] = stated[known]
+
+    curvature = None
+    if split:
+        split = split[np.unique(row_keys(split.cells), return_index=True)[1]]
+        distinct = _distinct(regions, boundaries, opposite, tdim) | exterior
+        curvature = shape_curvature(split, distinct.reshape(cells.shape))
     nodes, point_rows = _stacked(elements, 0)
     groups = (_group(label, nodes[rows, 0]) for label, rows in point_rows.items())
     places = [replace(group, members=coordinates[group.members]) for group in groups]
     axes = "".join("xyz"[column] for column in columns)
     return GroupedMesh(
-        points, axes, cells.astype(np.int32), exterior, regions, boundaries, places, warnings
+        points,
+        axes,
+        cells.astype(np.int32),
+        exterior,
+        regions,
+        boundaries,
+        places,
+        curvature,
+        entities if (entities != UNKNOWN).any() else None,
     )
+
+
+def _entities(elements: Elements, dim: int) -> Ints:
+    """The entity of each element of one dimension, in the order of `_stacked`, or `UNKNOWN`."""
+    parts = [
+        np.zeros(len(block.nodes), np.int64) if block.entities is None else block.entities
+        for block in elements.blocks
+        if block.shape.dim == dim
+    ]
+    entities = np.concatenate([np.empty(0, np.int64), *parts])
+    return np.where(entities > 0, entities, UNKNOWN)  # Converters write 0 for none.
+
+
+def _classify(entities: Ints, model: CadModel, cells: Ints, of_cells: Ints, opposite: Ints) -> None:
+    """Set the entities of the sides that are outside, or between two entities, by their nodes."""
+    count = cells.shape[1]
+    own = np.repeat(of_cells, count)
+    sides = np.flatnonzero((opposite == np.arange(len(own))) | (own != own[opposite]))
+    vertices = cells[sides[:, None] // count, face_vertices(count - 1)[sides % count]]
+    entities[sides] = model.of_facets(vertices, np.column_stack([own[sides], own[opposite[sides]]]))
+
+
+def _distinct(
+    regions: list[Group], boundaries: list[Group], opposite: Ints, tdim: int
+) -> NDArray[np.bool_]:
+    """Whether each side is in a boundary, or has a region on only one side of it."""
+    distinct, inside = np.zeros(len(opposite), bool), np.zeros(len(opposite) // (tdim + 1), bool)
+    for region in regions:
+        sides = (region.members[:, None] * (tdim + 1) + np.arange(tdim + 1)).ravel()
+        inside[region.members] = True
+        distinct[sides[~inside[opposite[sides] // (tdim + 1)]]] = True
+        inside[region.members] = False
+    for boundary in boundaries:
+        distinct[boundary.members] = True
+    return distinct | distinct[opposite]
 
 
 def _stacked(elements: Elements, dim: int) -> tuple[Ints, dict[Label, Ints]]:
@@ -78,7 +139,7 @@ def _stacked(elements: Elements, dim: int) -> tuple[Ints, dict[Label, Ints]]:
     for label in elements.declared:
         if label.dim == dim:
             rows[label].append(np.empty(0, np.int64))
-    for shape, nodes, labels in elements.blocks:
+    for shape, nodes, labels, _ in elements.blocks:
         if shape.dim == dim and len(nodes):
             for label in labels:
                 rows[label].append(np.arange(count, count + len(nodes)))
@@ -97,7 +158,7 @@ def _group(label: Label, members: Ints, unmatched: int = 0) -> Group:
 def _varying_axes(elements: Elements, tdim: int) -> list[int]:
     """The coordinates that vary over the cells."""
     used = np.zeros(len(elements.points), dtype=bool)
-    for shape, nodes, _ in elements.blocks:
+    for shape, nodes, *_ in elements.blocks:
         if shape.dim == tdim:
             used[nodes] = True
     points = elements.points[used]

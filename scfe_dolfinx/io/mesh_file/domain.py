@@ -18,8 +18,8 @@ from scfe_dolfinx.io.mesh_file.groups import GroupedMesh
 from scfe_dolfinx.io.mesh_file.meshio_formats import FORMATS, read_with_meshio
 from scfe_dolfinx.io.mesh_file.msh import read_msh
 from scfe_dolfinx.io.mesh_file.xdmf import read_xdmf
-from scfe_dolfinx.mesh.conversion import simplex_mesh
-from scfe_dolfinx.mesh.source import keep_warnings
+from scfe_dolfinx.mesh.conversion import curved_mesh, simplex_mesh
+from scfe_dolfinx.mesh.source import keep_entities
 
 _READERS = {
     **dict.fromkeys((".msh", ".msh2", ".msh22", ".msh4", ".msh41"), read_msh),
@@ -64,10 +64,16 @@ class Domain:
         self.arrays, self.axisymmetric = arrays, axisymmetric
         self.on_axis = arrays.sides_on_axis() if axisymmetric else np.zeros_like(arrays.exterior)
         self.tdim = len(arrays.axes)
-        rows = slice(None if comm.rank == 0 else 0)  # The first rank gives DOLFINx all of them.
-        self.msh = simplex_mesh(comm, arrays.cells[rows], arrays.points[rows])
-        keep_warnings(self.msh, arrays.warnings)
+        if arrays.curvature:
+            self.msh = curved_mesh(comm, arrays.cells, arrays.points, arrays.curvature)
+        else:
+            rows = slice(None if comm.rank == 0 else 0)  # The first rank gives DOLFINx all of them.
+            self.msh = simplex_mesh(comm, arrays.cells[rows], arrays.points[rows])
         self._file_cell = self.msh.topology.original_cell_index
+        if arrays.side_entities is not None:
+            keep_entities(
+                self.msh, arrays.side_entities.reshape(-1, self.tdim + 1)[self._file_cell]
+            )
 
     def cell_function(self, values: NDArray[np.floating] | NDArray[np.bool_]) -> fem.Function:
         """The piecewise constant function with the given value on each cell."""

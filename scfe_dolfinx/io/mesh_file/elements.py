@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import excerpt
+from scfe_dolfinx.io.mesh_file.cad_model import CadModel
 from scfe_dolfinx.mesh import shapes
 from scfe_dolfinx.mesh.shapes import Shape
 
@@ -49,11 +50,13 @@ class Block(NamedTuple):
         shape: The shape of the elements.
         nodes: For each element a row of indices into the points, vertices first, in Basix's order.
         labels: The groups.
+        entities: For each element the geometric entity that it meshes, if the file says so.
     """
 
     shape: Shape
     nodes: Ints
     labels: Sequence[Label]
+    entities: Ints | None = None
 
 
 @dataclass(frozen=True)
@@ -64,11 +67,13 @@ class Elements:
         points: Coordinates, of shape (n, 3).
         blocks: The elements.
         declared: Groups that the file names, whether or not they have elements.
+        model: The geometric entities, if the file says how they bound each other.
     """
 
     points: Floats
     blocks: Sequence[Block]
     declared: Sequence[Label] = ()
+    model: CadModel | None = None
 
 
 def shape_called(name: str) -> Shape:

@@ -9,10 +9,14 @@ from math import factorial
 import numpy as np
 from numpy.typing import NDArray
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
 from scfe_dolfinx.mesh.initial import near_axis
 from scfe_dolfinx.mesh.simplex import face_vertices
+
+_SIDE_RULE_MARGIN = 10  # So many more degrees give the length of an arc of 90 degrees to 1e-6.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,10 @@ class GroupedMesh:
         regions: Groups of cells.
         boundaries: Groups of facets, which may lie inside the domain.
         places: Groups of points, which need not be vertices.
-        warnings: How the mesh differs from that of the file.
+        curvature: How far the file's cells bulge from the straight `cells`, which then have
+            ascending vertices. It is `None` if they are straight.
+        side_entities: For each side, the number of the curve (2D) or surface (3D) of the file's
+            geometric model that it lies on, or -1. It is `None` if the file has no such numbers.
     """
 
     points: Floats
@@ -61,7 +68,8 @@ class GroupedMesh:
     regions: Sequence[Group]
     boundaries: Sequence[Group]
     places: Sequence[Group]
-    warnings: tuple[str, ...]
+    curvature: CellPolynomials | None
+    side_entities: Ints | None
 
     def groups(self, kind: str) -> Sequence[Group]:
         """The groups of the kind "region", "boundary" or "point"."""
@@ -99,27 +107,52 @@ class GroupedMesh:
 
     def volume(self, cells: Ints, revolved: bool = False) -> float:
         """The total volume of some cells: in 2D their area, unless they are revolved."""
-        corners = self.points[self.cells[cells]]
-        edges = corners[:, 1:] - corners[:, :1]
-        return _total(np.abs(np.linalg.det(edges)), corners, revolved) / factorial(len(self.axes))
+        return self._size(cells, np.arange(self.cells.shape[1]), revolved)
 
     def area(self, sides: Ints, revolved: bool = False) -> float:
         """The total area of some sides: in 2D their length, unless they are revolved."""
-        cell, opposite = np.divmod(sides, self.cells.shape[1])
-        corners = self.points[self.cells[cell[:, None], face_vertices(len(self.axes))[opposite]]]
-        edges = corners[:, 1:] - corners[:, :1]
-        normals = edges[:, 0] if len(self.axes) == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2
-        return _total(np.linalg.norm(normals, axis=1), corners, revolved)
+        cells, opposite = np.divmod(sides, self.cells.shape[1])
+        faces = enumerate(face_vertices(len(self.axes)))
+        return sum(self._size(cells[opposite == k], corners, revolved) for k, corners in faces)
 
     def sides_on_axis(self) -> NDArray[np.bool_]:
         """Whether the first coordinate is zero on each side, by the tolerance of the solver."""
         near = near_axis(self.points)[self.cells]
         return np.all(near[:, face_vertices(len(self.axes))], axis=2).ravel()
 
+    def _size(self, cells: Ints, corners: Ints, revolved: bool) -> float:
+        """The total size of the simplices that some corners span in each of some cells."""
+        curvature, dim = self.curvature, len(corners) - 1
+        vertices = self.points[self.cells[cells[:, None], corners]]
+        if not curvature:
+            return _total(vertices, 1, revolved, dim)
+        assert curvature.rows is not None
+        rows, degree = curvature.rows[cells], curvature.degree
+        weights = simplex.barycentric(simplex.lagrange(dim, degree).points)
+        table = simplex.shape_values(degree, weights @ np.eye(len(self.axes) + 1)[corners, 1:])
+        nodes = weights @ vertices[rows >= 0] + table @ curvature.values[rows[rows >= 0]]
+        return _total(vertices[rows < 0], 1, revolved, dim) + _total(nodes, degree, revolved, dim)
 
-def _total(sizes: Floats, corners: Floats, revolved: bool) -> float:
-    """The sum of the sizes of simplices. By Pappus, revolving multiplies by the centroid's path."""
-    return float(sizes @ (2 * np.pi * corners[:, :, 0].mean(axis=1)) if revolved else sizes.sum())
+
+def _total(nodes: Floats, degree: int, revolved: bool, dim: int) -> float:
+    """The sum of the sizes of simplices with these Lagrange nodes, (simplices, basis, d)."""
+    # The rule is exact for volumes. The size of a curved side is no polynomial.
+    margin = _SIDE_RULE_MARGIN if degree > 1 and dim < nodes.shape[2] else 0
+    X, weights = simplex.quadrature(dim, dim * (degree - 1) + degree * revolved + margin)
+    gradients, total = simplex.shape_gradients(degree, X), 0.0
+    for part in chunks(len(nodes), 4 * X.size * dim):
+        tangents = gradients @ (nodes[part] - nodes[part, :1])[:, None]
+        if dim == nodes.shape[2]:
+            sizes = np.abs(np.linalg.det(tangents))
+        else:
+            normals = (
+                np.cross(tangents[:, :, 0], tangents[:, :, 1]) if dim == 2 else tangents[:, :, 0]
+            )
+            sizes = np.linalg.norm(normals, axis=2)
+        if revolved:
+            sizes *= 2 * np.pi * nodes[part, :, 0] @ simplex.shape_values(degree, X).T
+        total += float((sizes @ weights).sum())
+    return total / factorial(dim)
 
 
 def normal_name(name: str) -> str:

@@ -16,6 +16,7 @@ from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io import text
 from scfe_dolfinx.io.blame import blame
+from scfe_dolfinx.io.mesh_file.cad_model import CadModel, Entity
 from scfe_dolfinx.io.mesh_file.elements import (
     Block,
     Elements,
@@ -29,9 +30,11 @@ from scfe_dolfinx.io.mesh_file.elements import (
 )
 from scfe_dolfinx.mesh import shapes
 
-type _Nodes = tuple[Ints, Floats]
-type _Block = tuple[int, Ints, list[int]]
-"""The element type, the node numbers of each element, and the physical groups of them all."""
+type _Nodes = tuple[Ints, Floats, Ints | None]
+"""The numbers of the nodes, their places, and the dimension and number of the entity of each."""
+type _Block = tuple[int, Ints, list[int], Ints | None]
+"""The element type, each element's nodes, the physical groups of all, and each one's entity."""
+type _ByEntity = dict[Entity, list[int]]
 
 # The number of nodes by Gmsh's type: the orders 1 to 5, and then those with nodes on edges only.
 _TYPES = {
@@ -74,14 +77,16 @@ def read_msh(path: Path) -> Elements:
 
     with blame("$Nodes"):
         read_nodes = _nodes_41 if version == "4.1" else _nodes_22
-        numbers, points = read_nodes(stream("Nodes", np.float64))
+        numbers, points, of_nodes = read_nodes(stream("Nodes", np.float64))
     with blame("$Entities"):
-        physical = _entities_41(stream("Entities", np.float64)) if "Entities" in sections else {}
+        listed = "Entities" in sections
+        physical, bounds = _entities_41(stream("Entities", np.float64)) if listed else ({}, {})
     elements = stream("Elements", np.int64)
     blocks = list(_elements_41(elements, physical) if version == "4.1" else _elements_22(elements))
     with blame("$PhysicalNames"):
         names = _physical_names(sections.get("PhysicalNames", b""))
-    return _labelled(numbers, points, blocks, names)
+    model = None if of_nodes is None else CadModel(bounds, of_nodes)
+    return _labelled(numbers, points, blocks, names, model)
 
 
 def _plain_text(data: bytes) -> bytes:
@@ -188,7 +193,7 @@ def _nodes_22(stream: _Stream) -> _Nodes:
         rows = stream.take(4 * count, "f8").reshape(count, 4)
         numbers, points = rows[:, 0], rows[:, 1:]
     stream.finish()
-    return _integers(numbers), points
+    return _integers(numbers), points, None
 
 
 def _elements_22(stream: _Stream) -> Iterator[_Block]:
@@ -206,19 +211,20 @@ def _elements_22(stream: _Stream) -> Iterator[_Block]:
             run = leading_run(rest, 2 + width, slice(1, 3))
         if tags < 0 or count < 0:
             raise InputError(_DAMAGED)
-        # Each row ends with its tags, of which the first is the physical group, and its nodes.
+        # Each row ends with its tags, which begin with the group and the entity, and its nodes.
         rows = run[:, run.shape[1] - count * width :].reshape(-1, width)
         groups = np.abs(rows[:, 1]) if tags else np.zeros(len(rows), np.int64)
-        for nodes, group in split_by_value(rows[:, 1 + tags :], groups):
-            yield kind, nodes, [group] if group else []
+        for alike, group in split_by_value(rows, groups):
+            entities = alike[:, 2] if tags > 1 else None
+            yield kind, alike[:, 1 + tags :], [group] if group else [], entities
         rest, remaining = rest[run.size :], remaining - len(rows)
     if remaining or len(rest):
         raise InputError(_DAMAGED)
 
 
-def _entities_41(stream: _Stream) -> dict[tuple[int, int], list[int]]:
-    """The physical groups of each entity, by its dimension and number."""
-    physical = {}
+def _entities_41(stream: _Stream) -> tuple[_ByEntity, _ByEntity]:
+    """The physical groups of each entity, and the entities that bound it."""
+    physical, bounds = {}, {}
     for dim, count in enumerate(stream.integers(4, stream.size)):
         for _ in range(count):
             (entity,) = stream.integers(1, "i4")
@@ -227,32 +233,35 @@ def _entities_41(stream: _Stream) -> dict[tuple[int, int], list[int]]:
             # A sign only gives the orientation of the entity within the group.
             physical[dim, entity] = sorted({abs(group) for group in groups})
             if dim:
-                stream.take(stream.integers(1, stream.size)[0], "i4")
+                oriented = stream.integers(stream.integers(1, stream.size)[0], "i4")
+                bounds[dim, entity] = [abs(bound) for bound in oriented]
     stream.finish()
-    return physical
+    return physical, bounds
 
 
 def _nodes_41(stream: _Stream) -> _Nodes:
     numbers, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+    entities = [np.empty((0, 2), np.int64)]
     for _ in range(stream.integers(4, stream.size)[0]):
-        dim, _, parametric = stream.integers(3, "i4")
+        dim, entity, parametric = stream.integers(3, "i4")
         (count,) = stream.integers(1, stream.size)
         if not 0 <= dim <= 3:
             raise InputError(_DAMAGED)
         width = 3 + dim if parametric else 3
         numbers.append(stream.take(count, stream.size))
         points.append(stream.take(count * width, "f8").reshape(count, width)[:, :3])
+        entities.append(np.broadcast_to([dim, entity], (count, 2)))
     stream.finish()
-    return np.concatenate(numbers), np.concatenate(points)
+    return np.concatenate(numbers), np.concatenate(points), np.concatenate(entities)
 
 
-def _elements_41(stream: _Stream, physical: dict[tuple[int, int], list[int]]) -> Iterator[_Block]:
+def _elements_41(stream: _Stream, physical: _ByEntity) -> Iterator[_Block]:
     for _ in range(stream.integers(4, stream.size)[0]):
         dim, entity, kind = stream.integers(3, "i4")
         (count,) = stream.integers(1, stream.size)
         width = 1 + _node_count(kind)
         rows = stream.take(count * width, stream.size).reshape(count, width)
-        yield kind, rows[:, 1:], physical.get((dim, entity), [])
+        yield kind, rows[:, 1:], physical.get((dim, entity), []), np.broadcast_to(entity, count)
     stream.finish()
 
 
@@ -271,13 +280,14 @@ def _labelled(
     points: Floats,
     blocks: list[_Block],
     names: dict[tuple[int, int], str],
+    model: CadModel | None,
 ) -> Elements:
     """Replace node numbers, which may have gaps and any order, by positions, and name groups."""
     order = np.argsort(numbers, kind="stable")
-    found, labelled = positions(numbers[order], [nodes for _, nodes, _ in blocks]), []
-    for (kind, _, groups), nodes in zip(blocks, found, strict=True):
+    found, labelled = positions(numbers[order], [block[1] for block in blocks]), []
+    for (kind, _, groups, entities), nodes in zip(blocks, found, strict=True):
         shape = _SHAPES[kind]
         labels = [Label(shape.dim, group, names.get((shape.dim, group))) for group in groups]
-        labelled.append(Block(shape, in_basix_order(shape, nodes), labels))
+        labelled.append(Block(shape, in_basix_order(shape, nodes), labels, entities))
     declared = [Label(dim, number, name) for (dim, number), name in names.items()]
-    return Elements(points[order], labelled, declared)
+    return Elements(points[order], labelled, declared, model and model.reordered(order, len(order)))

@@ -13,13 +13,16 @@ from scfe_dolfinx.mesh.shapes import FACE_SHAPES, POINT, Shape
 MAX_GROUPS = 10_000
 """An array with more distinct values than this is a field or a numbering, not a set of tags."""
 
+_ENTITIES = "gmsh:geometrical"  # The array in which meshio passes on Gmsh's numbering of entities.
+
 
 class Tagged(NamedTuple):
-    """Elements of one shape, with the arrays of tags on them by name."""
+    """Elements of one shape, with the arrays of tags on them by name, and Gmsh's entities."""
 
     shape: Shape
     nodes: Ints
     tags: dict[str, Ints]
+    entities: Ints | None
 
 
 def all_integers(values: NDArray[Any]) -> bool:
@@ -37,18 +40,16 @@ def tagged(
     tags = {
         name: values.ravel().astype(np.int64)
         for name, values in arrays.items()
-        # meshio also passes on Gmsh's numbering of entities, which is not the user's.
-        if name != "gmsh:geometrical"
-        and values.size == ends[-1]
+        if values.size == ends[-1]
         and all_integers(values)
-        and len(np.unique(values)) <= MAX_GROUPS
+        and (name == _ENTITIES or len(np.unique(values)) <= MAX_GROUPS)
     }
-    return [
-        Tagged(
-            shape, nodes, {name: values[end - len(nodes) : end] for name, values in tags.items()}
-        )
-        for (shape, nodes), end in zip(elements, ends[1:], strict=True)
-    ]
+    blocks = []
+    for (shape, nodes), end in zip(elements, ends[1:], strict=True):
+        own = {name: values[end - len(nodes) : end] for name, values in tags.items()}
+        entities = own.pop(_ENTITIES, None)
+        blocks.append(Tagged(shape, nodes, own, entities))
+    return blocks
 
 
 def groups_of_values(blocks: Sequence[Tagged]) -> Iterator[Block]:
@@ -56,13 +57,14 @@ def groups_of_values(blocks: Sequence[Tagged]) -> Iterator[Block]:
     arrays: dict[int, set[str]] = {dim: set() for dim in range(4)}
     for block in blocks:
         arrays[block.shape.dim].update(block.tags)
-    for shape, all_nodes, tags in blocks:
+    for shape, nodes, tags, entities in blocks:
         if not tags:
-            yield Block(shape, all_nodes, [])
+            yield Block(shape, nodes, [], entities)
         for array, values in tags.items():
-            for nodes, number in split_by_value(all_nodes, values):
+            for rows, number in split_by_value(np.arange(len(nodes)), values):
                 name = f"{array}:{number}" if len(arrays[shape.dim]) > 1 else None
-                yield Block(shape, nodes, [Label(shape.dim, number, name)])
+                chosen = None if entities is None else entities[rows]
+                yield Block(shape, nodes[rows], [Label(shape.dim, number, name)], chosen)
 
 
 def groups_of_nodes(blocks: Sequence[Block], sets: Mapping[str, Ints]) -> Iterator[Block]:

@@ -3,7 +3,6 @@
 import operator
 import os
 import unicodedata
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -52,8 +51,6 @@ def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WO
             # Only the first rank keeps the file's arrays, for a problem that is built again.
             files = (_located(name, path.parent) for name in statement.mesh)
             arrays = None if comm.rank else read_mesh(list(files))
-        for sentence in comm.bcast(arrays and arrays.warnings):
-            warnings.warn(sentence, RuntimeWarning, stacklevel=2)
 
         def build() -> Problem:
             with phase("setting up the problem"):
