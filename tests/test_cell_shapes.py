@@ -1,7 +1,5 @@
 """Cells of every shape and order, in files and in DOLFINx, against closed forms and Gmsh."""
 
-import json
-import re
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,18 +9,18 @@ import meshio
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, io, mesh
+from dolfinx import fem, mesh
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.io.mesh_file.domain import read_mesh
 from scfe_dolfinx.mesh import splitting
+from scfe_dolfinx.mesh.cell_maps import CellMaps
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.shapes import HEXAHEDRON, PRISM, PYRAMID, QUADRILATERAL
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.problem.problem import model_of
 
 SHAPES = Path(__file__).parent / "gmsh_files" / "shapes"
-VOLUMES = json.loads((SHAPES / "volumes.json").read_text())
 SELF = MPI.COMM_SELF
 NAMED = ("soft", "hard", "left", "right")
 NUMBERED = ("1", "2", "3", "4")
@@ -57,6 +55,7 @@ def assert_layers_in_series(path, groups, folder):
     [
         ("plate.msh", NAMED),
         ("plate.mesh", NUMBERED),
+        ("plate-2.inp", NAMED),
         ("layers.msh", NAMED),
         ("layers.inp", NAMED),
         ("layers.med", NAMED),
@@ -66,7 +65,7 @@ def assert_layers_in_series(path, groups, folder):
     ],
 )
 def test_what_gmsh_writes_gives_the_linear_solution(name, groups, tmp_path):
-    assert assert_layers_in_series(SHAPES / name, groups, tmp_path).warnings == ()
+    assert assert_layers_in_series(SHAPES / name, groups, tmp_path).curvature is None
 
 
 @pytest.mark.parametrize("suffix", [".vtu", ".xdmf", ".meshb"])
@@ -77,34 +76,14 @@ def test_what_meshio_converts_gives_the_linear_solution(suffix, tmp_path):
     assert_layers_in_series(tmp_path / f"a{suffix}", NUMBERED, tmp_path)
 
 
-def test_the_warning_of_a_file_comes_once_and_stays_with_the_mesh(tmp_path):
-    with pytest.warns(RuntimeWarning, match="by their vertices.*leaves its area at 2") as caught:
-        initial = assert_layers_in_series(SHAPES / "plate-2.inp", NAMED, tmp_path)
-    assert initial.warnings == tuple(str(warning.message) for warning in caught)
-
-
-def stated_change(warnings):
-    (sentence,) = warnings
-    found = re.search(r"by (\S+)%, from (\S+) to (\S+)\. ", sentence)
-    return [float(number) for number in found.groups()]
-
-
-@pytest.mark.parametrize("name", VOLUMES)
-def test_the_warning_has_the_volume_that_gmsh_finds_for_curved_cells(name):
-    arrays = read_mesh([SHAPES / name])
-    percent, given, straight = stated_change(arrays.warnings)
-    assert given == pytest.approx(VOLUMES[name], rel=1e-5)
-    assert straight == pytest.approx(arrays.volume(np.arange(len(arrays.cells))), rel=1e-5)
-    assert percent == pytest.approx(100 * (straight / given - 1), rel=1e-2)
-
-
 @pytest.mark.parametrize("shape", [QUADRILATERAL, HEXAHEDRON, PRISM, PYRAMID])
 def test_the_pieces_cover_a_cell_once_for_any_numbering(shape):
     rng = np.random.default_rng(0)
     inside = rng.dirichlet(np.ones(shape.size), 50) @ shape.vertices
     for _ in range(30):
         cell = rng.permutation(shape.size)
-        (pieces,), x, _ = splitting.split([(shape, cell[None])], shape.vertices[np.argsort(cell)])
+        maps = CellMaps(shape, shape.vertices, cell[None], shape.vertices[np.argsort(cell)])
+        (pieces,), x, _ = splitting.split([maps])
         simplices = Simplices(x[pieces.simplices[pieces.used]])
         X = simplices.pull_back(inside[None])
         assert (((X > 0).all(axis=2) & (X.sum(axis=2) < 1)).sum(axis=0) == 1).all()
@@ -129,11 +108,11 @@ def test_a_hexahedron_may_be_collapsed_to_a_prism(tmp_path):
     assert (len(arrays.cells), arrays.volume(np.arange(3))) == (3, pytest.approx(0.5))
 
 
-def test_a_warped_outer_face_gets_a_warning(tmp_path):
-    # The top is z = 1 + x y, and the cut through (0, 0, 1) lies above it.
+def test_a_warped_outer_face_keeps_its_warp(tmp_path):
+    # The top is z = 1 + x y. Two plane triangles would give the volume 4 / 3.
     points = [*CUBE[:6], (1, 1, 2), CUBE[7]]
     arrays = written(tmp_path, points, ("hexahedron", [range(8)]))
-    assert stated_change(arrays.warnings) == pytest.approx([6.67, 5 / 4, 4 / 3], rel=1e-5)
+    assert arrays.volume(np.arange(len(arrays.cells))) == pytest.approx(5 / 4)
 
 
 def test_triangles_across_the_cut_of_a_face_are_refused(tmp_path):
@@ -182,43 +161,6 @@ def test_a_function_that_the_split_would_change_is_refused():
     a = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="a")
     with pytest.raises(scfe.InputError, match=r"coefficient: .*would change a.*DG0"):
         scfe.Problem(msh, [], coefficient=1 + a)
-
-
-def bent_cell(kind, degree, bend):
-    """The reference cell, with its lower edge bent to y = -bend x (1 - x)."""
-    element = basix.ufl.element("Lagrange", kind, degree, shape=(2,))
-    x, y = element.basix_element.points.T
-    points = np.column_stack(
-        [x, y - bend * x * (1 - x) * (y == 0 if kind == "triangle" else 1 - y)]
-    )
-    return mesh.create_mesh(SELF, cells=[range(len(x))], e=ufl.Mesh(element), x=points)
-
-
-@pytest.mark.parametrize(
-    ("kind", "degree", "area"),
-    [("triangle", 2, 0.5), ("triangle", 3, 0.5), ("quadrilateral", 2, 1)],
-)
-def test_a_parabolic_edge_loses_the_area_of_archimedes(kind, degree, area, tmp_path):
-    msh = bent_cell(kind, degree, 0.6)
-    with pytest.warns(RuntimeWarning, match="by their vertices"):
-        initial = InitialMesh(msh)
-    assert stated_change(initial.warnings)[1:] == pytest.approx([area + 0.1, area])
-    with pytest.raises(scfe.InputError, match="would change"):
-        initial.read_function(fem.Function(fem.functionspace(msh, ("Lagrange", 1))), "source")
-    if degree == 2:
-        with io.XDMFFile(SELF, tmp_path / "a.xdmf", "w") as file:
-            file.write_mesh(msh)
-        assert read_mesh([tmp_path / "a.xdmf"]).warnings == initial.warnings
-
-
-def test_straight_cells_of_second_order_keep_their_functions():
-    msh = bent_cell("triangle", 2, 0)
-    f = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
-    f.interpolate(lambda x: x[0] + 2 * x[1])
-    with pytest.warns(RuntimeWarning, match="leaves its area at 0.5"):
-        initial = InitialMesh(msh)
-    values = initial.read_function(f, "source").values[..., 0]
-    assert values == pytest.approx(initial.x[initial.cells] @ [1, 2])
 
 
 @pytest.mark.parametrize("kind", ["triangle", "tetrahedron", "quadrilateral"])

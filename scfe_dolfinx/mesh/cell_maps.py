@@ -17,6 +17,8 @@ MAX_ORDER = 5
 
 _SAMPLED_CELLS = 200  # So many settle which node is which, even if some are strongly curved.
 _ON_EDGE = 1e-6  # In reference coordinates, which DOLFINx may hold in single precision.
+_NEARBY = 1e-3  # A point at this share of an edge shows its direction at the vertex.
+_FLAT_CORNER = 0.4  # A corner is flat if curving its edges leaves less than this share of its sine.
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +111,24 @@ class CellMaps:
                 found[part] |= heights**2 > least**2 * np.einsum("ci,ci->c", normals, normals)
         return found
 
+    def flattened_vertices(self) -> Ints:
+        """The vertices at which curved edges leave a corner flat, as on one smooth boundary."""
+        shape, found = self.shape, [np.empty(0, np.int64)]
+        for vertex in range(shape.size) if self.order > 1 else ():
+            ends = [sum(edge) - vertex for edge in shape.topology[1] if vertex in edge]
+            if len(ends) > shape.dim:
+                continue
+            steps = shape.vertices[ends] - shape.vertices[vertex]
+            table = self.weights(shape.vertices[vertex] + np.vstack([_NEARBY * steps, steps]))
+            for part in chunks(len(self.nodes), self.X.size):
+                x = self.x[self.nodes[part]]
+                directions = unit_vectors(table @ (x - x[:, vertex, None]))
+                curved, straight = map(np.linalg.det, np.split(directions, 2, axis=1))
+                found.append(
+                    self.nodes[part, vertex][curved * straight < _FLAT_CORNER * straight**2]
+                )
+        return np.concatenate(found)
+
     @cached_property
     def _inverse_vandermonde(self) -> Floats:
         return np.linalg.inv(self._span(self.X))
@@ -119,6 +139,12 @@ class CellMaps:
         if complete.dim == len(self.X):
             return complete.tabulate(0, np.ascontiguousarray(X, float))[0, :, :, 0]
         return _serendipity(self.shape, self.order, X)
+
+
+def unit_vectors(vectors: Floats) -> Floats:
+    """Vectors (..., d) scaled to the length 1, unless they are zero."""
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return np.divide(vectors, lengths, out=np.zeros_like(vectors), where=lengths > 0)
 
 
 @cache

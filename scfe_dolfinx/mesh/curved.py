@@ -6,7 +6,7 @@ cells' own maps only if the shape needs that, or if a simplex would otherwise be
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.cell_maps import unit_vectors
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
 from scfe_dolfinx.mesh.entities import (
     closures,
@@ -25,8 +26,8 @@ from scfe_dolfinx.mesh.entities import (
 )
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.rounding import Rounding
-from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.mesh.split_mesh import SplitMesh
+from scfe_dolfinx.mesh.untangling import BentEdges, untangle, volume_ratios
 
 type _Flags = NDArray[np.bool_]
 
@@ -40,21 +41,70 @@ _VISIBLE = 2e-3
 # A simplex is squeezed if its least ratio of volumes is below this share of its parent's.
 _SQUEEZED = 0.5
 _SINGULAR = 1e-2  # A map with a lower ratio counts as singular, like that of a quarter-point cell.
-_MAX_DIVISIONS = 8  # Of the lattice on which the ratios are taken.
+_POOR = 0.1  # Where the file shows which edges are free, they are bent to raise a ratio below this.
 
 
-def shape_curvature(split: SplitMesh, distinct: _Flags | None = None) -> CellPolynomials | None:
-    """The curvature of the lowest degree that gives the parents' edges and faces their shapes.
+class Fitted(NamedTuple):
+    """The curvature of a DOLFINx mesh.
 
-    Nodes that merely slide along a straight edge or within a plane face make none.
+    Attributes:
+        curvature: It is `None` if the cells have the shape of the straight simplices.
+        same_maps: Whether the simplices with it have the very maps of the mesh's cells.
+        bent: The edges that were bent to unfold cells. Data must not jump across them.
+    """
+
+    curvature: CellPolynomials | None
+    same_maps: bool
+    bent: BentEdges | None = None
+
+
+def curvature_of_file(split: SplitMesh, marks: Ints) -> CellPolynomials | None:
+    """The curvature of the lowest degree that gives a file's groups their shapes.
 
     Args:
         split: The simplices.
-        distinct: For each face of each simplex, whether it is outside, or data may differ across
-            it. The others need not keep their warp. By default, all do.
+        marks: For each face of each simplex, 0 if it lies inside its groups. The faces of the
+            outside, of boundaries and between regions have a number for each set of boundaries.
 
     Raises:
         InputError: A simplex is flat or inverted, although its curved parent need not be.
+    """
+    curvature = _of_shape(split, marks != 0)
+    if curvature and (tangled := _below(_POOR, split, curvature)).size:
+        return (untangle(split.x, split.cells, curvature, tangled, marks) or (curvature,))[0]
+    return curvature
+
+
+def curvature_of_mesh(split: SplitMesh) -> Fitted:
+    """The curvature for cells of one kind, any of whose faces may part two materials.
+
+    Simplices keep their own maps, on which a user's functions rest, unless those are singular.
+
+    Raises:
+        InputError: A simplex is flat or inverted, although its curved parent need not be.
+    """
+    own = None
+    if split.maps[0].shape.is_simplex:
+        fit = _Fit(split)
+        for rows, bulges in fit.suspects():
+            fit.keep(rows, bulges, np.ones((1, len(local_entities(split.dim))), dtype=bool))
+        if not (own := fit.curvature()) or not _below(_SINGULAR, split, own).size:
+            return Fitted(own, True)
+    curvature = _of_shape(split, np.ones(split.cells.shape, dtype=bool))
+    if not curvature or not (tangled := _below(_SINGULAR, split, curvature)).size:
+        return Fitted(curvature, False)
+    facets = simplex.number_facets(split.cells)
+    outside = (np.bincount(facets.ravel()) == 1)[facets].astype(np.int8)
+    found = untangle(split.x, split.cells, curvature, tangled, outside)
+    if found and len(_below(_SINGULAR, split, found[0])) < len(tangled):
+        return Fitted(found[0], False, found[1])
+    return Fitted(own or curvature, own is not None)
+
+
+def _of_shape(split: SplitMesh, distinct: _Flags) -> CellPolynomials | None:
+    """The curvature that reproduces the parents' edges, and those faces that are distinct.
+
+    Nodes that merely slide along a straight edge or within a plane face make none.
     """
     fit = _Fit(split)
     for rows, bulges in fit.suspects():
@@ -64,20 +114,16 @@ def shape_curvature(split: SplitMesh, distinct: _Flags | None = None) -> CellPol
     return curvature
 
 
-def exact_curvature(split: SplitMesh) -> tuple[CellPolynomials | None, bool]:
-    """The curvature of simplices that are their own parents, and whether it is their own maps.
+def _least_ratios(split: SplitMesh, curvature: CellPolynomials) -> tuple[Ints, Floats]:
+    """The curved simplices, and the least ratio of curved to straight volume in each."""
+    assert curvature.rows is not None
+    rows = np.flatnonzero(curvature.rows >= 0)
+    return rows, volume_ratios(split[rows].geometry(), curvature.degree, curvature.values)[0]
 
-    It is, unless these are singular where the shape is not.
-    """
-    fit = _Fit(split)
-    for rows, bulges in fit.suspects():
-        fit.keep(rows, bulges, np.ones((1, len(local_entities(split.dim))), dtype=bool))
-    curvature = fit.curvature()
-    if curvature and fit.ratios(curvature).min() < _SINGULAR:
-        plain = shape_curvature(split)
-        if not plain or fit.ratios(plain).min() >= _SINGULAR:
-            return plain, False
-    return curvature, True
+
+def _below(ratio: float, split: SplitMesh, curvature: CellPolynomials) -> Ints:
+    rows, ratios = _least_ratios(split, curvature)
+    return rows[ratios < ratio]
 
 
 class _Fit:
@@ -96,7 +142,7 @@ class _Fit:
         for part in chunks(len(rows), simplex.lagrange(self._dim, self._face_degree).dim):
             yield rows[part], split[rows[part]].bulges(self._face_degree)
 
-    def bent(self, rows: Ints, bulges: Floats, distinct: _Flags | None) -> _Flags:
+    def bent(self, rows: Ints, bulges: Floats, distinct: _Flags) -> _Flags:
         """The entities that shape an edge or a distinct face of a parent, (rows, entities)."""
         some, dim, tolerance = self._split[rows], self._dim, self._tolerance(rows)
         geometry, holders = some.geometry(), some.holders()
@@ -108,12 +154,12 @@ class _Fit:
             tangents = geometry.vertices[:, entity[1:]] - geometry.vertices[:, entity[:1]]
             moved = bulges[:, nodes[k]]
             if len(entity) == 2:
-                along = _unit(tangents)
+                along = unit_vectors(tangents)
                 across = moved - (moved * along).sum(axis=2, keepdims=True) * along
             else:
-                across = moved @ _unit(np.cross(tangents[:, 0], tangents[:, 1]))[:, :, None]
+                across = moved @ unit_vectors(np.cross(tangents[:, 0], tangents[:, 1]))[:, :, None]
             bent = (np.abs(across).max(axis=(1, 2)) > tolerance) & (holders[:, k] < len(entity))
-            if len(entity) == 3 and distinct is not None:
+            if len(entity) == 3:
                 bent &= distinct[rows, sum(range(4)) - sum(entity)]
             found[bent] |= closures(dim)[k]
         return found
@@ -149,22 +195,15 @@ class _Fit:
         numbers = np.where(curved, np.cumsum(curved) - 1, -1).astype(np.int32)
         return CellPolynomials(degree, nodal[dofmap], numbers)
 
-    def ratios(self, curvature: CellPolynomials) -> Floats:
-        """The least ratio of curved to straight volume in each row of a curvature."""
-        assert curvature.rows is not None
-        geometry = self._split[np.flatnonzero(curvature.rows >= 0)].geometry()
-        return _ratios(geometry, curvature.degree, curvature.values)[0]
-
     def relieve(self, curvature: CellPolynomials) -> bool:
         """Bring the squeezed simplices closer to their parents, and say if that was possible."""
-        assert curvature.rows is not None
-        ratios, full = self.ratios(curvature), self._split.degree(self._dim)
-        tight = ratios < _SQUEEZED
-        if not (rows := np.flatnonzero(curvature.rows >= 0)[tight]).size:
+        rows, ratios = _least_ratios(self._split, curvature)
+        tight, full = ratios < _SQUEEZED, self._split.degree(self._dim)
+        if not (rows := rows[tight]).size:
             return False
         some = self._split[rows]
         bulges = some.bulges(full)
-        least, most = _ratios(some.geometry(), full, bulges)
+        least, most = volume_ratios(some.geometry(), full, bulges)
         if (inverted := most < 0).any():
             self._refuse(rows[inverted])
         squeezed = (least > 0) & (ratios[tight] < _SQUEEZED * least)
@@ -217,23 +256,3 @@ class _Fit:
             "it flat or turn it over, and the solver starts from those; mesh that part more finely "
             "along the curve"
         )
-
-
-def _unit(vectors: Floats) -> Floats:
-    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return np.divide(vectors, lengths, out=np.zeros_like(vectors), where=lengths > 0)
-
-
-def _ratios(straight: Simplices, degree: int, bulges: Floats) -> tuple[Floats, Floats]:
-    """The least and the greatest det(I + grad c) in each simplex, on a lattice."""
-    dim = straight.dim
-    X = simplex.lattice(dim, min(2 * degree, _MAX_DIVISIONS))
-    least, most = np.empty((2, len(bulges)))
-    for part in chunks(len(bulges), dim * X.size):
-        F = np.eye(dim) + Simplices(straight.vertices[part]).gradients(degree, X, bulges[part])
-        if dim == 2:
-            ratios = F[..., 0, 0] * F[..., 1, 1] - F[..., 0, 1] * F[..., 1, 0]
-        else:
-            ratios = np.einsum("cqi,cqi->cq", F[:, :, 0], np.cross(F[:, :, 1], F[:, :, 2]))
-        least[part], most[part] = ratios.min(axis=1), ratios.max(axis=1)
-    return least, most

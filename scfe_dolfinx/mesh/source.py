@@ -9,6 +9,7 @@ import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
 import basix
 import numpy as np
 from dolfinx import fem, mesh
+from numpy.typing import NDArray
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
@@ -16,11 +17,16 @@ from scfe_dolfinx.mesh import curved, simplex, splitting
 from scfe_dolfinx.mesh.cell_maps import CellMaps
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
 from scfe_dolfinx.mesh.conversion import geometry_dofmap
+from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.shapes import Shape
 from scfe_dolfinx.mesh.split_mesh import SplitMesh
+from scfe_dolfinx.mesh.untangling import BentEdges
 from scfe_dolfinx.parallel import allgather_rows, persistent
 
 UNTAGGED = np.iinfo(np.int64).min
+_UNTANGLE = (
+    "let the mesh generator untangle its cells, as Gmsh does with Mesh.HighOrderOptimize = 2"
+)
 
 _SIDE_ENTITIES: WeakKeyDictionary[mesh.Mesh, Ints] = WeakKeyDictionary()
 
@@ -68,6 +74,7 @@ class SourceMesh:
         self.curvature: CellPolynomials | None = None
         # Whether the simplices with their curvature have the maps of the user's cells.
         self._same_maps = self._shape.is_simplex
+        self._bent: BentEdges | None = None
         if cells.shape[1] == dim + 1:
             corners = np.argsort(cells, axis=1).astype(np.int8)
             cells = np.take_along_axis(cells, corners, axis=1)
@@ -109,7 +116,7 @@ class SourceMesh:
         if element.degree > 0 and not self._same_maps:
             cause, other = "are split into simplices", "use a mesh of triangles or tetrahedra"
             if self._shape.is_simplex:
-                cause, other = "get evenly spaced nodes", "move quarter-point nodes to the middle"
+                cause, other = "are singular or folded, and get other nodes", _UNTANGLE
             raise InputError(
                 f"{where}: the mesh's cells {cause}, which would change {function}; give it as a "
                 f"DG0 function or in terms of ufl.SpatialCoordinate, or {other}"
@@ -123,6 +130,8 @@ class SourceMesh:
         elif element.lagrange_variant == basix.LagrangeVariant.legendre:
             # Its one basis function has the norm 1 on the reference cell, and not the value 1.
             values /= np.sqrt(basix.cell.volume(self._shape.cell_type))
+        if self._bent:
+            self._check_uniform(values[self._bent.cells, 0], where)
         return CellPolynomials(element.degree, values)
 
     def _on_simplices(self, element: Any, values: Floats) -> Floats:
@@ -139,7 +148,10 @@ class SourceMesh:
     def cell_tags(self, tags: mesh.MeshTags, where: str) -> Ints:
         """The tag of each simplex, or `UNTAGGED`."""
         dense = self._dense(tags, self.dim, where)
-        return allgather_rows(self.comm, dense[: self._owned])[self._parents]
+        values = allgather_rows(self.comm, dense[: self._owned])[self._parents]
+        if self._bent:
+            self._check_uniform(values[self._bent.cells, None], where)
+        return values
 
     def tagged_faces(self, tags: mesh.MeshTags, where: str) -> tuple[Ints, Ints, Ints]:
         """The faces that lie on tagged facets: the simplex of each, which face it is, its tag."""
@@ -159,7 +171,36 @@ class SourceMesh:
         others = np.array([~sum(1 << corner for corner in face) for face in faces], dtype=np.int16)
         lies_on = (masks[:, :, None] & others == 0) & (by_face != UNTAGGED)[:, None]
         rows, sides, of_parent = np.nonzero(lies_on)
-        return cells[rows], sides, by_face[rows, of_parent]
+        found = cells[rows], sides, by_face[rows, of_parent]
+        if bent := self._bent:
+            values = np.full(self.cells.shape, UNTAGGED)
+            values[found[:2]] = found[2]
+            around = values[bent.cells[:, None], bent.faces]
+            self._refuse_bent(((around != UNTAGGED) & ~bent.marked).any(axis=1), where)
+            entries = np.nonzero(bent.marked)[0]
+            self._check_uniform(around[bent.marked, None], where, entries)
+        return found
+
+    def _check_uniform(
+        self, values: Floats | Ints, where: str, entries: Ints | None = None
+    ) -> None:
+        """Refuse data that differ around a bent edge. They have a row for all or some entries."""
+        assert self._bent
+        entries = np.arange(len(values)) if entries is None else entries
+        _, first, edge = np.unique(
+            self._bent.edges[entries], return_index=True, return_inverse=True
+        )
+        differing = entries[(values != values[first[edge]]).any(axis=1)]
+        self._refuse_bent(np.isin(np.arange(len(self._bent.edges)), differing), where)
+
+    def _refuse_bent(self, entries: NDArray[np.bool_], where: str) -> None:
+        assert self._bent
+        if entries.any():
+            place = describe_place(self.x[self.cells[self._bent.cells[entries][0]]].mean(axis=0))
+            raise InputError(
+                f"{where}: it rests on a side near {place} that had to be bent, since a curved "
+                f"cell is folded over there; mesh that part more finely, or {_UNTANGLE}"
+            )
 
     def _dense(self, tags: mesh.MeshTags, dim: int, where: str) -> Ints:
         """The tag of each of this rank's cells or facets, or `UNTAGGED`."""
@@ -219,10 +260,7 @@ class SourceMesh:
         renumbered = replace(pieces[0], simplices=renumber[pieces[0].simplices])
         split = SplitMesh.of(maps, [renumbered], points[kept])
         split = split[_lexicographic(split.cells, len(kept))]
-        if self._shape.is_simplex:
-            self.curvature, self._same_maps = curved.exact_curvature(split)
-        else:
-            self.curvature = curved.shape_curvature(split)
+        self.curvature, self._same_maps, self._bent = curved.curvature_of_mesh(split)
         return split.x, split.cells, split.parents, split.corners
 
 

@@ -2,7 +2,8 @@
 
 A quadrilateral face is cut along the diagonal through its vertex of lowest rank, so the two
 cells that share it agree. A cell is the cone from its own lowest vertex over its other faces.
-The rank of a vertex is its number, unless that leaves a distorted cell without a valid split.
+The rank of a vertex is its number. It is lowered at a flat corner of a curved cell, which one
+simplex could not fill, and where a distorted cell would be left without a valid split.
 """
 
 from collections.abc import Sequence
@@ -60,6 +61,9 @@ def split(kinds: Sequence[CellMaps]) -> tuple[list[Pieces], Floats, Ints]:
     """
     x = kinds[0].x
     rank = np.arange(len(x))
+    for maps in (maps for maps in kinds if not maps.shape.is_simplex):
+        flattened = maps.flattened_vertices()
+        rank[flattened] = flattened - len(x)
     for attempt in range(1, _MAX_ATTEMPTS + 1):
         points, found, failed = x, [], []
         for maps in kinds:
@@ -71,7 +75,7 @@ def split(kinds: Sequence[CellMaps]) -> tuple[list[Pieces], Floats, Ints]:
             return found, points, rank
         for shape, cells in failed:
             lowered = np.sort(cells, axis=1)[:, attempt % shape.size]
-            rank[lowered] = lowered - attempt * len(x)
+            rank[lowered] = lowered - (attempt + 1) * len(x)
     shape, cells = failed[0]
     raise InputError(
         f"{len(cells)} {shape.name} cell(s) are folded over or flat, or too thin for their curved "

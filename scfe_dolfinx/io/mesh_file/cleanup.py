@@ -4,7 +4,6 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.errors import InputError
@@ -12,7 +11,7 @@ from scfe_dolfinx.io.mesh_file.cad_model import UNKNOWN, CadModel
 from scfe_dolfinx.io.mesh_file.elements import Elements, Label, row_keys
 from scfe_dolfinx.io.mesh_file.groups import Group, GroupedMesh, normal_name
 from scfe_dolfinx.io.mesh_file.simplices import as_simplices
-from scfe_dolfinx.mesh.curved import shape_curvature
+from scfe_dolfinx.mesh.curved import curvature_of_file
 from scfe_dolfinx.mesh.simplex import face_vertices
 
 _SAME_PLACE = 1e-9
@@ -77,8 +76,8 @@ def clean(elements: Elements) -> GroupedMesh:
     curvature = None
     if split:
         split = split[np.unique(row_keys(split.cells), return_index=True)[1]]
-        distinct = _distinct(regions, boundaries, opposite, tdim) | exterior
-        curvature = shape_curvature(split, distinct.reshape(cells.shape))
+        marks = _marks(regions, boundaries, opposite, tdim)
+        curvature = curvature_of_file(split, marks.reshape(cells.shape))
     nodes, point_rows = _stacked(elements, 0)
     groups = (_group(label, nodes[rows, 0]) for label, rows in point_rows.items())
     places = [replace(group, members=coordinates[group.members]) for group in groups]
@@ -116,19 +115,21 @@ def _classify(entities: Ints, model: CadModel, cells: Ints, of_cells: Ints, oppo
     entities[sides] = model.of_facets(vertices, np.column_stack([own[sides], own[opposite[sides]]]))
 
 
-def _distinct(
-    regions: list[Group], boundaries: list[Group], opposite: Ints, tdim: int
-) -> NDArray[np.bool_]:
-    """Whether each side is in a boundary, or has a region on only one side of it."""
-    distinct, inside = np.zeros(len(opposite), bool), np.zeros(len(opposite) // (tdim + 1), bool)
+def _marks(regions: list[Group], boundaries: list[Group], opposite: Ints, tdim: int) -> Ints:
+    """For each side 0 if it is inside its groups, or else a number for its set of boundaries."""
+    marks = (opposite == np.arange(len(opposite))).astype(np.int32)
+    inside = np.zeros(len(opposite) // (tdim + 1), dtype=bool)
     for region in regions:
         sides = (region.members[:, None] * (tdim + 1) + np.arange(tdim + 1)).ravel()
         inside[region.members] = True
-        distinct[sides[~inside[opposite[sides] // (tdim + 1)]]] = True
+        rim = sides[~inside[opposite[sides] // (tdim + 1)]]
+        marks[rim] = marks[opposite[rim]] = 1
         inside[region.members] = False
+    count = 2
     for boundary in boundaries:
-        distinct[boundary.members] = True
-    return distinct | distinct[opposite]
+        earlier, which = np.unique(marks[boundary.members], return_inverse=True)
+        marks[boundary.members], count = count + which, count + len(earlier)
+    return marks
 
 
 def _stacked(elements: Elements, dim: int) -> tuple[Ints, dict[Label, Ints]]:
