@@ -1,5 +1,6 @@
 """The user's mesh as arrays on every rank, in an order that depends on its geometry alone."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for DOLFINx)
@@ -17,6 +18,7 @@ from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
 from scfe_dolfinx.mesh.curved import FLAT_VOLUME
 from scfe_dolfinx.mesh.entities import node_weights
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
+from scfe_dolfinx.mesh.real_cells import RealCells
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.mesh.source import UNTAGGED, SourceMesh
 from scfe_dolfinx.parallel import map_chunks
@@ -81,6 +83,13 @@ class InitialMesh:
     def geometry(self, cells: Ints | slice = slice(None)) -> Simplices:
         """The geometry of some cells."""
         return Simplices(np.take(self.x, self.cells[cells], axis=0))
+
+    def real_cells(self, cells: Ints | slice = slice(None)) -> RealCells:
+        """The geometry of some cells with their curvature."""
+        if curvature := self.curvature:
+            assert curvature.rows is not None
+            curvature = replace(curvature, rows=curvature.rows[cells])
+        return RealCells(self.geometry(cells), curvature)
 
     def facet_vertices(self, facets: Ints) -> Ints:
         """The vertices of facets, ascending, (facets, d)."""

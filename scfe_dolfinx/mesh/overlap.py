@@ -2,11 +2,13 @@
 
 A part is a set of cells that are connected through facets. Cells can overlap in three ways: the
 mesh folds over at a facet, two pieces of its boundary meet, or a part lies wholly inside another.
-Only the second needs a search, and that is among the boundary facets alone.
+Only the second needs a search, and that is among the boundary facets alone. Where curved
+ones come close, small plane pieces on their real shape stand in for them.
 """
 
+import itertools
 from collections.abc import Iterator
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,6 +19,7 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.boxes import meeting_pairs
 from scfe_dolfinx.mesh.initial import NUMBERS_PER_CELL, InitialMesh, components
 from scfe_dolfinx.mesh.points import describe_place
+from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.parallel import collective_errors, map_chunks
 
 # A gap is only rounding if it is below both of the next two shares.
@@ -26,6 +29,8 @@ _GAP_SHARE_OF_CELL = 1e-3  # Of the least height of the cells beside it, which s
 _FACING_COSINE = -0.9
 # Parts that overlap also touch. Past this many contacts, stop looking for an overlap to report.
 _MAX_CONTACTS = 10_000
+# By dimension, the pieces along a curved edge. Each has the sag of the whole over their square.
+_PIECES = {2: 16, 3: 4}
 
 _GLUE = "in Gmsh, join the parts with BooleanFragments, and mesh again"
 _OVERLAP = "parts of the mesh overlap at {}, so that region would count twice; " + _GLUE
@@ -45,9 +50,16 @@ def check_glued(initial: InitialMesh) -> None:
     A slit lies within one part, and has at least one doubled node. Collective.
     """
     _check_folds(initial)
-    part = initial.parts
-    _check_nested(initial, part)
-    _Surface(initial, part).check()
+    _check_nested(initial, initial.parts)
+    facets = np.flatnonzero(initial.on_boundary)
+    surface = _Surface(initial, _whole(initial, facets))
+    if initial.curvature:
+        sag = initial.real_cells(surface.cells).sag
+        if not (near := surface.within(sag)).size:
+            return
+        if sag[near].any():
+            surface = _Surface(initial, _in_pieces(initial, facets[near]))
+    surface.check()
 
 
 def _check_folds(initial: InitialMesh) -> None:
@@ -70,42 +82,96 @@ def _check_nested(initial: InitialMesh, part: Ints) -> None:
     if not part.any():
         return
     probes = np.unique(part, return_index=True)[1]
-    x = initial.geometry(probes).vertices.mean(axis=1)
+    x = initial.real_cells(probes).place(np.full((1, initial.dim), 1 / (initial.dim + 1)))[:, 0]
     tree = KDTree(x)
     for some in chunks(len(part), 16):
-        vertices = initial.geometry(some).vertices
-        low, high = vertices.min(axis=1), vertices.max(axis=1)
-        centres, radii = (low + high) / 2, (high - low).max(axis=1) / 2
+        real = initial.real_cells(some)
+        low, high = real.straight.vertices.min(axis=1), real.straight.vertices.max(axis=1)
+        centres, radii = (low + high) / 2, (high - low).max(axis=1) / 2 + real.sag
         near = np.flatnonzero(tree.query(centres, p=np.inf)[0] <= radii)
         if not len(near):
             continue
         found = tree.query_ball_point(centres[near], radii[near], p=np.inf)
         cells = np.repeat(near + some.start, list(map(len, found)))
         points = np.concatenate(found).astype(int)
-        weights = simplex.barycentric(initial.geometry(cells).pull_back(x[points, None])[:, 0])
+        weights = simplex.barycentric(initial.real_cells(cells).pull_back(x[points, None])[:, 0])
         # A centre on a facet of the other part must not slip between its two cells.
         inside = (weights.min(axis=1) > -_GAP_SHARE_OF_DOMAIN) & (part[cells] != points)
         if inside.any():
             _refuse(_OVERLAP, x[points[inside][:1]])
 
 
+class _Facets(NamedTuple):
+    """Boundary facets, or plane pieces of them, each as a face of a straight simplex inside.
+
+    Attributes:
+        cells: The initial cell of each.
+        nodes: The numbers of its vertices. Those of the initial mesh keep theirs.
+        inside: The simplices.
+        faces: Which face of its simplex each is.
+    """
+
+    cells: Ints
+    nodes: Ints
+    inside: Simplices
+    faces: Ints
+
+
+def _whole(initial: InitialMesh, facets: Ints) -> _Facets:
+    cells = initial.facet_cell[facets]
+    nodes = initial.facet_vertices(facets)
+    return _Facets(cells, nodes, initial.geometry(cells), initial.facet_face[facets])
+
+
+def _in_pieces(initial: InitialMesh, facets: Ints) -> _Facets:
+    """Facets cut evenly into pieces, whose vertices lie on the real boundary."""
+    dim, count = initial.dim, _PIECES[initial.dim]
+    # A point of the lattice is the mean of `count` of the facet's vertices, with repeats.
+    points = np.array(list(itertools.combinations_with_replacement(range(dim), count)))
+    shares = np.eye(dim)[points].mean(axis=1)
+    adjacent = np.abs(shares[:, None] - shares).max(axis=2) < 1.5 / count
+    pieces = np.array(
+        [p for p in itertools.combinations(range(len(points)), dim) if adjacent[np.ix_(p, p)].all()]
+    )
+    means = initial.facet_vertices(facets)[:, points].reshape(-1, count)
+    numbers = len(initial.x) + np.unique(means, axis=0, return_inverse=True)[1].ravel()
+    nodes = np.where(means[:, 0] == means[:, -1], means[:, 0], numbers).reshape(len(facets), -1)
+
+    cells, faces = initial.facet_cell[facets], initial.facet_face[facets]
+    on_face = simplex.on_faces(shares[:, 1:], simplex.face_vertices(dim)[faces])
+    centres, opposite = on_face[:, pieces].mean(axis=2), np.eye(dim + 1)[faces, None, 1:]
+    x = initial.real_cells(cells).place(
+        np.hstack([on_face, centres + (opposite - centres) / count])
+    )
+    corners = np.column_stack([len(points) + np.arange(len(pieces)), pieces])
+    inside, cells = Simplices(x[:, corners].reshape(-1, dim + 1, dim)), cells.repeat(len(pieces))
+    return _Facets(cells, nodes[:, pieces].reshape(-1, dim), inside, np.zeros_like(cells))
+
+
 class _Surface:
-    """The boundary facets. Methods take pairs of them, as positions (2, pairs) among these.
+    """Boundary facets. Methods take pairs of them, as positions (2, pairs) among these.
 
     `slack` is, for each facet, the width below which a gap or an overlap is only rounding.
     """
 
-    def __init__(self, initial: InitialMesh, part: Ints) -> None:
-        facets = np.flatnonzero(initial.on_boundary)
-        self.initial, self.cells = initial, initial.facet_cell[facets]
-        self.part, self.nodes = part[self.cells], initial.facet_vertices(facets)
-        self.x = initial.x[self.nodes]
-        geometry = initial.geometry(self.cells)
-        self.normals = geometry.normals[np.arange(len(facets)), initial.facet_face[facets]]
+    def __init__(self, initial: InitialMesh, facets: _Facets) -> None:
+        self.initial, self.part = initial, initial.parts[facets.cells]
+        self.cells, self.nodes, self.inside, faces = facets
+        rows = np.arange(len(faces))
+        self.x = self.inside.vertices[rows[:, None], simplex.face_vertices(initial.dim)[faces]]
+        self.normals = self.inside.normals[rows, faces]
         size, rounding = np.ptp(initial.x, axis=0).max(), 16 * np.spacing(abs(initial.x).max())
         self.slack = rounding + np.minimum(
-            _GAP_SHARE_OF_DOMAIN * size, _GAP_SHARE_OF_CELL * geometry.heights.min(1)
+            _GAP_SHARE_OF_DOMAIN * size, _GAP_SHARE_OF_CELL * self.inside.heights.min(1)
         )
+
+    def within(self, reach: Floats) -> Ints:
+        """The facets that could be in contact, if each moved by up to some distance."""
+        comm, found = self.initial.comm, np.zeros(len(self.x), dtype=bool)
+        with collective_errors(comm):
+            for pairs in self._contacts(slice(comm.rank, None, comm.size), reach):
+                found[pairs] = True
+        return np.unique(np.concatenate(comm.allgather(np.flatnonzero(found))))
 
     def check(self) -> None:
         """Refuse all contact between facets, other than at common nodes and across a slit."""
@@ -133,14 +199,15 @@ class _Surface:
             _refuse(_TOUCH, self._smaller_facet(touching))
         self._check_slits(np.hstack(closed))
 
-    def _contacts(self, share: slice) -> Iterator[Ints]:
-        """Batches of the pairs in contact, from a share of the search."""
-        low, high = self.x.min(axis=1), self.x.max(axis=1)
-        for pair in meeting_pairs(low - self.slack[:, None], high + self.slack[:, None], share):
-            if (pairs := self._in_contact(np.array(pair))).size:
+    def _contacts(self, share: slice, reach: Floats | None = None) -> Iterator[Ints]:
+        """Batches of the pairs in contact or within reach, from a share of the search."""
+        reach = np.zeros(len(self.x)) if reach is None else reach
+        low, high, margin = self.x.min(axis=1), self.x.max(axis=1), (self.slack + reach)[:, None]
+        for pair in meeting_pairs(low - margin, high + margin, share):
+            if (pairs := self._in_contact(np.array(pair), reach)).size:
                 yield pairs
 
-    def _in_contact(self, pairs: Ints) -> Ints:
+    def _in_contact(self, pairs: Ints, reach: Floats) -> Ints:
         """The pairs with no gap between them, without plain neighbours on one part's surface."""
         first, second = pairs
         cosines = np.einsum("pi,pi->p", self.normals[first], self.normals[second])
@@ -148,19 +215,20 @@ class _Surface:
         pairs = pairs[:, facing | (self.part[first] != self.part[second]) | ~self._adjacent(pairs)]
         for side in (0, 1):
             for axes in (self._edge_normals, lambda facets: self.normals[facets, None]):
-                pairs = self._gapless(pairs, axes(pairs[side]))
+                pairs = self._gapless(pairs, axes(pairs[side]), reach)
         if self.initial.dim == 3:
-            pairs = self._gapless(pairs, _edge_cross_products(*self.x[pairs]))
+            pairs = self._gapless(pairs, _edge_cross_products(*self.x[pairs]), reach)
         return pairs
 
-    def _gapless(self, pairs: Ints, axes: Floats) -> Ints:
+    def _gapless(self, pairs: Ints, axes: Floats, reach: Floats) -> Ints:
         """The pairs that none of their axes (pairs, axes, d) separates."""
-        return pairs[:, _gap(self.x[pairs[0]], self.x[pairs[1]], axes) <= self._slack(pairs)]
+        gaps = _gap(self.x[pairs[0]], self.x[pairs[1]], axes) - reach[pairs].sum(axis=0)
+        return pairs[:, gaps <= self._slack(pairs)]
 
     def _overlapping(self, pairs: Ints) -> Ints:
         """The pairs whose cells reach into each other."""
         for step in range(self.initial.dim):
-            first, second = cells = [self.initial.geometry(row) for row in self.cells[pairs]]
+            first, second = cells = [Simplices(self.inside.vertices[row]) for row in pairs]
             if step < len(cells):
                 axes = cells[step].normals
             else:
@@ -183,11 +251,12 @@ class _Surface:
         first, second = self.nodes[coincident]
         nodes = np.hstack([first, second])
         hubs = np.repeat(nodes[:, 0], nodes.shape[1])
-        patch = components(len(self.initial.x), hubs, nodes.ravel())[nodes[:, 0]]
+        patch = components(nodes.max() + 1, hubs, nodes.ravel())[nodes[:, 0]]
         distances = np.linalg.norm(
             self.x[coincident[0], :, None] - self.x[coincident[1], None], axis=3
         )
         close = distances <= self._slack(coincident)[:, None, None]
+        close &= (first < len(self.initial.x))[:, :, None] & (second < len(self.initial.x))[:, None]
         doubled = (close & (first[:, :, None] != second[:, None])).any(axis=(1, 2))
         if (hanging := ~np.isin(patch, patch[doubled])).any():
             _refuse(_HANGING, self._smaller_facet(coincident[:, hanging]))

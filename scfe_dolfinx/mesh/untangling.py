@@ -20,6 +20,7 @@ from scfe_dolfinx.mesh.entities import (
     node_weights,
     number_entities,
 )
+from scfe_dolfinx.mesh.real_cells import determinants
 from scfe_dolfinx.mesh.simplex import Simplices
 
 _MAX_DIVISIONS = 8  # Of the lattice on which ratios of volumes are taken.
@@ -52,7 +53,7 @@ def volume_ratios(straight: Simplices, degree: int, bulges: Floats) -> tuple[Flo
     least, most = np.empty((2, len(bulges)))
     for part in chunks(len(bulges), straight.dim * X.size):
         gradients = Simplices(straight.vertices[part]).gradients(degree, X, bulges[part])
-        ratios = _determinants(np.eye(straight.dim) + gradients)
+        ratios = determinants(np.eye(straight.dim) + gradients)
         least[part], most[part] = ratios.min(axis=1), ratios.max(axis=1)
     return least, most
 
@@ -152,7 +153,7 @@ class _Patch:
         def cost(unknowns: Floats) -> tuple[float, Floats]:
             bends = (scaled @ unknowns.reshape(-1, dim, 1))[:, :, 0]
             F = given + (slopes @ bends[self.edges]).reshape(given.shape)
-            lack = np.maximum(1 - _determinants(F) / _GOAL, 0)
+            lack = np.maximum(1 - determinants(F) / _GOAL, 0)
             pull = -4 / _GOAL * lack[:, :, None, None] ** 3 * _cofactors(F)
             forces = np.zeros_like(bends)
             np.add.at(forces, self.edges, slopes.transpose(0, 2, 1) @ pull.reshape(len(F), -1, dim))
@@ -183,9 +184,3 @@ def _cofactors(F: Floats) -> Floats:
     if F.shape[-1] == 2:
         return F[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
     return np.cross(F[..., [1, 2, 0], :], F[..., [2, 0, 1], :])
-
-
-def _determinants(F: Floats) -> Floats:
-    if F.shape[-1] == 2:
-        return F[..., 0, 0] * F[..., 1, 1] - F[..., 0, 1] * F[..., 1, 0]
-    return np.einsum("cqi,cqi->cq", F[:, :, 0], np.cross(F[:, :, 1], F[:, :, 2]))

@@ -8,7 +8,7 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.mesh.real_cells import RealCells
 
 # About this many points fill a coarse mesh, so that each box gets dozens of them.
 _FINE_POINTS = 100_000
@@ -34,9 +34,9 @@ class Clusters:
         lengths: The boxes' sides are in about these proportions.
     """
 
-    def __init__(self, cells: Simplices, lengths: Floats) -> None:
+    def __init__(self, cells: RealCells, lengths: Floats) -> None:
         self._x, self._weights = _fine_rule(cells)
-        low, extent = cells.vertices.min(axis=(0, 1)), np.ptp(cells.vertices, axis=(0, 1))
+        low, extent = cells.box[0], np.ptp(cells.box, axis=0)
         self._unit = (self._x - low) / extent
         self._sides = extent / lengths / (extent / lengths).max()
         self._counted = self._unit[by_weight(self._weights, _COUNTED)]
@@ -77,7 +77,7 @@ def _square_roots(moments: Floats) -> Floats:
     return axes * np.sqrt(values)[:, None] @ axes.transpose(0, 2, 1)
 
 
-def _fine_rule(cells: Simplices) -> tuple[Floats, Floats]:
+def _fine_rule(cells: RealCells) -> tuple[Floats, Floats]:
     """Gauss rules in all cells, with numbers of points in proportion to the volumes."""
     dim, shares = cells.dim, cells.volume / cells.volume.sum()
     per_axis = ((_FINE_POINTS * shares) ** (1 / dim) + _NUDGE).astype(int)
@@ -86,6 +86,9 @@ def _fine_rule(cells: Simplices) -> tuple[Floats, Floats]:
     for degree in np.unique(degrees).tolist():
         X, rule_weights = simplex.quadrature(dim, degree)
         chosen = degrees == degree
-        x.append(Simplices(cells.vertices[chosen]).place(X).reshape(-1, dim))
-        weights.append(np.outer(shares[chosen], rule_weights).ravel())
+        some = cells[chosen]
+        x.append(some.place(X).reshape(-1, dim))
+        stretched = some.ratios(X) * rule_weights
+        stretched /= stretched.sum(axis=1, keepdims=True) if cells.curvature else 1
+        weights.append((shares[chosen, None] * stretched).ravel())
     return np.concatenate(x), np.concatenate(weights)

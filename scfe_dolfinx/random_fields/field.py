@@ -17,10 +17,35 @@ from scfe_dolfinx.expressions.parameter import MAX_PARAMETERS, Parameter
 from scfe_dolfinx.expressions.trees import Expr, balanced_sum
 from scfe_dolfinx.mesh.communicators import check_spare_communicators
 from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.source import TabulatedFunction
 from scfe_dolfinx.parallel import collective_errors, numerical_work
 from scfe_dolfinx.random_fields.covariance import Covariance
 from scfe_dolfinx.random_fields.karhunen_loeve import leading_modes, percent
-from scfe_dolfinx.random_fields.mode_functions import as_function, cells_of, interpolate
+from scfe_dolfinx.random_fields.mode_functions import as_function, cells_of, interpolate, rest_of
+
+
+@dataclass(frozen=True, eq=False)
+class Truncation:
+    """The modes that a random field keeps, and what they leave out.
+
+    Attributes:
+        name: The field's name.
+        modes: One component for each mode.
+        rest: Samples of the sum of the other modes, at the nodes of `modes.simplex_values`.
+        kept: The share of the variance that the modes keep.
+    """
+
+    name: str
+    modes: TabulatedFunction
+    rest: Floats
+    kept: float
+
+
+class Mode(Parameter):
+    """The parameter that multiplies one `component` of the modes of a field's `truncation`."""
+
+    truncation: Truncation
+    component: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,16 +107,18 @@ def random_field(
     count, least = (None, float(variance_kept)) if modes is None else (int(modes), 0.0)
     with numerical_work(initial.comm):
         with collective_errors(initial.comm):
-            kernel = Covariance.read(covariance, length, std, nu, np.ptp(initial.x, axis=0))
             cells = cells_of(initial)
+            kernel = Covariance.read(covariance, length, std, nu, np.ptp(cells.box, axis=0))
             found = leading_modes(cells, kernel, count, least)
         interpolant = interpolate(initial, found, least)
         found = found.first(count or found.count_for(least, interpolant.kept) or len(found))
         function = as_function(initial, found, interpolant, name)
     kept = min(float(interpolant.kept[len(found) - 1]), 1.0)
     normal = scipy.stats.norm()
-    parameters = tuple(Parameter(msh, f"{name}_{k + 1}", normal) for k in range(len(found)))
-    for parameter in parameters:
+    parameters = tuple(Mode(msh, f"{name}_{k + 1}", normal) for k in range(len(found)))
+    truncation = Truncation(name, function, rest_of(found, interpolant), kept)
+    for k, parameter in enumerate(parameters):
+        parameter.truncation, parameter.component = truncation, k
         parameter.remark = (
             f"The random field {name!r} is cut to {_kept(len(found), kept)}; the error bounds are "
             "for that truncated field."

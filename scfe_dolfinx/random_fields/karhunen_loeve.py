@@ -16,9 +16,12 @@ import scipy.linalg
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.expressions.parameter import MAX_PARAMETERS
-from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.mesh.real_cells import RealCells
 from scfe_dolfinx.random_fields.clusters import Clusters
 from scfe_dolfinx.random_fields.covariance import Covariance
+
+REST_SAMPLES = 16
+"""The number of samples of what the kept modes leave out. It is a power of two."""
 
 # The numbers of points to try. The dense eigenproblem of the last takes about ten seconds.
 _SIZES = (1024, 2048, 4096)
@@ -58,6 +61,7 @@ class Modes:
         coefficients: The weights of c(x, z_j) in each mode, (n, modes).
         eigenvalues: As shares of the volume, descending.
         ends: The numbers of modes that part no group of equal eigenvalues.
+        rest: The weights of c(x, z_j) in samples of the sum of all further modes, (n, samples).
     """
 
     covariance: Covariance
@@ -65,17 +69,25 @@ class Modes:
     coefficients: Floats
     eigenvalues: Floats
     ends: Ints
+    rest: Floats
 
     def __len__(self) -> int:
         return len(self.eigenvalues)
 
     def __call__(self, x: Floats) -> Floats:
         """The modes' values at points (..., d): an array (..., modes)."""
+        return self._sums(x, self.coefficients)
+
+    def with_rest(self, x: Floats) -> Floats:
+        """The values of the modes, followed by those of the samples of the rest."""
+        return self._sums(x, np.hstack([self.coefficients, self.rest]))
+
+    def _sums(self, x: Floats, coefficients: Floats) -> Floats:
         rows = x.reshape(-1, x.shape[-1])
-        values = np.empty((len(rows), len(self)))
+        values = np.empty((len(rows), coefficients.shape[1]))
         for part in chunks(len(rows), _TEMPORARIES * len(self.points)):
-            values[part] = self.covariance.correlations(rows[part], self.points) @ self.coefficients
-        return values.reshape(*x.shape[:-1], len(self))
+            values[part] = self.covariance.correlations(rows[part], self.points) @ coefficients
+        return values.reshape(*x.shape[:-1], values.shape[1])
 
     def first(self, count: int) -> "Modes":
         """The leading `count` modes."""
@@ -84,6 +96,7 @@ class Modes:
             coefficients=np.ascontiguousarray(self.coefficients[:, :count]),
             eigenvalues=self.eigenvalues[:count],
             ends=self.ends[self.ends <= count],
+            rest=self.rest + self.coefficients[:, count:] @ signs(count, len(self)),
         )
 
     def count_for(self, share: float, kept: Floats) -> int | None:
@@ -93,7 +106,7 @@ class Modes:
 
 
 def leading_modes(
-    cells: Simplices, covariance: Covariance, count: int | None, share: float
+    cells: RealCells, covariance: Covariance, count: int | None, share: float
 ) -> Modes:
     """The first `count` modes, or without it those that keep a share of the variance."""
     clusters = Clusters(cells, covariance.lengths)
@@ -114,6 +127,16 @@ def leading_modes(
         if exhausted := resolved == len(modes) < most:
             break
     raise InputError(_shortfall(count, modes.first(resolved), variances, exhausted))
+
+
+def signs(start: int, stop: int) -> Floats:
+    """The weights of some modes in each sample of a field's rest, (modes, samples).
+
+    They are 1 or -1, so each sample has the variance that it should. Those of neighbouring modes
+    are orthogonal, so the samples together have nearly the right covariance too.
+    """
+    flips = np.random.default_rng(0).choice([-1.0, 1.0], stop)[start:, None]
+    return flips * scipy.linalg.hadamard(REST_SAMPLES)[np.arange(start, stop) % REST_SAMPLES]
 
 
 def allowed_loss(share: float) -> float:
@@ -142,14 +165,17 @@ def _eigenfunctions(covariance: Covariance, x: Floats, weights: Floats, most: in
             f"mode the negative variance {values[0] * covariance.variance:.2g}; use a model that "
             "is valid in that dimension, such as the exponential, spherical or Matérn one"
         )
-    count = min(most, int(np.sum(values > _ROUNDING * values[-1])))
-    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+    usable = int(np.sum(values > _ROUNDING * values[-1]))
+    values, vectors, count = values[::-1], vectors[:, ::-1], min(most, usable)
+    further = signs(count, usable) / np.sqrt(values[count:usable, None])
+    rest = roots * (vectors[:, count:usable] @ further)
+    values, vectors = values[:count], vectors[:, :count]
     coefficients, ends = roots * vectors / np.sqrt(values), _group_ends(values)
     tilt = 1 + (x - x.min(axis=0)) / np.ptp(x, axis=0) @ _TILT[: x.shape[1]]
     tilted = tilt[:, None] * vectors / roots * np.sqrt(values)
     for start, end in itertools.pairwise([0, *ends]):
         coefficients[:, start:end] = coefficients[:, start:end] @ _turn(tilted[:, start:end])
-    return Modes(covariance, x, coefficients, values, ends)
+    return Modes(covariance, x, coefficients, values, ends, rest)
 
 
 def _group_ends(eigenvalues: Floats) -> Ints:

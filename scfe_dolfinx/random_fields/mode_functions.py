@@ -16,11 +16,12 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.conversion import geometry_dofmap
 from scfe_dolfinx.mesh.entities import number_nodes
 from scfe_dolfinx.mesh.initial import InitialMesh
+from scfe_dolfinx.mesh.real_cells import RealCells
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.mesh.source import TabulatedFunction
 from scfe_dolfinx.parallel import map_rows
 from scfe_dolfinx.random_fields.clusters import by_weight
-from scfe_dolfinx.random_fields.karhunen_loeve import Modes, allowed_loss
+from scfe_dolfinx.random_fields.karhunen_loeve import Modes, allowed_loss, signs
 
 _MAX_DEGREE = 4  # Every evaluation of the field pays for the nodes of its element.
 _FIELD_ERROR = 0.01  # Interpolation may change the field by this share of its root mean square.
@@ -46,6 +47,7 @@ class Interpolant:
         dofmap: The nodes of each cell, (cells, basis).
         nodes: The nodes' places, from the mesh's lowest corner, (nodes, d).
         values: The functions at the nodes, (nodes, functions).
+        rest: Samples of what the functions leave out of the field, (nodes, samples).
         kept: The share of the variance that the first one, two and so on hold.
     """
 
@@ -53,12 +55,15 @@ class Interpolant:
     dofmap: Ints
     nodes: Floats
     values: Floats
+    rest: Floats
     kept: Floats
 
 
-def cells_of(initial: InitialMesh) -> Simplices:
+def cells_of(initial: InitialMesh) -> RealCells:
     """The cells, measured from the lowest corner, so that no digit is lost far from the origin."""
-    return Simplices((initial.x - initial.x.min(axis=0))[initial.cells])
+    return RealCells(
+        Simplices((initial.x - initial.x.min(axis=0))[initial.cells]), initial.curvature
+    )
 
 
 def interpolate(initial: InitialMesh, modes: Modes, least: float) -> Interpolant:
@@ -70,7 +75,7 @@ def interpolate(initial: InitialMesh, modes: Modes, least: float) -> Interpolant
         least: The share of the variance that must remain.
     """
     cells, loss = cells_of(initial), allowed_loss(least)
-    sample = Simplices(cells.vertices[by_weight(cells.volume, _SAMPLED_CELLS)])
+    sample = cells[by_weight(cells.volume, _SAMPLED_CELLS)]
     exact = modes(sample.place(simplex.quadrature(initial.dim, _RULE_DEGREE)[0]))
     for degree in range(1, _MAX_DEGREE + 1):
         allowed = _LAST_RESORT * loss if degree == _MAX_DEGREE else loss
@@ -78,20 +83,28 @@ def interpolate(initial: InitialMesh, modes: Modes, least: float) -> Interpolant
             interpolant = _interpolant(initial, cells, modes, degree)
             if interpolant.kept[-1] >= least:
                 return interpolant
+    longest, enough = cells.straight.diameter.max(), _sufficient_size(modes, sample.straight, loss)
     raise InputError(
         f"msh: it is too coarse for the {len(modes)} modes of this field, even in degree "
-        f"{_MAX_DEGREE}; its longest edge is {cells.diameter.max():.3g}, so refine it until none "
-        f"is above {_sufficient_size(modes, sample, loss):.2g}, or keep fewer modes"
+        f"{_MAX_DEGREE}; its longest edge is {longest:.3g}, so refine it until none "
+        f"is above {enough:.2g}, or keep fewer modes"
     )
+
+
+def rest_of(modes: Modes, interpolant: Interpolant) -> Floats:
+    """Samples of what the interpolant's leading modes leave out of the field, (nodes, samples)."""
+    dropped = interpolant.values[:, len(modes) :]
+    samples = interpolant.rest + dropped @ signs(len(modes), interpolant.values.shape[1])
+    return math.sqrt(modes.covariance.variance) * samples
 
 
 def as_function(
     initial: InitialMesh, modes: Modes, interpolant: Interpolant, name: str
-) -> fem.Function:
+) -> TabulatedFunction:
     """The modes times the field's standard deviation, on the user's mesh. Collective.
 
-    They are the interpolant's leading functions. Where the mesh's cells are split or straightened,
-    it has nodes that the interpolant lacks.
+    They are the interpolant's leading functions. Where the mesh's cells are split, it has nodes
+    that the interpolant lacks.
     """
     msh, std = initial.source, math.sqrt(modes.covariance.variance)
     values = std * interpolant.values[:, : len(modes)]
@@ -113,7 +126,7 @@ def as_function(
     return function
 
 
-def _holds(modes: Modes, cells: Simplices, exact: Floats, degree: int, loss: float) -> bool:
+def _holds(modes: Modes, cells: RealCells, exact: Floats, degree: int, loss: float) -> bool:
     """Whether a degree is enough, in cells of equal weight with the modes at the rule's points."""
     X, weights = simplex.quadrature(cells.dim, _RULE_DEGREE)
     nodal = modes(cells.place(simplex.lagrange(cells.dim, degree).points))
@@ -136,27 +149,28 @@ def _sufficient_size(modes: Modes, sample: Simplices, loss: float) -> float:
     size = float(sample.diameter.max())
     for _ in range(math.ceil(math.log(_SAME_NODE, _SHRINK))):
         factors = np.minimum(size / sample.diameter, 1)[:, None, None]
-        cells = Simplices(centres + factors * (sample.vertices - centres))
+        cells = RealCells(Simplices(centres + factors * (sample.vertices - centres)))
         size *= _SHRINK
         if _holds(modes, cells, modes(cells.place(X)), _MAX_DEGREE, loss):
             break
     return size
 
 
-def _interpolant(initial: InitialMesh, cells: Simplices, modes: Modes, degree: int) -> Interpolant:
+def _interpolant(initial: InitialMesh, cells: RealCells, modes: Modes, degree: int) -> Interpolant:
     dofmap = number_nodes(initial.cells, degree)
     nodes = np.empty((dofmap.max() + 1, initial.dim))
     nodes[dofmap] = cells.place(simplex.lagrange(initial.dim, degree).points)
 
     def in_blocks(starts: Ints) -> Floats:
-        return np.concatenate([modes(nodes[start : start + _BLOCK]) for start in starts])
+        return np.concatenate([modes.with_rest(nodes[start : start + _BLOCK]) for start in starts])
 
     starts: Ints = np.arange(0, len(nodes), _BLOCK)
-    values = map_rows(initial.comm, in_blocks, starts)
+    values, rest = np.hsplit(map_rows(initial.comm, in_blocks, starts), [len(modes)])
     X, weights = simplex.quadrature(initial.dim, 2 * degree)
     table, variances = simplex.shape_values(degree, X), np.zeros(len(modes))
     for part in chunks(len(dofmap), len(X) * len(modes)):
-        variances += cells.volume[part] @ (weights @ (table @ values[dofmap[part]]) ** 2)
+        measure = cells.straight.volume[part, None] * cells[part].ratios(X) * weights
+        variances += np.tensordot(measure, (table @ values[dofmap[part]]) ** 2, 2)
     # What an overshoot of the polynomials adds is no variance of the field.
     kept = np.minimum(np.cumsum(variances / cells.volume.sum()), np.cumsum(modes.eigenvalues))
-    return Interpolant(degree, dofmap, nodes, values, kept)
+    return Interpolant(degree, dofmap, nodes, values, rest, kept)
