@@ -209,9 +209,10 @@ def releasable(comm: Comm, build: Callable[[], Problem]) -> Problem:
     return problem
 
 
-def named(problem: Problem, names: Names) -> Problem:
-    """Let a problem that was just built know what its file calls things."""
-    object.__setattr__(problem, "_model", replace(problem._model, names=names))
+def named(problem: Problem, names: Names, doubts: Sequence[str] = ()) -> Problem:
+    """Let a problem that was just built know what its file calls things, and what is in doubt."""
+    model = replace(problem._model, names=names, doubts=(*problem._model.doubts, *doubts))
+    object.__setattr__(problem, "_model", model)
     return problem
 
 

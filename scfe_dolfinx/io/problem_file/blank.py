@@ -45,6 +45,11 @@ mesh = {mesh}  # {summary}
 [robin]
 {robin}
 
+# Dimensions that are uncertain. An offset moves a boundary along its normal, out of the domain or
+# out of a region. A shift moves a boundary or a region as a whole. Give formulas in the parameters.
+[shape]
+{shape}
+
 # The figures that you want, each with its spread and its error bar. A flux is what flows in.
 [quantities]
 overall = {{ average = "u" }}
@@ -80,6 +85,7 @@ def blank_problem(mesh: GroupedMesh, paths: Sequence[str]) -> str:
         robin="\n".join(
             f'# {toml_key(k)} = {{ h = "", ambient = "" }}' for k in outer or ["default"]
         ),
+        shape="\n".join(_motions(mesh, regions, boundaries)),
         quantities="\n".join([*_quantities(mesh, regions, boundaries, points), *_unusable(mesh)]),
     )
 
@@ -134,6 +140,20 @@ def _boundaries(mesh: GroupedMesh, boundaries: dict[str, Group]) -> Iterator[str
         yield f'# {toml_key(key)} = ""  # {measure} {size:.4g}; {span}{remark}'
     if not boundaries:
         yield '# default = ""  # the whole boundary, as the mesh names no parts of it'
+
+
+def _motions(
+    mesh: GroupedMesh, regions: dict[str, Group], boundaries: dict[str, Group]
+) -> Iterator[str]:
+    for key, group in boundaries.items():
+        out_of = "" if mesh.exterior[group.members].all() else ', out_of = ""'
+        yield f'# {toml_key(key)} = {{ offset = ""{out_of} }}'
+    if not boundaries:
+        yield '# default = { offset = "" }'
+    shift = ", ".join(['""'] * len(mesh.axes))
+    for key in regions if len(regions) > 1 else ():
+        if not matching(mesh.boundaries, key):
+            yield f"# {toml_key(key)} = {{ shift = [{shift}] }}"
 
 
 def _quantities(

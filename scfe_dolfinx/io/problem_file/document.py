@@ -24,6 +24,7 @@ KEYS = (
     "dirichlet",
     "neumann",
     "robin",
+    "shape",
     "quantities",
 )
 
@@ -100,6 +101,18 @@ def formula(value: Any) -> Tree:
 def number(value: Any) -> float:
     """A value that must be a finite number, which may be in quotes and may be arithmetic."""
     return float(translate(formula(value), {}))
+
+
+def group_key(value: Any) -> str:
+    """A value that must be the name or number of a group."""
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise InputError(f"expected the name or number of one group, found {excerpt(value)}")
+    return str(value)
+
+
+def as_written(value: Any) -> str:
+    """A formula as the file has it, on one line."""
+    return " ".join(str(value).split())
 
 
 def misplaced(key: str | None) -> str:

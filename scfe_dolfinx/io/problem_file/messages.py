@@ -2,14 +2,16 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from scfe_dolfinx.arrays import Ints
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import dotted
+from scfe_dolfinx.io.problem_file.entries import Entry
 from scfe_dolfinx.io.problem_file.expression import Value
+from scfe_dolfinx.io.problem_file.motions import Motion
 from scfe_dolfinx.io.problem_file.piecewise import Piecewise
 
 _PHRASES = {
@@ -26,6 +28,23 @@ def in_file_terms(message: str, keys: Mapping[int, str], axes: str) -> str:
     for python, file in _PHRASES.items():
         message = message.replace(python, file)
     return re.sub(r"^msh:", "mesh:", message)
+
+
+def of_motions(message: str, entries: Sequence[Entry[Motion]]) -> str:
+    """Put a complaint about the displacement under the entries whose ranges it would narrow."""
+    narrowed = set(re.findall(r"(\w+) within \[", message))
+    blamed = [entry for entry in entries if entry.value.symbols & narrowed] or entries
+    keys = " and ".join(entry.where for entry in blamed)
+    message = re.sub("^displacement: it", lambda _: f"{keys}: the motion", message)
+    return message.replace(
+        "spread the motion over more of the part", "move the boundaries that are in its way too"
+    )
+
+
+def of_wells(message: str, keys: Mapping[str, str]) -> str:
+    """Put a complaint about a well under its entry, given the key for the words of each place."""
+    blamed = [key for place, key in keys.items() if place in message]
+    return blamed[0] + message.removeprefix("well") if blamed else message
 
 
 def of_one_entry(message: str, datum: Piecewise, check: Callable[[Value], object]) -> str:

@@ -21,8 +21,9 @@ def names_in(
     """The names in a file and its mesh. Cells in the same groups form a region. Collective."""
     arrays = domain.arrays
     quantities = {name: _in_words(quantity) for name, quantity in statement.quantities.items()}
+    motions = [f"{_subject(entry.group)} {entry.value.words}" for entry in statement.shape]
     if not 0 < len(arrays.regions) <= _MOST_GROUPS:
-        return Names(arrays.axes, boundaries=boundaries, quantities=quantities)
+        return Names(arrays.axes, boundaries=boundaries, quantities=quantities, motions=motions)
     outside = np.ones((len(arrays.regions), len(arrays.cells)), dtype=bool)
     for row, group in zip(outside, arrays.regions, strict=True):
         row[group.members] = False
@@ -34,7 +35,11 @@ def names_in(
     ]
     tags = domain.cell_tags(classes + 1)
     region = initial.read_tags(tags, initial.dim, "mesh").astype(np.int32) - 1
-    return Names(arrays.axes, titles, region, boundaries, quantities)
+    return Names(arrays.axes, titles, region, boundaries, quantities, motions)
+
+
+def _subject(key: str | None) -> str | None:
+    return "the rest of the boundary" if key == "default" else key
 
 
 def _in_words(quantity: Quantity) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scfe_dolfinx.arrays import Ints
-from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.errors import InputError, unknown_name
 from scfe_dolfinx.io.blame import blame
 from scfe_dolfinx.io.mesh_file.groups import Group, GroupedMesh, matching
 from scfe_dolfinx.io.problem_file import document
@@ -29,6 +29,15 @@ def group_of(entry: Entry[Any], arrays: GroupedMesh, kind: str) -> Group | None:
                 )
             return None
         return arrays.find(entry.group, kind, document.misplaced(entry.group))
+
+
+def kinds_called(key: str, arrays: GroupedMesh) -> list[str]:
+    """Which of "region" and "boundary" a name stands for, in this order: one or both."""
+    kinds = [kind for kind in ("region", "boundary") if matching(arrays.groups(kind), key)]
+    if not kinds:
+        known = (group.key for group in (*arrays.regions, *arrays.boundaries))
+        raise InputError(unknown_name("region or boundary", key, known))
+    return kinds
 
 
 def first_alike(values: Iterable[Hashable]) -> Ints:

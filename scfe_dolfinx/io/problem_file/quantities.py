@@ -10,11 +10,12 @@ from dolfinx import mesh
 from ufl.core.expr import Expr
 
 from scfe_dolfinx.arrays import Ints
-from scfe_dolfinx.errors import InputError, unknown_name
+from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.io.blame import blame
 from scfe_dolfinx.io.mesh_file.domain import Domain
-from scfe_dolfinx.io.mesh_file.groups import GroupedMesh, matching
+from scfe_dolfinx.io.mesh_file.groups import GroupedMesh
 from scfe_dolfinx.io.problem_file.expression import Value, translate
+from scfe_dolfinx.io.problem_file.ownership import kinds_called
 from scfe_dolfinx.io.problem_file.schema import Quantity
 from scfe_dolfinx.mesh.locate import as_place
 from scfe_dolfinx.problem.integrals import ALONG_AXIS
@@ -94,10 +95,7 @@ def _sides(quantity: Quantity, domain: Domain) -> Ints:
 
 
 def _kind(key: str, arrays: GroupedMesh) -> str:
-    kinds = [kind for kind in ("region", "boundary") if matching(arrays.groups(kind), key)]
-    if not kinds:
-        known = (group.key for group in (*arrays.regions, *arrays.boundaries))
-        raise InputError(unknown_name("region or boundary", key, known))
+    kinds = kinds_called(key, arrays)
     if len(kinds) > 1:
         raise InputError(
             f"both a region and a boundary are called {key!r}; "

@@ -3,6 +3,7 @@
 import operator
 import os
 import unicodedata
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from scfe_dolfinx.io.mesh_file.domain import Domain, read_mesh
 from scfe_dolfinx.io.mesh_file.groups import GroupedMesh
 from scfe_dolfinx.io.problem_file import document, messages
 from scfe_dolfinx.io.problem_file.conditions import conditions
+from scfe_dolfinx.io.problem_file.displacement import Displacement, stated_displacement
 from scfe_dolfinx.io.problem_file.expression import Value, balanced
 from scfe_dolfinx.io.problem_file.fields import stated_fields
 from scfe_dolfinx.io.problem_file.names import names_in
@@ -74,8 +76,7 @@ def _located(name: str, folder: Path) -> Path:
 
 
 def _problem(statement: Statement, domain: Domain) -> Problem:
-    if domain.axisymmetric:
-        _check_section(domain)
+    initial = _checked_mesh(domain) if domain.axisymmetric or statement.shape else None
     parameters = {}
     for name, distribution in statement.parameters.items():
         with blame(dotted("parameters", name)):
@@ -85,7 +86,7 @@ def _problem(statement: Statement, domain: Domain) -> Problem:
     listed = [*parameters.values(), *(mode for field in fields for mode in field.parameters)]
     check_count(len(listed), "fields")
 
-    sources, wells = split_source(statement.source, domain, names)
+    sources, wells, well_keys = split_source(statement.source, domain, names)
     by_region = {
         "coefficient": Piecewise(statement.coefficient, domain, names, everywhere=True),
         "reaction": Piecewise(statement.reaction, domain, names),
@@ -98,6 +99,13 @@ def _problem(statement: Statement, domain: Domain) -> Problem:
     for name, quantity in statement.quantities.items():
         with blame(dotted("quantities", name)):
             quantities[name] = stated_quantity(quantity, domain, names)
+    moved = Displacement()
+    if initial and statement.shape:
+        moved = stated_displacement(statement, domain, initial, names)
+    options: dict[str, Any] = {
+        "axisymmetric": domain.axisymmetric,
+        "displacement": moved.expression,
+    }
     try:
         problem = Problem(
             domain.msh,
@@ -109,28 +117,34 @@ def _problem(statement: Statement, domain: Domain) -> Problem:
             dirichlet=boundary.dirichlet or None,
             neumann=boundary.neumann or None,
             robin=boundary.robin or None,
-            axisymmetric=domain.axisymmetric,
             quantities=quantities,
+            **options,
         )
     except InputError as error:
         message = str(error)
     else:
-        initial = model_of(problem).initial
-        return named(problem, names_in(statement, domain, initial, boundary.names))
+        for doubt in moved.doubts:
+            warnings.warn(doubt, RuntimeWarning, stacklevel=6)
+        called = names_in(statement, domain, model_of(problem).initial, boundary.names)
+        return named(problem, called, moved.doubts)
     if (argument := message.partition(":")[0]) in by_region:
 
         def alone(value: Value) -> Problem:
             given: dict[str, Any] = {"coefficient": 1.0, argument: value}
-            return Problem(domain.msh, listed, axisymmetric=domain.axisymmetric, **given)
+            return Problem(domain.msh, listed, **options, **given)
 
         message = messages.of_one_entry(message, by_region[argument], alone)
+    elif argument == "displacement":
+        message = messages.of_motions(message, statement.shape)
+    elif argument == "well":
+        message = messages.of_wells(message, well_keys)
     raise InputError(messages.in_file_terms(message, boundary.keys, domain.arrays.axes))
 
 
-def _check_section(domain: Domain) -> None:
-    """Refuse a mesh that cannot be revolved, before an average divides by its volume."""
+def _checked_mesh(domain: Domain) -> InitialMesh:
+    """The initial mesh. Its faults come to light before those of what is built on it."""
     try:
-        InitialMesh(domain.msh, axisymmetric=True)
+        return InitialMesh(domain.msh, domain.axisymmetric)
     except InputError as error:
         raise InputError(messages.in_file_terms(str(error), {}, domain.arrays.axes)) from None
 

@@ -22,6 +22,7 @@ from scfe_dolfinx.io.problem_file.entries import (
 )
 from scfe_dolfinx.io.problem_file.expression import CONSTANTS, FUNCTIONS
 from scfe_dolfinx.io.problem_file.fields import check_names, read_field
+from scfe_dolfinx.io.problem_file.motions import Motion, motion_entries
 from scfe_dolfinx.io.problem_file.syntax import NAME, Tree
 
 _VALUE_EXAMPLE = '{ value = "u", at = [1.5, 2] }'
@@ -68,6 +69,7 @@ class Statement:
     dirichlet: list[Entry[Tree]]
     neumann: list[Entry[Tree]]
     robin: list[Entry[Convection]]
+    shape: list[Entry[Motion]]
     quantities: dict[str, Quantity]
 
 
@@ -95,6 +97,7 @@ def read_statement(text: str) -> Statement:
         dirichlet=scalar_entries(top.get("dirichlet", {}), "dirichlet"),
         neumann=scalar_entries(top.get("neumann", {}), "neumann"),
         robin=robin_entries(top.get("robin", {})),
+        shape=motion_entries(top.get("shape", {})),
         quantities=_quantities(_section(top, "quantities")),
     )
     check_names(statement.fields, statement.parameters)
@@ -168,13 +171,15 @@ def _quantity(value: Any) -> Quantity:
     if kind == "flux":
         if "over" in given:
             raise InputError('a flux takes no `over`; name its boundary as in { flux = "rim" }')
-        return Quantity(kind, None, _group_key(given["flux"]), "boundary")
+        return Quantity(kind, None, document.group_key(given["flux"]), "boundary")
     formula, over = document.formula(given[kind]), given.get("over")
-    text = " ".join(str(given[kind]).split())
+    text = document.as_written(given[kind])
     if isinstance(over, dict) and len(over) == 1:
         ((group_kind, key),) = document.table(over, ("region", "boundary")).items()
-        return Quantity(kind, formula, _group_key(key), group_kind, text=text)
-    return Quantity(kind, formula, None if over is None else _group_key(over), None, text=text)
+        return Quantity(kind, formula, document.group_key(key), group_kind, text=text)
+    return Quantity(
+        kind, formula, None if over is None else document.group_key(over), None, text=text
+    )
 
 
 def _point_value(given: dict[str, Any]) -> Quantity:
@@ -186,11 +191,5 @@ def _point_value(given: dict[str, Any]) -> Quantity:
         )
     with blame("at"):
         if not isinstance(at := given["at"], list):
-            return Quantity("value", None, _group_key(at), "point")
+            return Quantity("value", None, document.group_key(at), "point")
         return Quantity("value", None, None, None, tuple(map(document.number, at)))
-
-
-def _group_key(value: Any) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        raise InputError(f"expected the name or number of one group, found {excerpt(value)}")
-    return str(value)

@@ -40,6 +40,13 @@ type Tree = float | str | Operation
 """A number, a name, or an operation."""
 
 
+def symbols_of(tree: Tree) -> list[str]:
+    """The names in a tree, other than those of functions."""
+    if isinstance(tree, Operation):
+        return [name for operand in tree.operands for name in symbols_of(operand)]
+    return [tree] if isinstance(tree, str) else []
+
+
 def parse(text: str) -> Tree:
     """Parse arithmetic with the usual precedence: `-x^2` is `-(x^2)`, `a^b^c` is `a^(b^c)`."""
     if len(text) > MAX_LENGTH:

@@ -13,6 +13,7 @@ from scfe_dolfinx.io.mesh_file.groups import matching
 from scfe_dolfinx.io.problem_file.entries import Entry, Well
 from scfe_dolfinx.io.problem_file.expression import Value, translate
 from scfe_dolfinx.io.problem_file.syntax import Tree
+from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.wells import well
 
@@ -21,9 +22,9 @@ _RADIUS = 1e-3  # Unless the file gives one, this share of the domain's shortest
 
 def split_source(
     entries: Sequence[Entry[Tree | Well]], domain: Domain, names: Mapping[str, Value]
-) -> tuple[list[Entry[Tree]], list[Value]]:
-    """The entries that hold on regions, and the source of each well. Collective."""
-    arrays, on_regions, wells = domain.arrays, [], []
+) -> tuple[list[Entry[Tree]], list[Value], dict[str, str]]:
+    """The entries on regions, the source of each well, and its key by its place. Collective."""
+    arrays, on_regions, wells, keys = domain.arrays, [], [], {}
     for entry in entries:
         value, key = entry.value, entry.group
         if not isinstance(value, Well):
@@ -36,8 +37,10 @@ def split_source(
                 raise InputError("a well needs the name of a physical point of the mesh")
             radius = value.radius or _RADIUS * _shortest_extent(domain)
             rate = translate(value.rate, names)
-            wells += [rate * well(domain.msh, x, radius) for x in arrays.find(key, "point").members]
-    return on_regions, wells
+            for x in arrays.find(key, "point").members:
+                wells.append(rate * well(domain.msh, x, radius))
+                keys[describe_place(x)] = entry.where
+    return on_regions, wells, keys
 
 
 def _shortest_extent(domain: Domain) -> float:
