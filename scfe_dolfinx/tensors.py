@@ -4,6 +4,9 @@ Scalars have the shape (rows, q, K), matrices (rows, q, d, d, K), and the vector
 (rows, q, d, K). Axes of length 1 broadcast.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import numpy.typing as npt
 
@@ -33,11 +36,19 @@ def inverse(a: Floats) -> Floats:
     """The inverses of positive definite values. Matrices go by cofactors, as they are tiny."""
     if not is_matrix(a):
         return 1 / a
-    if a.shape[2] == 2:
-        cofactors = a[:, :, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])[:, :, None]
-    else:
-        cofactors = np.cross(a[:, :, [1, 2, 0]], a[:, :, [2, 0, 1]], axis=3)
-    return cofactors / (a[:, :, 0] * cofactors[:, :, 0]).sum(axis=2)[:, :, None, None]
+    rows = np.moveaxis(a, (2, 3), (0, 1))
+    minors = np.array(cofactors(rows))
+    return np.moveaxis(minors / (rows[0] * minors[0]).sum(axis=0), (0, 1), (2, 3))
+
+
+def cofactors(F: Sequence[Sequence[Any]] | Floats) -> list[list[Any]]:
+    """det(F) F^-T, for a matrix of two or three rows whose entries are arrays or trees."""
+    if len(F) == 2:
+        return [[F[1][1], -F[1][0]], [-F[0][1], F[0][0]]]
+    return [
+        [F[i - 2][j - 2] * F[i - 1][j - 1] - F[i - 2][j - 1] * F[i - 1][j - 2] for j in range(3)]
+        for i in range(3)
+    ]
 
 
 def root(a: Floats) -> Floats:

@@ -19,7 +19,7 @@ from scfe_dolfinx.expressions.factors import ONE, Columns, Extreme, Factor, Fact
 from scfe_dolfinx.expressions.mixed import Expansion, Scope, directions_in, mixed_in, nested
 from scfe_dolfinx.expressions.separation import Separation, added, is_mixed, multiplied
 from scfe_dolfinx.expressions.table import Bundle, Table, compiled
-from scfe_dolfinx.expressions.trees import Expr, balanced_sum, conditions, nodes, terminals
+from scfe_dolfinx.expressions.trees import Expr, conditions, nodes, terminals
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.record import simplices
@@ -61,8 +61,10 @@ class Datum(Data):
         components: Sequence[Expansion],
         shape: tuple[int, ...] = (),
         on_facets: bool = False,
+        varies_as_stated: bool = True,
     ) -> None:
         self.where, self.fields, self.components = where, fields, components
+        self._varies_as_stated = varies_as_stated
         self.shape, self.on_facets = shape, on_facets
         self.mixed = {k: terms[ONE] for k, terms in enumerate(components) if is_mixed(terms)}
         self._separable = [
@@ -79,14 +81,14 @@ class Datum(Data):
 
     def times(self, other: "Datum", scope: Scope) -> "Datum":
         """The product of two scalars."""
-        return self._scalar(multiplied(self.components[0], other.components[0], scope))
+        return self._with(other, multiplied(self.components[0], other.components[0], scope))
 
     def __add__(self, other: "Datum") -> "Datum":
-        return self._scalar(added(self.components[0], other.components[0]))
+        return self._with(other, added(self.components[0], other.components[0]))
 
     def __sub__(self, other: "Datum") -> "Datum":
         negative = {m: -g for m, g in other.components[0].items()}
-        return self._scalar(added(self.components[0], negative))
+        return self._with(other, added(self.components[0], negative))
 
     @cached_property
     def conditions(self) -> list[Expr]:
@@ -107,6 +109,11 @@ class Datum(Data):
     def varies_in_cells(self) -> bool:
         """Whether the datum varies within an initial cell. Call `settle_in_cells` first."""
         return any(self.fields.varies_in_cells(term) for term in self.expressions)
+
+    @property
+    def varies_as_stated(self) -> bool:
+        """Whether the datum varies within an initial cell, and not just by the domain's map."""
+        return self._varies_as_stated and self.varies_in_cells
 
     @cached_property
     def extremes(self) -> Extremes:
@@ -176,8 +183,10 @@ class Datum(Data):
         columns = {factor: q for q, factor in enumerate(factors)}
         return _TermTable(terms, rows.astype(np.min_scalar_type(len(first))), columns)
 
-    def _scalar(self, terms: Expansion) -> "Datum":
-        return Datum(self.where, self.fields, [terms], on_facets=self.on_facets)
+    def _with(self, other: "Datum", terms: Expansion) -> "Datum":
+        """The scalar with some terms, which came from this one and another."""
+        varies = self.varies_as_stated or other.varies_as_stated
+        return Datum(self.where, self.fields, [terms], (), self.on_facets, varies)
 
 
 class Given(NamedTuple):
@@ -193,14 +202,15 @@ class Given(NamedTuple):
 class StatedDatum(Datum):
     """A user's datum at the points of the straight mesh, which can be separated again.
 
-    It has the values that it has at those points' real places. The solvers need `pulled_back`.
+    It has the values that it has at those points' real places. `data.pulled_back` weights it.
 
     Attributes:
         trees: The summands of each entry as they were stated.
+        separation: What has separated them.
     """
 
     def __init__(self, given: Given, separation: Separation) -> None:
-        self._given, self._separation = given, separation
+        self._given, self.separation = given, separation
         where, self.trees, shape, on_facets, self.definite = given
         components: list[Expansion] = [{} for _ in self.trees]
         for k, entry in enumerate(self.trees):
@@ -238,26 +248,8 @@ class StatedDatum(Datum):
 
     def on(self, scope: Scope, deformation: Deformation) -> "StatedDatum":
         """This datum for another reference box, accuracy of its interpolant, or shape."""
-        separation = replace(self._separation, scope=scope, deformation=deformation)
+        separation = replace(self.separation, scope=scope, deformation=deformation)
         return StatedDatum(self._given, separation)
-
-    def pulled_back(self, of_gradient: bool = False) -> Datum:
-        """The density, or the coefficient `of_gradient`, with the same integrals when straight."""
-        separation, deformation = self._separation, self._separation.deformation
-        if not (deformation and self):
-            return self
-        trees = [balanced_sum(entry) for entry in self.trees]
-        if of_gradient:
-            trees = deformation.coefficient(trees)
-        else:
-            trees = [deformation.density(trees[0], self.on_facets)]
-        shape = (self.fields.initial.dim,) * 2 if of_gradient else ()
-        expansions = {tree: separation(tree, self.where) for tree in dict.fromkeys(trees)}
-        datum = Datum(
-            self.where, self.fields, [expansions[t] for t in trees], shape, self.on_facets
-        )
-        datum.definite = self.definite
-        return datum
 
 
 class FacetDatum(Data):
@@ -305,6 +297,11 @@ class FacetDatum(Data):
     def varies_in_cells(self) -> bool:
         """Whether the datum, or the error of its interpolant, varies on an initial facet."""
         return not self.separable or any(part.varies_in_cells for part in self.parts.values())
+
+    @property
+    def varies_as_stated(self) -> bool:
+        """Whether the datum varies on an initial facet, and not just by the domain's map."""
+        return any(part.varies_as_stated for part in self.parts.values())
 
     @override
     def _exactly(self, points: QuadraturePoints, y: Columns) -> Floats:

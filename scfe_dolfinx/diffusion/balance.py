@@ -12,6 +12,7 @@ from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.expressions.factors import Columns, Extreme
 from scfe_dolfinx.fem.raviart_thomas import FluxField
+from scfe_dolfinx.mesh.bends import numbers
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.load import Load
 
@@ -34,9 +35,7 @@ class Split(NamedTuple):
 
 def places_of(rule: Quadrature) -> Ints:
     """A number for each cell or face of a rule, which ascends with the cells."""
-    cells = rule.cells
-    if isinstance(cells, slice):
-        cells = np.arange(*cells.indices(len(rule.mesh)))
+    cells = numbers(rule.cells, len(rule.mesh))
     return cells if rule.sides is None else cells * (rule.mesh.dim + 1) + rule.sides
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from scfe_dolfinx.data.datum import Datum
@@ -146,6 +146,7 @@ def _data(
     fields, where, dim = functional.fields, functional.where, model.initial.dim
     in_cells: list[Expansion] = [{} for _ in range(dim + 1)]
     on_facets: list[tuple[Mask, Datum]] = []
+    datum = partial(Datum, where, fields, varies_as_stated=functional.varies_as_stated)
     for factor, integrals in by_factor.items():
         for integral in integrals:
             for key, weight in split(integral.integrand, functional.u).items():
@@ -154,10 +155,8 @@ def _data(
                 )
                 part = added({}, {factor: inside}) if factor else model.separation(inside, where)
                 if integral.on_facets:
-                    on_facets.append(
-                        (integral.region, Datum(where, fields, [part], on_facets=True))
-                    )
+                    on_facets.append((integral.region, datum([part], on_facets=True)))
                 else:
                     in_cells[key] = added(in_cells[key], part)
-    imposed_flux = Datum(where, fields, in_cells[:dim], (dim,))
-    return Datum(where, fields, [in_cells[VALUE]]), on_facets, imposed_flux or None
+    imposed_flux = datum(in_cells[:dim], (dim,))
+    return datum([in_cells[VALUE]]), on_facets, imposed_flux or None

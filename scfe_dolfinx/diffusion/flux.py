@@ -100,8 +100,8 @@ class Equilibration:
         """
         cells, multipliers = self._cells, self._multipliers
         sigma = np.empty((self._owned, multipliers.tables.moments.shape[1], len(y)))
-        width = 2 * cells.free**2 + cells.points * self._scheme.dim * len(y)
-        for part in stopping.checked(self._comm, chunks(self._owned, width)):
+        batches = self._faces.bends.batches(self._owned, lambda some: cells.width(some, len(y)))
+        for part in stopping.checked(self._comm, batches):
             sigma[part] = cells.solve(part, load, y, U.take(dofmap[part], axis=0))
         self._join(sigma, self._inflow(load, y, dofmap, U))
         return FluxField(self._scheme.flux_degree, sigma)

@@ -1,5 +1,8 @@
 """The problems within the cells that hybridisation eliminates from the system for a flux."""
 
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
 
 from scfe_dolfinx import stopping, tensors
@@ -10,11 +13,13 @@ from scfe_dolfinx.diffusion.terms import DATA_DEGREE
 from scfe_dolfinx.expressions.factors import Columns
 from scfe_dolfinx.fem.raviart_thomas import basis_values, reference
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.bends import Cells
 from scfe_dolfinx.mesh.faces import Faces
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.simplex import table_product
 from scfe_dolfinx.parallel import Comm
 from scfe_dolfinx.problem.load import Load
+from scfe_dolfinx.shape.frames import STRAIGHT
 
 
 class CellProblems:
@@ -23,7 +28,6 @@ class CellProblems:
     Attributes:
         free: How many of the first basis fields respond to the multipliers. In a plain balance
             those are the ones without divergence, which makes the cells' systems much smaller.
-        points: The number of quadrature points in a cell.
         metric: The weights (cells, d * d) of the reference mass matrices in the norm of the fields.
         scale: What that norm's square is divided by in each cell: about a |T|.
         absorption: The integral of the sinks' coefficients over each cell, without any revolution.
@@ -39,15 +43,7 @@ class CellProblems:
         self.free = free = tables.free if self._plain else size
         mass = tables.mass[:, :free, :free].reshape(dim * dim, -1)
         self._coupling = tables.mass[:, :free, free:].reshape(dim * dim, -1)
-        degree = (k - 1 if self._plain else k) + scheme.degree - 1
-        if model.a.varies_in_cells:
-            degree += DATA_DEGREE
-        self._X, weights = simplex.quadrature(dim, degree)
-        self.points = len(weights)
-        self._tests = (
-            (basis_values(k, self._X)[:, :, :free] * weights[:, None, None]).reshape(-1, free).T
-        )
-        self._slopes = simplex.shape_gradients(scheme.degree, self._X).reshape(self._X.size, -1)
+        self._exact_degree = (k - 1 if self._plain else k) + scheme.degree - 1
 
         # The cells' symmetric inverses are much of the memory, so only their upper halves are kept.
         upper, self._places = np.triu_indices(free), np.empty((free, free), dtype=np.intp)
@@ -75,10 +71,14 @@ class CellProblems:
         """How the free coefficients follow forces (cells, free, K) on them."""
         return self.scale[cells, None, None] * (self._inverse(cells) @ forces)
 
-    def solve(self, cells: slice, load: Load, y: Floats, nodal: Floats) -> Floats:
+    def width(self, cells: Cells, columns: int) -> int:
+        """About the numbers that `solve` takes for each of some cells."""
+        return 2 * self.free**2 + self._target_rule(cells).X.size * columns
+
+    def solve(self, cells: Cells, load: Load, y: Floats, nodal: Floats) -> Floats:
         """The coefficients (cells, basis, K) for functions with these nodal values."""
         scheme, faces, free = self._scheme, self._faces, self.free
-        degree = cell_rule_degree(scheme, load)
+        degree = cell_rule_degree(scheme, faces, load, cells)
         rule = Quadrature.in_cells(faces.initial, faces.mesh, cells, degree)
         supply = net_supply(scheme, load, y, rule, nodal)
         if rule.axisymmetric:
@@ -87,10 +87,7 @@ class CellProblems:
         divergence = -volume * table_product(
             simplex.projection(scheme.dim, scheme.flux_degree - 1, degree), supply
         )
-        target = volume * self._target(cells, rule.geometry, y, nodal)
-        if load.imposed_flux:
-            imposed = load.imposed_flux.at(faces.mesh.places(cells, self._X), y)
-            target -= volume * self._tested(cells, rule.geometry, imposed)
+        target = volume * self._target(cells, rule.geometry, load, y, nodal)
         if not self._plain:
             return self._inverse(cells) @ target + self._lift[cells] @ divergence
         if load.source:
@@ -99,33 +96,43 @@ class CellProblems:
             ) @ divergence
         return np.concatenate([self._inverse(cells) @ target, divergence], axis=1)
 
-    def _inverse(self, cells: slice) -> Floats:
+    def _inverse(self, cells: Cells) -> Floats:
         return self._halves[cells].take(self._places, axis=1)
 
-    def _target(
-        self, cells: slice, geometry: simplex.Simplices, y: Floats, nodal: Floats
-    ) -> Floats:
-        """The products of a(y) grad U with the free fields, in the norm of `metric`."""
-        diffusion, X = self._scheme.operator.diffusion, self._X
-        varies = diffusion.coefficient.varies_in_cells
-        a = diffusion.at(self._faces.mesh.places(cells, X if varies else X[:1]), y)
-        if tensors.is_matrix(a):
-            flux = tensors.times(a, geometry.gradients(self._scheme.degree, X, nodal))
-            return self._tested(cells, geometry, flux)
-        if varies:
-            return table_product(
-                self._tests, table_product(self._slopes, nodal) * np.repeat(a, X.shape[1], axis=1)
-            )
-        return a * table_product(self._tests @ self._slopes, nodal)
+    def _target_rule(self, cells: Cells) -> "_TargetRule":
+        scheme = self._scheme
+        added = self._faces.bends.added_degree(scheme.model.a, cells, DATA_DEGREE)
+        arguments = scheme.dim, scheme.degree, scheme.flux_degree, self.free
+        return _target_rule(*arguments, self._exact_degree + added)
 
-    def _tested(self, cells: slice, geometry: simplex.Simplices, flux: Floats) -> Floats:
-        """The products of a flux (cells, q, d, K) with the free fields, in that of `metric`."""
-        pulled_back = self._weighted_edges(cells, geometry)[:, None] @ flux
-        return table_product(
-            self._tests, pulled_back.reshape(len(flux), self._X.size, flux.shape[3])
+    def _target(
+        self, cells: Cells, geometry: simplex.Simplices, load: Load, y: Floats, nodal: Floats
+    ) -> Floats:
+        """The products of a(y) grad U less an imposed flux with the free fields, by `metric`."""
+        faces, diffusion = self._faces, self._scheme.operator.diffusion
+        (X, tests, slopes), varies = (
+            self._target_rule(cells),
+            faces.bends.varies(diffusion.coefficient, cells),
         )
 
-    def _weighted_edges(self, cells: slice, geometry: simplex.Simplices) -> Floats:
+        def tested(flux: Floats) -> Floats:
+            pulled_back = self._weighted_edges(cells, geometry)[:, None] @ flux
+            return table_product(tests, pulled_back.reshape(len(flux), X.size, flux.shape[3]))
+
+        a, frame = diffusion.factored(faces.mesh.places(cells, X if varies else X[:1]), y)
+        if tensors.is_matrix(a) or frame is not STRAIGHT:
+            gradient = frame.gradient(geometry.gradients(self._scheme.degree, X, nodal))
+            target = tested(frame.straight_flux(tensors.times(a, gradient)))
+        elif a.shape[1] > 1:
+            weighted = table_product(slopes, nodal) * np.repeat(a, X.shape[1], axis=1)
+            target = table_product(tests, weighted)
+        else:
+            target = a * table_product(tests @ slopes, nodal)
+        if load.imposed_flux:
+            target -= tested(load.imposed_flux.at(faces.mesh.places(cells, X), y))
+        return target
+
+    def _weighted_edges(self, cells: Cells, geometry: simplex.Simplices) -> Floats:
         edges = geometry.edges
         return edges @ self._shape_inverse[cells] if len(self._shape_inverse) else edges
 
@@ -156,6 +163,21 @@ class CellProblems:
             slack = schur_inverse @ penalty
             self._lift[cells, -count:] = np.eye(count) - slack.transpose(0, 2, 1)
             inverse[:, :, -count:] = fields @ slack
+
+
+class _TargetRule(NamedTuple):
+    """A rule's points, the free fields times its weights, and the gradients of the basis of U."""
+
+    X: Floats
+    tests: Floats
+    slopes: Floats
+
+
+@cache
+def _target_rule(dim: int, degree: int, flux_degree: int, free: int, rule: int) -> _TargetRule:
+    X, weights = simplex.quadrature(dim, rule)
+    tests = (basis_values(flux_degree, X)[:, :, :free] * weights[:, None, None]).reshape(-1, free).T
+    return _TargetRule(X, tests, simplex.shape_gradients(degree, X).reshape(X.size, -1))
 
 
 def _symmetric_inverse(matrices: Floats) -> Floats:

@@ -6,6 +6,7 @@ from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.terms import FACE_DATA_DEGREE
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.bends import Cells
 from scfe_dolfinx.mesh.faces import NATURAL, Faces
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.load import Load
@@ -14,21 +15,27 @@ from scfe_dolfinx.problem.load import Load
 _BALANCE_DEGREE = 6
 
 
-def supply_varies(scheme: Scheme, load: Load) -> bool:
-    """Whether the source or the coefficient of a sink varies within cells."""
+def supply_degree(scheme: Scheme, faces: Faces, load: Load, cells: Cells, full: int) -> int:
+    """What a rule in some cells adds for the source and the sinks, if `full` for any variation."""
     data = load.source, *(term.coefficient for term in scheme.operator.cell_sinks)
-    return any(datum.varies_in_cells for datum in data)
+    return max(faces.bends.added_degree(datum, cells, full) for datum in data)
 
 
-def cell_rule_degree(scheme: Scheme, load: Load) -> int:
-    """The degree of the rule by which fluxes balance in cells, and the bound sees the rest."""
+def cell_rule(scheme: Scheme, faces: Faces, load: Load, cells: Cells) -> Quadrature:
+    """The rule by which fluxes balance in some cells, and the bound sees the rest."""
+    degree = cell_rule_degree(scheme, faces, load, cells)
+    return Quadrature.in_cells(faces.initial, faces.mesh, cells, degree)
+
+
+def cell_rule_degree(scheme: Scheme, faces: Faces, load: Load, cells: Cells) -> int:
+    """The degree of `cell_rule`."""
     exact = 2 * scheme.flux_degree - 2
-    if supply_varies(scheme, load):
-        return max(2 * scheme.degree + _BALANCE_DEGREE, exact + 4)
+    if added := supply_degree(scheme, faces, load, cells, _BALANCE_DEGREE):
+        return max(2 * scheme.degree + added // 2 * 2, exact + 4)
     return exact if balances_plainly(scheme) else exact + 4
 
 
-def face_rule(scheme: Scheme, faces: Faces, cells: slice, inner: Ints | None = None) -> Quadrature:
+def face_rule(scheme: Scheme, faces: Faces, cells: Cells, inner: Ints | None = None) -> Quadrature:
     """The rule by which fluxes balance on Neumann and Robin faces, and on `inner` facets."""
     return faces.quadrature(NATURAL, cells, _face_rule_degree(scheme), inner)[1]
 

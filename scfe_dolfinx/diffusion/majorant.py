@@ -10,7 +10,7 @@ from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.diffusion.balance import Balance, Split, places_of
 from scfe_dolfinx.diffusion.flux_rules import (
     balances_plainly,
-    cell_rule_degree,
+    cell_rule,
     face_rule,
 )
 from scfe_dolfinx.diffusion.scheme import Scheme
@@ -19,6 +19,7 @@ from scfe_dolfinx.diffusion.terms import DATA_DEGREE
 from scfe_dolfinx.expressions.factors import Columns, Extreme
 from scfe_dolfinx.fem.raviart_thomas import FluxField
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.bends import Cells
 from scfe_dolfinx.mesh.faces import Faces
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.load import Load
@@ -30,9 +31,9 @@ _FAINT = 1e-14
 _FACE_WIDTH = 16  # About the numbers that the boundary faces take for each cell of the mesh.
 
 
-def oscillates(scheme: Scheme, load: Load) -> bool:
-    """Whether fluxes leave an imbalance within the cells."""
-    return load.source.varies_in_cells or not balances_plainly(scheme)
+def oscillates(scheme: Scheme, faces: Faces, load: Load, cells: Cells = slice(None)) -> bool:
+    """Whether fluxes leave an imbalance within some cells."""
+    return faces.bends.varies(load.source, cells) or not balances_plainly(scheme)
 
 
 def oscillates_on_faces(scheme: Scheme, load: Load) -> bool:
@@ -50,12 +51,13 @@ def poincare_constants(scheme: Scheme, rule: Quadrature, y: Columns) -> Floats:
     return np.sqrt(factor * rule.sizes / rule.geometry.volume)[:, None] * diameters
 
 
-def defect_rule(scheme: Scheme, faces: Faces, load: Load, cells: slice) -> Quadrature:
+def defect_rule(scheme: Scheme, faces: Faces, load: Load, cells: Cells) -> Quadrature:
     """The rule for the square of sigma - a grad U."""
     # Only a divergence that varies in a cell needs the highest degree of a Raviart-Thomas field.
-    degree = scheme.flux_degree if oscillates(scheme, load) else max(scheme.flux_degree - 1, 1)
-    if load.imposed_flux and load.imposed_flux.varies_in_cells:
-        degree += DATA_DEGREE // 2
+    varies = oscillates(scheme, faces, load, cells)
+    degree = scheme.flux_degree if varies else max(scheme.flux_degree - 1, 1)
+    if load.imposed_flux:
+        degree += faces.bends.added_degree(load.imposed_flux, cells, DATA_DEGREE // 2)
     # A flux has the degree of the gradient of a function of one degree more.
     return scheme.operator.diffusion.quadrature(faces, cells, degree + 1)[1]
 
@@ -102,10 +104,14 @@ class Majorant:
         self.defect, self.oscillation, self.imbalance, self.energy = np.zeros((4, owned, len(y)))
         self._measure_defect()
         in_cells = on_faces = None
-        if oscillates(scheme, load):
-            degree = cell_rule_degree(scheme, load)
-            parts = chunks(owned, len(simplex.quadrature(scheme.dim, degree)[1]) * max(len(y), 8))
-            rules = (Quadrature.in_cells(faces.initial, faces.mesh, part, degree) for part in parts)
+
+        def width(cells: Cells) -> int:
+            return len(cell_rule(scheme, faces, load, cells).weights) * max(len(y), 8)
+
+        if oscillates(scheme, faces, load):
+            batches = faces.bends.batches(owned, width)
+            uneven = (cells for cells in batches if oscillates(scheme, faces, load, cells))
+            rules = (cell_rule(scheme, faces, load, cells) for cells in uneven)
             in_cells = self._add_imbalances(rules, kept=bool(operator.cell_sinks))
         self.face_oscillation = -self.oscillation
         if oscillates_on_faces(scheme, load):
@@ -124,11 +130,15 @@ class Majorant:
     def _measure_defect(self) -> None:
         scheme, faces, balance = self._scheme, self._faces, self.balance
         (diffusion, *sinks), y, load = scheme.operator.terms, balance.y, balance.load
-        size = defect_rule(scheme, faces, load, slice(0)).X.size
-        for part in chunks(len(self.defect), 4 * size * max(len(y), 4)):
+
+        def width(cells: Cells) -> int:
+            return 4 * defect_rule(scheme, faces, load, cells).X.size * max(len(y), 4)
+
+        for part in faces.bends.batches(len(self.defect), width):
             nodal, rule = balance.U[balance.dofmap[part]], defect_rule(scheme, faces, load, part)
-            a, gradient = diffusion.at(rule.points, y), diffusion.field(rule, scheme.degree, nodal)
-            misfit = balance.flux(diffusion, rule) - tensors.times(a, gradient)
+            a, frame = diffusion.factored(rule.points, y)
+            gradient = frame.gradient(diffusion.field(rule, scheme.degree, nodal))
+            misfit = frame.flux(balance.flux(diffusion, rule)) - tensors.times(a, gradient)
             self.defect[part] = rule.integral(diffusion.misfit_density(a, misfit))
             self.energy[part] = rule.integral(tensors.quadratic(a, gradient))
             for term in sinks:
@@ -141,7 +151,11 @@ class Majorant:
         for rule in filter(len, rules):
             split = self._add_imbalance(rule)
             splits += [split] if kept else []
-        return Split(*map(np.concatenate, zip(*splits, strict=True))) if kept else None
+        if not kept:
+            return None
+        places, level, share = map(np.concatenate, zip(*splits, strict=True))
+        order = np.argsort(places, kind="stable")
+        return Split(places[order], level[order], share[order])
 
     def _add_imbalance(self, rule: Quadrature) -> Split:
         operator, columns = self._scheme.operator, self.balance.least

@@ -6,6 +6,7 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.data.base import directions_of_all
+from scfe_dolfinx.data.pulled_back import DeformedCoefficient
 from scfe_dolfinx.diffusion.terms import (
     DATA_DEGREE,
     Diffusion,
@@ -14,6 +15,7 @@ from scfe_dolfinx.diffusion.terms import (
     Sink,
     Term,
 )
+from scfe_dolfinx.diffusion.terms.deformed import DeformedDiffusion
 from scfe_dolfinx.expressions.factors import Columns, Extreme, Factors
 from scfe_dolfinx.mesh.faces import Faces
 from scfe_dolfinx.mesh.quadrature import Quadrature
@@ -22,6 +24,12 @@ from scfe_dolfinx.problem.model import Model
 
 _WIDE_RATIO = 30  # If a coefficient varies more over the box, no one weight suits all y.
 _LEAST_RATIO = 1e-12  # A smaller ratio of energies would be rounding.
+
+
+def diffusion_of(model: Model) -> Diffusion:
+    """The term that every model has."""
+    a = model.a
+    return DeformedDiffusion(a) if isinstance(a, DeformedCoefficient) else Diffusion(a)
 
 
 def sinks_of(model: Model) -> list[Sink]:
@@ -44,7 +52,7 @@ class Operator:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self.diffusion, sinks = model, Diffusion(model.a), sinks_of(model)
+        self._model, self.diffusion, sinks = model, diffusion_of(model), sinks_of(model)
         self.terms: list[Term] = [self.diffusion, *sinks]
         self.cell_terms = [term for term in self.terms if not term.on_faces]
         self.cell_sinks = [term for term in sinks if not term.on_faces]

@@ -96,7 +96,7 @@ def _projection(
     k, rule = np.max([(0, 0), *needs], axis=0).tolist()
     if model.initial.axisymmetric:  # The data then hold the factor r.
         k, rule = max(k, 1), max(rule + 1, 2)
-    return Projection(model.initial, k, rule)
+    return Projection(model.domain, k, rule)
 
 
 def _elongations(geometry: simplex.Simplices) -> Floats:
@@ -114,8 +114,8 @@ def _stretched(model: Model, geometry: simplex.Simplices) -> simplex.Simplices:
 def _flux_degree(model: Model, operator: Operator, degree: int, elongation: float) -> int:
     """The degree of the solution, or more if such a flux cannot balance the load exactly."""
     initial, load = model.initial, model.load
-    in_cells = bool(load.source.varies_in_cells or operator.cell_sinks or initial.axisymmetric)
-    if not (in_cells or load.inflow.varies_in_cells or operator.face_sinks):
+    in_cells = bool(load.source.varies_as_stated or operator.cell_sinks or initial.axisymmetric)
+    if not (in_cells or load.inflow.varies_as_stated or operator.face_sinks):
         return degree
     gained = np.searchsorted(_ELONGATIONS, elongation)
     return max(degree, min(degree + max(int(gained), in_cells), _MAX_FLUX_DEGREE[initial.dim]))

@@ -14,7 +14,7 @@ from dolfinx import fem
 from scfe_dolfinx import stopping
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.data.base import Data
-from scfe_dolfinx.data.datum import FacetDatum
+from scfe_dolfinx.data.datum import Datum, FacetDatum
 from scfe_dolfinx.diffusion.flux import Equilibration
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.solver_choice import solver_choice
@@ -135,7 +135,7 @@ class Space(LagrangeSpace):
         matrix = Matrix.of_rows(self.numbering, self.fixed, self._pattern)
         return LinearSolver(matrix, *settings, multigrid)
 
-    def project(self, datum: Data, y: Columns) -> Floats:
+    def project(self, datum: Datum | FacetDatum, y: Columns) -> Floats:
         """A datum's projection on all cells. For one row of y it is kept, for the indicators."""
         single = y if isinstance(y, np.ndarray) and len(y) == 1 else None
         known = self._projected.get(datum)

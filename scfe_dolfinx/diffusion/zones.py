@@ -10,12 +10,14 @@ import numpy as np
 
 from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.data.base import combined
 from scfe_dolfinx.diffusion.operator import Operator
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.expressions.factors import Extreme
 from scfe_dolfinx.mesh.faces import DIRICHLET
 from scfe_dolfinx.mesh.quadrature import Quadrature
+from scfe_dolfinx.shape.frames import Frame
 
 NO_ZONE = 0
 """The key of a cell or face on which a coefficient is zero for all y."""
@@ -42,20 +44,25 @@ class Zoning(NamedTuple):
     Attributes:
         keys: For each row a hash of its `kappas`, which names its zone on all ranks.
         kappas: The kappa on each axis as a combination of the operator's factors, (rows, axes, Q).
-        centre: K at the centre of the box, at the rule's points.
+        centre: K at the centre of the box, at the rule's points, as `Term.factored` gives it.
+        frame: The frame that goes with it.
         holds: Whether K has this form in every row.
     """
 
     keys: Ints
     kappas: Floats
     centre: Floats
+    frame: Frame
     holds: bool
 
     @classmethod
     def of(cls, operator: Operator, term: Term, rule: Quadrature) -> "Zoning":
         """The zoning at the points of a rule."""
-        centre = term.at(rule.points, operator.centre)
-        terms, holds = term.at(rule.points, operator.factors.terms), True
+        terms, frame = term.factored(rule.points, operator.factors.terms)
+        centre, holds = (
+            term.admissible(combined(terms, operator.factors(operator.centre)), rule.points),
+            True,
+        )
         if tensors.is_matrix(centre):
             relative = tensors.relative(terms, centre)
             ratios = np.einsum("cqiik->cqik", relative)
@@ -75,7 +82,7 @@ class Zoning(NamedTuple):
         kappas = ratios[np.arange(len(ratios)), present[:, :, 0, 0].argmax(axis=1)]
         differences = np.abs(ratios - kappas[:, None]) * present
         holds = holds and bool(np.all(differences <= _SAME * np.abs(kappas[:, None])))
-        return cls(_keys(kappas), kappas, centre, holds)
+        return cls(_keys(kappas), kappas, centre, frame, holds)
 
 
 def sinks_can_vanish(operator: Operator) -> bool:
@@ -105,7 +112,7 @@ def has_zones(space: Space) -> bool:
 def _zones_on_rank(space: Space) -> set[int] | None:
     operator, zones = space.scheme.operator, set[int]()
     for term in operator.terms:
-        varies = term.coefficient.varies_in_cells
+        varies = term.coefficient.varies_as_stated
         degree = space.scheme.flux_degree + 1 if varies else 1
         points = len(term.quadrature(space.faces, slice(0), degree)[1].weights)
         for part in chunks(space.mesh.owned, 8 * points * len(operator.factors)):

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.diffusion.duals import PRIMAL, Dual
-from scfe_dolfinx.diffusion.flux_rules import net_supply, supply_varies
+from scfe_dolfinx.diffusion.flux_rules import net_supply, supply_degree
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.diffusion.terms import DATA_DEGREE, FACE_DATA_DEGREE, accumulate
 from scfe_dolfinx.duality.primal_dual import PrimalDual
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.bends import Cells
 from scfe_dolfinx.mesh.faces import DIRICHLET, NATURAL
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import allreduce
@@ -160,13 +161,20 @@ def _residuals(space: Space, y: Floats, U: Floats, extra: int) -> Floats:
         return simplex.shape_values(p, rule.X).swapaxes(-1, -2) @ (rule.measure[..., None] * supply)
 
     degree = 2 * p + faces.initial.axisymmetric
-    in_cells = degree + extra if supply_varies(scheme, model.load) else degree
     result = np.empty((owned, space.dofmap.shape[1], len(y)))
-    for part in chunks(owned, simplex.quadrature(scheme.dim, degree + extra)[0].size * len(y)):
+
+    def width(cells: Cells) -> int:
+        return diffusion.quadrature(faces, cells, p + 1, extra)[1].X.size * len(y)
+
+    for part in faces.bends.batches(owned, width):
+        in_cells = degree + supply_degree(scheme, faces, model.load, part, extra)
         rule = diffusion.quadrature(faces, part, p, extra)[1]
         flux = diffusion.flux(rule, p, U[space.dofmap[part]], y)
         result[part] = supplied(Quadrature.in_cells(faces.initial, space.record, part, in_cells))
         result[part] -= diffusion.against_basis(rule, p, rule.measure[..., None, None] * flux)
+    on_faces = model.load.inflow, *(term.coefficient for term in scheme.operator.face_sinks)
+    if not any(datum.varies_as_stated for datum in on_faces):
+        extra = max(faces.bends.added_degree(datum, slice(owned), extra) for datum in on_faces) // 2
     cells, rule = faces.quadrature(NATURAL, slice(owned), degree + extra + FACE_DATA_DEGREE)
     accumulate(result, cells, supplied(rule))
     return result

@@ -19,6 +19,7 @@ import basix.ufl
 import ufl
 from ufl import classes as node
 
+from scfe_dolfinx import tensors
 from scfe_dolfinx.expressions.evaluation import Fields, summands
 from scfe_dolfinx.expressions.parameter import Parameter
 from scfe_dolfinx.expressions.trees import Expr, balanced_sum, fold, leaf, rebuilt, terminals
@@ -26,7 +27,8 @@ from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
 
 type Matrix = list[list[Expr]]
 
-_OFF_THE_AXIS = 1e-200  # A radius is divided by at least this, since it is zero on the axis.
+OFF_THE_AXIS = 1e-200
+"""What is divided by a radius is divided by at least this, as that is zero on the axis."""
 
 
 class Deformation:
@@ -80,16 +82,18 @@ class Deformation:
     @cached_property
     def gradient(self) -> Matrix:
         """F, whose row i is the gradient of the real coordinate i."""
-        F = [
+        return [
             [
                 balanced_sum([ufl.as_ufl(float(i == j)), *(s for t in terms for s in _dx(t, j))])
                 for j in self._axes
             ]
             for i, terms in enumerate(self._summands)
         ]
-        # Multiplied out, the products of its entries would have hundreds of terms.
-        self.fields.unexpanded.update(entry for row in F for entry in row)
-        return F
+
+    @cached_property
+    def entries(self) -> frozenset[Expr]:
+        """The entries of F."""
+        return frozenset(entry for row in self.gradient for entry in row) if self else frozenset()
 
     @cached_property
     def determinant(self) -> Expr:
@@ -151,16 +155,7 @@ class Deformation:
     @cached_property
     def _adjugate(self) -> Matrix:
         """J F^-1."""
-        F = self.gradient
-        if len(F) == 2:
-            return [[F[1][1], -F[0][1]], [-F[1][0], F[0][0]]]
-        return [
-            [
-                F[j - 2][i - 2] * F[j - 1][i - 1] - F[j - 2][i - 1] * F[j - 1][i - 2]
-                for j in self._axes
-            ]
-            for i in self._axes
-        ]
+        return [list(column) for column in zip(*tensors.cofactors(self.gradient), strict=True)]
 
     @cached_property
     def _area_vector(self) -> list[Expr]:
@@ -177,7 +172,7 @@ class Deformation:
         """The real radius over the straight one, by which the solvers revolve a section."""
         if not self.fields.initial.axisymmetric:
             return ufl.as_ufl(1.0)
-        return 1 + self.offset[0] / ufl.max_value(self._X[0], _OFF_THE_AXIS)
+        return 1 + self.offset[0] / ufl.max_value(self._X[0], OFF_THE_AXIS)
 
     @staticmethod
     def _dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:

@@ -82,14 +82,12 @@ class Fields:
     Attributes:
         extent: The least and the largest value of each coordinate.
         cellwise: For each condition that cuts no initial cell, whether it holds on each.
-        unexpanded: Trees that separation keeps whole if they hold both x and a parameter.
     """
 
     def __init__(self, initial: InitialMesh) -> None:
         self.initial = initial
         self.extent = np.transpose([initial.x.min(axis=0), initial.x.max(axis=0)])
         self.cellwise: dict[Expr, Any] = {}
-        self.unexpanded: set[Expr] = set()
         self.functions: dict[Expr, CellPolynomials] = {}
         self.constants: dict[Expr, Floats] = {}
 
@@ -177,4 +175,4 @@ class Evaluation:
             return np.float64(float(terminal))
         entry, axis = (component[:-1], component[-1]) if gradient else (component, 0)
         flat = np.ravel_multi_index(entry, terminal.ufl_shape) if entry else 0
-        return self._sample(self._fields.functions[terminal], gradient)[:, :, axis, flat, None]
+        return self._sample(self._fields.functions[terminal], gradient)[axis, flat, :, :, None]

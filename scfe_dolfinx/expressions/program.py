@@ -4,7 +4,7 @@ A *pull-back* takes weights on a function's results, called seeds, to the gradie
 sum. That is reverse-mode differentiation, whose cost does not grow with the number of parameters.
 """
 
-from collections.abc import Callable, Collection, Container, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -47,16 +47,12 @@ class Program:
 
     def values(self, y: Floats, steps: Collection[int] | None = None) -> list[Any]:
         """The values by step, of every step or at least of some."""
-        keep = range(len(self.steps)) if steps is None else steps
-        return self.run(lambda step: step(y), _value, keep)
+        wanted = range(len(self.steps)) if steps is None else steps
+        return self.run(lambda step: step(y), _value, wanted)
 
     def up_to(self, result: int) -> "Program":
         """The program that ends with one of these steps, and has only those that it needs."""
-        needed = {result}
-        for k in range(result, -1, -1):
-            if k in needed and isinstance(step := self.steps[k], Operation):
-                needed.update(step.operands)
-        number = {k: position for position, k in enumerate(sorted(needed))}
+        number = {k: position for position, k in enumerate(self._needed(frozenset([result])))}
         return Program(
             [
                 Operation(step.kind, tuple(number[j] for j in step.operands))
@@ -67,22 +63,28 @@ class Program:
         )
 
     def run(
-        self, read: Callable[[Any], Any], apply: Callable[..., Any], keep: Container[int] = ()
+        self,
+        read: Callable[[Any], Any],
+        apply: Callable[..., Any],
+        wanted: Collection[int] | None = None,
     ) -> list[Any]:
         """Carry out the steps in any arithmetic, such as that of arrays or of intervals.
 
         Args:
             read: Gives the result of an `Input`.
             apply: Gives that of an `Operation`, from its kind and the results of its operands.
-            keep: The steps whose results to return. Others are freed after their last use.
+            wanted: The steps whose results to return, if not just the last. Steps that they do not
+                need are skipped, and other results are freed after their last use.
         """
-        results: list[Any] = []
+        results: list[Any] = [None] * len(self.steps)
+        keep = {len(self.steps) - 1} if wanted is None else set(wanted)
+        needed = range(len(self.steps)) if wanted is None else self._needed(frozenset(keep))
         with np.errstate(all="ignore"):
-            for k, step in enumerate(self.steps):
-                if not isinstance(step, Operation):
-                    results.append(read(step))
+            for k in needed:
+                if not isinstance(step := self.steps[k], Operation):
+                    results[k] = read(step)
                     continue
-                results.append(apply(step.kind, *[results[j] for j in step.operands]))
+                results[k] = apply(step.kind, *[results[j] for j in step.operands])
                 for j in step.operands:
                     if self._last_use[j] == k and j not in keep:
                         results[j] = None
@@ -101,6 +103,20 @@ class Program:
                     seeds[j] = seeds[j] + share
             else:
                 step.pull_back(y, seed, gradient)
+
+    def _needed(self, results: frozenset[int]) -> list[int]:
+        """Some steps and all that they are computed from, in order."""
+        if results not in self._schedules:
+            needed = set(results)
+            for k in range(max(needed), -1, -1):
+                if k in needed and isinstance(step := self.steps[k], Operation):
+                    needed.update(step.operands)
+            self._schedules[results] = sorted(needed)
+        return self._schedules[results]
+
+    @cached_property
+    def _schedules(self) -> dict[frozenset[int], list[int]]:
+        return {}
 
     @cached_property
     def _last_use(self) -> dict[int, int]:

@@ -23,6 +23,7 @@ from scfe_dolfinx.expressions.trees import Expr, fold, leaf, nodes, operands
 # A sparse grid interpolates the monomials of a load exactly, so up to this degree they are kept.
 LOAD_DEGREE = 4
 _MAX_PRODUCTS = 2000  # Each term costs a matrix or a vector, so a larger product stays mixed.
+_EXPANDED_SHAPE_PARAMETERS = 2  # The volume of a cell then has up to ten terms.
 _UNIT = ufl.as_ufl(1.0)
 
 
@@ -89,12 +90,15 @@ class Separation:
         deformation: What the trees go through first, if they are about the real domain.
         degree: Polynomials of the parameters up to this degree are multiplied out into monomials.
             Any other function of them is one factor, which makes fewer terms.
+        expands_map: Whether to multiply out products of the gradient of the domain's map, if few
+            parameters move it. That keeps a density separable, but not a quotient.
     """
 
     parameters: Sequence[Parameter]
     scope: Scope
     deformation: Deformation
     degree: int = 1
+    expands_map: bool = True
 
     @property
     def fields(self) -> Fields:
@@ -131,10 +135,16 @@ class Separation:
             terms = self._switched(formulas[0], *parts[1:])
         if terms is None:
             terms = self._mixed(expr, parts, where)
-        if formula is None and expr in self.fields.unexpanded and terms.keys() - {ONE}:
+        if formula is None and terms.keys() - {ONE} and self._stays_whole(expr):
             whole = Mixed(node.Product, (terms, {ONE: _UNIT}), self.scope)
             terms = {ONE: self.scope.known.setdefault((expr, self.degree), whole)}
         return _Separated(terms, formula, certain=False)
+
+    def _stays_whole(self, expr: Expr) -> bool:
+        """Whether a node is an entry of the map's gradient, whose products are not expanded."""
+        deformation = self.deformation
+        few = self.expands_map and len(deformation.parameters) <= _EXPANDED_SHAPE_PARAMETERS
+        return not few and expr in deformation.entries
 
     def _number(self, expr: Expr) -> float | None:
         terminal, component, _ = leaf(expr)

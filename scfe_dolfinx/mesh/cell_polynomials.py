@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.points import QuadraturePoints
 
@@ -17,8 +19,8 @@ class CellPolynomials:
     Attributes:
         degree: The degree of the polynomials.
         values: Their values at the nodes of `simplex.lagrange`, (rows, basis, components).
-        rows: The row of each initial cell, or -1 where the function is zero. Without them, each
-            cell has the row of its own number.
+        rows: The row of each initial cell, which ascends, or -1 where the function is zero.
+            Without them, each cell has the row of its own number.
     """
 
     degree: int
@@ -47,44 +49,80 @@ class Sampler:
         self._known: dict[tuple[CellPolynomials, bool], Floats] = {}
 
     def __call__(self, function: CellPolynomials, gradient: bool = False) -> Floats:
-        """Values (rows, q, 1, components) or gradients (rows, q, d, components).
+        """Values (1, components, rows, q) or gradients (d, components, rows, q).
 
         q is 1 if they are constant in each cell.
         """
         if (key := (function, gradient)) not in self._known:
-            self._known[key] = self._sampled(function, gradient)
+            source = self._gradient_of(function) if gradient else function
+            values = self._sampled(source)
+            shape = len(values) // function.values.shape[2], function.values.shape[2]
+            self._known[key] = values.reshape(*shape, *values.shape[1:])
         return self._known[key]
 
-    def _sampled(self, function: CellPolynomials, gradient: bool) -> Floats:
+    def _sampled(self, function: "CellPolynomials | _Affine") -> Floats:
+        """The values (components, rows, q)."""
         ancestor = self._points.ancestor
-        if function.rows is None:
-            return self._interpolated(function.degree, function.values[ancestor], gradient)
-        rows = function.rows[ancestor]
-        inside = np.flatnonzero(rows >= 0)
-        sampler = Sampler(self._x, self._cells, self._points[inside])
-        found = sampler._interpolated(function.degree, function.values[rows[inside]], gradient)
-        values = np.zeros((len(rows), *found.shape[1:]))
-        values[inside] = found
+        rows = ancestor if function.rows is None else function.rows[ancestor]
+        if (inside := rows >= 0).all():
+            return self._interpolated(function, rows)
+        if not inside.any():
+            return np.zeros((function.values.shape[2], len(rows), 1))
+        sampler = Sampler(self._x, self._cells, self._points[np.flatnonzero(inside)])
+        found = sampler._interpolated(function, rows[inside])
+        values = np.zeros((len(found), len(rows), found.shape[2]))
+        values[:, inside] = found
         return values
 
-    def _interpolated(self, degree: int, nodal: Floats, gradient: bool) -> Floats:
-        count, _, components = nodal.shape
-        width = self._x.shape[1] if gradient else 1
-        if gradient:  # It is a polynomial of one degree less, whose basis is much cheaper.
-            lower = max(degree - 1, 0)
-            nodes = simplex.lagrange(width, lower).points
-            nodal = self._geometry.gradients(degree, nodes, nodal)
-            degree, nodal = lower, nodal.reshape(count, len(nodes), width * components)
-        if degree == 1:
-            nodal = simplex.barycentric(self._reference) @ nodal
-        elif degree:
-            nodal = simplex.shape_values(degree, self._reference) @ nodal
-        return nodal.reshape(*nodal.shape[:2], width, components)
+    def _interpolated(self, function: "CellPolynomials | _Affine", rows: Ints) -> Floats:
+        values = np.take(function.values, rows, axis=0)
+        if isinstance(function, _Affine):
+            offsets = self._points.x - self._x[self._cells[self._points.ancestor, :1]]
+            values = offsets @ values[:, 1:] + values[:, :1]
+            return np.ascontiguousarray(values.transpose(2, 0, 1))
+        if function.degree:
+            values = simplex.shape_values(function.degree, self._reference) @ values
+        return values.transpose(2, 0, 1)
 
-    @cached_property
-    def _geometry(self) -> simplex.Simplices:
-        return simplex.Simplices(np.take(self._x, self._cells[self._points.ancestor], axis=0))
+    def _gradient_of(self, function: CellPolynomials) -> "CellPolynomials | _Affine":
+        if function not in _GRADIENTS:
+            _GRADIENTS[function] = _gradient(function, self._x, self._cells)
+        return _GRADIENTS[function]
 
     @cached_property
     def _reference(self) -> Floats:
-        return self._geometry.pull_back(self._points.x)
+        corners = np.take(self._x, self._cells[self._points.ancestor], axis=0)
+        return simplex.Simplices(corners).pull_back(self._points.x)
+
+
+class _Affine(NamedTuple):
+    """A function of degree 1 in a form that needs no reference coordinates.
+
+    Attributes:
+        values: Its value at each cell's first vertex, and then its slopes: (rows, 1 + d, n).
+        rows: As for `CellPolynomials`.
+    """
+
+    values: Floats
+    rows: Ints | None
+
+
+_GRADIENTS = WeakKeyDictionary[CellPolynomials, CellPolynomials | _Affine]()
+
+
+def _gradient(function: CellPolynomials, x: Floats, cells: Ints) -> CellPolynomials | _Affine:
+    """A function's gradient, whose components are those of the function for each axis in turn."""
+    (count, _, components), dim = function.values.shape, x.shape[1]
+    cells = cells if function.rows is None else cells[function.rows >= 0]
+    degree = max(function.degree - 1, 0)
+    nodes = simplex.lagrange(dim, degree).points
+    nodal = np.empty((count, len(nodes), dim * components))
+    for part in chunks(count, 4 * nodal[:1].size):
+        geometry = simplex.Simplices(np.take(x, cells[part], axis=0))
+        slopes = geometry.gradients(function.degree, nodes, function.values[part])
+        nodal[part] = slopes.reshape(-1, *nodal.shape[1:])
+        if degree == 1:
+            nodal[part, 1:] = geometry.inverse.swapaxes(1, 2) @ (nodal[part, 1:] - nodal[part, :1])
+    if degree == 1:
+        return _Affine(nodal, function.rows)
+    return CellPolynomials(degree, nodal, function.rows)

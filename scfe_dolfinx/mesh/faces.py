@@ -7,6 +7,7 @@ import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.bends import Bends
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
@@ -35,6 +36,7 @@ class Faces:
         initial: The initial mesh.
         kinds: The kind of each initial facet, and last `INTERIOR` for the facet number -1.
         mesh: A refinement of the initial mesh.
+        bends: How its cells are bent on the way to the real domain.
         facets: The numbers of the facets, if they are known.
 
     Attributes:
@@ -43,9 +45,14 @@ class Faces:
     """
 
     def __init__(
-        self, initial: InitialMesh, kinds: Ints, mesh: MeshRecord, facets: Ints | None = None
+        self,
+        initial: InitialMesh,
+        kinds: Ints,
+        mesh: MeshRecord,
+        bends: Bends,
+        facets: Ints | None = None,
     ) -> None:
-        self.initial, self.mesh, self._facets = initial, mesh, facets
+        self.initial, self.mesh, self.bends, self._facets = initial, mesh, bends, facets
         self.initial_facet = initial.facets_under(mesh.ancestor, mesh.masks)
         self.kind = kinds[self.initial_facet]
 

@@ -10,6 +10,7 @@ from functools import cache, cached_property
 import basix
 import numpy as np
 
+from scfe_dolfinx import tensors
 from scfe_dolfinx.arrays import Floats, Ints
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
@@ -111,10 +112,8 @@ class Simplices:
 
     @cached_property
     def _cofactors(self) -> Floats:
-        e = self.edges
-        if self.dim == 2:
-            return e[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
-        return np.cross(e[:, [1, 2, 0]], e[:, [2, 0, 1]])
+        by_entry = np.ascontiguousarray(self.edges.transpose(1, 2, 0))
+        return np.ascontiguousarray(np.transpose(tensors.cofactors(by_entry), (2, 0, 1)))
 
     @cached_property
     def _determinant(self) -> Floats:

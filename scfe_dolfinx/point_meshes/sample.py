@@ -113,7 +113,7 @@ class Equilibrated(Drawing):
         arguments = load, y, data.dofmap, data.values
         sigma = flux_alone(scheme, faces, None, *arguments)
         self.majorant = majorant = Majorant(scheme, faces, *arguments, sigma, for_all_y=True)
-        self._data, self._faces, self._oscillates = data, faces, oscillates(scheme, load)
+        self._data, self._faces, self._oscillates = data, faces, oscillates(scheme, faces, load)
         error = majorant.defect + majorant.imbalance
         super().__init__(scheme, points, data.mesh, error, majorant.energy)
 

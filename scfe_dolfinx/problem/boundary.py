@@ -12,8 +12,8 @@ import ufl
 
 from scfe_dolfinx.arrays import Ints, classes_of
 from scfe_dolfinx.data.datum import Datum, FacetDatum, StatedDatum
+from scfe_dolfinx.data.pulled_back import density
 from scfe_dolfinx.errors import InputError, unknown_name
-from scfe_dolfinx.expressions.deformation import Deformation
 from scfe_dolfinx.expressions.mixed import Scope
 from scfe_dolfinx.expressions.separation import LOAD_DEGREE, Separation
 from scfe_dolfinx.expressions.trees import Expr
@@ -23,6 +23,7 @@ from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.source import UNTAGGED
 from scfe_dolfinx.problem.integrals import Mask
+from scfe_dolfinx.shape.real_domain import RealDomain
 
 
 class _Condition(NamedTuple):
@@ -49,6 +50,7 @@ class Boundary:
 
     Args:
         separation: What splits the problem's data into factors and terms.
+        domain: The real domain.
         facet_tags: The tags that the conditions name.
         conditions: The arguments `dirichlet`, `neumann` and `robin` of the problem, by name.
 
@@ -70,11 +72,12 @@ class Boundary:
     def __init__(
         self,
         separation: Separation,
+        domain: RealDomain,
         facet_tags: Any,
         conditions: Mapping[str, Mapping[int, Any] | None],
     ) -> None:
         self.initial = initial = separation.fields.initial
-        self._separation = separation
+        self._separation, self._domain = separation, domain
         self._owner = np.full(len(initial.on_boundary), -1, dtype=np.int32)
         unnamed = DIRICHLET if all(given is None for given in conditions.values()) else NEUMANN
         kind = np.where(initial.on_axis, NEUMANN, np.where(initial.on_boundary, unnamed, INTERIOR))
@@ -107,13 +110,14 @@ class Boundary:
         """The data by their names here, with the values that they have on the real boundary."""
         return {role: FacetDatum(self.initial, self._owner, self._parts[role]) for role in _ROLES}
 
-    def on(self, scope: Scope, deformation: Deformation) -> "Boundary":
+    def on(self, scope: Scope, domain: RealDomain) -> "Boundary":
         """These conditions, with their data separated again for another scope or shape."""
         other = copy.copy(self)
         other._parts = {
-            role: {key: datum.on(scope, deformation) for key, datum in by_key.items()}
+            role: {key: datum.on(scope, domain.deformation) for key, datum in by_key.items()}
             for role, by_key in self._parts.items()
         }
+        other._domain = domain
         other._set_stated_data()
         return other
 
@@ -162,7 +166,7 @@ class Boundary:
 
     def faces(self, mesh: MeshRecord, facets: Ints | None = None) -> Faces:
         """The faces of a refined mesh, with their conditions."""
-        return Faces(self.initial, self.kind, mesh, facets)
+        return Faces(self.initial, self.kind, mesh, self._domain.bends(mesh), facets)
 
     def dirichlet_nodes(self, mesh: MeshRecord, degree: int) -> tuple[Ints, Ints, QuadraturePoints]:
         """The Lagrange nodes on the Dirichlet boundary: cells, nodes in them, and their places."""
@@ -179,7 +183,7 @@ class Boundary:
 
     def _set_stated_data(self) -> None:
         parts = {
-            role: {key: d.pulled_back() if role in _DENSITIES else d for key, d in by_key.items()}
+            role: {key: density(d) if role in _DENSITIES else d for key, d in by_key.items()}
             for role, by_key in self._parts.items()
         }
         self._set_data(self._owner, parts)

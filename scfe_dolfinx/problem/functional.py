@@ -82,6 +82,7 @@ class Functional(abc.ABC):
     Attributes:
         needs_residual: Whether its value needs the residual of the equation, and not only u.
         where: How messages refer to it.
+        domain: The real domain.
         u: What stands for the solution in the integrands.
         stated: The part of Q that consists of integrals over the real domain, which may be none.
         integrals: Those integrals as ones over the straight mesh.
@@ -105,7 +106,7 @@ class Functional(abc.ABC):
         return other
 
     def _place_on(self, domain: RealDomain) -> None:
-        self._deformation = deformation = domain.deformation
+        self.domain, deformation = domain, domain.deformation
         self.fields = deformation.fields
         self.integrals = [
             replace(i, integrand=deformation.density(i.integrand, i.on_facets, not i.along_axis))
@@ -119,6 +120,16 @@ class Functional(abc.ABC):
 
     def _real_integrals(self, domain: RealDomain) -> Sequence[Integral]:
         return self.stated
+
+    @property
+    def varies_as_stated(self) -> bool:
+        """Whether an integrand varies within an initial cell, apart from u and the domain's map."""
+        return any(self.fields.varies_in_cells(integral.integrand) for integral in self.stated)
+
+    @property
+    def varies_in_cells(self) -> bool:
+        """Whether an integrand varies within an initial cell, apart from u."""
+        return any(self.fields.varies_in_cells(integral.integrand) for integral in self.integrals)
 
     @abc.abstractmethod
     def described(self, wording: Wording) -> str:
@@ -195,7 +206,9 @@ class IntegralFunctional(Functional):
     @property
     @override
     def checked_integrals(self) -> Sequence[Integral]:
-        return [replace(i, integrand=self._deformation.composed(i.integrand)) for i in self.stated]
+        return [
+            replace(i, integrand=self.domain.deformation.composed(i.integrand)) for i in self.stated
+        ]
 
 
 class AverageFunctional(IntegralFunctional):
@@ -262,14 +275,14 @@ class PointFunctional(Functional):
         """The points (n, d) of the straight mesh that lie there, for rows in the user's units."""
         if self.fixed is not None:
             return np.tile(self.fixed, (len(values), 1))
-        return self._domain.in_mesh(self.point, values, self.where)
+        return self.domain.in_mesh(self.point, values, self.where)
 
     @override
     def _place_on(self, domain: RealDomain) -> None:
         super()._place_on(domain)
         path = domain.in_mesh(self.point, domain.samples, self.where)
         moves = np.ptp(path, axis=0).max() > rounding_distance(self.fields.initial.x)
-        self._domain, self.fixed = domain, None if moves else path[0]
+        self.fixed = None if moves else path[0]
         self.directions = domain.directions if moves else []
 
     @override

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from scfe_dolfinx.data import pulled_back
 from scfe_dolfinx.data.base import directions_of_all
 from scfe_dolfinx.data.datum import Datum, FacetDatum, StatedDatum
 from scfe_dolfinx.errors import abridged
@@ -76,7 +77,7 @@ class Model:
 
     def _on(self, scope: Scope, domain: RealDomain) -> "Model":
         stated = {name: datum.on(scope, domain.deformation) for name, datum in self.stated.items()}
-        boundary, original = self.boundary.on(scope, domain.deformation), self._original or self
+        boundary, original = self.boundary.on(scope, domain), self._original or self
         return replace(
             self, scope=scope, domain=domain, stated=stated, boundary=boundary, _original=original
         )
@@ -84,17 +85,17 @@ class Model:
     @cached_property
     def a(self) -> Datum:
         """The coefficient on the straight mesh."""
-        return self.stated["coefficient"].pulled_back(of_gradient=True)
+        return pulled_back.coefficient(self.stated["coefficient"], self.domain)
 
     @cached_property
     def c(self) -> Datum:
         """The reaction on the straight mesh."""
-        return self.stated["reaction"].pulled_back()
+        return pulled_back.density(self.stated["reaction"])
 
     @cached_property
     def f(self) -> Datum:
         """The source on the straight mesh."""
-        return self.stated["source"].pulled_back()
+        return pulled_back.density(self.stated["source"])
 
     @property
     def box(self) -> Box:

@@ -113,7 +113,7 @@ class Problem:
         f = self._in_cells("source", replace(separation, degree=LOAD_DEGREE))
         domain.deformation.share_branches()
         conditions = {name: getattr(self, name) for name in CONDITIONS}
-        boundary = Boundary(separation, self.facet_tags, conditions)
+        boundary = Boundary(separation, domain, self.facet_tags, conditions)
         checks.check_boundary(boundary, box)
         functionals = self._functionals(parameters, domain, boundary)
         for functional in functionals.values():

@@ -14,6 +14,7 @@ from scfe_dolfinx.expressions.factors import Factor, Factors
 from scfe_dolfinx.expressions.linearity import VALUE, weights_of
 from scfe_dolfinx.expressions.trees import Expr
 from scfe_dolfinx.mesh import simplex
+from scfe_dolfinx.mesh.bends import Cells
 from scfe_dolfinx.mesh.function_data import FunctionData
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import Comm, allreduce
@@ -178,17 +179,28 @@ class Integrator:
         degree = int(min(self.functional.degree_in_u, _MAX_EXACT_DEGREE)) * data.degree
         if initial.axisymmetric:
             degree += 1
-        if self._inexact(integral):
-            degree += self.extra_degree
-        X, weights = simplex.quadrature(
-            dim - integral.on_facets, degree if integral.degree is None else integral.degree
+        bends, steep = (
+            self.functional.domain.bends(mesh),
+            self.functional.degree_in_u > _MAX_EXACT_DEGREE,
         )
-        width = len(X) * dim * max(columns, 8)
+
+        def rule_for(cells: Cells) -> tuple[Floats, Floats, int]:
+            """The points and weights for some cells, and the numbers that each cell takes."""
+            added = self.extra_degree if self._inexact(integral) else 0
+            if added and not steep:
+                added = bends.added_degree(self.functional, cells, added)
+            chosen = degree + added if integral.degree is None else integral.degree
+            X, weights = simplex.quadrature(dim - integral.on_facets, chosen)
+            return X, weights, len(X) * dim * max(columns, 8)
+
         if not integral.on_facets:
-            inside = np.flatnonzero(integral.region[mesh.ancestor])
-            for part in chunks(len(inside), width):
-                yield Quadrature(initial, mesh, inside[part], X, weights)
+            covered = np.flatnonzero(integral.region[mesh.ancestor])
+            for inside in (covered[group] for group in bends.groups(covered)):
+                X, weights, width = rule_for(inside)
+                for part in chunks(len(inside), width):
+                    yield Quadrature(initial, mesh, inside[part], X, weights)
             return
+        X, weights, width = rule_for(slice(None))
         facets = initial.facets_under(mesh.ancestor, mesh.masks)
         for side, vertices in enumerate(simplex.face_vertices(dim)):
             inside = np.flatnonzero(np.append(integral.region, False)[facets[:, side]])

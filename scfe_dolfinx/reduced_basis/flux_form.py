@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx import stopping, tensors
-from scfe_dolfinx.arrays import Floats, Ints, chunks
+from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.diffusion.balance import Balance
-from scfe_dolfinx.diffusion.flux_rules import cell_rule_degree, face_rule
+from scfe_dolfinx.diffusion.flux_rules import cell_rule, face_rule
 from scfe_dolfinx.diffusion.majorant import (
     defect_rule,
     missed_values,
@@ -23,6 +23,7 @@ from scfe_dolfinx.diffusion.majorant import (
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.diffusion.zones import NO_ZONE, SINK_FLOOR, Zoning, sinks_can_vanish
+from scfe_dolfinx.mesh.bends import Cells, numbers
 from scfe_dolfinx.mesh.faces import ROBIN
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.load import Load
@@ -56,14 +57,19 @@ def load_triangles(space: Space, load: Load) -> list[Floats]:
     """For each datum of a load, R with |R phi| its L2 norm for the factors phi. Collective."""
     scheme, faces, triangles = space.scheme, space.faces, Triangles[int]()
     terms = load.factors.terms
+
+    def width(cells: Cells) -> int:
+        return 2 * cell_rule(scheme, faces, load, cells).X.size * len(terms)
+
     for k, datum in enumerate([load.source, load.imposed_flux, load.inflow]):
-        degree = cell_rule_degree(scheme, load) if datum and datum.varies_in_cells else 0
-        for part in chunks(space.mesh.owned, 8 * (degree + 1) * len(terms)) if datum else ():
+        for part in faces.bends.batches(space.mesh.owned, width) if datum else ():
             assert datum
             if datum is load.inflow:
                 rule = face_rule(scheme, faces, part, load.inflow.inner_facets)
+            elif faces.bends.varies(datum, part):
+                rule = cell_rule(scheme, faces, load, part)
             else:
-                rule = Quadrature.in_cells(faces.initial, faces.mesh, part, degree)
+                rule = Quadrature.in_cells(faces.initial, faces.mesh, part, 0)
             triangles.add(k, _weighted(datum.at(rule.points, terms), np.sqrt(rule.measure)))
     return [triangle for _, triangle in sorted(triangles.gathered(space.comm).items())]
 
@@ -152,13 +158,18 @@ class _Rows:
         self._balance, self._basis, self._count = balance, reduced.functions(), len(balance.y)
         self.triangles, self.kappas = Triangles[_Block](), dict[int, Floats]()
         space = self._space
-        size = defect_rule(self._scheme, space.faces, self._load, slice(0)).X.size
-        width = size * max(self._count + reduced.size, 16)
-        for part in stopping.checked(space.comm, chunks(space.mesh.owned, width)):
+
+        def width(cells: Cells) -> int:
+            size = defect_rule(self._scheme, space.faces, self._load, cells).X.size
+            return size * max(self._count + reduced.size, 16)
+
+        for part in stopping.checked(
+            space.comm, space.faces.bends.batches(space.mesh.owned, width)
+        ):
             self._add_cells(part)
         self._add_liftings(reduced)
 
-    def _add_cells(self, cells: slice) -> None:
+    def _add_cells(self, cells: Cells) -> None:
         scheme, faces, load, operator = (
             self._scheme,
             self._space.faces,
@@ -166,10 +177,10 @@ class _Rows:
             self._scheme.operator,
         )
         imbalances = list(self._imbalances(cells))
-        pieces = np.zeros(cells.stop - cells.start)  # How many oscillations each cell adds up.
+        rule = defect_rule(scheme, faces, load, cells)
+        pieces = np.zeros(len(rule))  # How many oscillations each cell adds up.
         for _, rows, counted in imbalances:
             np.add.at(pieces, rows, counted)
-        rule = defect_rule(scheme, faces, load, cells)
         zoning = self._add_term(operator.diffusion, rule, Part.DEFECT, pieces > 0)
         for rule, rows, counted in imbalances:
             residual = self._balance.residual(rule)
@@ -183,22 +194,18 @@ class _Rows:
                 chosen = counted & (zoning.keys[rows] == zone)
                 self.triangles.add(_Block(Part.OSCILLATION, zone, True, _ALL_AXES), values[chosen])
 
-    def _imbalances(self, cells: slice) -> Iterator[tuple[Quadrature, Ints, Ints]]:
+    def _imbalances(self, cells: Cells) -> Iterator[tuple[Quadrature, Ints, Ints]]:
         """The rules with an imbalance, the place of each row's cell, and whether it oscillates."""
         scheme, faces, load = self._scheme, self._space.faces, self._load
-        if oscillates(scheme, load):
-            degree = cell_rule_degree(scheme, load)
-            rule = Quadrature.in_cells(faces.initial, faces.mesh, cells, degree)
+        if oscillates(scheme, faces, load, cells):
+            rule = cell_rule(scheme, faces, load, cells)
             yield rule, np.arange(len(rule)), np.ones(len(rule), dtype=bool)
         if oscillates_on_faces(scheme, load):
             rule = face_rule(scheme, faces, cells, load.inflow.inner_facets)
             if len(rule):
                 robin = faces.kind[rule.cells, rule.sides] == ROBIN
-                yield (
-                    rule,
-                    np.asarray(rule.cells) - cells.start,
-                    robin | load.inflow.varies_in_cells,
-                )
+                rows = np.searchsorted(numbers(cells, len(faces.mesh)), np.asarray(rule.cells))
+                yield rule, rows, robin | load.inflow.varies_in_cells
 
     def _add_term(
         self,
@@ -210,8 +217,9 @@ class _Rows:
     ) -> Zoning:
         zoning = Zoning.of(self._scheme.operator, term, rule)
         field = term.field(rule, self._scheme.degree, self._basis[self._space.dofmap[rule.cells]])
-        fluxes = self._balance.flux(term, rule, residual), tensors.times(zoning.centre, field)
-        values = np.concatenate(fluxes, axis=3)
+        flux = zoning.frame.flux(self._balance.flux(term, rule, residual))
+        of_basis = tensors.times(zoning.centre, zoning.frame.gradient(field))
+        values = np.concatenate([flux, of_basis], axis=3)
         self._add(rule, zoning, values, part, oscillating)
         return zoning
 
@@ -229,7 +237,7 @@ class _Rows:
                 rows, rule = term.quadrature(space.faces, near[owned], degree, extra=0)
                 if len(rule):
                     zoning = Zoning.of(operator, term, rule)
-                    field = term.field(rule, degree, misses[owned][rows])
+                    field = zoning.frame.gradient(term.field(rule, degree, misses[owned][rows]))
                     values = self._padded(tensors.times(zoning.centre, field), self._count)
                     self._add(rule, zoning, values, Part.SQUARE, np.zeros(len(rule), dtype=bool))
 

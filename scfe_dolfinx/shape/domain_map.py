@@ -104,19 +104,29 @@ class DomainMap:
         dim = self.x.shape[1]
         return self._outputs(self.gradient, points, values).reshape(*points.x.shape, dim)
 
+    def columns(self, steps: Sequence[int], points: QuadraturePoints, values: Floats) -> list[Any]:
+        """The results of some steps for K rows of values. They broadcast to (rows, q, K)."""
+        return self._run(steps, _Inputs(self, points, values.T[:, None, None]))
+
     def _outputs(self, outputs: Sequence[int], points: QuadraturePoints, values: Floats) -> Floats:
-        program = Program(self.steps[: max(outputs) + 1])  # type: ignore[arg-type]
         result, values = np.empty((*points.x.shape[:2], len(outputs))), np.atleast_2d(values)
         for part in chunks(len(points), _NUMBERS_PER_POINT * points.x.shape[1]):
-            inputs = _Inputs(self, points[part], values[part] if len(values) > 1 else values)
-            found = program.run(inputs, lambda kind, *at: OPERATIONS[kind].value(*at), outputs)
-            for k, output in enumerate(outputs):
-                result[part, :, k] = found[output]
+            by_row = (values[part] if len(values) > 1 else values).T[:, :, None, None]
+            for k, found in enumerate(self._run(outputs, _Inputs(self, points[part], by_row))):
+                result[part, :, k, None] = found
         return result
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.steps)  # type: ignore[arg-type]
+
+    def _run(self, outputs: Sequence[int], inputs: "_Inputs") -> list[Any]:
+        found = self._program.run(inputs, lambda kind, *at: OPERATIONS[kind].value(*at), outputs)
+        return [found[output] for output in outputs]
 
 
 class _Inputs:
-    """The values of a map's inputs at some points, as arrays that broadcast to (rows, q)."""
+    """The values of a map's inputs at some points, as arrays that broadcast to (rows, q, K)."""
 
     def __init__(self, domain: DomainMap, points: QuadraturePoints, values: Floats) -> None:
         self._functions, self._points, self._values = domain.functions, points, values
@@ -127,12 +137,12 @@ class _Inputs:
             case Number(value):
                 return np.float64(value)
             case ParameterValue(n):
-                return self._values[:, n, None]
+                return self._values[n]
             case Coordinate(axis):
-                return self._points.x[:, :, axis]
+                return self._points.x[:, :, axis, None]
             case Component(function, component, axis):
                 sampled = self._sample(self._functions[function], axis is not None)
-                return sampled[:, :, axis or 0, component]
+                return sampled[axis or 0, component, :, :, None]
 
 
 class _Compiler:

@@ -19,11 +19,12 @@ from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.problem.load import Load
 from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.shape.frames import STRAIGHT, Frame
 
 DATA_DEGREE = 4  # What a rule in cells adds to its degree for data that vary within cells.
 FACE_DATA_DEGREE = 6  # What a rule on faces adds for any data, which is cheap as faces are few.
 _LATTICE_DIVISIONS = 4  # The least value of K in a cell is taken on a lattice this fine.
-_LATTICE_INSET = 1e-6  # The lattice keeps this share of the cell from its faces, where K may jump.
+LATTICE_INSET = 1e-6  # The lattice keeps this share of the cell from its faces, where K may jump.
 
 
 class Term(abc.ABC):
@@ -62,8 +63,7 @@ class Term(abc.ABC):
             return faces.quadrature(self.face_kinds, cells, 2 * degree + FACE_DATA_DEGREE)
         field_degree = degree - 1 if self.of_gradient else degree
         exact = 2 * field_degree + faces.initial.axisymmetric
-        if self.coefficient.varies_in_cells:
-            exact += extra
+        exact += faces.bends.added_degree(self.coefficient, cells, extra)
         return slice(None), Quadrature.in_cells(faces.initial, faces.mesh, cells, exact)
 
     @abc.abstractmethod
@@ -76,18 +76,28 @@ class Term(abc.ABC):
 
     def at(self, points: QuadraturePoints, y: Columns) -> Floats:
         """K at some points, as in `scfe_dolfinx.tensors`; once for each row if it is constant."""
-        values = self.coefficient.at(points, y)
-        if not self.coefficient.varies_in_cells:
+        return self._values(self.coefficient, points, y)
+
+    def factored(self, points: QuadraturePoints, y: Columns) -> tuple[Floats, Frame]:
+        """A simpler coefficient and a frame M, such that K is M^T times that times M."""
+        return self.at(points, y), STRAIGHT
+
+    def _values(self, datum: Datum | FacetDatum, points: QuadraturePoints, y: Columns) -> Floats:
+        values = datum.at(points, y)
+        if not datum.varies_in_cells:
             values = values[:, :1]
-        return values if isinstance(y, Terms) else self._admissible(values, points)
+        return values if isinstance(y, Terms) else self.admissible(values, points)
 
     @abc.abstractmethod
-    def _admissible(self, values: Floats, points: QuadraturePoints) -> Floats:
+    def admissible(self, values: Floats, points: QuadraturePoints) -> Floats:
         """Values of K with the sign that the term needs, or an `InputError`."""
 
     def flux(self, rule: Quadrature, degree: int, nodal: Floats, y: Columns) -> Floats:
         """The flux K D v at a rule's points."""
-        return tensors.times(self.at(rule.points, y), self.field(rule, degree, nodal))
+        K, frame = self.factored(rule.points, y)
+        return frame.straight_flux(
+            tensors.times(K, frame.gradient(self.field(rule, degree, nodal)))
+        )
 
     # Assembly. A term in cells gives UFL, and a term on faces gives matrices.
 
@@ -139,7 +149,8 @@ class Term(abc.ABC):
         """The density (rows, q, columns) of the squared norm: of a load's solutions, or errors."""
         if load and (origin := self.origin(load)):
             field = field - origin.at(points, y)[:, :, None]
-        return tensors.quadratic(self.at(points, y), field)
+        K, frame = self.factored(points, y)
+        return tensors.quadratic(K, frame.gradient(field))
 
     def energies(
         self,
@@ -164,10 +175,15 @@ class Term(abc.ABC):
 
     def least_in_cells(self, mesh: MeshRecord, cells: Ints | slice, y: Columns) -> Floats:
         """For a term in cells, a value below K in each of some cells, (cells, 1, ..., columns)."""
+        return self._least(self.coefficient, mesh, cells, y)
+
+    def _least(
+        self, datum: Datum | FacetDatum, mesh: MeshRecord, cells: Ints | slice, y: Columns
+    ) -> Floats:
         X = simplex.quadrature(mesh.dim, 0)[0]
-        if self.coefficient.varies_in_cells:
-            X = simplex.lattice(mesh.dim, _LATTICE_DIVISIONS, _LATTICE_INSET)
-        return tensors.below_all(self.at(mesh.places(cells, X), y))
+        if datum.varies_in_cells:
+            X = simplex.lattice(mesh.dim, _LATTICE_DIVISIONS, LATTICE_INSET)
+        return tensors.below_all(self._values(datum, mesh.places(cells, X), y))
 
     # How K varies over the parameters.
 

@@ -41,7 +41,7 @@ class Diffusion(Term):
         return slopes.T @ pulled_back.reshape(len(rule), rule.X.size, flux.shape[3])
 
     @override
-    def _admissible(self, values: Floats, points: QuadraturePoints) -> Floats:
+    def admissible(self, values: Floats, points: QuadraturePoints) -> Floats:
         if not (definite := tensors.definite(values)).all():  # A dip escaped the problem's check.
             row, point, _ = np.argwhere(~definite)[0]
             place = describe_place(points.x[row, point])

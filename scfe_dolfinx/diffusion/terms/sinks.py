@@ -41,7 +41,7 @@ class Sink(Term):
         return rule.against_basis(degree, flux[:, :, 0])
 
     @override
-    def _admissible(self, values: Floats, points: QuadraturePoints) -> Floats:
+    def admissible(self, values: Floats, points: QuadraturePoints) -> Floats:
         return np.maximum(values, 0)
 
     @override
