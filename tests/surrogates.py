@@ -7,6 +7,7 @@ import scipy.stats
 import ufl
 from nonaffine import Front, Waves
 from problems import LEFT, RIGHT, TOP, box
+from stored_ring import stored_ring
 
 import scfe_dolfinx as scfe
 
@@ -55,6 +56,7 @@ _CASES = {
         affine(), eps=0.3, degree=1, meshes="per-point", nodes="leja", initial_indices=_START
     ),
     "front": lambda: scfe.solve(Front().problem, qtol=0.02),
+    "moving": lambda: scfe.solve(stored_ring(moving=True), qtol=0.002),
     "waves": lambda: scfe.solve(Waves((0.4, 0.3)).problem, qtol=0.02),
 }
 KINDS = list(_CASES)

@@ -115,9 +115,10 @@ def iterate(problem: Problem, **options: Any) -> Iterator[Solution]:
 def _solutions(
     problem: Problem, options: Mapping[str, Any], every_iteration: bool
 ) -> Iterator[Solution]:
-    model, start = model_of(problem), None
-    if options["start"] is not None:
-        start = result_of(options["start"], "start")
+    model = model_of(problem)
+    start = None if options["start"] is None else result_of(options["start"], "start")
+    straightened = start is not None and start.is_straightened(model)
+    if start is not None and not straightened:
         model = start.model_of(model, "start")
     comm = _communicator(model, options["comm"], start)
     unbounded = next(itertools.compress(model.box.names, model.box.unbounded), "")
@@ -127,7 +128,7 @@ def _solutions(
     _check_rest(options, settings, model.a_min)
     _check_qtol(options, list(model.functionals))
     _check_published(settings, model_of(problem))
-    if start is not None and not _resolves_data(start, model, comm):
+    if start is not None and (straightened or not _resolves_data(start, model, comm)):
         model, start = model_of(problem), None
     if settings.goal.certified and start is None:
         model = model.in_logarithms(model.wide_directions)
@@ -135,6 +136,8 @@ def _solutions(
     checkpoint = None if options["checkpoint"] is None else Checkpoint(options["checkpoint"], comm)
     petsc_options = PetscOptions(options["petsc_options"])
     ignored = ignored_fields(options["strategy"], settings)
+    if straightened:
+        ignored.append(_why_afresh(checkpoint))
     _warn(ignored)
 
     with numerical_work(comm), phase("making the first solves"):
@@ -206,6 +209,16 @@ def _resolves_data(start: Result, model: Model, comm: Comm) -> bool:
         return True
     meshes = (data.mesh for data in start.surrogate.basis.functions.values())
     return comm.allreduce(all(is_as_fine(mesh, model.first_mesh) for mesh in meshes), MPI.LAND)
+
+
+def _why_afresh(checkpoint: Checkpoint | None) -> str:
+    """The warning about a `start` from straight cells, which the checkpoint must not destroy."""
+    sentence = (
+        "The earlier result was computed on straight cells, and this problem's cells are solved as "
+        "curved, so the run starts afresh with the earlier settings."
+    )
+    copy = checkpoint.copy_straightened() if checkpoint else None
+    return f"{sentence} The earlier result is kept as {copy.name}." if copy else sentence
 
 
 def _warn(sentences: list[str]) -> None:

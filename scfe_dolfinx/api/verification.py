@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from scfe_dolfinx.arrays import Floats, chunks
+from scfe_dolfinx.arrays import Floats, chunks, classes_of
 from scfe_dolfinx.diffusion.operator import Operator
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.space import Space
@@ -38,7 +38,7 @@ class Verification:
 
     Attributes:
         y: The parameter values, (n, N).
-        gradient_error: The L2 norm of grad(u - u_I).
+        gradient_error: The L2 norm of grad(u - u_I), like all norms on the real domain at y.
         gradient_norm: The L2 norm of grad u.
         energy_error: The energy norm of u - u_I.
         energy_norm: The energy norm of u, as docs/error-bound.md defines it.
@@ -139,12 +139,32 @@ def _squares(
             second = (sampled.reshape(-1, theirs.shape[1]) @ theirs.T).reshape(first.shape)
             error, exact = first - second, second if exact_is_other else first
             if term.of_gradient:
-                squares[:2] += [rule.integral((v**2).sum(axis=2)).sum(0) for v in (error, exact)]
+                squares[:2] += _gradient_squares(model, y, rule, np.array([error, exact]))
             else:
                 exact = exact - model.level(y)
             for row, field, load in ((2, error, None), (3, exact, model.load)):
                 density = term.energy_density(rule.points, field, y, load)
                 squares[row] += rule.integral(density).sum(axis=0)
+    return squares
+
+
+def _gradient_squares(model: Model, y: Floats, rule: Quadrature, fields: Floats) -> Floats:
+    """The squared L2 norms on the real domain, (k, len(y)), of gradients in the straight mesh.
+
+    `fields` has them at a rule's points, (k, cells, q, d, len(y)).
+    """
+    domain, points = model.domain.map, rule.points
+    if not domain:
+        return np.einsum("cq,kcqiy->ky", rule.measure, fields**2)
+    squares, values = np.empty((len(fields), len(y))), model.box.physical(y)
+    shape_of, first = classes_of(y[:, domain.directions].T, len(y))
+    for shape, row in enumerate(first):
+        F, x = domain.jacobian(points, values[row]), domain.place(points, values[row])
+        measure = (
+            rule.sizes[:, None] * rule.weights * np.linalg.det(F) * model.initial.revolution(x)
+        )
+        real = np.linalg.inv(F).swapaxes(2, 3) @ fields[..., shape_of == shape]
+        squares[:, shape_of == shape] = np.einsum("cq,kcqiy->ky", measure, real**2)
     return squares
 
 

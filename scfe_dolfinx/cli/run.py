@@ -26,6 +26,7 @@ from scfe_dolfinx.parameters.families import families
 from scfe_dolfinx.problem.problem import model_of
 from scfe_dolfinx.progress import phase
 from scfe_dolfinx.solution.history import Record
+from scfe_dolfinx.solution.straightened import lacks_curvature
 
 _TIGHT = 0.01  # Below this relative energy error, cubic elements usually pay.
 _OPTIONS = (
@@ -108,6 +109,8 @@ def _solve(args: argparse.Namespace, out: Path, source: str, show: Show) -> Solu
         begun = True
         folder.begin(out, source)
         how = f", going on from {earlier}" if earlier else ""
+        if start and lacks_curvature(result_of(start).fingerprint, model_of(problem)):
+            how = f", starting afresh, since {earlier} was solved on straight cells"
         box = model_of(problem).box
         say(f"{args.problem}: {_parameters(box)}, {counted(comm.size, 'rank')}{how}")
         if by_default:

@@ -1,6 +1,9 @@
 """Keeping the latest state of a run in a file, at a small share of its time."""
 
+import filecmp
+import itertools
 import os
+import shutil
 import tempfile
 import time
 from collections.abc import Callable
@@ -34,6 +37,17 @@ class Checkpoint:
                     f"checkpoint: cannot write {path} ({error.strerror}); "
                     "name a file in a folder that exists and is writable"
                 ) from None
+
+    def copy_straightened(self) -> Path | None:
+        """Copy a result from straight cells that lies at the path, and say where the copy is."""
+        path, copy = self._path, None
+        with collective_errors(self._comm):
+            if self._comm.rank == 0 and saved_file.is_straight(path):
+                marks = (f"-straight-{k}" if k > 1 else "-straight" for k in itertools.count(1))
+                copies = (path.with_stem(path.stem + mark) for mark in marks)
+                copy = next(c for c in copies if not c.exists() or filecmp.cmp(c, path, False))
+                shutil.copy2(path, copy)
+        return self._comm.bcast(copy)
 
     def offer(self, collect: Callable[[], Result]) -> None:
         """Write the state, unless that would take too much of the run."""

@@ -35,7 +35,7 @@ from scfe_dolfinx.options.settings import Settings
 from scfe_dolfinx.parallel import Comm, collective_errors, for_large_messages
 from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.parameters.unbounded import FromNormal
-from scfe_dolfinx.problem.fingerprint import Fingerprint
+from scfe_dolfinx.problem.fingerprint import CURVATURE, Fingerprint
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.result import Result
@@ -188,12 +188,24 @@ def read(path: str | os.PathLike[str], comm: Comm) -> Result:
     return result
 
 
+def is_straight(path: Path) -> bool:
+    """Whether a file holds a result on a mesh without curved cells. Not collective."""
+    unreadable = OSError, DamagedError, LookupError, TypeError, ValueError
+    with contextlib.suppress(*unreadable), contextlib.closing(Reader(path)) as reader:
+        return CURVATURE not in _header(reader)["fingerprint"]
+    return False
+
+
+def _header(reader: Reader) -> dict[str, Any]:
+    return json.loads(reader.array("header", "u", (None,)).tobytes())
+
+
 class _NewerError(InputError):
     """The file is sound, but this release cannot know its layout."""
 
 
 def _read(reader: Reader, path: Any, comm: Comm) -> Result:
-    header = json.loads(reader.array("header", "u", (None,)).tobytes())
+    header = _header(reader)
     if header["format"] != FORMAT or header["version"] < 1:
         raise DamagedError("its header names another format")
     if header["version"] > VERSION:

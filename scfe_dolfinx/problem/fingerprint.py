@@ -1,6 +1,6 @@
 """Telling whether a saved solution belongs to a problem."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,12 +21,16 @@ from scfe_dolfinx.shape.real_domain import RealDomain
 
 CURVATURE = "curvature of the cells"
 """The part that a problem has if its mesh is curved."""
+OF_MESH = "mesh", "position of the mesh", "kind of boundary condition", "symmetry"
+"""The parts that depend neither on the parameters nor on the curvature."""
 
 _OF_TERM = 1e-11  # Two sums agree if they differ by this share of their term's size.
 _OF_DATUM = 1e-14  # They may also differ by the rounding of the datum's largest term.
 # A datum that is not separable, or has unbounded parameters, may hold a random field's modes. They
-# are eigenvectors, which differ more between builds of LAPACK.
+# are eigenvectors, which differ more between builds of LAPACK. So do displacements from a solve.
 _OF_MODES = 1e-7
+_DISPLACEMENT = "displacement"
+_OFF_CENTRE = np.array([0.17, 0.23, 0.29])  # A reference point that the bend of any side moves.
 _MIXED = ", not separable"  # The end of the name of a datum that is not separable.
 # The data in cells that are listed even if they are zero. They come first.
 _ALWAYS = "coefficient", "source"
@@ -71,11 +75,9 @@ class Fingerprint:
         probes = np.sin(np.arange(1.0, 3 * len(box) + 1) ** 2).reshape(3, len(box))
         probes = probes if box.bounded else probes / 3  # Many extremes at once could overflow.
         if domain.deformation.curvature:
-            parts[CURVATURE] = domain.deformation.curvature.values
+            parts[CURVATURE] = _offsets(domain.unmoved(), box.medians[None])
         if domain.deformation.displacement:
-            points = initial.cell_points(slice(None), np.full((1, initial.dim), 0.2))
-            moved = [domain.place(points, values) - points.x for values in box.physical(probes)]
-            parts["displacement"] = np.stack(moved, axis=-1)
+            parts[_DISPLACEMENT] = _offsets(domain, box.physical(probes))
         in_cells = {
             name: in_cells[name]
             for name in (*_ALWAYS, *in_cells)
@@ -116,19 +118,35 @@ class Fingerprint:
         names = (n for n, d in data_by_name.items() if any(box.unbounded[k] for k in d.directions))
         return cls(sums, frozenset(names))
 
-    def difference(self, other: "Fingerprint") -> str | None:
-        """The name of a part in which two problems differ, if there is one."""
+    @property
+    def parts(self) -> set[str]:
+        """The names of the parts, as `difference` gives and takes them."""
+        return {name.removesuffix(_MIXED) for name in self.sums}
+
+    def difference(self, other: "Fingerprint", only: Container[str] | None = None) -> str | None:
+        """The name of a part in which two problems differ, of all parts or `only` of some."""
         for name in {**self.sums, **other.sums}:
+            if only is not None and name.removesuffix(_MIXED) not in only:
+                continue
             first, second = self.sums.get(name), other.sums.get(name)
             if first is None or second is None or first.shape != second.shape:
                 return name.removesuffix(_MIXED)
             # A term of a datum may be rounding beside the others. Each range stands for itself.
             largest = 0.0 if "parameter" in name or "well" in name else first[1].max(initial=0.0)
             has_modes = name.endswith(_MIXED) or name in self.unbounded | other.unbounded
-            share = _OF_MODES if has_modes else _OF_TERM
+            share = _OF_MODES if has_modes or name == _DISPLACEMENT else _OF_TERM
             if not np.all(np.abs(first - second) <= share * first[1] + _OF_DATUM * largest):
                 return name.removesuffix(_MIXED)
         return None
+
+
+def _offsets(domain: RealDomain, values: Floats) -> Floats:
+    """How far one point of each cell lies from its straight place, for rows in the user's units.
+
+    The last column is that place, whose size sets the rounding of the others.
+    """
+    points = domain.initial.cell_points(slice(None), _OFF_CENTRE[None, : domain.initial.dim])
+    return np.stack([*(domain.place(points, row) - points.x for row in values), points.x], axis=-1)
 
 
 def _column_norms(rows: Floats) -> Floats:

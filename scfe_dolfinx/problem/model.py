@@ -69,7 +69,7 @@ class Model:
         scope = Scope(self.box, self.first_mesh, accuracy, worst_case)
         return replace(self, scope=scope) if self.separable else self._on(scope, self.domain)
 
-    def with_curvature(self, curvature: CellPolynomials) -> "Model":
+    def with_curvature(self, curvature: CellPolynomials | None) -> "Model":
         """This problem with cells that are curved otherwise. Nothing is checked again."""
         domain = self.domain.with_curvature(curvature)
         functionals = {name: functional.on(domain) for name, functional in self.functionals.items()}

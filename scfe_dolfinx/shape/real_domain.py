@@ -46,7 +46,7 @@ class RealDomain:
         self.initial, self.box = deformation.fields.initial, box_of(parameters)
         self._bends = WeakKeyDictionary[MeshRecord, Bends]()
 
-    def with_curvature(self, curvature: CellPolynomials) -> "RealDomain":
+    def with_curvature(self, curvature: CellPolynomials | None) -> "RealDomain":
         """This domain, if the mesh's cells were curved otherwise."""
         old = self.deformation
         return RealDomain(Deformation(old.fields, curvature, old.displacement), self._parameters)

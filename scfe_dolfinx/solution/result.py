@@ -15,6 +15,7 @@ from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.outline import Outline
 from scfe_dolfinx.solution.history import Record
 from scfe_dolfinx.solution.quantity_data import QuantityData
+from scfe_dolfinx.solution.straightened import difference_when_straight, lacks_curvature
 from scfe_dolfinx.solution.surrogate import Surrogate
 from scfe_dolfinx.sparse_grid.index_set import Index
 
@@ -65,14 +66,29 @@ class Result:
         """What a run that goes on from this result may take over. It holds only in one norm."""
         return self.calibration if self.settings.norm is settings.norm else {}
 
+    def is_straightened(self, model: Model) -> bool:
+        """Whether this solves a model's problem but for the curvature of its cells."""
+        return lacks_curvature(self.fingerprint, model) and not self._difference(model)
+
     def model_of(self, model: Model, argument: str) -> Model:
         """A model on this result's box. It must be that of the problem that was solved."""
-        differing: str | None = "list of parameters"
-        if self.surrogate.box.names == model.box.names:
-            differing = self.fingerprint.difference(model.fingerprint)
-        if differing:
+        if differing := self._difference(model):
             raise InputError(
                 f"{argument}: it belongs to a different problem (the {differing} differs); "
                 "use the problem that it was computed for, or solve afresh"
             )
+        if lacks_curvature(self.fingerprint, model):
+            raise InputError(
+                f"{argument}: it was computed on straight cells, and the problem's cells are "
+                "curved, so the two have different domains; solve the problem again"
+            )
         return model.in_logarithms(np.flatnonzero(self.surrogate.box.logarithmic).tolist())
+
+    def _difference(self, model: Model) -> str | None:
+        """A part in which a model differs from the solved problem, but for a lack of curvature."""
+        box = self.surrogate.box
+        if lacks_curvature(self.fingerprint, model):
+            return difference_when_straight(self.fingerprint, box, model)
+        if box.names != model.box.names:
+            return "list of parameters"
+        return self.fingerprint.difference(model.fingerprint)
