@@ -2,10 +2,14 @@
 
 from scfe_dolfinx.fem.petsc_options import PetscOptions
 from scfe_dolfinx.model_error.cause import Cause
+from scfe_dolfinx.model_error.round_parts import round_parts
+from scfe_dolfinx.model_error.straight_sides import StraightSides
 from scfe_dolfinx.problem.model import Model
 
 
 def causes_of(model: Model, options: PetscOptions) -> list[Cause]:
     """The causes that a model has, found without a solve. Every rank finds the same."""
     causes: list[Cause] = []
+    if parts := round_parts(model):
+        causes.append(StraightSides(model, parts, options))
     return causes

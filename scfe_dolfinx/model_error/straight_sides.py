@@ -1,0 +1,151 @@
+"""Straight sides that stand for curves, as a cause of model error."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from scfe_dolfinx.arrays import Floats
+from scfe_dolfinx.diffusion.scheme import Scheme
+from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.fem.petsc_options import PetscOptions
+from scfe_dolfinx.mesh.live import LiveMesh
+from scfe_dolfinx.mesh.record import MeshRecord
+from scfe_dolfinx.model_error import round_parts
+from scfe_dolfinx.model_error.cause import Effect
+from scfe_dolfinx.model_error.round_parts import RoundPart
+from scfe_dolfinx.model_error.shape_derivative import ShapeDerivative, Solved
+from scfe_dolfinx.parallel import for_large_messages
+from scfe_dolfinx.parameters.sampling import distinct, typical_samples
+from scfe_dolfinx.problem.model import Model
+from scfe_dolfinx.shape.bulges import Bulges
+from scfe_dolfinx.solution.basis import SpatialBasis
+from scfe_dolfinx.solution.quantity import Quantity
+from scfe_dolfinx.solution.result import Result
+from scfe_dolfinx.stopping import StoppedError
+
+_SAFETY = 1.1  # For the terms of second order, and for the values of y that were not tried.
+# The terms of second order are about this share of each part's effect, times the kinks' angle. They
+# remain where the effects of a bore and a jacket cancel.
+_SECOND_ORDER = 0.1
+_MOST_GROUPS = 4  # Each costs a solve, so the further parts count as one.
+_WORTH_NAMING = 0.1  # A part with a smaller share of each effect is not named.
+_SOLVER_TOLERANCE = 1e-7  # An estimate needs few digits, but a contrast may cost some.
+_CANDIDATES = 64  # The values of y to solve at are chosen among so many.
+_EXTREME_ROWS = 3  # Beside the centre, for the worst case.
+_TYPICAL_ROWS = 4  # Beside the centre, for the root mean square.
+_PARAMETER_WEIGHT = 0.1  # How much y itself counts in choosing rows, beside the quantities' values.
+_MOST_RESCALING = 3  # A sample that misses a quantity's size by more says little about the effect.
+
+
+class StraightSides:
+    """The effect of the missing bulges, from their shape derivative at a few values of y."""
+
+    advice = round_parts.ADVICE
+
+    def __init__(self, model: Model, parts: Sequence[RoundPart], options: PetscOptions) -> None:
+        self._model, self._options = model, options
+        self._parts = self._named = parts
+        last = _MOST_GROUPS - 1
+        self._groups = [[part] for part in parts[:last]]
+        if parts[last:]:
+            self._groups.append(list(parts[last:]))
+
+    @property
+    def finding(self) -> str:
+        """The parts that matter, as a sentence."""
+        return round_parts.finding(part.name for part in self._named)
+
+    def effect(self, result: Result) -> Effect:
+        """The effect in the result's norm over the parameters, on its own mesh. Collective."""
+        basis = result.surrogate.basis
+        comm, names = basis.comm, list(self._model.functionals)
+        y = comm.bcast(_rows(result) if comm.rank == 0 else None)
+        scheme = Scheme(self._model, basis.degree, comm, _SOLVER_TOLERANCE, self._options)
+        with Space(scheme, LiveMesh.build(comm, _mesh_of(basis))) as space:
+            sizes, left_over = self._changes(space, y)
+        if not names:
+            return Effect({}, _SAFETY * result.settings.norm.of(sizes[:, 0]))
+        totals = {
+            name: _over_parameters(result, name, y[: len(sizes)], sizes[:, q])
+            for q, name in enumerate(names)
+        }
+        return Effect({n: _SAFETY * max(totals[n], left_over[q]) for q, n in enumerate(names)})
+
+    def _changes(self, space: Space, y: Floats) -> tuple[Floats, Floats]:
+        """The size of each change at the rows that time allows, and what cannot cancel in each.
+
+        Without quantities, the one change is that of u.
+        """
+        bulges = [_joined(group) for group in self._groups]
+        whole = ShapeDerivative(space, _joined(self._parts).in_cells())
+        solved = Solved(space, y[:1])
+        sizes = [_sizes(whole, solved)]
+        shares = np.array(sizes * len(bulges))
+        with contextlib.suppress(StoppedError):
+            if len(bulges) > 1:
+                derivatives = (ShapeDerivative(space, own.in_cells()) for own in bulges)
+                shares = np.array([_sizes(derivative, solved) for derivative in derivatives])
+            for row in y[1:]:
+                sizes.append(_sizes(whole, Solved(space, row[None])))
+        minor = (shares < _WORTH_NAMING * shares.sum(axis=0)) | (shares == 0)
+        named = [group for group, own in zip(self._groups, minor, strict=True) if not own.all()]
+        self._named = [part for group in named or self._groups for part in group]
+        return np.array(sizes), _SECOND_ORDER * np.array([own.angle for own in bulges]) @ shares
+
+
+def _sizes(derivative: ShapeDerivative, solved: Solved) -> Floats:
+    change = derivative(solved)
+    if len(change.quantities):
+        return np.abs(change.quantities)
+    return np.array([derivative.energy(solved, change)])
+
+
+def _joined(parts: Sequence[RoundPart]) -> Bulges:
+    arrays = zip(*((p.bulges.nodes, p.bulges.offsets, p.bulges.facets) for p in parts), strict=True)
+    return Bulges(parts[0].bulges.initial, *map(np.concatenate, arrays))
+
+
+def _mesh_of(basis: SpatialBasis) -> MeshRecord:
+    """This rank's block of the shared mesh, or of the largest per-point mesh. Collective."""
+    if basis.shared:
+        return basis.functions[0].mesh
+    own = max((data.mesh for data in basis.functions.values()), key=len, default=None)
+    owner = int(np.argmax(basis.comm.allgather(len(own) if own else 0)))
+    return for_large_messages(basis.comm).bcast(own, root=owner).block(basis.comm)
+
+
+def _rows(result: Result) -> Floats:
+    """The centre of the box, and a few typical rows, or those where the results differ most."""
+    box = result.surrogate.box
+    centre = np.zeros((1, len(box)))
+    if not len(box):
+        return centre
+    if not result.settings.norm.pointwise:
+        return np.vstack([centre, typical_samples(box.measures, _TYPICAL_ROWS)])
+    y = np.vstack([centre, distinct(box.extremes(_CANDIDATES))])
+    features = [_PARAMETER_WEIGHT / math.sqrt(len(box)) * y]
+    for data in result.quantities.values():
+        values = np.nan_to_num(
+            Quantity(data, result.surrogate)(box.physical(y)), posinf=0, neginf=0
+        )
+        features.append(values[:, None] / max(np.ptp(values), data.noise, np.finfo(float).tiny))
+    points, chosen = np.hstack(features), [0]
+    for _ in range(_EXTREME_ROWS):
+        distances = np.linalg.norm(points[:, None] - points[chosen], axis=2).min(axis=1)
+        chosen.append(int(distances.argmax()))
+    return y[list(dict.fromkeys(chosen))]
+
+
+def _over_parameters(result: Result, name: str, y: Floats, sizes: Floats) -> float:
+    """The norm of a quantity's change over the parameters, from its sizes at a few rows.
+
+    A root mean square is taken to be short by the same factor as the quantity's own.
+    """
+    norm, quantity = result.settings.norm, Quantity(result.quantities[name], result.surrogate)
+    if norm.pointwise or not y.size:
+        return float(sizes.max())
+    sampled = norm.of(np.abs(quantity(result.surrogate.box.physical(y))))
+    ratio = math.hypot(quantity.mean, quantity.std) / sampled if sampled > 0 else 1.0
+    return norm.of(sizes) * min(max(ratio, 1), _MOST_RESCALING)
