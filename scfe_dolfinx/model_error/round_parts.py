@@ -1,5 +1,6 @@
 """The boundaries and interfaces of a problem whose straight sides stand for curves, by name."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.shape.bulges import NO_TAG, Bulges, missing_bulges, regions_beside
 
 ADVICE = (
-    "Mesh at order 2, in Gmsh with `-order 2` or `Mesh.ElementOrder = 2;`, and the cells are "
-    "solved as curved."
+    "Mesh at order 2, and the cells are solved as curved. In Gmsh, set Mesh.ElementOrder = 2, and "
+    "in 3D also Mesh.HighOrderOptimize = 2."
 )
 _MOST_NAMES = 4  # A sentence that lists more parts is hard to read.
 _CELLS_PER_MATERIAL = 4  # A function with fewer cells for each of its values is a measured field.
@@ -68,7 +69,9 @@ def named_parts(
         if len(set(titles) - {None}) == 2:
             return f"the interface between {titles[0]} and {titles[1]}"
         kind = "boundary" if outer[node] else "interface"
-        return f"the {kind} at {describe_place(initial.x[bulges.nodes[node, 0]])}"
+        size = initial.facet_areas(facets[[node]])[0] ** (1 / (initial.dim - 1))
+        place = initial.x[bulges.nodes[node, 0]].round(1 - math.floor(math.log10(size))) + 0.0
+        return f"the {kind} near {describe_place(place)}"
 
     volumes = np.bincount(part, np.abs(rises) * initial.facet_areas(facets))
     members = np.split(np.argsort(part, kind="stable"), np.cumsum(np.bincount(part))[:-1])

@@ -6,17 +6,16 @@ one mesh, so its error does not hide a small change, and no cell can fold, as b 
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx import stopping
+from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.diffusion.operator import Operator
 from scfe_dolfinx.diffusion.space import Space
+from scfe_dolfinx.diffusion.terms.base import accumulate
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials, Sampler
 from scfe_dolfinx.mesh.faces import NATURAL
@@ -25,7 +24,6 @@ from scfe_dolfinx.parallel import allreduce
 from scfe_dolfinx.problem.functional import (
     FluxFunctional,
     Functional,
-    IntegralFunctional,
     PointFunctional,
 )
 from scfe_dolfinx.problem.load import Load
@@ -36,44 +34,23 @@ from scfe_dolfinx.quantities.integrator import Integrator
 # The difference quotients strain no cell by more than this. Their error is about as large, and
 # rounding stays far below it.
 _STRAIN = 1e-4
-_EXTRA_DEGREE = 2  # What the bulge adds to the degree of an integrand.
+_BULGE_DEGREE = 2  # What the bulge adds to the degree of a load or of a quantity.
+_STRAIN_DEGREE = 1  # What its gradient adds to the degree of the operator's terms.
 _TOLERANCE = 1e-4  # Of iterative solves for the change of u.
 
 
-class Solved:
-    """The solution on the straight sides at one row of y, whose matrix the space's solver holds.
-
-    All of it is collective.
+class Perturbation(NamedTuple):
+    """What a bulge changes while the nodal values of u stay, with a column for each row of y.
 
     Attributes:
-        U: The solution less its level, (dofs, 1).
+        residual: The change of this rank's part of l(v) - A(u, v), for each basis function v.
+        lifting: The change of the Dirichlet values, for each dof.
+        quantities: The change of each quantity. That of a flux lacks its part from the residual.
     """
 
-    def __init__(self, space: Space, y: Floats) -> None:
-        self.space, self.y, self.model = space, y, space.scheme.model
-        (entries,) = space.stiffness(y)
-        self.U = space.solve(self.model.load, y, entries=entries)
-        self.matrix, self.u = space.matrix(entries), self.U + self.model.level(y)
-
-    def integral(self, functional: Functional) -> float:
-        """This rank's part of a quantity's integrals."""
-        integrator = self._integrator(functional)
-        return float(integrator(self.space.local(self.u), self.y, np.eye(1))[0, 0])
-
-    @cached_property
-    def integrals(self) -> dict[str, tuple[float, Floats]]:
-        """By quantity, this rank's part of its integrals and of their derivative by each dof."""
-        data, functionals = self.space.local(self.u), self.model.functionals
-        return {
-            name: (self.integral(own), self._integrator(own).derivative(data, self.y))
-            for name, own in stopping.checked(self.space.comm, functionals.items())
-        }
-
-    def _integrator(self, functional: Functional) -> Integrator:
-        """Rules that are the same for both shapes, so that their errors cancel."""
-        degree = int(min(functional.degree_in_u, 2)) * self.space.degree + _EXTRA_DEGREE
-        integrals = [replace(integral, degree=degree) for integral in functional.integrals]
-        return Integrator(functional, integrals, self.model.box, 0)
+    residual: Floats
+    lifting: Floats
+    quantities: Floats
 
 
 class Change(NamedTuple):
@@ -84,110 +61,136 @@ class Change(NamedTuple):
 
 
 class ShapeDerivative:
-    """The derivative of a problem along one bulge of its cells. All methods are collective."""
+    """The solutions at some rows of y, and how they change with the shape. It is collective."""
 
-    def __init__(self, space: Space, bulge: CellPolynomials) -> None:
+    def __init__(self, space: Space, y: Floats) -> None:
+        self._space, self._y, self._model = space, y, space.scheme.model
+        model, varies = self._model, bool(space.scheme.operator.directions)
+        self._entries = [space.stiffness(row)[0] for row in y[: None if varies else 1, None]]
+        self._held = 0  # The position of the matrix that the solver holds.
+        if varies:
+            rows = zip(y[::-1, None], self._entries[::-1], strict=True)
+            solved = [space.solve(model.load, row, entries=entries) for row, entries in rows]
+            self._U = np.hstack(solved[::-1])
+        else:
+            self._U = space.solve(model.load, y, entries=self._entries[0])
+        self._u = self._U + model.level(y)
+        self._values = self._explicit(model)
+
+    def perturbation(self, bulge: CellPolynomials) -> Perturbation:
+        """The direct changes by a bulge, as difference quotients."""
         assert bulge.rows is not None
-        self._space, self._bulge, model = space, bulge, space.scheme.model
-        self._cells = np.flatnonzero(bulge.rows[space.record.ancestor[: space.mesh.owned]] >= 0)
+        space, model = self._space, self._model
         heights = model.initial.geometry(np.flatnonzero(bulge.rows >= 0)).heights.min(axis=1)
-        self._step = _STRAIN / np.max(np.abs(bulge.values).max(axis=(1, 2)) / heights)
-        self._bulged = bulged = model.with_curvature(_added(model, bulge, self._step))
+        step = _STRAIN / np.max(np.abs(bulge.values).max(axis=(1, 2)) / heights)
+        bulged = model.with_curvature(_added(model, bulge, step))
         load = Load.beyond(model.level, bulged.boundary, bulged.c, bulged.f, bulged.scope)
-        self._loads, self._operators = (load, model.load), (Operator(bulged), Operator(model))
+        operator, residual = Operator(bulged), np.zeros_like(self._U)
+        cells = np.flatnonzero(bulge.rows[space.record.ancestor[: space.mesh.owned]] >= 0)
+        width = 4 * space.dofmap.shape[1] * space.record.dim * len(self._y)
+        for part in stopping.checked(space.comm, chunks(len(cells), width)):
+            local = self._in_operator(operator, cells[part]) + self._in_load(load, cells[part])
+            np.add.at(residual, space.dofmap[cells[part]], local)
+        new, old = (space.boundary_values(own, self._y) for own in (load, model.load))
+        differences = residual, new - old, self._explicit(bulged) - self._values
+        return Perturbation(*(difference / step for difference in differences))
 
-    def __call__(self, solved: Solved) -> Change:
-        """The changes at a solution."""
-        space, y = self._space, solved.y
-        residual = np.zeros_like(solved.U)
-        for cells in stopping.checked(space.comm, self._in_chunks()):
-            np.add.at(residual, space.dofmap[cells], self._residuals(cells, solved) / self._step)
-        lifting = (
-            np.subtract(*(space.boundary_values(load, y) for load in self._loads)) / self._step
-        )
-        dU = lifting + space.solver.solve(residual - solved.matrix @ lifting, rough=_TOLERANCE)
-        residual -= solved.matrix @ dU
-        at_points = self._at_points(solved, dU)
-        changes = [
-            at_points[name] if name in at_points else self._integrated(name, solved, dU, residual)
-            for name in solved.model.functionals
-        ]
-        return Change(np.array(changes), dU)
+    def change(self, perturbation: Perturbation, row: int) -> Change:
+        """The whole change at one of the rows of y."""
+        space, position = self._space, min(row, len(self._entries) - 1)
+        if position != self._held:
+            space.solver.set_matrix(self._entries[position])
+            self._held = position
+        matrix = space.matrix(self._entries[position])
+        residual, lifting, direct = (array[:, [row]] for array in perturbation)
+        dU = lifting + space.solver.solve(residual - matrix @ lifting, rough=_TOLERANCE)
+        y, u, residual = self._y[[row]], self._u[:, [row]], residual - matrix @ dU
+        changes = self._at_points(self._model, dU, y)
+        for q, functional in enumerate(self._model.functionals.values()):
+            own = self._integrator(functional).derivative(space.local(u), y) @ dU
+            if isinstance(functional, FluxFunctional):
+                own -= residual[self._fixed_dofs(functional)].sum()
+            changes[q] += allreduce(space.comm, own)
+        return Change((direct + changes)[:, 0], dU)
 
-    def energy(self, solved: Solved, change: Change) -> float:
+    def energy(self, change: Change, bulge: CellPolynomials, row: int) -> float:
         """The energy norm of the change of u at fixed places, relative to the norm of u."""
-        space, y, initial = self._space, solved.y, solved.model.initial
+        space, initial = self._space, self._model.initial
+        y, U, operator = self._y[[row]], self._U[:, [row]], space.scheme.operator
         nodes, square = simplex.lagrange(initial.dim, space.degree).points, 0.0
         for part in chunks(space.mesh.owned, 16 * nodes.size):
             points, dofs = space.record.places(part, nodes), space.dofmap[part]
-            offsets = Sampler(initial.x, initial.cells, points)(self._bulge)[:, :, 0]
-            slopes = space.record.geometry(part).gradients(space.degree, nodes, solved.U[dofs])
+            offsets = Sampler(initial.x, initial.cells, points)(bulge)[:, :, 0]
+            slopes = space.record.geometry(part).gradients(space.degree, nodes, U[dofs])
             nodal = change.u[dofs] - np.einsum("cni,cnik->cnk", offsets, slopes)
-            square += space.scheme.operator.energies(
-                space.faces, part, space.degree, nodal, y
-            ).sum()
-        (norm,) = space.norms(solved.model.load, y, solved.U)
+            square += operator.energies(space.faces, part, space.degree, nodal, y).sum()
+        (norm,) = space.norms(self._model.load, y, U)
         return math.sqrt(allreduce(space.comm, square)) / norm if norm else 0.0
 
-    def _in_chunks(self) -> Iterator[Ints]:
-        width = 32 * self._space.dofmap.shape[1] * self._space.record.dim
-        return (self._cells[part] for part in chunks(len(self._cells), width))
-
-    def _residuals(self, cells: Ints, solved: Solved) -> Floats:
-        """What the step adds to l(v) - A(u, v) in some cells, (cells, basis, 1)."""
-        space, y, degree = self._space, solved.y, self._space.degree
-        nodal, faces = solved.U[space.dofmap[cells]], space.faces
+    def _in_operator(self, bulged: Operator, cells: Ints) -> Floats:
+        """What another operator adds to -A(u, v) in some cells, (cells, basis, rows of y)."""
+        space, degree = self._space, self._space.degree
+        nodal = self._U[space.dofmap[cells]]
         added = np.zeros_like(nodal)
-        for new, old in zip(*(operator.terms for operator in self._operators), strict=True):
-            rows, rule = new.quadrature(faces, cells, degree, _EXTRA_DEGREE)
-            fluxes = (term.flux(rule, degree, nodal[rows], y) for term in (old, new))
-            weighted = rule.measure[:, :, None, None] * np.subtract(*fluxes)
-            np.add.at(added, rows, new.against_basis(rule, degree, weighted))
-        exact = degree + _EXTRA_DEGREE + faces.initial.axisymmetric
+        for new, old in zip(bulged.terms, space.scheme.operator.terms, strict=True):
+            rows, rule = new.quadrature(space.faces, cells, degree, _STRAIN_DEGREE)
+            field = new.field(rule, degree, nodal[rows])
+            before, after = (tensors.times(t.at(rule.points, self._y), field) for t in (old, new))
+            fluxes = rule.measure[:, :, None, None] * (before - after)
+            accumulate(added, rows, new.against_basis(rule, degree, fluxes))
+        return added
+
+    def _in_load(self, bulged: Load, cells: Ints) -> Floats:
+        """What another load adds to l(v) in some cells, (cells, basis, rows of y)."""
+        faces, degree, load = self._space.faces, self._space.degree, self._model.load
+        added = np.zeros((len(cells), self._space.dofmap.shape[1], len(self._y)))
+        exact = degree + _BULGE_DEGREE + faces.initial.axisymmetric
         in_cells = slice(None), Quadrature.in_cells(faces.initial, faces.mesh, cells, exact)
-        for (rows, rule), data in (
-            (in_cells, [load.source for load in self._loads]),
-            (
-                faces.quadrature(NATURAL, cells, exact + degree),
-                [load.inflow for load in self._loads],
-            ),
+        for (rows, rule), new, old in (
+            (in_cells, bulged.source, load.source),
+            (faces.quadrature(NATURAL, cells, exact), bulged.inflow, load.inflow),
         ):
-            if data[0] and len(rule):
-                values = np.subtract(*(datum.at(rule.points, y) for datum in data))
-                np.add.at(
-                    added, rows, rule.against_basis(degree, rule.measure[:, :, None] * values)
+            if new and len(rule):
+                values = new.at(rule.points, self._y) - old.at(rule.points, self._y)
+                accumulate(
+                    added, rows, rule.against_basis(degree, rule.measure[..., None] * values)
                 )
         return added
 
-    def _integrated(self, name: str, solved: Solved, dU: Floats, residual: Floats) -> float:
-        """The change of an integral or a flux, given those of u and of the residual."""
-        space, bulged = self._space, self._bulged.functionals[name]
-        if not isinstance(bulged, IntegralFunctional | FluxFunctional):
-            return math.nan
-        value, slopes = solved.integrals[name]
-        change = (solved.integral(bulged) - value) / self._step + slopes @ dU[:, 0]
-        if isinstance(bulged, FluxFunctional):
-            cells, nodes, points = solved.model.boundary.dirichlet_nodes(space.record, space.degree)
-            passed = np.unique(space.dofmap[cells, nodes][bulged.through[points.facet]])
-            change -= residual[passed].sum()
-        return float(allreduce(space.comm, change))
+    def _explicit(self, model: Model) -> Floats:
+        """The integrals and point values of a model for these solutions, (quantities, rows)."""
+        space, values = self._space, self._at_points(model, self._u, self._y)
+        for q, functional in enumerate(model.functionals.values()):
+            stopping.check(space.comm)
+            own = self._integrator(functional)(space.local(self._u), self._y, np.eye(len(self._y)))
+            values[q] += allreduce(space.comm, own[0])
+        return values
 
-    def _at_points(self, solved: Solved, dU: Floats) -> dict[str, float]:
-        """The changes of the point values, whose points slide through the cells."""
-        values = solved.model.box.physical(solved.y)
+    def _at_points(self, model: Model, functions: Floats, y: Floats) -> Floats:
+        """For each point value, each column's value at its row of y, and zero for the others."""
+        values, physical = np.zeros((len(model.functionals), len(y))), model.box.physical(y)
         places = {
-            name: [old.in_mesh(values)[0], new.in_mesh(values)[0]]
-            for name, old in solved.model.functionals.items()
-            if isinstance(old, PointFunctional)
-            and isinstance(new := self._bulged.functionals[name], PointFunctional)
+            q: functional.in_mesh(physical)
+            for q, functional in enumerate(model.functionals.values())
+            if isinstance(functional, PointFunctional)
         }
-        if not places:
-            return {}
-        basis = local_basis(self._space, np.hstack([solved.U, dU]))
-        sampled = basis.sample(np.concatenate(list(places.values())), gradient=False)[:, 0]
-        before, after = sampled[::2], sampled[1::2]
-        changes = (after[:, 0] - before[:, 0]) / self._step + before[:, 1]
-        return dict(zip(places, changes, strict=True))
+        if places:
+            basis = local_basis(self._space, functions)
+            sampled = basis.sample(np.vstack(list(places.values())), gradient=False)
+            values[list(places)] = np.einsum("qkk->qk", sampled.reshape(-1, len(y), len(y)))
+        return values
+
+    def _integrator(self, functional: Functional) -> Integrator:
+        """Rules that are the same for both shapes, so that their errors cancel."""
+        degree = int(min(functional.degree_in_u, 2)) * self._space.degree + _BULGE_DEGREE
+        integrals = [replace(integral, degree=degree) for integral in functional.integrals]
+        return Integrator(functional, integrals, self._model.box, 0)
+
+    def _fixed_dofs(self, flux: FluxFunctional) -> Ints:
+        """The dofs on the Dirichlet facets that a flux passes."""
+        space = self._space
+        cells, nodes, points = self._model.boundary.dirichlet_nodes(space.record, space.degree)
+        return np.unique(space.dofmap[cells, nodes][flux.through[points.facet]])
 
 
 def _added(model: Model, bulge: CellPolynomials, step: float) -> CellPolynomials:

@@ -1,6 +1,6 @@
 """Straight sides that stand for curves, as a cause of model error."""
 
-import contextlib
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.model_error import round_parts
 from scfe_dolfinx.model_error.cause import Effect
 from scfe_dolfinx.model_error.round_parts import RoundPart
-from scfe_dolfinx.model_error.shape_derivative import ShapeDerivative, Solved
+from scfe_dolfinx.model_error.shape_derivative import Perturbation, ShapeDerivative
 from scfe_dolfinx.parallel import for_large_messages
 from scfe_dolfinx.parameters.sampling import distinct, typical_samples
 from scfe_dolfinx.problem.model import Model
@@ -23,7 +23,6 @@ from scfe_dolfinx.shape.bulges import Bulges
 from scfe_dolfinx.solution.basis import SpatialBasis
 from scfe_dolfinx.solution.quantity import Quantity
 from scfe_dolfinx.solution.result import Result
-from scfe_dolfinx.stopping import StoppedError
 
 _SAFETY = 1.1  # For the terms of second order, and for the values of y that were not tried.
 # The terms of second order are about this share of each part's effect, times the kinks' angle. They
@@ -35,7 +34,9 @@ _SOLVER_TOLERANCE = 1e-7  # An estimate needs few digits, but a contrast may cos
 _CANDIDATES = 64  # The values of y to solve at are chosen among so many.
 _EXTREME_ROWS = 3  # Beside the centre, for the worst case.
 _TYPICAL_ROWS = 4  # Beside the centre, for the root mean square.
+_HURRIED = "max_seconds", "interrupted"  # Such a run has time for the centre alone.
 _PARAMETER_WEIGHT = 0.1  # How much y itself counts in choosing rows, beside the quantities' values.
+_LEAST_DISTANCE = 0.4  # A row nearer to a chosen one, in spans of the values, adds nothing.
 _MOST_RESCALING = 3  # A sample that misses a quantity's size by more says little about the effect.
 
 
@@ -59,47 +60,39 @@ class StraightSides:
 
     def effect(self, result: Result) -> Effect:
         """The effect in the result's norm over the parameters, on its own mesh. Collective."""
-        basis = result.surrogate.basis
-        comm, names = basis.comm, list(self._model.functionals)
+        basis, names = result.surrogate.basis, list(self._model.functionals)
+        comm = basis.comm
         y = comm.bcast(_rows(result) if comm.rank == 0 else None)
         scheme = Scheme(self._model, basis.degree, comm, _SOLVER_TOLERANCE, self._options)
         with Space(scheme, LiveMesh.build(comm, _mesh_of(basis))) as space:
-            sizes, left_over = self._changes(space, y)
+            sizes, shares = self._changes(ShapeDerivative(space, y), len(y))
+        matters = np.any(shares > _WORTH_NAMING * shares.sum(axis=0), axis=1)
+        named = list(itertools.compress(self._groups, matters)) or self._groups
+        self._named = list(itertools.chain(*named))
         if not names:
             return Effect({}, _SAFETY * result.settings.norm.of(sizes[:, 0]))
-        totals = {
-            name: _over_parameters(result, name, y[: len(sizes)], sizes[:, q])
-            for q, name in enumerate(names)
-        }
-        return Effect({n: _SAFETY * max(totals[n], left_over[q]) for q, n in enumerate(names)})
+        least = _SECOND_ORDER * np.array([_joined(group).angle for group in self._groups]) @ shares
+        totals = [_over_parameters(result, name, y, sizes[:, q]) for q, name in enumerate(names)]
+        return Effect(dict(zip(names, _SAFETY * np.maximum(totals, least), strict=True)))
 
-    def _changes(self, space: Space, y: Floats) -> tuple[Floats, Floats]:
-        """The size of each change at the rows that time allows, and what cannot cancel in each.
+    def _changes(self, derivative: ShapeDerivative, rows: int) -> tuple[Floats, Floats]:
+        """The sizes of the changes: by all parts at each row of y, and by each group at the first.
 
-        Without quantities, the one change is that of u.
+        There is a column for each quantity, or else one for u.
         """
-        bulges = [_joined(group) for group in self._groups]
-        whole = ShapeDerivative(space, _joined(self._parts).in_cells())
-        solved = Solved(space, y[:1])
-        sizes = [_sizes(whole, solved)]
-        shares = np.array(sizes * len(bulges))
-        with contextlib.suppress(StoppedError):
-            if len(bulges) > 1:
-                derivatives = (ShapeDerivative(space, own.in_cells()) for own in bulges)
-                shares = np.array([_sizes(derivative, solved) for derivative in derivatives])
-            for row in y[1:]:
-                sizes.append(_sizes(whole, Solved(space, row[None])))
-        minor = (shares < _WORTH_NAMING * shares.sum(axis=0)) | (shares == 0)
-        named = [group for group, own in zip(self._groups, minor, strict=True) if not own.all()]
-        self._named = [part for group in named or self._groups for part in group]
-        return np.array(sizes), _SECOND_ORDER * np.array([own.angle for own in bulges]) @ shares
 
+        def sizes(perturbation: Perturbation, parts: Sequence[RoundPart], row: int) -> Floats:
+            change = derivative.change(perturbation, row)
+            if len(change.quantities):
+                return np.abs(change.quantities)
+            return np.array([derivative.energy(change, _joined(parts).in_cells(), row)])
 
-def _sizes(derivative: ShapeDerivative, solved: Solved) -> Floats:
-    change = derivative(solved)
-    if len(change.quantities):
-        return np.abs(change.quantities)
-    return np.array([derivative.energy(solved, change)])
+        groups = self._groups
+        each = [derivative.perturbation(_joined(group).in_cells()) for group in groups]
+        shares = [sizes(*pair, 0) for pair in zip(each, groups, strict=True)] if groups[1:] else []
+        whole = Perturbation(*(np.sum(arrays, axis=0) for arrays in zip(*each, strict=True)))
+        totals = [sizes(whole, self._parts, row) for row in range(rows)]
+        return np.array(totals), np.array(shares or totals[:1])
 
 
 def _joined(parts: Sequence[RoundPart]) -> Bulges:
@@ -120,7 +113,7 @@ def _rows(result: Result) -> Floats:
     """The centre of the box, and a few typical rows, or those where the results differ most."""
     box = result.surrogate.box
     centre = np.zeros((1, len(box)))
-    if not len(box):
+    if not len(box) or result.stop_reason in _HURRIED:
         return centre
     if not result.settings.norm.pointwise:
         return np.vstack([centre, typical_samples(box.measures, _TYPICAL_ROWS)])
@@ -134,6 +127,8 @@ def _rows(result: Result) -> Floats:
     points, chosen = np.hstack(features), [0]
     for _ in range(_EXTREME_ROWS):
         distances = np.linalg.norm(points[:, None] - points[chosen], axis=2).min(axis=1)
+        if len(chosen) > 2 and distances.max() < _LEAST_DISTANCE:
+            break
         chosen.append(int(distances.argmax()))
     return y[list(dict.fromkeys(chosen))]
 
@@ -141,11 +136,11 @@ def _rows(result: Result) -> Floats:
 def _over_parameters(result: Result, name: str, y: Floats, sizes: Floats) -> float:
     """The norm of a quantity's change over the parameters, from its sizes at a few rows.
 
-    A root mean square is taken to be short by the same factor as the quantity's own.
+    The rows are taken to miss as much of that norm as they miss of the quantity's own.
     """
-    norm, quantity = result.settings.norm, Quantity(result.quantities[name], result.surrogate)
-    if norm.pointwise or not y.size:
-        return float(sizes.max())
+    norm, data = result.settings.norm, result.quantities[name]
+    quantity = Quantity(data, result.surrogate)
     sampled = norm.of(np.abs(quantity(result.surrogate.box.physical(y))))
-    ratio = math.hypot(quantity.mean, quantity.std) / sampled if sampled > 0 else 1.0
+    whole = np.abs(data.values).max() if norm.pointwise else math.hypot(quantity.mean, quantity.std)
+    ratio = whole / sampled if sampled > data.noise else 1.0
     return norm.of(sizes) * min(max(ratio, 1), _MOST_RESCALING)

@@ -183,15 +183,15 @@ def _seams(x: Floats, edges: Ints, hinges: Hinges, tags: Ints, bent: Mask) -> tu
 
     Returns edges, as 3 times a triangle plus a vertex, and their bulges.
     """
-    own = 3 * hinges.triangles[:, 0] + hinges.edges[:, 0]
-    pairs = np.sort(tags[hinges.triangles], axis=1)
+    tagged = np.arange(len(hinges.angles)), tags[hinges.triangles].argmax(axis=1)
+    own, pairs = (3 * hinges.triangles + hinges.edges)[tagged], np.sort(tags[hinges.triangles])
     chosen = (pairs[:, 0] != pairs[:, 1]) & kinks.is_small(hinges.angles) & ~bent.ravel()[own]
     if chosen.any():  # Where a third facet ends, its own bulge moves the line.
         ends = edges.reshape(-1, 2).astype(np.int64)
         chosen &= np.isin(own, kinks.paired(ends @ [len(x), 1]))
-    seams, unknown = hinges.where(chosen), np.full(chosen.sum(), UNKNOWN_ENTITY)
-    offsets = line_bulges(x, seams.ends, classes_of(pairs[chosen].T, len(unknown))[0], unknown)
-    offsets, across = offsets[:, 2] - offsets[:, :2].mean(axis=1), seams.across[:, 0]
+    lines, unknown = hinges.ends[chosen], np.full(chosen.sum(), UNKNOWN_ENTITY)
+    offsets = line_bulges(x, lines, classes_of(pairs[chosen].T, len(unknown))[0], unknown)
+    offsets, across = offsets[:, 2] - offsets[:, :2].mean(axis=1), hinges.across[tagged][chosen]
     sizes = np.einsum("ni,ni->n", offsets, across)
     kept = np.abs(sizes) > _IN_SURFACE * np.linalg.norm(offsets, axis=1)
     return own[chosen][kept], (sizes[:, None] * across)[kept]
