@@ -10,9 +10,9 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials, Sampler
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.shape import kinks
+from scfe_dolfinx.shape.hinges import Hinges, sagittas, unit_normals
 from scfe_dolfinx.shape.kinks import FLAT, UNKNOWN_ENTITY, Mask
 from scfe_dolfinx.shape.polylines import line_bulges
-from scfe_dolfinx.shape.surfaces import Hinges, sagittas, unit_normals
 
 NO_TAG = -1
 _DEGREE = 2
