@@ -138,6 +138,21 @@ def test_an_offset_is_mitred_at_corners_and_slides_along_slanted_sides(read):
         assert after[np.isclose(before[:, 1], old), 1] == pytest.approx(new)
 
 
+def test_a_part_of_a_flat_face_keeps_its_size_and_can_be_shifted_along_it(read):
+    shape = 'flanks = { offset = "t" }\npad = { shift = ["e", 0] }'
+    before, after = places(read("dome-2", moving(shape, t=[0, 0.3], e=[0, 0.5])), [0.3, 0.5])
+    ends = np.isclose(np.abs(before), [0.5, 1]).all(axis=1) & (before[:, 1] < 0)
+    assert after[ends] == pytest.approx(before[ends] + [0.5, 0])
+
+
+def test_the_default_moves_the_boundary_that_no_other_entry_names(read):
+    problem = read(
+        "wall-1", moving('default = { offset = "t" }\nleft = { offset = 0 }', t=[0, 0.2])
+    )
+    after = places(problem, [0.2])[1]
+    assert np.hstack([after.min(axis=0), after.max(axis=0)]) == pytest.approx([0, -0.2, 1.7, 1.2])
+
+
 @pytest.mark.parametrize(("name", "order"), [("shell", 1), ("shell", 2), ("tube", 1), ("tube", 2)])
 def test_the_nodes_of_a_round_face_move_by_the_amount(read, name, order):
     """A mitre between the facets, or one facet's normal at a plane of symmetry, is off by 2%."""
@@ -243,7 +258,7 @@ def test_sliding_along_a_curve_is_reported_with_its_size(read):
         problem = read("dome-2", moving('chord = { offset = "t" }', t=[-0.02, 0.02]))
     before, after = places(problem, [0.02], 2)
     miss = np.abs(radii(after[np.isclose(radii(before), 1) & (before[:, 1] > 0.4)]) - 1).max()
-    assert f"by up to {miss:.2g}," in str(caught[0].message)
+    assert f"by about {miss:.2g}," in str(caught[0].message)
     assert str(caught[0].message) in model_of(problem).warnings
 
 

@@ -1,7 +1,7 @@
 """The normals of one curved patch of facets, and the directions in which it is straight.
 
-Most curved faces of parts are circles, cylinders, cones or spheres, and a mesh has its nodes on
-them. So a quadric through the nodes gives their true normals, at any order of the cells.
+Most curved faces of parts are circles, cylinders, cones or spheres, and a mesh has its vertices on
+them. So a quadric through the vertices gives their true normals, at any order of the cells.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,13 @@ import scipy.linalg
 
 from scfe_dolfinx.arrays import Floats, Ints
 
-_ON_SURFACE = 1e-5  # Nodes within this share of a patch's size lie on a surface, as in a file.
+FLAT = 1e-4  # Normals within this angle are parallel, since a file may give only seven digits.
+_ON_SURFACE = 1e-5  # Points within this share of a patch's size lie on a surface, as in a file.
 _PLAUSIBLE = np.radians(
     35
 )  # A quadric whose normal differs more from the facets' is another shape.
-_REGULAR = 0.01  # So is one whose gradient falls to this share, as where two planes cross.
+_ERROR_PER_TURN = 0.1  # So is one that typically differs by this share of a curved facet's turn.
+_REGULAR = 0.01  # A quadric whose gradient falls to this share has a crease, or is two planes.
 _SNAP = np.radians(5)  # An extrusion's axis that is this near the normal of a plane is that normal.
 _DRAFT = 5e-3  # Facets that lean to an axis by more than this angle on average do not follow it.
 
@@ -29,6 +31,11 @@ def unit(vectors: Floats) -> Floats:
 def angle(first: Floats, second: Floats) -> Floats:
     """The angle between the lines along unit vectors (..., d), whatever their signs."""
     return np.arccos(np.abs(np.sum(first * second, axis=-1)).clip(max=1.0))
+
+
+def turns(normals: Floats) -> Floats:
+    """For each facet the largest angle between its normals, (facets, m, d)."""
+    return angle(normals[:, :, None], normals[:, None]).max(axis=(1, 2))
 
 
 def mean_direction(classes: Ints, vectors: Floats, weights: Floats) -> Floats:
@@ -46,7 +53,7 @@ class Patch(NamedTuple):
     Attributes:
         places: The nodes, (n, d).
         normals: The mean of the facets' normals at each node.
-        nodes: The nodes of each facet, (facets, m).
+        nodes: The nodes of each facet, (facets, m), with its d vertices first.
         facet_normals: Each facet's own normal at those, (facets, m, d).
         areas: The size of each facet.
     """
@@ -69,16 +76,20 @@ class Patch(NamedTuple):
         if x.shape[1] == 2:
             return normals, np.zeros_like(x)
         # All tangent planes of a cone hold its apex v / w, which for a cylinder lies at infinity.
-        apexes = _null_space(np.column_stack([normals, -np.sum(normals * x, axis=1)]))
-        if apexes.shape[1]:
+        tangent_planes = np.column_stack([normals, -np.sum(normals * x, axis=1)])
+        if (apexes := _null_space(tangent_planes[self._vertices])).shape[1]:
             return normals, unit(apexes[:3, -1] - apexes[3, -1] * x)
         axis = self._axis(planes) if exact is None else np.zeros(3)
         return unit(normals - np.outer(normals @ axis, axis)), np.tile(axis, (len(x), 1))
 
+    @property
+    def _vertices(self) -> Ints:
+        return np.unique(self.nodes[:, : self.places.shape[1]])
+
     def _quadric_normals(self, x: Floats) -> Floats | None:
-        """The normals of a circle or quadric through the nodes. Of several, the facets choose."""
+        """The normals of a circle or quadric through the vertices. The facets choose one."""
         monomials, slopes = _quadrics(x)
-        if not (through := _null_space(monomials)).shape[1]:
+        if not (through := _null_space(monomials[self._vertices])).shape[1]:
             return None
         gradients = slopes @ through
         in_facets = gradients[self.nodes].mean(axis=1)
@@ -87,8 +98,10 @@ class Patch(NamedTuple):
         whole += _ON_SURFACE**2 * np.eye(len(whole))
         gradients = gradients @ scipy.linalg.eigh(across.T @ across, whole)[1][:, -1]
         lengths, normals = np.linalg.norm(gradients, axis=1), unit(gradients)
-        is_regular = lengths.min() > _REGULAR * lengths.max()
-        return normals if is_regular and angle(normals, self.normals).max() < _PLAUSIBLE else None
+        errors, turn = angle(normals, self.normals), np.median(turns(self.facet_normals))
+        if lengths.min() <= _REGULAR * lengths.max() or errors.max() > _PLAUSIBLE:
+            return None
+        return normals if turn <= FLAT or np.median(errors) <= _ERROR_PER_TURN * turn else None
 
     def _axis(self, planes: Floats) -> Floats:
         """The direction along which the patch is extruded, as far as its facets tell, or zero."""

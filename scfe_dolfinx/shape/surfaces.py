@@ -15,11 +15,11 @@ from scfe_dolfinx.shape import patches
 
 type Mask = npt.NDArray[np.bool_]
 
-_FLAT = 1e-4  # Normals within this angle are parallel, since a file may give only seven digits.
-# Straight facets that meet at a larger angle do not stand for a curve. Gmsh gives a circle at least
+# Facets that meet at a larger angle do not stand for a curve. Gmsh gives a circle at least
 # seven segments, which meet at 51 degrees, and a hexagon has 60.
 _LARGEST_KINK = np.radians(55)
-# Curved facets of one smooth surface meet at less than this share of the angle that they turn by.
+# Curved facets that meet at less than this share of the angle that they turn by are one surface,
+# even if their file does not say so.
 _KINK_PER_TURN = 0.3
 
 
@@ -83,7 +83,7 @@ class Surfaces:
         self._vertices = initial.facet_vertices(facets)
         self._ridges = simplex.number_facets(self._vertices)
         self._nodes, self._places, self._normals = self._at_nodes()
-        joints = self._joints(labels)
+        self._turns, joints = patches.turns(self._normals), self._joints(labels)
         smooth, flat = self._smooth(joints)
         self.creases = self._vertices_of(~np.isin(self._ridges, joints.ridge[smooth]))
         self.fans = self._fans(joints, smooth, flat)
@@ -127,21 +127,23 @@ class Surfaces:
 
     def _smooth(self, joints: _Joints) -> tuple[Mask, Mask]:
         """Whether each joint lies within a smooth surface, and whether within a plane."""
-        turn = patches.angle(self._normals[:, :, None], self._normals[:, None]).max(axis=(1, 2))
-        self._bent, sides = turn > _FLAT, joints.sides
-        flat = ~self._bent[sides].any(axis=1) & (joints.kink <= _FLAT)
-        if self._bent.any():
-            slight = joints.kink <= _KINK_PER_TURN * turn[sides].max(axis=1, initial=0.0)
-            rounded = self._bent[sides].all(axis=1) & slight
+        sides, entities = joints.sides, self.initial.facet_entities
+        turns = self._turns[sides]
+        flat = (turns.max(axis=1) <= patches.FLAT) & (joints.kink <= patches.FLAT)
+        rounded = joints.kink <= _LARGEST_KINK
+        first, second = (
+            np.full(sides.shape, -1) if entities is None else entities[self.facets[sides]]
+        ).T
+        if self._turns.max() > patches.FLAT:
+            slight = joints.kink <= _KINK_PER_TURN * turns.max(axis=1)
+            rounded &= (turns.min(axis=1) > patches.FLAT) & (slight | (first >= 0))
         else:
             # A plane with a vertex inside it is a true face, and no piece of a curved one.
             plane = components(len(self.facets), *sides[flat].T)
             rims = self._vertices_of(~np.isin(self._ridges, joints.ridge[flat]))
             is_face = np.isin(plane, plane[~np.isin(self._vertices, rims).all(axis=1)])
-            rounded = ~is_face[sides].any(axis=1) & (joints.kink <= _LARGEST_KINK)
-        if (entities := self.initial.facet_entities) is not None:
-            rounded &= np.equal(*entities[self.facets[sides]].T)
-        return flat | rounded, flat
+            rounded &= ~is_face[sides].any(axis=1)
+        return flat | (rounded & (first == second)), flat
 
     def _vertices_of(self, ridges: Mask) -> Ints:
         """The vertices of some of the facets' ridges, which are given as a mask (facets, d)."""
@@ -157,7 +159,10 @@ class Surfaces:
         patch = components(count, *joints.sides[smooth].T)
         own = patches.unit(self._normals.sum(axis=1))
         curved = np.isin(
-            patch, patch[np.append(joints.sides[smooth & ~flat], np.flatnonzero(self._bent))]
+            patch,
+            patch[
+                np.append(joints.sides[smooth & ~flat], np.flatnonzero(self._turns > patches.FLAT))
+            ],
         )
         planes = patches.mean_direction(patch, own, areas)
         # Small facets tell the normal best. On a polygon these weights are exact for a circle.

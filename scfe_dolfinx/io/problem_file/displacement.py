@@ -150,7 +150,7 @@ class _Extension:
                 "displacement in Python"
             )
         doubt = (
-            f"Where {names} meet, at {place}, the moved mesh misses the stated shape by up to "
+            f"Where {names} meet, at {place}, the moved mesh misses the stated shape by about "
             f"{miss * reach:.2g}, or {miss:.1%} of the motion; no error bar covers that."
         )
         return [doubt]

@@ -57,18 +57,20 @@ def shell():
 
 
 def dome():
-    """The part of the unit disc above y = 0.5, and a trapezoid below it."""
+    """The unit disc above y = 0.5, and below it a trapezoid with a pad on its bottom."""
     ((_, cap),) = occ.intersect(
         [(2, occ.addDisk(0, 0, 0, 1, 1))], [(2, occ.addRectangle(-1, 0.5, 0, 2, 1))]
     )[0]
-    corners = [occ.addPoint(x, y, 0) for x, y in ((-2, -1), (2, -1), (1, 0), (-1, 0))]
-    sides = [occ.addLine(corners[k - 1], corners[k]) for k in range(4)]
+    outline = (-2, -1), (-0.5, -1), (0.5, -1), (2, -1), (1, 0), (-1, 0)
+    corners = [occ.addPoint(x, y, 0) for x, y in outline]
+    sides = [occ.addLine(corners[k - 1], corners[k]) for k in range(len(corners))]
     base = occ.addPlaneSurface([occ.addCurveLoop(sides)])
     gmsh.model.mesh.setSizeCallback(lambda dim, tag, x, y, z, size: 0.4)
     return {"cap": [cap], "base": [base]}, {
         "arc": lambda x, y, z: y > 0.6,
         "chord": lambda x, y, z: at(y, 0.5),
         "top": lambda x, y, z: at(y, 0),
+        "pad": lambda x, y, z: at(y, -1) and abs(x) < 0.5,
         "flanks": lambda x, y, z: -0.9 < y < -0.1,
     }
 
@@ -85,7 +87,7 @@ def tube():
     }
 
 
-def write(part, order, folder=Path(__file__).parent):
+def write(part, order, folder):
     gmsh.clear()
     gmsh.model.add(part.__name__)
     regions, boundaries = part()
@@ -114,4 +116,4 @@ if __name__ == "__main__":
     start()
     for part, *orders in ((wall, 1), (cable, 2), (shell, 1, 2), (dome, 2), (tube, 1, 2)):
         for order in orders:
-            write(part, order)
+            write(part, order, Path(__file__).parent)
