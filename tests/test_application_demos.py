@@ -126,6 +126,35 @@ def test_cooled_plate():
     assert [demo["benchmark"], demo["coldest"], demo["warmest"]] == pytest.approx(series, abs=0.01)
 
 
+def pipe_loss(thickness, eccentricity, k):
+    """From harmonics about the pipe's centre, which meet all conditions but that of the jacket."""
+    bore, steel, jacket, n = 0.0405, 0.0445, 0.0445 + thickness, np.arange(1, 16)
+    resistance = 1 / (1500 * bore) + np.log(steel / bore) / 50
+    # In each material a mode is r^n plus a multiple of r^-n. These are the two terms' ratios.
+    in_steel = (50 * n / bore - 1500) / (50 * n / bore + 1500) * (bore / steel) ** (2 * n)
+    conductance = 50 * (1 - in_steel) / (1 + in_steel)
+    in_wool = (k - conductance) / (k + conductance)
+    normal = np.exp(1j * np.linspace(0, np.pi, 60))[:, None]
+    z = (jacket * normal - eccentricity) / steel
+    values = np.hstack([resistance + np.log(z) / k, z**n + in_wool * z**-n])
+    slopes = (
+        np.hstack([np.full_like(z, 1 / k), n * (z**n - in_wool * z**-n)]) * normal / (z * steel)
+    )
+    weights = np.linalg.lstsq((k * slopes + 10 * values).real, np.full(len(z), 10 * (15 - 150)))[0]
+    return -2 * np.pi * weights[0]
+
+
+def test_insulated_pipe():
+    demo = runpy.run_path(DEMOS / "insulated_pipe" / "tolerances.py")
+    loss, cases = demo["loss"], (demo["AS_DRAWN"], demo["WORST"])
+    assert demo["solution"].converged
+    assert loss.guaranteed
+    expected = [pipe_loss(*case) for case in cases]
+    assert [demo["as_drawn"], demo["worst"]] == pytest.approx(expected, abs=loss.error_bound)
+    slope = (pipe_loss(0.0401, 0, 0.041) - pipe_loss(0.0399, 0, 0.041)) / 0.2
+    assert demo["per_millimetre"] == pytest.approx(slope, rel=0.01)
+
+
 def test_calibration_recovers_the_conductivities():
     demo = runpy.run_path(DEMOS / "calibration" / "calibrate.py")
     assert demo["solution"].converged
