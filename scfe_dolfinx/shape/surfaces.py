@@ -97,9 +97,11 @@ class Surfaces:
         normals = np.zeros_like(x) + np.asarray(initial.on_facets(self.facets, x).normal)[:, None]
         if initial.curvature:
             sample = Sampler(initial.x, initial.cells, QuadraturePoints(cells, x))
-            transposed = np.eye(dim) + sample(initial.curvature, gradient=True)
+            transposed = np.eye(dim) + sample(initial.curvature, gradient=True).transpose(
+                2, 3, 0, 1
+            )
             normals = patches.unit((np.linalg.pinv(transposed) @ normals[..., None])[..., 0])
-            x = x + sample(initial.curvature)[:, :, 0]
+            x = x + sample(initial.curvature)[0].transpose(1, 2, 0)
         return self.dofmap[cells[:, None], local], x, normals
 
     def _joints(self, labels: Ints) -> _Joints:

@@ -81,7 +81,7 @@ class InitialGroups:
         for part in chunks(len(cells), weights.size * len(weights)):
             x = weights @ arrays.points[arrays.cells[cells[part]]]
             sample = Sampler(initial.x, initial.cells, QuadraturePoints(self.cell[cells[part]], x))
-            nodal[V.dofmap.list[part]] = sample(polynomials)[:, :, 0]
+            nodal[V.dofmap.list[part]] = sample(polynomials)[0].transpose(1, 2, 0)
         nodal[np.abs(nodal) < _ROUNDING] = 0  # So the axis and the planes stay exactly in place.
         return function
 
