@@ -123,7 +123,8 @@ class QuantityControl:
                 self._errors |= bars.watched({name: targets[name] for name in self._near()})
             if searching or self._ratio() <= _SEARCH_RATIO:
                 self._search(bars, solutions, final)
-            shortfall = bars.shortfall({name: self._targets()[name] for name in self._near()})
+            near = self._near() if self.found is None else {}
+            shortfall = bars.shortfall({name: self._targets()[name] for name in near})
             if self.found is None and bars.is_spent(shortfall):
                 self.spent = True
                 self._search(bars, solutions, final=True)

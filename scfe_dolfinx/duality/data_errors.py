@@ -5,6 +5,7 @@ solution is exact, as for the flux through the only outlet.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,13 +37,14 @@ class DataError(NamedTuple):
         size: The whole of that error.
         rounding: The part that is rounding.
         indicators: Each owned cell's part of the rest.
-        of_interpolants: The part that better empirical interpolants of the data would remove.
+        of_interpolants: Computes the part that better empirical interpolants of the data would
+            remove, which takes a matrix for each value of y. Collective.
     """
 
     size: float
     rounding: float
     indicators: Floats
-    of_interpolants: float
+    of_interpolants: Callable[[], float]
 
 
 class DataErrors:
@@ -100,30 +102,40 @@ class DataErrors:
             _ROUNDING * summary(np.sqrt(squares)),
             (by_rules + abs(missed)).sum(1),
         )
-        of_interpolants = 0.0
-        if name in solutions.duals.mixed or not solutions.model.separable:
-            of_interpolants = _MARGIN * summary(np.minimum(change, self._interpolated(name, Z)))
+
+        @cache
+        def of_interpolants() -> float:
+            if solutions.model.separable and name not in solutions.duals.mixed:
+                return 0.0
+            return _MARGIN * summary(np.minimum(change, self._interpolated(name, Z)))
+
         return DataError(size + rounding, rounding, indicators, of_interpolants)
 
     def _interpolated(self, name: str, Z: Floats) -> Floats:
         """What the empirical interpolants change in a quantity, with the same quadrature."""
         solutions, y, U = self._solutions, self._y, self._U
-        space, operator = solutions.space, solutions.primal.operator
-
-        def missed(load: Load) -> Floats:
-            if load.separable:
-                return np.zeros_like(U)
-            return space.loads(load, y) - space.loads(load, load.factors.terms) @ load.factors(y).T
-
-        residuals = missed(solutions.model.load)
-        if not space.scheme.operator.separable:
-            for k, row in enumerate(y[:, None]):
-                entries = operator.at(row) - operator.summed(operator.factors(row)[0])
-                residuals[:, k] -= space.matrix(entries) @ U[:, k]
-        products = Z * residuals
+        products = Z * self._interpolated_residuals
         if mixed := solutions.duals.plans[name].mixed:
-            products += missed(mixed[0]) * (U + solutions.model.level(y)) + missed(mixed[1])
-        return np.abs(allreduce(space.comm, products.sum(axis=0)))
+            slope, rest = map(self._missed_by_interpolant, mixed)
+            products += slope * (U + solutions.model.level(y)) + rest
+        return np.abs(allreduce(solutions.space.comm, products.sum(axis=0)))
+
+    @cached_property
+    def _interpolated_residuals(self) -> Floats:
+        """What the empirical interpolants change in the residuals of the solutions, (dofs, K)."""
+        space, operator = self._solutions.space, self._solutions.primal.operator
+        residuals = self._missed_by_interpolant(self._solutions.model.load)
+        if not space.scheme.operator.separable:
+            for k, row in enumerate(self._y[:, None]):
+                entries = operator.at(row) - operator.summed(operator.factors(row)[0])
+                residuals[:, k] -= space.matrix(entries) @ self._U[:, k]
+        return residuals
+
+    def _missed_by_interpolant(self, load: Load) -> Floats:
+        space, y = self._solutions.space, self._y
+        if load.separable:
+            return np.zeros_like(self._U)
+        return space.loads(load, y) - space.loads(load, load.factors.terms) @ load.factors(y).T
 
     def _missed(self, dual: Dual, leading: Floats) -> Floats:
         """By cell, the Dirichlet values that U misses, weighted by the dual's outflow."""

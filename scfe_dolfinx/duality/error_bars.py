@@ -169,7 +169,7 @@ class ErrorBars:
         """The largest ratio of the empirical interpolants' error to its share of some targets."""
         known = [name for name in targets if name in self._data_errors]
         ratios = [
-            self._data_errors[name].of_interpolants / (_INTERPOLANT_SHARE * targets[name])
+            self._data_errors[name].of_interpolants() / (_INTERPOLANT_SHARE * targets[name])
             for name in known
         ]
         pools = (state.pool for state in self._solutions.states if targets)
