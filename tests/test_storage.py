@@ -12,6 +12,7 @@ import pytest
 import scipy.stats
 import ufl
 from problems import LEFT, box, run_python
+from stored_ring import stored_ring
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.api.solution import result_of
@@ -89,6 +90,19 @@ def test_a_file_of_version_6_opens_with_its_bounds_at_single_values_and_goes_on(
     assert scfe.solve(stored_problem(), start=solution, rtol=0.02).converged
 
 
+@pytest.mark.parametrize(("name", "order"), [("moving", 2), ("model_error", 1)])
+def test_files_of_version_7_open_with_their_domain_and_go_on(name, order):
+    solution = scfe.load(DATA / f"version7_{name}.npz")
+    flow, y, R = solution.quantities["flow"], [3, 0.2], 2.2
+    error = abs(flow(y) + 3 * np.pi / (1 - R**-2))
+    assert (flow.model_error is None) == (order == 2)
+    assert error <= flow.error_bound + (flow.model_error or 0)
+    u = solution.evaluate(y, [[2.1, 0], [0, 1.5]])
+    assert u == pytest.approx((1 - np.array([2.1, 1.5]) ** -2) / (1 - R**-2), abs=0.02)
+    assert result_of(solution).outline.motions[0].startswith("displacement along x = t")
+    assert scfe.solve(stored_ring(moving=True, order=order), start=solution, qtol=0.001).converged
+
+
 def test_an_older_file_gives_its_error_bar_at_every_value():
     heat = scfe.load(DATA / "version5_outline.npz").quantities["heat"]
     assert heat.error_at(Y).tolist() == [heat.error_bound] * 2
@@ -134,6 +148,36 @@ def absurd(_):
 def test_unsound_files_are_refused(saved, tmp_path, name, change, words):
     with pytest.raises(scfe.InputError, match=words):
         scfe.load(rewritten(saved, tmp_path / "bad.npz", name, change))
+
+
+def in_domain(key, change):
+    def edit(data):
+        header = json.loads(data.tobytes())
+        header["domain"][key] = change(header["domain"][key])
+        return np.frombuffer(json.dumps(header).encode(), "u1")
+
+    return edit
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("domain/cells", lambda cells: cells + 1000),
+        ("domain/x", lambda x: x * np.nan),
+        ("domain/function0/rows", lambda rows: rows + 1),
+        ("domain/function0/values", lambda values: values[:, 1:]),
+        ("mesh0/ancestor", lambda ancestor: ancestor + 1),
+        ("header", in_domain("steps", lambda steps: steps[::-1])),
+        ("header", in_domain("steps", lambda steps: [{"parameter": 2}, *steps[1:]])),
+        ("header", in_domain("steps", lambda steps: [*steps, {"operation": "eval"}])),
+        ("header", in_domain("gradient", lambda steps: steps[1:])),
+        ("header", in_domain("degree", lambda _: 10**6)),
+    ],
+)
+def test_an_unsound_domain_is_refused(tmp_path, name, change):
+    source, path = DATA / "version7_moving.npz", tmp_path / "bad.npz"
+    with pytest.raises(scfe.InputError, match="corrupted"):
+        scfe.load(rewritten(source, path, f"{name}.npy", with_array(change)))
 
 
 def test_damage_is_refused_or_harmless(saved, tmp_path):

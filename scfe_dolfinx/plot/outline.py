@@ -144,6 +144,7 @@ def _solid(outline: Outline, placement: Placement) -> Figure:
         "The boundary from below and behind": image(*surface, -1, edges),
     }
     figure = canvas.new_figure(*(2 * view.size / canvas.DPI + [0.2, 0.7]))
+    figure.set_gid(canvas.LIT_SOLID_ID)
     for ax, (title, pixels) in zip(figure.subplots(2, 2).flat, images.items(), strict=True):
         ax.imshow(pixels)
         ax.set_title(title, fontsize=10)

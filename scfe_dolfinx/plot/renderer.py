@@ -17,6 +17,7 @@ _TOWARDS_CAMERA = np.array([0.8, 1.0, 0.7])  # Off the diagonal, where edges wou
 _VIEW_MARGIN = 1.08  # The view is this factor larger than the solid, so that no edge is cut off.
 _NO_EDGES = np.empty((0, 2, 3))
 _EDGE_LIFT = 2.0  # In pixels towards the camera, so that a surface does not hide its own lines.
+_PLANE_LIFT = 1e-3  # A window lifts lines off a plane domain by this share of its size.
 _CURVE_LEVELS = 3  # A window halves a curved edge one time less than this.
 _DARKEST_CHANNEL = 48  # Of 255. Light would show no shape on black.
 _KINDS = {  # By the number of nodes.
@@ -120,7 +121,10 @@ def show(meshes: Sequence[tuple[str, np.ndarray, np.ndarray, np.ndarray]], label
             grid = kept if kept.n_cells else grid
         if curved:  # VTK would draw the edges of the flat pieces that it makes.
             grid, edges = _curved_surface(grid)
-            plotter.add_mesh(edges, name="edges", color="black", lighting=False, line_width=2)
+            edges = edges if solid else edges.translate((0, 0, _PLANE_LIFT))
+            plotter.add_mesh(
+                edges, name="edges", color="black", lighting=False, line_width=1 + solid
+            )
         plotter.add_mesh(
             grid,
             name="mesh",
@@ -152,7 +156,8 @@ def show(meshes: Sequence[tuple[str, np.ndarray, np.ndarray, np.ndarray]], label
 def _curved_surface(grid: pv.UnstructuredGrid) -> tuple[pv.PolyData, pv.PolyData]:
     """The visible faces of quadratic cells in flat pieces, and the curved edges of those faces."""
     options: dict[str, Any] = {"algorithm": "dataset_surface"}
-    outer = np.unique(grid.extract_surface(**options)["vtkOriginalCellIds"])
+    grid.cell_data["number"] = np.arange(grid.n_cells)
+    outer = np.unique(grid.extract_surface(**options)["number"])
     apart = grid.extract_cells(outer).separate_cells()
     surface = apart.extract_surface(nonlinear_subdivision=_CURVE_LEVELS, **options)
     return surface, surface.extract_feature_edges(manifold_edges=False, non_manifold_edges=False)
