@@ -120,7 +120,7 @@ class ShapeDerivative:
         nodes, square = simplex.lagrange(initial.dim, space.degree).points, 0.0
         for part in chunks(space.mesh.owned, 16 * nodes.size):
             points, dofs = space.record.places(part, nodes), space.dofmap[part]
-            offsets = Sampler(initial.x, initial.cells, points)(bulge)[:, :, 0]
+            offsets = Sampler(initial.x, initial.cells, points)(bulge)[0].transpose(1, 2, 0)
             slopes = space.record.geometry(part).gradients(space.degree, nodes, U[dofs])
             nodal = change.u[dofs] - np.einsum("cni,cnik->cnk", offsets, slopes)
             square += operator.energies(space.faces, part, space.degree, nodal, y).sum()
@@ -204,5 +204,5 @@ def _added(model: Model, bulge: CellPolynomials, step: float) -> CellPolynomials
     degree = max(present.degree, bulge.degree)
     points = initial.cell_points(np.flatnonzero(held), simplex.lagrange(initial.dim, degree).points)
     sample = Sampler(initial.x, initial.cells, points)
-    values = (sample(present) + step * sample(bulge))[:, :, 0]
+    values = (sample(present) + step * sample(bulge))[0].transpose(1, 2, 0)
     return CellPolynomials(degree, values, np.where(held, np.cumsum(held) - 1, -1).astype(np.int32))

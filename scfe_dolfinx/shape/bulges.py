@@ -116,7 +116,7 @@ def _present(initial: InitialMesh, facets: Ints, edges: Ints) -> Floats:
     if initial.curvature is None:
         return np.zeros_like(ends[:, :, 0])
     points = initial.on_facets(facets, ends.mean(axis=2))
-    offsets = Sampler(initial.x, initial.cells, points)(initial.curvature)[:, :, 0]
+    offsets = Sampler(initial.x, initial.cells, points)(initial.curvature)[0].transpose(1, 2, 0)
     lengths = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2, keepdims=True)
     return offsets * (np.linalg.norm(offsets, axis=2, keepdims=True) > _STRAIGHT * lengths)
 
