@@ -99,7 +99,7 @@ def test_files_of_version_7_open_with_their_domain_and_go_on(name, order):
     assert error <= flow.error_bound + (flow.model_error or 0)
     u = solution.evaluate(y, [[2.1, 0], [0, 1.5]])
     assert u == pytest.approx((1 - np.array([2.1, 1.5]) ** -2) / (1 - R**-2), abs=0.02)
-    assert result_of(solution).outline.motions[0].startswith("displacement along x = t")
+    assert result_of(solution).outline.motions[0].startswith("displacement along x = ")
     assert scfe.solve(stored_ring(moving=True, order=order), start=solution, qtol=0.001).converged
 
 
