@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import numpy.typing as npt
 
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.mesh import simplex
@@ -11,13 +10,11 @@ from scfe_dolfinx.mesh.cell_polynomials import Sampler
 from scfe_dolfinx.mesh.entities import number_nodes
 from scfe_dolfinx.mesh.initial import InitialMesh, components
 from scfe_dolfinx.mesh.points import QuadraturePoints
-from scfe_dolfinx.shape import patches
+from scfe_dolfinx.shape import kinks, patches
+from scfe_dolfinx.shape.hinges import Hinges, sagittas
+from scfe_dolfinx.shape.kinks import Mask
+from scfe_dolfinx.shape.polylines import line_bulges
 
-type Mask = npt.NDArray[np.bool_]
-
-# Facets that meet at a larger angle do not stand for a curve. Gmsh gives a circle at least
-# seven segments, which meet at 51 degrees, and a hexagon has 60.
-_LARGEST_KINK = np.radians(55)
 # Curved facets that meet at less than this share of the angle that they turn by are one surface,
 # even if their file does not say so.
 _KINK_PER_TURN = 0.3
@@ -105,14 +102,12 @@ class Surfaces:
         return self.dofmap[cells[:, None], local], x, normals
 
     def _joints(self, labels: Ints) -> _Joints:
-        dim, ridges = self.initial.dim, self._ridges.ravel()
-        paired = np.flatnonzero(np.bincount(ridges)[ridges] == 2)
-        pairs = paired[np.argsort(ridges[paired], kind="stable")].reshape(-1, 2)
-        sides, opposite = np.divmod(pairs, dim)
-        inwards = self._inwards(sides[:, 0], opposite[:, 0]) * self._inwards(
-            sides[:, 1], opposite[:, 1]
-        )
-        kept = (labels[sides[:, 0]] == labels[sides[:, 1]]) & (inwards.sum(axis=1) < 0)
+        ridges = self._ridges.ravel()
+        pairs = kinks.paired(ridges)
+        sides, opposite = np.divmod(pairs, self.initial.dim)
+        inwards = self._inwards(sides.ravel(), opposite.ravel())
+        turning = kinks.turning_angles(inwards.reshape(-1, 2, self.initial.dim))
+        kept = np.equal(*labels[sides].T) & (turning < np.pi / 2)
         first, second = sides[kept].T
         joint, i, j = shared = np.nonzero(self._nodes[first, :, None] == self._nodes[second, None])
         kink = np.zeros(len(first))
@@ -121,31 +116,38 @@ class Surfaces:
         return _Joints(sides[kept], ridges[pairs[kept, 0]], kink, shared)
 
     def _inwards(self, facets: Ints, opposite: Ints) -> Floats:
-        """The direction within each facet from a ridge to the opposite vertex, at right angles."""
+        """The unit vector from a ridge into its facet, at right angles to the ridge."""
         rows, corners = np.arange(len(facets)), self.initial.x[self._vertices[facets]]
         ends = corners[rows[:, None], simplex.face_vertices(self.initial.dim - 1)[opposite]]
         across, along = corners[rows, opposite] - ends[:, 0], patches.unit(ends[:, -1] - ends[:, 0])
-        return across - along * np.sum(across * along, axis=1, keepdims=True)
+        return patches.unit(across - along * np.sum(across * along, axis=1, keepdims=True))
 
     def _smooth(self, joints: _Joints) -> tuple[Mask, Mask]:
         """Whether each joint lies within a smooth surface, and whether within a plane."""
-        sides, entities = joints.sides, self.initial.facet_entities
-        turns = self._turns[sides]
-        flat = (turns.max(axis=1) <= patches.FLAT) & (joints.kink <= patches.FLAT)
-        rounded = joints.kink <= _LARGEST_KINK
-        first, second = (
-            np.full(sides.shape, -1) if entities is None else entities[self.facets[sides]]
-        ).T
-        if self._turns.max() > patches.FLAT:
-            slight = joints.kink <= _KINK_PER_TURN * turns.max(axis=1)
-            rounded &= (turns.min(axis=1) > patches.FLAT) & (slight | (first >= 0))
+        sides, kink, bent = joints.sides, joints.kink, self._turns > patches.FLAT
+        entities = np.full(len(self.facets), kinks.UNKNOWN_ENTITY)
+        if self.initial.facet_entities is not None:
+            entities = self.initial.facet_entities[self.facets]
+        first, second = entities[sides].T
+        flat = ~bent[sides].any(axis=1) & (kink <= patches.FLAT)
+        curved = (bent | self._stand_for_curves(~bent, entities))[sides].all(axis=1)
+        slight = kink <= _KINK_PER_TURN * self._turns[sides].max(axis=1)
+        suggested = np.where(bent[sides].all(axis=1), slight, kinks.is_small(kink))
+        gentle = np.where(first == kinks.UNKNOWN_ENTITY, suggested, kink <= kinks.SHARPEST)
+        return flat | (curved & gentle & (first == second)), flat
+
+    def _stand_for_curves(self, straight: Mask, entities: Ints) -> Mask:
+        """Whether each facet is straight, and yet stands for a curve."""
+        x, vertices, entities = self.initial.x, self._vertices[straight], entities[straight]
+        result, sheets = np.zeros_like(straight), np.zeros_like(entities)
+        if not len(vertices):
+            return result
+        if self.initial.dim == 2:
+            result[straight] = line_bulges(x, vertices, sheets, entities).any(axis=(1, 2))
         else:
-            # A plane with a vertex inside it is a true face, and no piece of a curved one.
-            plane = components(len(self.facets), *sides[flat].T)
-            rims = self._vertices_of(~np.isin(self._ridges, joints.ridge[flat]))
-            is_face = np.isin(plane, plane[~np.isin(self._vertices, rims).all(axis=1)])
-            rounded &= ~is_face[sides].any(axis=1)
-        return flat | (rounded & (first == second)), flat
+            hinges = Hinges.of(x, vertices, sheets)
+            result[straight] = sagittas(x, vertices, hinges, entities).any(axis=1)
+        return result
 
     def _vertices_of(self, ridges: Mask) -> Ints:
         """The vertices of some of the facets' ridges, which are given as a mask (facets, d)."""

@@ -11,6 +11,7 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials, Sampler
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints
+from scfe_dolfinx.shape.bulges import regions_beside
 
 _ROUNDING = 1e-13  # A smaller part of a unit motion comes from evaluating it at a node.
 
@@ -45,9 +46,8 @@ class InitialGroups:
         arrays, initial = self.domain.arrays, self.initial
         count = len(initial.cells)
         regions = (_mask(self.cell[group.members], count) for group in arrays.regions)
-        region = classes_of(regions, count)[0]
-        chosen = initial.on_boundary.copy()
-        chosen[initial.facets[region[initial.facet_cell[initial.facets]] != region[:, None]]] = True
+        beside = regions_beside(initial, classes_of(regions, count)[0])
+        chosen = initial.on_boundary | (beside[:, 0] != beside[:, 1])
         for group in arrays.boundaries:
             chosen[self.facet[group.members]] = True
         return np.flatnonzero(chosen)
