@@ -109,7 +109,7 @@ def std_is_resolved(quantity: "Quantity") -> bool:
     """Whether the error bound tells if the quantity varies: it is below the spread, or rounding."""
     error = quantity.error_bound or 0.0
     constant = error <= _NEAR_NOISE * quantity._data.noise or not len(quantity._box)
-    return quantity.std > error or (constant and not quantity.std)
+    return bool(quantity.std > error or (constant and not quantity.std))
 
 
 def share_is_resolved(quantity: "Quantity", share: float) -> bool:
