@@ -7,12 +7,13 @@ import numpy as np
 from scfe_dolfinx.arrays import Floats, Ints
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.record import MeshRecord
-from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.mesh.simplex import Simplices, barycentric
 from scfe_dolfinx.shape.placement import Placement
 
 _BEND = 0.25  # In pixels. An edge that leaves its chord by less looks straight.
 _SHORT = 4.0  # In pixels. The edge of a cell that is not folded cannot bend visibly in less.
 _PROBES = np.array([0.25, 0.75])  # Where an edge is tested. An S meets its chord in the middle.
+_THIN = 1e-3  # A piece whose thickness is less than this share of its length may count as flat.
 _ROUNDS = 40  # No piece is halved more often. A whole ball in one cell needs about 25.
 # No two edges of a face are equally long in this norm, so neighbours halve theirs in one order.
 _TIE_BREAK = np.array([[1.0, 0.0123, 0.0071], [0.0, 1.0173, 0.0097], [0.0, 0.0, 0.9859]])
@@ -62,8 +63,15 @@ class Tessellation:
         """Where real places (pieces, q, d) within some pieces of cells lie in the straight mesh."""
         if self.x is self.straight:
             return x
-        vertices = self.pieces[pieces]
-        return Simplices(self.straight[vertices]).place(Simplices(self.x[vertices]).pull_back(x))
+        corners = self.x[self.pieces[pieces]]
+        with np.errstate(all="ignore"):
+            weights = barycentric(Simplices(corners).pull_back(x))
+        # A piece may have no thickness. Its most even weights then do, by least squares.
+        flat = ~(weights >= -_THIN).all(axis=(1, 2))
+        centres = corners[flat].mean(axis=1, keepdims=True)
+        inverse = np.linalg.pinv(corners[flat] - centres, _THIN)
+        weights[flat] = 1 / corners.shape[1] + (x[flat] - centres) @ inverse
+        return weights @ self.straight[self.pieces[pieces]]
 
 
 class _Halving:
