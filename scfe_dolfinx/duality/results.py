@@ -82,7 +82,7 @@ def quantities_of(
                     "sampled; truncate the distribution to the values that can occur"
                 )
             guaranteed = resolved and not plan.obstacle and not guessed
-            bar = ErrorBar(size, guaranteed, pointwise, computed.sobol_error)
+            bar = ErrorBar(float(size), guaranteed, pointwise, computed.sobol_error)
             data = data._replace(error_bar=bar)
         quantities[name] = data._replace(warnings=reported(plan.functional, data.values, faults))
     return quantities
