@@ -150,6 +150,7 @@ def test_a_picture_shows_the_field_between_a_curved_side_and_its_chord(counts):
     found = [read(to_pixel(r * direction)) for r in (0.97, 1.03, 1.5, 1.97, 2.03)]
     expected = [np.nan, *2 * np.log2([1.03, 1.5, 1.97]), np.nan]
     assert found == pytest.approx(expected, abs=0.04, nan_ok=True)
+    assert figure.axes[-1].get_xlim() == pytest.approx((0, 2), abs=0.02)
 
 
 def test_the_mesh_of_a_point_shows_on_its_own_shape():

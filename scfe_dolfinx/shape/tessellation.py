@@ -11,10 +11,12 @@ from scfe_dolfinx.mesh.simplex import Simplices, barycentric
 from scfe_dolfinx.shape.placement import Placement
 
 _BEND = 0.25  # In pixels. An edge that leaves its chord by less looks straight.
+# Each halving that led to an edge allows it this factor more. Beside a long edge that is only just
+# straight enough, the new ones would otherwise be halved without end.
+_LENIENCE = 1.15
 _SHORT = 4.0  # In pixels. The edge of a cell that is not folded cannot bend visibly in less.
 _PROBES = np.array([0.25, 0.75])  # Where an edge is tested. An S meets its chord in the middle.
 _THIN = 1e-3  # A piece whose thickness is less than this share of its length may count as flat.
-_ROUNDS = 40  # No piece is halved more often. A whole ball in one cell needs about 25.
 # No two edges of a face are equally long in this norm, so neighbours halve theirs in one order.
 _TIE_BREAK = np.array([[1.0, 0.0123, 0.0071], [0.0, 1.0173, 0.0097], [0.0, 0.0, 0.9859]])
 
@@ -42,17 +44,15 @@ class Tessellation:
         The simplices of `mesh` may be cells, faces or edges.
         """
         whole = cls(placement.vertices(mesh), mesh.x, mesh.cells, np.arange(len(mesh)))
-        if placement.degree == 1:
+        if placement.degree == 1 or not len(mesh):
             return whole
         halving = _Halving(whole, mesh.ancestor, placement, pixel)
         pieces, parent, finished = whole.pieces, whole.parent, []
-        for _ in range(_ROUNDS):
+        while len(pieces):
             flat, halves = halving.step(pieces, parent)
             finished.append((pieces[flat], parent[flat]))
             pieces, parent = halves, np.tile(parent[~flat], 2)
-            if not len(pieces):
-                break
-        pieces, parent = map(np.concatenate, zip(*finished, (pieces, parent), strict=True))
+        pieces, parent = map(np.concatenate, zip(*finished, strict=True))
         return cls(halving.x, halving.straight, pieces, parent)
 
     def corners(self) -> Floats:
@@ -82,6 +82,7 @@ class _Halving:
     ) -> None:
         self.x, self.straight = whole.x, whole.straight
         self._ancestor, self._placement, self._pixel = ancestor, placement, pixel
+        self._generation = np.zeros(len(whole.x), dtype=np.int32)
         self._halved = np.empty(0, dtype=np.int64)  # The key of each new vertex's edge.
 
     def step(self, pieces: Ints, parent: Ints) -> tuple[Ints, Ints]:
@@ -107,7 +108,8 @@ class _Halving:
         edges, weights = edges[first], np.column_stack([1 - _PROBES, _PROBES])
         points = QuadraturePoints(ancestor[first], weights @ self.straight[edges])
         misses = (self._placement.place(points) - weights @ self.x[edges]) / self._pixel
-        return (np.linalg.norm(misses, axis=2).max(axis=1) > _BEND)[inverse]
+        allowed = _BEND * _LENIENCE ** self._generation[edges].max(axis=1)
+        return (np.linalg.norm(misses, axis=2).max(axis=1) > allowed)[inverse]
 
     def _middles(self, edges: Ints, ancestor: Ints) -> Ints:
         """The vertex in the middle of each edge, which is added unless a neighbour did that."""
@@ -117,6 +119,7 @@ class _Halving:
         points = QuadraturePoints(ancestor[new], self.straight[edges[new]].mean(1, keepdims=True))
         self.straight = np.vstack([self.straight, points.x[:, 0]])
         self.x = np.vstack([self.x, self._placement.place(points)[:, 0]])
+        self._generation = np.append(self._generation, self._generation[edges[new]].max(axis=1) + 1)
         self._halved = np.concatenate([self._halved, keys[new]])
         order = np.argsort(self._halved)
         positions = order[np.searchsorted(self._halved, keys, sorter=order)]
