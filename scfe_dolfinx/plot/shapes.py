@@ -20,16 +20,20 @@ from scfe_dolfinx.plot.outline import boundary_of
 from scfe_dolfinx.plot.views import extent_of, simplices_in, tessellated
 from scfe_dolfinx.problem.outline import Outline
 from scfe_dolfinx.shape.placement import Placement
-from scfe_dolfinx.shape.tessellation import Tessellation
 
 _MAX_PARAMETERS = 8  # Those that move the most are drawn. More would make the page endless.
 _PIXELS = 400  # About the width of a panel.
 _VISIBLE = 0.01  # A motion below this share of its panel is magnified.
 _MAGNIFIED = 0.03  # Then it takes at most this share, so that it seldom crosses other lines.
+_PROBE_DEGREE = 4  # Of the rule at whose points the motion of a face is measured.
 _STILL = 1e-9  # A motion below this share of the domain is rounding.
-_MOVING = 0.1  # A panel zooms in on the faces that have this share of the largest motion.
-_MARGIN = 0.3  # It also shows this share of their size around them.
-_LEVELS = np.linspace(0.5 - 7 / 16, 0.5 + 7 / 16, 15)  # Where in those faces a slice may lie.
+_MOVING = 0.1  # Faces count as moving if they have this share of the largest motion.
+_SMALL = 0.4  # A panel zooms in on the moving faces if they span at most this share of the domain.
+_MARGIN = 0.3  # A panel that zooms in also shows this share of their size around them.
+_FRAME = 0.04  # This share of a panel stays free around the extreme shapes.
+_LEVELS = np.linspace(
+    0.5 - 7 / 16, 0.5 + 7 / 16, 15
+)  # Where among the moving faces a slice may lie.
 _LEVEL_DIGITS = 2  # A slice's place is rounded to so many digits after the first of its panel.
 _NEARLY_BEST = 0.9  # The most central slice is taken that shows this share of what the best does.
 _MAX_ZOOM = 4  # The whole surface is made smooth for a zoom of up to this factor.
@@ -87,8 +91,10 @@ class _Motion:
     @cached_property
     def _window(self) -> Floats:
         """The part of the median domain that shows."""
-        margin = _MARGIN * np.ptp(self._focus, axis=0).max()
-        return np.clip(self._focus + margin * _OUTWARDS, *self._surface.extent)
+        whole, size = self._surface.extent, np.ptp(self._focus, axis=0).max()
+        if size > _SMALL * np.ptp(whole, axis=0).max():
+            return whole
+        return np.clip(self._focus + _MARGIN * size * _OUTWARDS, *whole)
 
     @cached_property
     def _factor(self) -> float:
@@ -111,18 +117,12 @@ class _Motion:
             tessellated(surface.faces, shape, round(_PIXELS * min(zoom, _MAX_ZOOM))).corners()
             for shape in (surface.median, *ends)
         ]
-        reach = 1.3 * self._factor * self.sizes.max() + 0.02 * np.ptp(self._window, axis=0).max()
+        reach = self._factor * self.sizes.max() + _FRAME * np.ptp(self._window, axis=0).max()
         window = self._window + reach * _OUTWARDS
         if dim == 2:
             self._panel(figure.subplots(), shapes, [0, 1], window, letters)
-        for ax, normal in zip(figure.subplots(1, 3), (2, 1, 0), strict=True) if dim == 3 else ():
-            digits = _LEVEL_DIGITS - math.floor(math.log10(np.ptp(window[:, normal])))
-            level = round(self._level(normal), digits) + 0.0
-            lines = [_sliced(corners, normal, level)[1] for corners in shapes]
-            self._panel(ax, lines, [k for k in range(3) if k != normal], window, letters)
-            ax.set_title(
-                f"{letters[normal]} = {canvas.value_in(level, *window[:, normal])}", size=9
-            )
+        else:
+            self._slices(figure, shapes, window, letters)
         figure.suptitle(canvas.literal(self._title()), size=11)
         handles = figure.axes[0].collections
         figure.legend(
@@ -132,6 +132,17 @@ class _Motion:
             frameon=False,
             fontsize=9,
         )
+
+    def _slices(
+        self, figure: SubFigure, shapes: list[Floats], window: Floats, letters: str
+    ) -> None:
+        for ax, normal in zip(figure.subplots(1, 3), (2, 1, 0), strict=True):
+            digits = _LEVEL_DIGITS - math.floor(math.log10(np.ptp(window[:, normal])))
+            level = round(self._level(normal), digits) + 0.0
+            lines = [_sliced(corners, normal, level)[1] for corners in shapes]
+            self._panel(ax, lines, [k for k in range(3) if k != normal], window, letters)
+            place = canvas.value_in(level, *window[:, normal])
+            ax.set_title(f"{letters[normal]} = {place}", size=9)
 
     def _title(self) -> str:
         name = self._box.names[self._n]
@@ -175,9 +186,9 @@ class _Surface:
 
     def __init__(self, outline: Outline, median: Placement) -> None:
         self.faces, self.median = _faces(outline), median
-        pieces: Tessellation = tessellated(self.faces, median, _PIXELS)
+        pieces = tessellated(self.faces, median, _PIXELS)
         self.corners, self.extent = pieces.corners(), extent_of(pieces.x)
-        weights = simplex.barycentric(simplex.quadrature(self.faces.dim - 1, 4)[0])
+        weights = simplex.barycentric(simplex.quadrature(self.faces.dim - 1, _PROBE_DEGREE)[0])
         straight = weights @ pieces.straight[pieces.pieces]
         self.probes = QuadraturePoints(self.faces.ancestor[pieces.parent], straight)
         self.probe_places = median.place(self.probes)

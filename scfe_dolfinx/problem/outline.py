@@ -133,7 +133,8 @@ def _regions(
     if len(titles) > _MOST_REGIONS:
         region = np.minimum(region, _MOST_REGIONS - 1)
         titles = [*titles[: _MOST_REGIONS - 1], "all further regions"]
-    volumes = median.volumes(MeshRecord.initial(fields.initial))
+    initial = fields.initial
+    volumes = median.volumes(MeshRecord.initial(initial)) if median.map else initial.volumes
     sizes, parts = np.bincount(region, volumes), []
     for k, title in enumerate(titles):
         printer = Printer(fields, np.flatnonzero(region == k), axes)

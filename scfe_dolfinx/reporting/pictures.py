@@ -32,7 +32,8 @@ class Pictures:
 
     def __init__(self, solution: Solution, at: Place, drawn: Drawn, can_render: bool) -> None:
         self._solution, self._drawn = solution, drawn
-        self._comm = result_of(solution).surrogate.basis.comm
+        surrogate = result_of(solution).surrogate
+        self._comm = surrogate.basis.comm
         self.can_render = can_render
         self.complaint: str | None = None
         varies = bool(solution.parameters)
@@ -47,10 +48,7 @@ class Pictures:
         )
         self.problem = self.shapes = None
         if outline := result_of(solution).outline:
-            box, median = (
-                result_of(solution).surrogate.box,
-                result_of(solution).surrogate.placement(),
-            )
+            box, median = surrogate.box, surrogate.placement()
             if median.map and median.map.directions:
                 self.shapes = self._embedded(lambda: png_of(extreme_shapes(outline, box, median)))
             draw = partial(self._embedded, lambda: png_of(tagged_mesh(outline, median)))
