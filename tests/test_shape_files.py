@@ -175,6 +175,17 @@ def test_a_tube_keeps_its_walls_when_it_is_cut_to_a_fifth_of_its_length(read, or
     assert radii(after[np.isclose(radii(before), 2)]) == pytest.approx(2)
 
 
+def test_a_chamfer_and_an_extruded_outline_slide_along_themselves(read):
+    shape = 'bore = { offset = "a" }\nbottom = { offset = "b" }'
+    before, after = places(read("cam-1", moving(shape, a=[0, 0.1], b=[-0.6, 0])), [0.1, -0.6])
+    on_cone = np.isclose(radii(before), before[:, 2]) & (before[:, 2] > 0.99)
+    assert radii(after[on_cone]) == pytest.approx(after[on_cone, 2])
+    assert radii(after[on_cone]).min() == pytest.approx(0.9)
+    outline = (radii(before) > 2) & (np.abs(before[:, 2] - 0.75) < 0.7)
+    assert after[outline, :2] == pytest.approx(before[outline, :2])
+    assert after[outline, 2].min() > 0.6
+
+
 def test_a_shifted_region_is_rigid_and_its_boundary_can_move_as_well(read):
     shape = 'core = { shift = ["e", 0.1] }\nrim = { offset = "dr", out_of = "core" }'
     problem = read("cable-2", moving(shape, e=[0, 1.2], dr=[0, 0.2]))
@@ -333,6 +344,14 @@ def test_an_unbounded_parameter_is_refused(read):
         scfe.InputError, match=r"shape\.right: offset: .*'t' has no bounds.*range ="
     ):
         read("wall-1", moving('right = { offset = "t" }', t=NORMAL))
+
+
+def test_a_well_that_the_boundary_passes_is_named(read):
+    text = moving('left = { offset = "t" }', t=[-0.4, 0]) + "[source]\nwell = 1"
+    with pytest.raises(
+        scfe.InputError, match=r"source\.well: .* outside the domain for t = -0\.[34]"
+    ):
+        read("../drained", text)
 
 
 def test_the_axis_stays_in_place(read):

@@ -60,14 +60,12 @@ class Constraints:
         self._count = int(np.searchsorted(self._nodes, len(x)))  # The vertices come first.
         identity = np.eye(x.shape[1])
         normal = self._summed(_outer(fans.normal))
-        curved = self._summed(
-            (fans.curvature > 0)[:, None, None] * (identity - _outer(fans.ruling))
-        )
+        is_curved = fans.curvature[:, None, None] > 0
+        curved = self._summed(is_curved * (identity - _outer(fans.ruling)))
         self._inverse, tangent = _inverse_and_kernel(normal, _PARALLEL)
         # Of the motions that meet the conditions, this gives the one with the least slip on curves.
-        self._least_slip = (
-            identity - _inverse_and_kernel(tangent @ curved @ tangent, _PARALLEL)[0] @ curved
-        )
+        compliance = _inverse_and_kernel(tangent @ curved @ tangent, _PARALLEL)[0]
+        self._least_slip = identity - compliance @ curved
         held, ends = normal + curved, surfaces.creases
         across = identity - _outer(unit(x[ends[:, -1]] - x[ends[:, 0]]))
         np.add.at(held, np.searchsorted(self._nodes, ends), across[:, None])

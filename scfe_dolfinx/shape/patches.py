@@ -13,9 +13,7 @@ from scfe_dolfinx.arrays import Floats, Ints
 
 FLAT = 1e-4  # Normals within this angle are parallel, since a file may give only seven digits.
 _ON_SURFACE = 1e-5  # Points within this share of a patch's size lie on a surface, as in a file.
-_PLAUSIBLE = np.radians(
-    35
-)  # A quadric whose normal differs more from the facets' is another shape.
+_PLAUSIBLE = np.radians(35)  # A quadric whose normal is further from the facets' is rejected.
 _ERROR_PER_TURN = 0.1  # So is one that typically differs by this share of a curved facet's turn.
 _REGULAR = 0.01  # A quadric whose gradient falls to this share has a crease, or is two planes.
 _SNAP = np.radians(5)  # An extrusion's axis that is this near the normal of a plane is that normal.

@@ -81,9 +81,9 @@ class Surfaces:
         self._ridges = simplex.number_facets(self._vertices)
         self._nodes, self._places, self._normals = self._at_nodes()
         self._turns, joints = patches.turns(self._normals), self._joints(labels)
-        smooth, flat = self._smooth(joints)
+        smooth = self._smooth(joints)
         self.creases = self._vertices_of(~np.isin(self._ridges, joints.ridge[smooth]))
-        self.fans = self._fans(joints, smooth, flat)
+        self.fans = self._fans(joints, smooth)
 
     def _at_nodes(self) -> tuple[Ints, Floats, Floats]:
         """The nodes of each facet, vertices first, and the facet's place and normal at them."""
@@ -94,10 +94,10 @@ class Surfaces:
         normals = np.zeros_like(x) + np.asarray(initial.on_facets(self.facets, x).normal)[:, None]
         if initial.curvature:
             sample = Sampler(initial.x, initial.cells, QuadraturePoints(cells, x))
-            transposed = np.eye(dim) + sample(initial.curvature, gradient=True).transpose(
-                2, 3, 0, 1
+            slopes = sample(initial.curvature, gradient=True).transpose(2, 3, 0, 1)
+            normals = patches.unit(
+                (np.linalg.pinv(np.eye(dim) + slopes) @ normals[..., None])[..., 0]
             )
-            normals = patches.unit((np.linalg.pinv(transposed) @ normals[..., None])[..., 0])
             x = x + sample(initial.curvature)[0].transpose(1, 2, 0)
         return self.dofmap[cells[:, None], local], x, normals
 
@@ -122,8 +122,8 @@ class Surfaces:
         across, along = corners[rows, opposite] - ends[:, 0], patches.unit(ends[:, -1] - ends[:, 0])
         return patches.unit(across - along * np.sum(across * along, axis=1, keepdims=True))
 
-    def _smooth(self, joints: _Joints) -> tuple[Mask, Mask]:
-        """Whether each joint lies within a smooth surface, and whether within a plane."""
+    def _smooth(self, joints: _Joints) -> Mask:
+        """Whether each joint lies within a plane or another smooth surface."""
         sides, kink, bent = joints.sides, joints.kink, self._turns > patches.FLAT
         entities = np.full(len(self.facets), kinks.UNKNOWN_ENTITY)
         if self.initial.facet_entities is not None:
@@ -134,7 +134,7 @@ class Surfaces:
         slight = kink <= _KINK_PER_TURN * self._turns[sides].max(axis=1)
         suggested = np.where(bent[sides].all(axis=1), slight, kinks.is_small(kink))
         gentle = np.where(first == kinks.UNKNOWN_ENTITY, suggested, kink <= kinks.SHARPEST)
-        return flat | (curved & gentle & (first == second)), flat
+        return flat | (curved & gentle & (first == second))
 
     def _stand_for_curves(self, straight: Mask, entities: Ints) -> Mask:
         """Whether each facet is straight, and yet stands for a curve."""
@@ -153,7 +153,7 @@ class Surfaces:
         """The vertices of some of the facets' ridges, which are given as a mask (facets, d)."""
         return self._vertices[:, simplex.face_vertices(self.initial.dim - 1)][ridges]
 
-    def _fans(self, joints: _Joints, smooth: Mask, flat: Mask) -> Fans:
+    def _fans(self, joints: _Joints, smooth: Mask) -> Fans:
         (count, width), dim = self._nodes.shape, self.initial.dim
         joint, i, j = (column[smooth[joints.shared[0]]] for column in joints.shared)
         links = joints.sides[joint] * width + np.column_stack([i, j])
@@ -162,13 +162,9 @@ class Surfaces:
         places, areas = self._places[facet, position], self.initial.facet_areas(self.facets)
         patch = components(count, *joints.sides[smooth].T)
         own = patches.unit(self._normals.sum(axis=1))
-        curved = np.isin(
-            patch,
-            patch[
-                np.append(joints.sides[smooth & ~flat], np.flatnonzero(self._turns > patches.FLAT))
-            ],
-        )
         planes = patches.mean_direction(patch, own, areas)
+        off_plane = patches.angle(self._normals, planes[patch, None]).max(axis=1) > kinks.FLAT
+        curved = np.isin(patch, patch[off_plane | (self._turns > patches.FLAT)])
         # Small facets tell the normal best. On a polygon these weights are exact for a circle.
         weights = np.repeat(areas ** (-1 / (dim - 1)), width)
         means = patches.mean_direction(fan.ravel(), self._normals.reshape(-1, dim), weights)

@@ -46,16 +46,29 @@ class Displacement(NamedTuple):
 
 
 class _Drive(NamedTuple):
-    """The moves that one amount drives in one way, with how far each goes for a unit of it."""
+    """The offsets by multiples of one amount, or such shifts along one line, which act together.
+
+    Attributes:
+        amount: Its position in `Amounts.distinct`.
+        line: The unit vector of the shifts, or for offsets the one number 1.
+        members: Each move, and how far it goes along that for a unit of the amount.
+    """
 
     amount: int
-    direction: Floats | None
+    line: Floats
     members: list[tuple[Move, float]]
 
     @property
     def scale(self) -> float:
         """The furthest of those distances."""
         return max(abs(distance) for _, distance in self.members)
+
+    def takes(self, amount: int, vector: Floats) -> bool:
+        """Whether a multiple of an amount belongs to this drive."""
+        if (amount, len(vector)) != (self.amount, len(self.line)):
+            return False
+        direction = unit(vector)
+        return bool(np.abs(direction - (direction @ self.line) * self.line).max() < _SAME_LINE)
 
 
 def stated_displacement(
@@ -71,9 +84,7 @@ def stated_displacement(
         # One rank solves, so that the shape is the same to the last digit on any number of them.
         with phase("moving the mesh"), collective_errors(comm):
             found = None if comm.rank else extended(drive, drive.scale * amount.reach)
-        polynomials, doubt = (
-            found if found and comm.size == 1 else for_large_messages(comm).bcast(found)
-        )
+        polynomials, doubt = for_large_messages(comm).bcast(found)
         function = groups.function(polynomials, f"motion_{number}")
         terms.append(drive.scale * amount.expression * function)
         doubts += doubt
@@ -81,23 +92,14 @@ def stated_displacement(
 
 
 def _drives(moves: Sequence[Move]) -> list[_Drive]:
-    """Offsets by multiples of one amount act together, and so do such shifts along one line."""
     drives: list[_Drive] = []
     for move in moves:
         for amount, vector in move.multiples.items():
-            for drive in drives:
-                line = np.ones(1) if drive.direction is None else drive.direction
-                if (
-                    drive.amount == amount
-                    and len(line) == len(vector)
-                    and (np.abs(unit(vector) - np.sign(vector @ line) * line).max() < _SAME_LINE)
-                ):
-                    drive.members.append((move, float(vector @ line)))
-                    break
-            else:
-                direction = None if move.is_offset else unit(vector)
-                distance = vector[0] if move.is_offset else np.linalg.norm(vector)
-                drives.append(_Drive(amount, direction, [(move, float(distance))]))
+            drive = next((drive for drive in drives if drive.takes(amount, vector)), None)
+            if drive is None:
+                drive = _Drive(amount, np.ones(1) if move.is_offset else unit(vector), [])
+                drives.append(drive)
+            drive.members.append((move, float(vector @ drive.line)))
     return drives
 
 
@@ -120,7 +122,7 @@ class _Extension:
             signs = move.facets[surfaces]
             facets[signs != 0] = signs[signs != 0] * distance / drive.scale
             cells[move.cells] = distance / drive.scale
-        motion = UnitMotion(drive.direction, facets, cells)
+        motion = UnitMotion(drive.line if len(drive.line) > 1 else None, facets, cells)
         doubts = self._doubts(drive, motion, reach)
         return in_cells(constraints, motion, moved_vertices(constraints, motion)), doubts
 
@@ -131,16 +133,15 @@ class _Extension:
             return []
         here = fans.node == fans.node[worst]
         moving = motion.facets[fans.facet] != 0
-        involved = np.append(
-            np.flatnonzero(here & moving), np.flatnonzero(here & (misses > miss / 10))
-        )
+        missed = misses > _NOTED_MISS / 2
+        involved = np.append(np.flatnonzero(here & moving), np.flatnonzero(here & missed))
         facets = self._groups.surfaces[fans.facet[involved]]
         names = " and ".join(dict.fromkeys(self._name_of(facet, drive) for facet in facets))
         place = describe_place(fans.place[worst])
         if gaps[worst] > _REFUSED_MISS:
             raise InputError(
                 f"{names}: the motions contradict each other at {place}, where the faces meet; "
-                "move them alike, or use an offset at a corner, along whose sides it can slide"
+                "give both the same motion, or at a corner use offsets, which slide along the sides"
             )
         if miss > _REFUSED_MISS:
             limit = (_REFUSED_MISS - gaps[worst]) / sags[worst]

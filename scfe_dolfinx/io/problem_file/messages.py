@@ -35,10 +35,9 @@ def of_motions(message: str, entries: Sequence[Entry[Motion]]) -> str:
     narrowed = set(re.findall(r"(\w+) within \[", message))
     blamed = [entry for entry in entries if entry.value.symbols & narrowed] or entries
     keys = " and ".join(entry.where for entry in blamed)
-    message = re.sub("^displacement: it", lambda _: f"{keys}: the motion", message)
-    return message.replace(
-        "spread the motion over more of the part", "move the boundaries that are in its way too"
-    )
+    cause = message.removeprefix("displacement: ").replace("it folds", "the motion folds")
+    advice = "move the boundaries that are in its way too"
+    return f"{keys}: {cause.replace('spread the motion over more of the part', advice)}"
 
 
 def of_wells(message: str, keys: Mapping[str, str]) -> str:

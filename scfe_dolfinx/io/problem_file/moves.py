@@ -49,10 +49,9 @@ def moves_of(
             rest[sides] = False
     moves: list[Move] = []
     for entry, (sides, cells) in zip(entries, members, strict=True):
+        moved = np.flatnonzero(rest) if sides is None else sides
         with blame(entry.where):
-            moves += _moves(
-                entry, np.flatnonzero(rest) if sides is None else sides, cells, groups, amounts
-            )
+            moves += _moves(entry, moved, cells, groups, amounts)
     for first, second in itertools.combinations(moves, 2):
         if first.is_offset == second.is_offset:
             _check_agreement(first, second, groups)
@@ -151,9 +150,8 @@ def _check_agreement(first: Move, second: Move, groups: InitialGroups) -> None:
     signs = first.facets * second.facets
     for sign, k in itertools.product((1, -1), first.multiples | second.multiples):
         ours, theirs = first.multiples.get(k, 0.0), second.multiples.get(k, 0.0)
-        if len(shared := np.flatnonzero(signs == sign)) and not np.allclose(
-            ours, sign * theirs, atol=0
-        ):
+        shared = np.flatnonzero(signs == sign)
+        if len(shared) and not np.allclose(ours, sign * theirs, atol=0):
             raise InputError(
                 f"{first.where} and {second.where} contradict each other at "
                 f"{_place(shared[0], groups)}, where they move the same facets differently; give "

@@ -87,6 +87,22 @@ def tube():
     }
 
 
+def cam():
+    """A plate with a spline as its outline, and a bore of the radius 1 with a chamfer."""
+    angles = np.linspace(0, 2 * np.pi, 9, endpoint=False)
+    places = (2.5 + 0.3 * np.cos(3 * angles)) * np.exp(1j * angles)
+    points = [occ.addPoint(place.real, place.imag, 0) for place in places]
+    face = occ.addPlaneSurface([occ.addCurveLoop([occ.addSpline([*points, points[0]])])])
+    plate = [entity for entity in occ.extrude([(2, face)], 0, 0, 1.5) if entity[0] == 3]
+    tools = occ.addCylinder(0, 0, 0, 0, 0, 1.5, 1), occ.addCone(0, 0, 1, 0, 0, 0.5, 1, 1.5)
+    ((_, solid),) = occ.cut(plate, [(3, tool) for tool in tools])[0]
+    gmsh.model.mesh.setSizeCallback(lambda dim, tag, x, y, z, size: 0.6)
+    return {"plate": [solid]}, {
+        "bore": lambda x, y, z: at(math.hypot(x, y), 1) and 0.1 < z < 0.9,
+        "bottom": lambda x, y, z: at(z, 0),
+    }
+
+
 def write(part, order, folder):
     gmsh.clear()
     gmsh.model.add(part.__name__)
@@ -114,6 +130,6 @@ def start():
 
 if __name__ == "__main__":
     start()
-    for part, *orders in ((wall, 1), (cable, 2), (shell, 1, 2), (dome, 2), (tube, 1, 2)):
+    for part, *orders in ((wall, 1), (cable, 2), (shell, 1, 2), (dome, 2), (tube, 1, 2), (cam, 1)):
         for order in orders:
             write(part, order, Path(__file__).parent)
