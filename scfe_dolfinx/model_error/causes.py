@@ -2,6 +2,7 @@
 
 from scfe_dolfinx.fem.petsc_options import PetscOptions
 from scfe_dolfinx.model_error.cause import Cause
+from scfe_dolfinx.model_error.missing_modes import MissingModes, truncated_fields
 from scfe_dolfinx.model_error.round_parts import round_parts
 from scfe_dolfinx.model_error.straight_sides import StraightSides
 from scfe_dolfinx.problem.model import Model
@@ -12,4 +13,6 @@ def causes_of(model: Model, options: PetscOptions) -> list[Cause]:
     causes: list[Cause] = []
     if parts := round_parts(model):
         causes.append(StraightSides(model, parts, options))
+    if model.functionals and (fields := truncated_fields(model)):
+        causes.append(MissingModes(model, fields, options))
     return causes

@@ -71,7 +71,10 @@ class Model:
 
     def with_curvature(self, curvature: CellPolynomials | None) -> "Model":
         """This problem with cells that are curved otherwise. Nothing is checked again."""
-        domain = self.domain.with_curvature(curvature)
+        return self.on_domain(self.domain.with_curvature(curvature))
+
+    def on_domain(self, domain: RealDomain) -> "Model":
+        """This problem on another domain, with that one's functions. Nothing is checked again."""
         functionals = {name: functional.on(domain) for name, functional in self.functionals.items()}
         return replace(self._on(replace(self.scope, known={}), domain), functionals=functionals)
 
