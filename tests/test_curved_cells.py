@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, io, mesh
+from problems import run_python
 from round_parts import INNER, OUTER, mapped_box, sector
 
 import scfe_dolfinx as scfe
@@ -385,3 +386,17 @@ def test_entities_come_through_meshio_unless_they_are_blank(tmp_path):
     assert (initial_of(tmp_path / "a.vtu").facet_entities == expected).all()
     meshio.write(tmp_path / "a.msh", meshio.Mesh(file.points, file.cells), "gmsh22")
     assert initial_of(tmp_path / "a.msh").facet_entities is None
+
+
+@pytest.mark.slow
+def test_three_ranks_find_the_curvature_entities_and_model_error_of_one(tmp_path):
+    (tmp_path / "a.toml").write_text(
+        f"mesh = '{SHAPES / 'disc-3.msh'}'\ncoefficient = 'exp(g)'\nsource = 1\ndirichlet = 0\n"
+        "fields.g = { covariance = 'gaussian', length = 2, std = 0.3 }\n"
+        "quantities.mean.average = 'u'"
+    )
+    job = Path(__file__).parent / "jobs" / "curved_files.py"
+    one, three = (json.loads(run_python(n, job, tmp_path / "a.toml").stdout) for n in (1, 3))
+    assert three[0] == pytest.approx(one[0], abs=1e-15)
+    assert three[1] == one[1]
+    assert three[2] == pytest.approx(one[2], rel=0.05)

@@ -15,6 +15,7 @@ import scipy.special
 import ufl
 from dolfinx import fem, mesh
 from problems import run_python
+from round_parts import mapped_box, sector
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx.expressions.evaluation import Evaluation, Fields
@@ -229,7 +230,6 @@ def distorted():
     return msh
 
 
-@pytest.mark.filterwarnings("ignore:The mesh's")
 @pytest.mark.parametrize(
     "make",
     [
@@ -248,13 +248,46 @@ def test_dolfinx_and_a_problem_both_see_the_covariance_on_any_cells(make):
     assert covariance_error(field, lambda r: np.exp(-(r**2) / 2), 1.0) < 3e-3
     fields = Fields(InitialMesh(msh))
     fields.capture(field.expression, "source", on_facets=False)
-    places = fields.initial.cell_points(
-        slice(None), np.array([[0.1, 0.2, 0.3][: msh.geometry.dim]])
-    )
+    X = np.array([[0.1, 0.2, 0.3][: msh.geometry.dim]])
+    places = fields.initial.cell_points(slice(None), X)
     given = dict(zip(field.parameters, np.eye(len(field.parameters)), strict=True))
-    x, modes = places.x[:, 0], Evaluation(fields, places, given)(field.expression)[:, 0]
+    x = fields.initial.real_cells().place(X)[:, 0]
+    modes = Evaluation(fields, places, given)(field.expression)[:, 0]
     exact = np.exp(-np.sum((x[:, None] - x) ** 2, axis=2) / 2)
     assert modes @ modes.T == pytest.approx(exact, abs=3e-3)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_eigenvalues_on_half_a_ring_are_those_of_the_round_shape(cell):
+    """The six straight segments would lose 4.5% of the area."""
+    msh, _ = sector((2, 6), 3, angle=np.pi, cell=cell, comm=SELF)
+    field = scfe.random_field(msh, "g", covariance="gaussian", length=1.0, modes=6)
+    t, w = np.polynomial.legendre.leggauss(24)
+    r, angle = np.meshgrid(1.5 + t / 2, np.pi * (1 + t) / 2)
+    z, roots = (r * np.exp(1j * angle)).ravel(), np.sqrt(np.pi / 4 * r * np.outer(w, w)).ravel()
+    exact = np.linalg.eigvalsh(np.outer(roots, roots) * np.exp(-(abs(z[:, None] - z) ** 2) / 2))
+    assert field.eigenvalues == pytest.approx(exact[:-7:-1], rel=1e-3)
+    assert field.variance_kept == pytest.approx(exact[-6:].sum() / (1.5 * np.pi), abs=1e-3)
+
+
+@pytest.mark.parametrize("lognormal", [True, False])
+def test_the_model_error_is_what_the_whole_field_would_change(lognormal):
+    """On a strip, u(1) is the integral of exp(-g) for the inflow 1, or of x g for the source g."""
+    msh, tags = mapped_box((24, 1), lambda s, t: (s, 0.02 * t), 1, comm=SELF)
+    field = scfe.random_field(msh, "g", covariance="gaussian", length=0.3, std=0.5, modes=2)
+    g, end = field.expression, {"end": lambda u: 50 * u * ufl.ds(2, subdomain_data=tags)}
+    data = {"coefficient": ufl.exp(g), "neumann": {2: 1}} if lognormal else {"source": g}
+    data = {"coefficient": 1.0, "facet_tags": tags, "dirichlet": {1: 0}, "quantities": end} | data
+    with pytest.warns(RuntimeWarning, match="'g' lacks the modes.*'end' by about.*variance_kept"):
+        solution = scfe.solve(scfe.Problem(msh, field.parameters, **data), qtol=2e-4)
+    x = (np.arange(500) + 0.5) / 500
+    covariance = 0.25 * np.exp(-((x[:, None] - x) ** 2) / 0.18)
+    mean, variance = 0.0, x @ covariance @ x / 500**2
+    if lognormal:
+        mean, variance = math.exp(0.125), math.exp(0.25) * np.expm1(covariance).mean()
+    found = solution.quantities["end"]
+    effect = max(abs(found.mean - mean), abs(found.std - math.sqrt(variance)))
+    assert 0.7 * effect < found.model_error < 3 * effect
 
 
 MISTAKES = [

@@ -28,6 +28,7 @@ _GOAL = 0.4  # Bending aims at this ratio of curved to straight volume, which co
 _STIFFNESS = 1e-3  # The price of a bend of one cell's height, which keeps needless bends away.
 _NEGLIGIBLE = 1e-3  # A bend below this share of that height is left out.
 _PLANE = 1e-5  # Faces lie in one plane if their slopes and relative bulges differ by less.
+_STALLED = 1e-3  # The search ends once a step lowers its cost by less than this share.
 _MAX_ITERATIONS = 200  # Folds that can be undone take a few dozen.
 
 
@@ -154,13 +155,17 @@ class _Patch:
             bends = (scaled @ unknowns.reshape(-1, dim, 1))[:, :, 0]
             F = given + (slopes @ bends[self.edges]).reshape(given.shape)
             lack = np.maximum(1 - determinants(F) / _GOAL, 0)
-            pull = -4 / _GOAL * lack[:, :, None, None] ** 3 * _cofactors(F)
+            short, pull = lack > 0, np.zeros_like(F)
+            pull[short] = -4 / _GOAL * lack[short, None, None] ** 3 * _cofactors(F[short])
             forces = np.zeros_like(bends)
             np.add.at(forces, self.edges, slopes.transpose(0, 2, 1) @ pull.reshape(len(F), -1, dim))
             gradient = (scaled @ forces[:, :, None]).ravel() + 2 * _STIFFNESS * unknowns
-            return float(np.sum(lack**4) + _STIFFNESS * unknowns @ unknowns), gradient
+            return float(np.sum(lack[short] ** 4) + _STIFFNESS * unknowns @ unknowns), gradient
 
-        start, options = np.zeros(len(freedom) * dim), {"maxiter": _MAX_ITERATIONS}
+        start, options = (
+            np.zeros(len(freedom) * dim),
+            {"maxiter": _MAX_ITERATIONS, "ftol": _STALLED},
+        )
         best = minimize(cost, start, jac=True, method="L-BFGS-B", options=options).x.reshape(
             -1, dim
         )

@@ -79,7 +79,7 @@ class MissingModes:
         for name, values in zip(self._model.functionals, self._changes.T, strict=True):
             if name in result.quantities:
                 std = Quantity(result.quantities[name], result.surrogate).std
-                sizes[name] = _SAFETY * _effect(*values.T, std)
+                sizes[name] = _SAFETY * _effect(values.T, std)
         return Effect(sizes)
 
     def _sampled(self, comm: Comm) -> Floats:
@@ -141,8 +141,9 @@ def _coarse_mesh(model: Model, comm: Comm) -> tuple[LiveMesh, int]:
     return mesh, 2
 
 
-def _effect(plain: Floats, added: Floats, subtracted: Floats, std: float) -> float:
+def _effect(values: Floats, std: float) -> float:
     """The larger of the changes of a quantity's mean and deviation, from its sampled values."""
+    plain, added, subtracted = values
     odd, even = (added - subtracted) / 2, (added + subtracted) / 2 - plain
     shift, covariance = abs(even.mean()), np.cov(plain, even)
     slope = abs(covariance[0, 1]) / covariance[0, 0] if covariance[0, 0] else 0.0
