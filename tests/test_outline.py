@@ -105,6 +105,7 @@ def test_a_problem_file_keeps_its_names_its_field_and_its_well():
 def filled(text):
     """Every offered line that can stand beside the others, with 1 for each value."""
     text = re.sub(r"(?s)\[neumann\].*\[robin\].*?\n\n", "", text)
+    text = re.sub(r"(?m)^# .*\b(offset|shift) = .*", "", text)  # A motion by 1 would fold the part.
     return re.sub(r'(?m)^# (?=.* = ("" |""$|\{ [frav]))', "", text).replace('""', "1")
 
 

@@ -83,7 +83,8 @@ def with_geometry(
     owned = dofmap.index_map
     x = np.ascontiguousarray(nodes(dofmap.list, element.basix_element.points))
     numbers = np.concatenate([np.arange(*owned.local_range), owned.ghosts])
-    cell_map = fem.coordinate_element(element.basix_element)
-    geometry = mesh.create_geometry(owned, dofmap.list, cell_map, x, numbers)
-    built = dolfinx.cpp.mesh.Mesh_float64(msh.comm, msh.topology._cpp_object, geometry._cpp_object)
+    cell_map = fem.coordinate_element(element.basix_element)._cpp_object
+    # `mesh.create_geometry` takes no such element in DOLFINx 0.10.
+    geometry = dolfinx.cpp.mesh.Geometry_float64(owned, dofmap.list, cell_map, x, numbers)
+    built = dolfinx.cpp.mesh.Mesh_float64(msh.comm, msh.topology._cpp_object, geometry)
     return mesh.Mesh(built, ufl.Mesh(element))
