@@ -36,7 +36,7 @@ from scfe_dolfinx.quantities.integrator import Integrator
 _STRAIN = 1e-4
 _BULGE_DEGREE = 2  # What the bulge adds to the degree of a load or of a quantity.
 _STRAIN_DEGREE = 1  # What its gradient adds to the degree of the operator's terms.
-_TOLERANCE = 1e-4  # Of iterative solves for the change of u.
+_TOLERANCE = 1e-3  # Of iterative solves for the change of u.
 
 
 class Perturbation(NamedTuple):

@@ -15,7 +15,7 @@ from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.model_error import round_parts
 from scfe_dolfinx.model_error.cause import Effect
 from scfe_dolfinx.model_error.round_parts import RoundPart
-from scfe_dolfinx.model_error.shape_derivative import Perturbation, ShapeDerivative
+from scfe_dolfinx.model_error.shape_derivative import Change, Perturbation, ShapeDerivative
 from scfe_dolfinx.parallel import for_large_messages
 from scfe_dolfinx.parameters.sampling import distinct, typical_samples
 from scfe_dolfinx.problem.model import Model
@@ -30,10 +30,12 @@ _SAFETY = 1.1  # For the terms of second order, and for the values of y that wer
 _SECOND_ORDER = 0.1
 _MOST_GROUPS = 4  # Each costs a solve, so the further parts count as one.
 _WORTH_NAMING = 0.1  # A part with a smaller share of each effect is not named.
-_SOLVER_TOLERANCE = 1e-7  # An estimate needs few digits, but a contrast may cost some.
+_SOLVER_TOLERANCE = 1e-5  # An estimate needs few digits, but a contrast may cost some.
 _CANDIDATES = 64  # The values of y to solve at are chosen among so many.
-_EXTREME_ROWS = 3  # Beside the centre, for the worst case.
-_TYPICAL_ROWS = 4  # Beside the centre, for the root mean square.
+_FURTHER_ROWS = 3  # Beside the centre. Each costs two solves.
+_MANY_DOFS = 50_000  # With more there is one further row, as the run itself may take few solves.
+# Up to so many cells, a run of degree 1 is compared at degree 2, which can follow a bulge.
+_FEW_CELLS = 20_000
 _HURRIED = "max_seconds", "interrupted"  # Such a run has time for the centre alone.
 _PARAMETER_WEIGHT = 0.1  # How much y itself counts in choosing rows, beside the quantities' values.
 _LEAST_DISTANCE = 0.4  # A row nearer to a chosen one, in spans of the values, adds nothing.
@@ -61,10 +63,11 @@ class StraightSides:
     def effect(self, result: Result) -> Effect:
         """The effect in the result's norm over the parameters, on its own mesh. Collective."""
         basis, names = result.surrogate.basis, list(self._model.functionals)
-        comm = basis.comm
-        y = comm.bcast(_rows(result) if comm.rank == 0 else None)
-        scheme = Scheme(self._model, basis.degree, comm, _SOLVER_TOLERANCE, self._options)
-        with Space(scheme, LiveMesh.build(comm, _mesh_of(basis))) as space:
+        comm, mesh = basis.comm, _mesh_of(basis)
+        degree = max(basis.degree, 2 if comm.allreduce(len(mesh)) <= _FEW_CELLS else 1)
+        scheme = Scheme(self._model, degree, comm, _SOLVER_TOLERANCE, self._options)
+        with Space(scheme, LiveMesh.build(comm, mesh)) as space:
+            y = comm.bcast(_rows(result, space.size) if comm.rank == 0 else None)
             sizes, shares = self._changes(ShapeDerivative(space, y), len(y))
         matters = np.any(shares > _WORTH_NAMING * shares.sum(axis=0), axis=1)
         named = list(itertools.compress(self._groups, matters)) or self._groups
@@ -81,18 +84,22 @@ class StraightSides:
         There is a column for each quantity, or else one for u.
         """
 
-        def sizes(perturbation: Perturbation, parts: Sequence[RoundPart], row: int) -> Floats:
-            change = derivative.change(perturbation, row)
+        def sizes(change: Change, parts: Sequence[RoundPart], row: int) -> Floats:
             if len(change.quantities):
                 return np.abs(change.quantities)
             return np.array([derivative.energy(change, _joined(parts).in_cells(), row)])
 
-        groups = self._groups
-        each = [derivative.perturbation(_joined(group).in_cells()) for group in groups]
-        shares = [sizes(*pair, 0) for pair in zip(each, groups, strict=True)] if groups[1:] else []
-        whole = Perturbation(*(np.sum(arrays, axis=0) for arrays in zip(*each, strict=True)))
-        totals = [sizes(whole, self._parts, row) for row in range(rows)]
-        return np.array(totals), np.array(shares or totals[:1])
+        each = [derivative.perturbation(_joined(group).in_cells()) for group in self._groups]
+        at_centre = [derivative.change(perturbation, 0) for perturbation in each]
+        changes = [Change(*_summed(at_centre))]
+        changes += [derivative.change(Perturbation(*_summed(each)), row) for row in range(1, rows)]
+        totals = [sizes(change, self._parts, row) for row, change in enumerate(changes)]
+        shares = [sizes(*pair, 0) for pair in zip(at_centre, self._groups, strict=True)]
+        return np.array(totals), np.array(shares)
+
+
+def _summed(records: Sequence[Sequence[Floats]]) -> list[Floats]:
+    return [np.sum(arrays, axis=0) for arrays in zip(*records, strict=True)]
 
 
 def _joined(parts: Sequence[RoundPart]) -> Bulges:
@@ -109,28 +116,34 @@ def _mesh_of(basis: SpatialBasis) -> MeshRecord:
     return for_large_messages(basis.comm).bcast(own, root=owner).block(basis.comm)
 
 
-def _rows(result: Result) -> Floats:
-    """The centre of the box, and a few typical rows, or those where the results differ most."""
+def _rows(result: Result, dofs: int) -> Floats:
+    """The centre of the box, and a few rows that are typical, or else extreme."""
     box = result.surrogate.box
     centre = np.zeros((1, len(box)))
     if not len(box) or result.stop_reason in _HURRIED:
         return centre
+    count = 1 if dofs > _MANY_DOFS else _FURTHER_ROWS
     if not result.settings.norm.pointwise:
-        return np.vstack([centre, typical_samples(box.measures, _TYPICAL_ROWS)])
-    y = np.vstack([centre, distinct(box.extremes(_CANDIDATES))])
+        return np.vstack([centre, typical_samples(box.measures, _CANDIDATES)[:count]])
+    return _extreme_rows(result, np.vstack([centre, distinct(box.extremes(_CANDIDATES))]), count)
+
+
+def _extreme_rows(result: Result, y: Floats, count: int) -> Floats:
+    """The first row, the one with the largest quantities, and each time the most different one."""
+    box, sizes = result.surrogate.box, np.linalg.norm(y, axis=1) * np.finfo(float).eps
     features = [_PARAMETER_WEIGHT / math.sqrt(len(box)) * y]
     for data in result.quantities.values():
-        values = np.nan_to_num(
-            Quantity(data, result.surrogate)(box.physical(y)), posinf=0, neginf=0
-        )
-        features.append(values[:, None] / max(np.ptp(values), data.noise, np.finfo(float).tiny))
-    points, chosen = np.hstack(features), [0]
-    for _ in range(_EXTREME_ROWS):
+        values = np.asarray(Quantity(data, result.surrogate)(box.physical(y)))
+        if np.isfinite(values).all() and np.ptp(values) > data.noise:
+            features.append(values[:, None] / np.ptp(values))
+            sizes += np.abs(values) / np.abs(values).max()
+    points, chosen = np.hstack(features), [0, 1 + int(sizes[1:].argmax())]
+    while len(chosen) <= count:
         distances = np.linalg.norm(points[:, None] - points[chosen], axis=2).min(axis=1)
-        if len(chosen) > 2 and distances.max() < _LEAST_DISTANCE:
+        if distances.max() < _LEAST_DISTANCE and len(chosen) > 2:
             break
         chosen.append(int(distances.argmax()))
-    return y[list(dict.fromkeys(chosen))]
+    return y[chosen]
 
 
 def _over_parameters(result: Result, name: str, y: Floats, sizes: Floats) -> float:
