@@ -3,10 +3,15 @@
 With the residual r of the problem on the bulged cells, the change of u solves A du = dr/db. That
 is the matrix of the problem itself, and only the bulged cells add to the load. Both shapes share
 one mesh, so its error does not hide a small change, and no cell can fold, as b counts as tiny.
+
+Faces alone take the whole of b. A straight side grows only with the square of its bulge, but that
+is as large as the other changes, which are linear in it.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import compress, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +20,7 @@ from scfe_dolfinx import stopping, tensors
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.diffusion.operator import Operator
 from scfe_dolfinx.diffusion.space import Space
-from scfe_dolfinx.diffusion.terms.base import accumulate
+from scfe_dolfinx.diffusion.terms.base import FACE_DATA_DEGREE, Term, accumulate
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials, Sampler
 from scfe_dolfinx.mesh.faces import NATURAL
@@ -75,25 +80,28 @@ class ShapeDerivative:
         else:
             self._U = space.solve(model.load, y, entries=self._entries[0])
         self._u = self._U + model.level(y)
-        self._values = self._explicit(model)
 
     def perturbation(self, bulge: CellPolynomials) -> Perturbation:
-        """The direct changes by a bulge, as difference quotients."""
+        """The direct changes by a bulge."""
         assert bulge.rows is not None
-        space, model = self._space, self._model
+        space, model, y = self._space, self._model, self._y
         heights = model.initial.geometry(np.flatnonzero(bulge.rows >= 0)).heights.min(axis=1)
         step = _STRAIN / np.max(np.abs(bulge.values).max(axis=(1, 2)) / heights)
-        bulged = model.with_curvature(_added(model, bulge, step))
-        load = Load.beyond(model.level, bulged.boundary, bulged.c, bulged.f, bulged.scope)
-        operator, residual = Operator(bulged), np.zeros_like(self._U)
         cells = np.flatnonzero(bulge.rows[space.record.ancestor[: space.mesh.owned]] >= 0)
-        width = 4 * space.dofmap.shape[1] * space.record.dim * len(self._y)
-        for part in stopping.checked(space.comm, chunks(len(cells), width)):
-            local = self._in_operator(operator, cells[part]) + self._in_load(load, cells[part])
-            np.add.at(residual, space.dofmap[cells[part]], local)
-        new, old = (space.boundary_values(own, self._y) for own in (load, model.load))
-        differences = residual, new - old, self._explicit(bulged) - self._values
-        return Perturbation(*(difference / step for difference in differences))
+
+        strained = model.with_curvature(_added(model, bulge, step))
+        load = self._load_of(strained)
+        residual = self._residual(strained, load, cells, on_faces=False) / step
+        lifting = (space.boundary_values(load, y) - space.boundary_values(model.load, y)) / step
+        at_points = self._at_points(strained, self._u, y) - self._at_points(model, self._u, y)
+        quantities = (at_points + self._integrals(strained, on_faces=False)) / step
+
+        with_faces = {n: f for n, f in model.functionals.items() if any(_face_integrals(f))}
+        if with_faces or model.h or model.boundary.neumann:
+            bulged = replace(model, functionals=with_faces).with_curvature(_added(model, bulge, 1))
+            residual += self._residual(bulged, self._load_of(bulged), cells, on_faces=True)
+            quantities += self._integrals(bulged, on_faces=True)
+        return Perturbation(residual, lifting, quantities)
 
     def change(self, perturbation: Perturbation, row: int) -> Change:
         """The whole change at one of the rows of y."""
@@ -107,7 +115,7 @@ class ShapeDerivative:
         y, u, residual = self._y[[row]], self._u[:, [row]], residual - matrix @ dU
         changes = self._at_points(self._model, dU, y)
         for q, functional in enumerate(self._model.functionals.values()):
-            own = self._integrator(functional).derivative(space.local(u), y) @ dU
+            own = self._integrator(functional, repeat(True)).derivative(space.local(u), y) @ dU
             if isinstance(functional, FluxFunctional):
                 own -= residual[self._fixed_dofs(functional)].sum()
             changes[q] += allreduce(space.comm, own)
@@ -127,44 +135,62 @@ class ShapeDerivative:
         (norm,) = space.norms(self._model.load, y, U)
         return math.sqrt(allreduce(space.comm, square)) / norm if norm else 0.0
 
-    def _in_operator(self, bulged: Operator, cells: Ints) -> Floats:
-        """What another operator adds to -A(u, v) in some cells, (cells, basis, rows of y)."""
+    def _load_of(self, other: Model) -> Load:
+        """The load of another model, for u less the level of this one."""
+        return Load.beyond(self._model.level, other.boundary, other.c, other.f, other.scope)
+
+    def _residual(self, other: Model, load: Load, cells: Ints, on_faces: bool) -> Floats:
+        """What another model adds to l(v) - A(u, v), in some cells or else on their faces."""
+        space, residual = self._space, np.zeros_like(self._U)
+        pairs = zip(Operator(other).terms, space.scheme.operator.terms, strict=True)
+        terms = [(new, old) for new, old in pairs if old.on_faces == on_faces]
+        width = 4 * space.dofmap.shape[1] * space.record.dim * len(self._y)
+        for part in stopping.checked(space.comm, chunks(len(cells), width)):
+            local = self._in_load(load, cells[part], on_faces)
+            local -= sum(self._in_term(new, old, cells[part]) for new, old in terms)
+            np.add.at(residual, space.dofmap[cells[part]], local)
+        return residual
+
+    def _in_term(self, new: Term, old: Term, cells: Ints) -> Floats:
+        """The difference of two terms of A(u, v) in some cells, (cells, basis, rows of y)."""
         space, degree = self._space, self._space.degree
         nodal = self._U[space.dofmap[cells]]
-        added = np.zeros_like(nodal)
-        for new, old in zip(bulged.terms, space.scheme.operator.terms, strict=True):
-            rows, rule = new.quadrature(space.faces, cells, degree, _STRAIN_DEGREE)
-            field = new.field(rule, degree, nodal[rows])
-            before, after = (tensors.times(t.at(rule.points, self._y), field) for t in (old, new))
-            fluxes = rule.measure[:, :, None, None] * (before - after)
-            accumulate(added, rows, new.against_basis(rule, degree, fluxes))
+        rows, rule = new.quadrature(space.faces, cells, degree, _STRAIN_DEGREE)
+        field, added = new.field(rule, degree, nodal[rows]), np.zeros_like(nodal)
+        before, after = (tensors.times(term.at(rule.points, self._y), field) for term in (old, new))
+        fluxes = rule.measure[:, :, None, None] * (after - before)
+        accumulate(added, rows, new.against_basis(rule, degree, fluxes))
         return added
 
-    def _in_load(self, bulged: Load, cells: Ints) -> Floats:
-        """What another load adds to l(v) in some cells, (cells, basis, rows of y)."""
-        faces, degree, load = self._space.faces, self._space.degree, self._model.load
+    def _in_load(self, load: Load, cells: Ints, on_faces: bool) -> Floats:
+        """What another load adds to l(v) in some cells or on their faces, as `_in_term` does."""
+        faces, degree = self._space.faces, self._space.degree
         added = np.zeros((len(cells), self._space.dofmap.shape[1], len(self._y)))
-        exact = degree + _BULGE_DEGREE + faces.initial.axisymmetric
-        in_cells = slice(None), Quadrature.in_cells(faces.initial, faces.mesh, cells, exact)
-        for (rows, rule), new, old in (
-            (in_cells, bulged.source, load.source),
-            (faces.quadrature(NATURAL, cells, exact), bulged.inflow, load.inflow),
-        ):
-            if new and len(rule):
-                values = new.at(rule.points, self._y) - old.at(rule.points, self._y)
-                accumulate(
-                    added, rows, rule.against_basis(degree, rule.measure[..., None] * values)
-                )
+        new, old = (own.inflow if on_faces else own.source for own in (load, self._model.load))
+        if not new:
+            return added
+        rows, rule = (
+            faces.quadrature(NATURAL, cells, 2 * degree + FACE_DATA_DEGREE)
+            if on_faces
+            else (
+                slice(None),
+                Quadrature.in_cells(faces.initial, faces.mesh, cells, degree + _BULGE_DEGREE),
+            )
+        )
+        values = new.at(rule.points, self._y) - old.at(rule.points, self._y)
+        accumulate(added, rows, rule.against_basis(degree, rule.measure[..., None] * values))
         return added
 
-    def _explicit(self, model: Model) -> Floats:
-        """The integrals and point values of a model for these solutions, (quantities, rows)."""
-        space, values = self._space, self._at_points(model, self._u, self._y)
-        for q, functional in enumerate(model.functionals.values()):
-            stopping.check(space.comm)
-            own = self._integrator(functional)(space.local(self._u), self._y, np.eye(len(self._y)))
-            values[q] += allreduce(space.comm, own[0])
-        return values
+    def _integrals(self, other: Model, on_faces: bool) -> Floats:
+        """What another model adds to `_face_integrals` or else to the rest, (quantities, rows)."""
+        comm, data, y = self._space.comm, self._space.local(self._u), self._y
+        added = np.zeros((len(self._model.functionals), len(y)))
+        for q, (name, old) in stopping.checked(comm, enumerate(self._model.functionals.items())):
+            if new := other.functionals.get(name):
+                chosen = [is_face == on_faces for is_face in _face_integrals(old)]
+                before, after = (self._integrator(own, chosen) for own in (old, new))
+                added[q] = (after(data, y, np.eye(len(y))) - before(data, y, np.eye(len(y))))[0]
+        return allreduce(comm, added)
 
     def _at_points(self, model: Model, functions: Floats, y: Floats) -> Floats:
         """For each point value, each column's value at its row of y, and zero for the others."""
@@ -180,10 +206,10 @@ class ShapeDerivative:
             values[list(places)] = np.einsum("qkk->qk", sampled.reshape(-1, len(y), len(y)))
         return values
 
-    def _integrator(self, functional: Functional) -> Integrator:
-        """Rules that are the same for both shapes, so that their errors cancel."""
+    def _integrator(self, functional: Functional, chosen: Iterable[bool]) -> Integrator:
+        """Some of a quantity's integrals, by rules whose errors cancel between the two shapes."""
         degree = int(min(functional.degree_in_u, 2)) * self._space.degree + _BULGE_DEGREE
-        integrals = [replace(integral, degree=degree) for integral in functional.integrals]
+        integrals = [replace(i, degree=degree) for i in compress(functional.integrals, chosen)]
         return Integrator(functional, integrals, self._model.box, 0)
 
     def _fixed_dofs(self, flux: FluxFunctional) -> Ints:
@@ -191,6 +217,11 @@ class ShapeDerivative:
         space = self._space
         cells, nodes, points = self._model.boundary.dirichlet_nodes(space.record, space.degree)
         return np.unique(space.dofmap[cells, nodes][flux.through[points.facet]])
+
+
+def _face_integrals(functional: Functional) -> list[bool]:
+    """Which of a quantity's integrals see only faces. A gradient would see the cells too."""
+    return [i.on_facets and not i.holds_gradient(functional.u) for i in functional.integrals]
 
 
 def _added(model: Model, bulge: CellPolynomials, step: float) -> CellPolynomials:

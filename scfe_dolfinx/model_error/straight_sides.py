@@ -36,6 +36,7 @@ _FURTHER_ROWS = 3  # Beside the centre. Each costs two solves.
 _MANY_DOFS = 50_000  # With more there is one further row, as the run itself may take few solves.
 # Up to so many cells, a run of degree 1 is compared at degree 2, which can follow a bulge.
 _FEW_CELLS = 20_000
+_LEAST_CELLS = 400  # A coarser mesh may hold u well, but not its change. Refining it costs little.
 _HURRIED = "max_seconds", "interrupted"  # Such a run has time for the centre alone.
 _PARAMETER_WEIGHT = 0.1  # How much y itself counts in choosing rows, beside the quantities' values.
 _LEAST_DISTANCE = 0.4  # A row nearer to a chosen one, in spans of the values, adds nothing.
@@ -66,7 +67,10 @@ class StraightSides:
         comm, mesh = basis.comm, _mesh_of(basis)
         degree = max(basis.degree, 2 if comm.allreduce(len(mesh)) <= _FEW_CELLS else 1)
         scheme = Scheme(self._model, degree, comm, _SOLVER_TOLERANCE, self._options)
-        with Space(scheme, LiveMesh.build(comm, mesh)) as space:
+        live = LiveMesh.build(comm, mesh)
+        while comm.allreduce(live.owned) < _LEAST_CELLS:
+            live = live.refined(None)
+        with Space(scheme, live) as space:
             y = comm.bcast(_rows(result, space.size) if comm.rank == 0 else None)
             sizes, shares = self._changes(ShapeDerivative(space, y), len(y))
         matters = np.any(shares > _WORTH_NAMING * shares.sum(axis=0), axis=1)

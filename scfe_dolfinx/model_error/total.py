@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from scfe_dolfinx.adapt.method import Deadline
-from scfe_dolfinx.errors import InputError, is_lack_of_memory
+from scfe_dolfinx.errors import is_lack_of_memory
 from scfe_dolfinx.model_error.cause import Cause, Effect
 from scfe_dolfinx.parallel import is_on_all_ranks
 from scfe_dolfinx.progress import phase
@@ -16,7 +16,6 @@ from scfe_dolfinx.stopping import StoppedError
 _WORTH_NAMING = 0.1  # A cause with a smaller share of a model error is not worth a warning.
 _MOST_NAMES = 4  # A sentence that lists more quantities is hard to read.
 _UNKNOWN = Effect({}, math.inf)
-_NOT_YET = "the run had to end before it could estimate the effect"
 
 
 def with_model_errors(
@@ -46,18 +45,18 @@ def with_model_errors(
 def _effect(cause: Cause, result: Result, deadline: Deadline | None) -> tuple[Effect, str]:
     """A cause's effect, and why that is unknown, if it is. A result is never lost over it."""
     if deadline is None:
-        return _UNKNOWN, _NOT_YET
+        return _UNKNOWN, "a checkpoint has no estimate of the effect"
     try:
         with deadline(), phase("estimating the model error"):
             return cause.effect(result), ""
     except StoppedError:
-        return _UNKNOWN, _NOT_YET
+        return _UNKNOWN, "the run had to end before it could estimate the effect"
     except Exception as error:
         if result.surrogate.basis.comm.size > 1 and not is_on_all_ranks(error):
             raise
         if is_lack_of_memory(error):
             return _UNKNOWN, "the memory did not suffice to estimate the effect"
-        if isinstance(error, InputError):
+        if is_on_all_ranks(error):  # Bad input, or a linear solver that has failed.
             return _UNKNOWN, f"the effect could not be estimated ({error})"
         raise
 

@@ -85,19 +85,20 @@ def _smooth(found: _Kinks, sides: _Sides, entities: Ints) -> Mask:
     first, second = entities[found.segments].T
     within = (first == second) & (first != UNKNOWN_ENTITY)
     unknown = (first == UNKNOWN_ENTITY) & (second == UNKNOWN_ENTITY)
-    smooth = within | _in_runs(found, sides, unknown & kinks.is_small(found.angle))
+    smooth = within | _in_runs(found, sides, unknown)
     return smooth[:, None] | _single_arcs(found, sides, within, first != second)
 
 
-def _in_runs(found: _Kinks, sides: _Sides, small: Mask) -> Mask:
-    """The small kinks that lie in a run of similar ones, between two sides that are alike."""
+def _in_runs(found: _Kinks, sides: _Sides, unknown: Mask) -> Mask:
+    """The kinks in a run of similar ones, of which some are small, between sides that are alike."""
     lengths, counts = sides.length[found.segments], sides.count[found.segments]
     neighbours = kinks.paired(sides.number[found.segments].ravel()) // 2
     same_way = np.einsum("ni,ni->n", *found.outwards[neighbours.T]) > 0
     ratios = _ratios(found.angle[neighbours])
-    linked = small[neighbours].all(axis=1) & same_way & (ratios <= _SIMILAR)
-    run = components(len(small), *neighbours[linked].T)
-    in_run = np.bincount(run)[run] >= _LEAST_RUN
+    linked = unknown[neighbours].all(axis=1) & same_way & (ratios <= _SIMILAR)
+    run, small = components(len(unknown), *neighbours[linked].T), kinks.is_small(found.angle)
+    in_run = np.bincount(run, small)[run] >= _LEAST_RUN
+    linked &= small[neighbours].all(axis=1)
     regular = (ratios <= _EQUAL) & (_ratios(lengths)[neighbours] <= _EQUAL).all(axis=1)
     in_run[neighbours[linked & regular]] = True  # Two kinks will do if they lie on one circle.
     count = counts[:, 0]
