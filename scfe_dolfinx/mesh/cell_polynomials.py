@@ -27,13 +27,6 @@ class CellPolynomials:
     values: Floats
     rows: Ints | None = None
 
-    @classmethod
-    def where_nonzero(cls, degree: int, values: Floats) -> "CellPolynomials | None":
-        """The function with these values in all cells, or `None` if all of them are zero."""
-        kept = values.any(axis=(1, 2))
-        rows = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)
-        return cls(degree, values[kept], rows) if kept.any() else None
-
 
 class Sampler:
     """Evaluates `CellPolynomials` at some points, each function once and all its components.
