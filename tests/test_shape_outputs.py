@@ -29,7 +29,7 @@ from scfe_dolfinx.problem.problem import model_of
 from scfe_dolfinx.shape.placement import Placement
 
 TESTS = Path(__file__).parent
-STRAIGHTENED = TESTS / "data" / "version6_straightened.npz"
+STRAIGHTENED = TESTS / "data" / "version5_straightened.npz"
 
 
 def ring(counts=(2, 4), order=3, moving=True, spread=0.4):
