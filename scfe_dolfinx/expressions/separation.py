@@ -173,7 +173,7 @@ class Separation:
         """A nonlinear operation on both x and the parameters, separated if a rule does that."""
         inputs = operands(expr)
         if isinstance(expr, node.Condition):
-            raise MovingJumpError(_moving_jump(expr, where))
+            raise MovingJumpError(_moving_jump(expr, where, self.deformation))
         if multiplicands := _as_product(expr, parts):
             return self._product(multiplicands)
         for k, operand in enumerate(inputs):
@@ -266,8 +266,14 @@ def _nonzero(terms: Expansion) -> Expansion:
     return {m: g for m, g in terms.items() if not isinstance(g, node.Zero)}
 
 
-def _moving_jump(expr: Expr, where: str) -> str:
+def _moving_jump(expr: Expr, where: str, deformation: Deformation) -> str:
     names = sorted(set(map(str, _parameters_in(expr))))
+    if set(names) <= set(map(str, deformation.parameters)):
+        return (
+            f"{where}: a conditional on the coordinates would pass through the cells as the domain "
+            f"moves with {', '.join(names[:6])}; give each material as a region, by an indicator, "
+            "which moves with it"
+        )
     text = " ".join(str(expr).split())
     shown = text if len(text) <= 60 else text[:57] + "..."
     return (

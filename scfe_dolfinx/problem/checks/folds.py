@@ -108,6 +108,7 @@ def _worst(domain: RealDomain, cells: Ints, bounds: Floats) -> _Squeeze:
     y = 2 * (domain.samples[:, directions] - whole.mean(axis=1)) / np.ptp(whole, axis=1)
     y = y.clip(-1, 1)  # Rounding may put the end of a range just outside.
     if directions:
+        y = y.clip(-1, 1)
         y = maximise(depth, y, depth(y), dict.fromkeys(range(y.shape[1]), _LINE_SIZE), starts=1)[0]
     ratios = _ratios(domain, points, values := in_units(y[:1])[0])
     row, point = np.unravel_index(ratios.argmin(), ratios.shape)
