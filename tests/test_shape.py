@@ -127,7 +127,6 @@ def test_plain_isoparametric_dolfinx_gives_the_same_solution(counts, order):
         {"rtol": 0.01, "surrogate": "reduced"},
         {"rtol": 0.02, "meshes": "per-point"},
         {"rtol": 0.01, "meshes": "uniform", "norm": "l2"},
-        {"eps": 0.2},
     ],
 )
 def test_values_and_gradients_are_those_of_the_moved_domain(options):
@@ -148,6 +147,14 @@ def test_values_and_gradients_are_those_of_the_moved_domain(options):
     )
     with pytest.raises(scfe.InputError, match=r"\(2.2, 0\) is outside the domain for b = 2.05"):
         solution.evaluate(y[1:], [[2.2, 0]])
+
+
+def test_the_papers_rule_takes_curved_cells_but_no_moving_ones():
+    solution = scfe.solve(wall((2, 4), 3), eps=0.1)
+    assert solution.converged
+    assert solution.evaluate([1.0], [[1.2, 0.9]]) == pytest.approx(1 - np.log2(1.5), abs=1e-3)
+    with pytest.raises(scfe.InputError, match="a shape that moves"):
+        scfe.solve(wall((2, 4), 2, (1.7, 2.3)), eps=0.1)
 
 
 def test_the_energy_bound_holds_on_the_moved_domain():
@@ -176,7 +183,9 @@ def test_a_dimension_has_its_sobol_index_and_its_gradient():
     (mean_k, square_k), (mean_b, square_b) = ((w @ v / 2, w @ v**2 / 2) for v in (of_k, of_b))
     variance = square_k * square_b - (mean_k * mean_b) ** 2
     assert abs(flow.mean - mean_k * mean_b) < flow.error_bound < 1e-3 * flow.mean * 1.1
-    assert flow.sobol["b"] == pytest.approx(mean_k**2 * (square_b - mean_b**2) / variance, abs=2e-3)
+    assert flow.sobol().first["b"] == pytest.approx(
+        mean_k**2 * (square_b - mean_b**2) / variance, abs=2e-3
+    )
     slopes = QUARTER / np.log(2.1) * np.array([1, -1.2 / (2.1 * np.log(2.1))])
     assert flow.gradient([1.2, 2.1]) == pytest.approx(slopes, rel=5e-3)
 
@@ -238,7 +247,7 @@ def test_a_rigid_motion_changes_nothing_but_the_places():
     assert solution.evaluate([3.0], [[-1.2, -0.9]]) == pytest.approx(1 - np.log2(1.5), abs=2e-3)
 
 
-@pytest.mark.parametrize("outer", [None, (1.95, 2.05)])
+@pytest.mark.parametrize("outer", [None, pytest.param((1.95, 2.05), marks=pytest.mark.slow)])
 def test_a_well_lies_at_its_real_place(outer):
     """The centre is in the bulge of a cell, outside the straight mesh."""
     msh, tags = sector((2, 2), 3)
@@ -342,6 +351,7 @@ def test_a_kink_of_the_displacement_may_follow_the_facets():
     ("profile", "bounds", "sound"),
     [
         (lambda x: -(x**2), (-0.2, 0.8), (-0.2, 0.5)),
+        (lambda x: ufl.sin(2 * np.pi * x), (-3, 8), (-1 / (2 * np.pi), 1 / (2 * np.pi))),
         (lambda x: ufl.sin(2 * np.pi * x), (-1, 0.3), (-1 / (2 * np.pi), 1 / (2 * np.pi))),
     ],
 )
@@ -354,6 +364,20 @@ def test_a_fold_is_refused_with_a_range_that_does(profile, bounds, sound):
     assert sound[0] <= advised[0] < advised[1] < sound[1]
     assert np.ptp(advised) > 0.8 * np.ptp(sound)
     moved(along_x(profile), advised)
+
+
+def test_the_advice_leaves_a_harmless_range_alone():
+    msh, _ = square()
+    x, s, t = ufl.SpatialCoordinate(msh), *(scfe.Parameter(msh, n, (0, 1.5)) for n in "st")
+    d = ufl.as_vector([-s * x[0] - t * x[0] / 50, t * x[1]])
+    with pytest.raises(scfe.InputError, match=r"keep s within \[0, 0.9\d*\], or"):
+        scfe.Problem(msh, [s, t], coefficient=1.0, displacement=d)
+
+
+def test_a_folded_curved_cell_is_refused_with_its_place():
+    msh, _ = mapped_box((1, 1), lambda s, t: (s, t + 4.4 * s * (1 - s) * (1 - t)), 2)
+    with pytest.raises(scfe.InputError, match=r"msh: a curved cell is folded over or flat at x = "):
+        scfe.Problem(msh, [], coefficient=1.0)
 
 
 def test_a_fold_between_the_ends_of_a_range_is_found():

@@ -187,8 +187,9 @@ def _solutions(
 
 def _check_published(settings: Settings, model: Model) -> None:
     if not settings.goal.certified and not model.separable:
+        cause = "a shape that moves mixes" if model.domain.directions else "these mix"
         raise InputError(
-            "eps: the paper's estimate needs data that are affine in the parameters, and these mix "
+            f"eps: the paper's estimate needs data that are affine in the parameters, and {cause} "
             "them with the place in one function; give rtol or qtol"
         )
     if not settings.goal.certified and model.operator_factors.nonaffine:

@@ -93,7 +93,7 @@ class RealDomain:
 
     def frame(self, points: QuadraturePoints, values: Floats | None = None) -> Frame:
         """The frame at some points, with a column for each row of values in the user's units."""
-        if not (self.map and self._is_bent(points.ancestor).any()):
+        if not (self.map and self.may_bend(points.ancestor).any()):
             return STRAIGHT
         values, dim = self.samples[:1] if values is None else values, self.initial.dim
         steps = [*self.map.gradient, *self.map.offset[: int(self.initial.axisymmetric)]]
@@ -111,7 +111,7 @@ class RealDomain:
             return Bends()
         if mesh not in self._bends:
             bends = np.zeros(len(mesh), dtype=np.int8)
-            bent, X = np.flatnonzero(self._is_bent(mesh.ancestor)), _telling_points(mesh.dim)
+            bent, X = np.flatnonzero(self.may_bend(mesh.ancestor)), _telling_points(mesh.dim)
             values = self.samples[np.unique([min(1, len(self.samples) - 1), len(self.samples) - 1])]
             for part in chunks(len(bent), X.size * mesh.dim * len(values)):
                 changes = self._changes(mesh.places(bent[part], X), values)
@@ -129,7 +129,7 @@ class RealDomain:
             changes = np.fmax(changes, np.linalg.norm(relative, axis=(2, 3)).max(axis=1))
         return changes
 
-    def _is_bent(self, ancestor: Ints) -> npt.NDArray[np.bool_]:
+    def may_bend(self, ancestor: Ints) -> npt.NDArray[np.bool_]:
         """For some initial cells, whether the map may differ from the identity there."""
         curvature = self.deformation.curvature
         if self.deformation.displacement or not curvature or curvature.rows is None:
