@@ -44,16 +44,11 @@ def run(case, kind):
         solution = scfe.solve(problem, qtol=qtol)
         seconds = time.perf_counter() - started
     assert solution.converged
-    ((name, (error, scale)),) = round_files.true_errors(part, solution).items()
-    quantity, cells = (
-        solution.quantities[name],
-        problem.msh.topology.index_map(part.dim).size_global,
-    )
-    return (
-        seconds,
-        cells,
-        *(x and x / scale for x in (error, quantity.error_bound, quantity.model_error)),
-    )
+    ((name, (error, _)),) = round_files.true_errors(part, solution).items()
+    quantity = solution.quantities[name]
+    errors = error, quantity.error_bound, quantity.model_error or 0.0
+    cells = problem.msh.topology.index_map(part.dim).size_global
+    return seconds, cells, *(each / abs(quantity.mean) for each in errors)
 
 
 def main():

@@ -206,12 +206,12 @@ BALL = Part(
 
 
 def true_errors(part, solution):
-    """For each quantity with a closed form: its largest error at the corners, and its size."""
+    """For each quantity with a closed form, its largest error at the corners: absolute, relative."""
     names, ranges = zip(*solution.parameters.items(), strict=True)
     y = np.reshape(np.meshgrid(*ranges), (len(names), -1)).T
-    truths = [part.truth(**dict(zip(names, row, strict=True))) for row in y]
-    exact = {name: np.array([truth[name] for truth in truths]) for name in truths[0]}
-    return {
-        name: (np.abs(solution.quantities[name](y) - values).max(), np.abs(values).mean())
-        for name, values in exact.items()
-    }
+    truths, errors = [part.truth(**dict(zip(names, row, strict=True))) for row in y], {}
+    for name in truths[0]:
+        exact = np.array([truth[name] for truth in truths])
+        misses = np.abs(solution.quantities[name](y) - exact)
+        errors[name] = misses.max(), np.max(misses / np.abs(exact))
+    return errors

@@ -23,8 +23,8 @@ def solved(part, folder, order, qtol, moving=False):
 )
 def test_curved_cells_give_the_real_part_to_a_thousandth(name, order, tmp_path):
     solution = solved(PARTS[name], tmp_path, order, qtol=5e-4)
-    for quantity, (error, size) in true_errors(PARTS[name], solution).items():
-        assert error < 1e-3 * size
+    for quantity, (_, share) in true_errors(PARTS[name], solution).items():
+        assert share < 1e-3
         assert solution.quantities[quantity].guaranteed
         assert solution.quantities[quantity].model_error is None
     assert not solution.warnings
@@ -43,8 +43,8 @@ def test_straight_cells_say_how_far_off_they_are(name, tmp_path):
 @pytest.mark.parametrize("name", PARTS)
 def test_a_dimension_may_be_uncertain(name, tmp_path):
     solution = solved(PARTS[name], tmp_path, 2, qtol=1e-3, moving=True)
-    for error, size in true_errors(PARTS[name], solution).values():
-        assert error < 1.5e-3 * size
+    for _, share in true_errors(PARTS[name], solution).values():
+        assert share < 2e-3  # The tolerance, and as much for the cells' shape.
 
 
 @pytest.mark.slow

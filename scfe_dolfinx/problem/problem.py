@@ -13,6 +13,7 @@ from dolfinx import fem, mesh
 
 from scfe_dolfinx.data.datum import StatedDatum
 from scfe_dolfinx.errors import InputError
+from scfe_dolfinx.expressions.deformation import Deformation
 from scfe_dolfinx.expressions.evaluation import Fields
 from scfe_dolfinx.expressions.mixed import Scope, mixed_in
 from scfe_dolfinx.expressions.parameter import Parameter, box_of, check_count
@@ -26,8 +27,9 @@ from scfe_dolfinx.parameters.box import Box
 from scfe_dolfinx.problem.boundary import CONDITIONS, Boundary
 from scfe_dolfinx.problem.checks import ellipticity, excursions
 from scfe_dolfinx.problem.checks import values as checks
-from scfe_dolfinx.problem.checks.displacement import read_domain
+from scfe_dolfinx.problem.checks.displacement import moved
 from scfe_dolfinx.problem.checks.features import resolve_features, subjects_of
+from scfe_dolfinx.problem.checks.folds import check_unfolded
 from scfe_dolfinx.problem.checks.moving_features import resolve_moving_features
 from scfe_dolfinx.problem.functional import Context, Functional
 from scfe_dolfinx.problem.model import Model
@@ -93,9 +95,11 @@ class Problem:
         with phase("checking the mesh"):
             initial = InitialMesh(self.msh, bool(self.axisymmetric))
             check_spare_communicators(initial.comm)
+            unmoved = RealDomain(Deformation(Fields(initial), initial.curvature), parameters)
+            check_unfolded(unmoved)
             check_glued(initial)
         with phase("checking the data"):
-            model = self._checked(parameters, box, initial)
+            model = self._checked(parameters, box, unmoved)
         for sentence in model.cautions:
             warnings.warn(sentence, RuntimeWarning, stacklevel=3)
         object.__setattr__(self, "_model", model)
@@ -104,9 +108,9 @@ class Problem:
             if (mapping := getattr(self, name)) is not None:
                 object.__setattr__(self, name, MappingProxyType(dict(mapping)))
 
-    def _checked(self, parameters: Sequence[Parameter], box: Box, initial: InitialMesh) -> Model:
-        fields, scope = Fields(initial), Scope(box)
-        domain, motion = read_domain(self.displacement, parameters, scope, fields)
+    def _checked(self, parameters: Sequence[Parameter], box: Box, unmoved: RealDomain) -> Model:
+        fields, scope = unmoved.deformation.fields, Scope(box)
+        domain, motion = moved(unmoved, self.displacement, parameters, scope)
         separation = Separation(parameters, scope, domain.deformation)
         a = self._in_cells("coefficient", separation, definite=True)
         c = self._in_cells("reaction", separation)

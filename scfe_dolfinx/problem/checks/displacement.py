@@ -14,7 +14,7 @@ from scfe_dolfinx.arrays import Floats
 from scfe_dolfinx.data.datum import Datum, Given, StatedDatum
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.expressions.deformation import Deformation
-from scfe_dolfinx.expressions.evaluation import Fields, as_expression, summands
+from scfe_dolfinx.expressions.evaluation import as_expression, summands
 from scfe_dolfinx.expressions.mixed import Scope
 from scfe_dolfinx.expressions.parameter import Parameter
 from scfe_dolfinx.expressions.separation import Separation, check_listed
@@ -33,15 +33,13 @@ _TORN_SHAPES = 3  # A tear shows for almost all parameter values, so these few a
 _FACET_DEGREE = 3  # Of the rule at whose points the two sides of a facet are compared.
 
 
-def read_domain(
-    displacement: Any, parameters: Sequence[Parameter], scope: Scope, fields: Fields
+def moved(
+    unmoved: RealDomain, displacement: Any, parameters: Sequence[Parameter], scope: Scope
 ) -> tuple[RealDomain, list[Datum]]:
-    """The checked domain, and the displacement as a datum if there is one. Collective."""
-    curved = Deformation(fields, fields.initial.curvature)
-    domain = RealDomain(curved, parameters)
-    check_unfolded(domain)
+    """The checked domain, and the user's displacement as a datum if there is one. Collective."""
     if displacement is None:
-        return domain, []
+        return unmoved, []
+    curved, fields = unmoved.deformation, unmoved.deformation.fields
     separation = Separation(parameters, scope, curved)
     datum = StatedDatum(_given(displacement, separation), separation)
     checks.check_factors(datum, scope.box)
