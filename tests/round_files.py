@@ -206,7 +206,7 @@ BALL = Part(
 
 
 def true_errors(part, solution):
-    """For each quantity with a closed form, its largest error at the corners: absolute, relative."""
+    """By name, the largest absolute and relative error of a quantity, at the corners."""
     names, ranges = zip(*solution.parameters.items(), strict=True)
     y = np.reshape(np.meshgrid(*ranges), (len(names), -1)).T
     truths, errors = [part.truth(**dict(zip(names, row, strict=True))) for row in y], {}
