@@ -171,6 +171,18 @@ def test_the_bulges_reach_the_circle_unless_the_cells_do(counts, cell):
     assert not noticed(sector(counts, 2, cell=cell)[0])
 
 
+def test_a_tube_that_was_refined_without_its_geometry():
+    msh, _ = sector((1, 6, 1), 1)
+    for _ in range(2):
+        msh.topology.create_entities(1)
+        msh = mesh.refine(msh)[0]
+        parts = noticed(msh)
+        reached = np.vstack([part.bulges.places + part.bulges.offsets for part in parts])
+        radii = np.hypot(*reached.T[:2])
+        assert len(parts) == 2
+        assert np.abs(radii / np.rint(radii) - 1).max() < 0.05 * (1 - np.cos(np.pi / 24))
+
+
 def test_second_order_cells_with_straight_sides_are_noticed():
     def on_polygon(s, t):
         corners = on_circle(np.linspace(0, np.pi / 2, 7))

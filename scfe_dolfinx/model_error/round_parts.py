@@ -58,6 +58,7 @@ def named_parts(
         return []
     facets, outer = bulges.facets, initial.on_boundary[bulges.facets]
     normals = initial.on_facets(facets, bulges.places[:, None]).normal
+    assert normals is not None
     rises = np.einsum("ni,ni->n", bulges.offsets, normals)
     pairs = np.where(outer[:, None], -1, regions_beside(initial, regions)[facets])
     part, first = classes_of([tags[facets], *pairs.T, outer & (rises > 0)], len(facets))

@@ -1,6 +1,7 @@
 """The bulges that a mesh lacks where its straight sides stand for curves."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -10,6 +11,7 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials, Sampler
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.shape import kinks
+from scfe_dolfinx.shape.coarse_surface import CoarseSurface, weights_in
 from scfe_dolfinx.shape.hinges import Hinges, sagittas, unit_normals
 from scfe_dolfinx.shape.kinks import FLAT, UNKNOWN_ENTITY, Mask
 from scfe_dolfinx.shape.polylines import line_bulges
@@ -57,20 +59,22 @@ class Bulges:
         sizes = np.linalg.norm(self.offsets, axis=1)[lengths > 0]
         return min(8 * float(sizes @ sizes / (sizes @ lengths[lengths > 0])), kinks.SHARPEST)
 
+    def at(self, nodes: Ints) -> Floats:
+        """The offsets (..., d) at any nodes (..., 2), which are zero at those not listed."""
+        keys, wanted = _keys(self.initial, self.nodes), _keys(self.initial, nodes)
+        order = np.argsort(keys)
+        found = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
+        return self.offsets[found] * (keys[found] == wanted)[..., None]
+
     def in_cells(self) -> CellPolynomials:
         """The continuous function that has these offsets, and is zero at all other nodes."""
         initial, touched = self.initial, np.zeros(len(self.initial.x), dtype=bool)
         touched[self.nodes] = True
         near = np.flatnonzero(touched[initial.cells].any(axis=1))
-        vertices, edges = basix.topology(simplex.CELL_TYPES[initial.dim])[:2]
-        wanted = _keys(initial, initial.cells[near][:, [2 * v for v in vertices] + edges])
-        keys = _keys(initial, self.nodes)
-        order = np.argsort(keys)
-        found = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
-        held = keys[found] == wanted
-        kept, rows = held.any(axis=1), np.full(len(initial.cells), -1, dtype=np.int32)
+        values = self.at(initial.cells[near][:, _nodes(initial.dim)])
+        kept, rows = values.any(axis=(1, 2)), np.full(len(initial.cells), -1, dtype=np.int32)
         rows[near[kept]] = np.arange(kept.sum())
-        return CellPolynomials(_DEGREE, (self.offsets[found] * held[:, :, None])[kept], rows)
+        return CellPolynomials(_DEGREE, values[kept], rows)
 
 
 def missing_bulges(initial: InitialMesh, regions: Ints, tags: Ints) -> Bulges:
@@ -91,7 +95,8 @@ def missing_bulges(initial: InitialMesh, regions: Ints, tags: Ints) -> Bulges:
     if initial.dim == 2:
         found = _of_lines(initial, facets, sheets, entities)
     else:
-        found = _of_surfaces(initial, facets, sheets, entities, tags[facets])
+        labels = facets, sheets, entities, tags[facets]
+        found = _of_surfaces(initial, _Surface(initial.facet_vertices(facets), *labels))
     found = found[found.offsets.any(axis=1)]
     return found[np.unique(_keys(initial, found.nodes), return_index=True)[1]]
 
@@ -104,6 +109,12 @@ def regions_beside(initial: InitialMesh, regions: Ints) -> Ints:
         between = initial.facets[cells, faces]
         pairs[between] = np.sort([pairs[between, 0], regions[cells]], axis=0).T
     return pairs
+
+
+def _nodes(dim: int) -> Ints:
+    """The nodes of the quadratic element on a simplex, each as two of its vertices."""
+    vertices, edges = basix.topology(simplex.CELL_TYPES[dim])[:2]
+    return np.array([2 * vertex for vertex in vertices] + edges)
 
 
 def _keys(initial: InitialMesh, nodes: Ints) -> Ints:
@@ -126,24 +137,64 @@ def _of_lines(initial: InitialMesh, facets: Ints, sheets: Ints, entities: Ints) 
     straight = np.flatnonzero(~_present(initial, facets, segments[:, None]).any(axis=(1, 2)))
     segments = segments[straight]
     offsets = line_bulges(initial.x, segments, sheets[straight], entities[straight])
-    nodes = segments[:, [[0, 0], [1, 1], [0, 1]]].reshape(-1, 2)
+    nodes = segments[:, _nodes(1)].reshape(-1, 2)
     return Bulges(initial, nodes, offsets.reshape(-1, 2), np.repeat(facets[straight], 3))
 
 
-def _of_surfaces(
-    initial: InitialMesh, facets: Ints, sheets: Ints, entities: Ints, tags: Ints
+class _Surface(NamedTuple):
+    """Triangles, each with the facet that it is or holds, and that facet's sheet, entity and tag.
+
+    Only triangles of one sheet can continue one another.
+    """
+
+    triangles: Ints
+    facets: Ints
+    sheets: Ints
+    entities: Ints
+    tags: Ints
+
+
+def _of_surfaces(initial: InitialMesh, surface: _Surface) -> Bulges:
+    """The bulges of a surface, or else those of the coarser one that it was refined from."""
+    x, triangles = initial.x, surface.triangles
+    hinges = Hinges.of(x, triangles, surface.sheets)
+    present = _present(initial, surface.facets, triangles[:, simplex.face_vertices(2)])
+    found = _of_triangles(initial, surface, hinges, present)
+    if len(found) or present.any() or not (coarse := CoarseSurface.of(x, triangles, hinges)):
+        return found
+    held = coarse.children[np.unique(coarse.parents, return_index=True)[1]]
+    outer = _Surface(coarse.triangles, *(labels[held] for labels in surface[1:]))
+    hinges = Hinges.of(x, outer.triangles, outer.sheets)
+    bulges = _of_triangles(initial, outer, hinges, np.zeros((len(held), 3, 3)))
+    if not len(bulges) or bulges.angle > kinks.REFINED:
+        return found
+    return _handed_down(bulges, coarse, surface)
+
+
+def _handed_down(bulges: Bulges, coarse: CoarseSurface, fine: _Surface) -> Bulges:
+    """The bulges of a coarse surface at the nodes of its children, unless those stay plane."""
+    x, edges = bulges.initial.x, simplex.face_vertices(2)
+    parents, nodes = coarse.triangles[coarse.parents], fine.triangles[coarse.children][:, _nodes(2)]
+    weights = weights_in(x[parents], x[nodes].mean(axis=2))
+    weights[weights < FLAT] = 0
+    offsets = 4 * weights[:, :, edges].prod(axis=3) @ bulges.at(parents[:, edges])
+    rises = np.abs(offsets @ unit_normals(x, parents)[:, :, None]).max(axis=(1, 2))
+    kept = rises > _STRAIGHT * np.ptp(x[parents], axis=1).max(axis=1)
+    facets = np.repeat(fine.facets[coarse.children[kept]], nodes.shape[1])
+    return Bulges(bulges.initial, nodes[kept].reshape(-1, 2), offsets[kept].reshape(-1, 3), facets)
+
+
+def _of_triangles(
+    initial: InitialMesh, surface: _Surface, hinges: Hinges, present: Floats
 ) -> Bulges:
     """The bulges of edges that best give each of their triangles what it lacks along its normal.
 
     So the rim of a cylinder moves within the plane of its end.
     """
-    x, triangles = initial.x, initial.facet_vertices(facets)
-    edges = triangles[:, simplex.face_vertices(2)]
-    present = _present(initial, facets, edges)
-    bent = present.any(axis=2)
+    x, (triangles, facets, _, entities, tags) = initial.x, surface
+    edges, bent = triangles[:, simplex.face_vertices(2)], present.any(axis=2)
     curved = bent.sum(axis=1) > 1  # With one bent edge, it is half of a warped quadrilateral.
-    every = Hinges.of(x, triangles, sheets)
-    hinges = every.where(~curved[every.triangles].any(axis=1))
+    hinges = hinges.where(~curved[hinges.triangles].any(axis=1))
     fitted = sagittas(x, triangles, hinges, entities)
     normals = unit_normals(x, triangles)
     lacking = (fitted - np.einsum("tei,ti->te", present, normals)) * fitted.any(axis=1)[:, None]

@@ -19,6 +19,8 @@ UNKNOWN_ENTITY = -1
 # by a share of 2e-7.
 FLAT = 1e-3
 SHARPEST = math.radians(80)  # No mesh generator cuts a curve more coarsely.
+# A finer copy of a round mesh has smaller kinks than this. With larger ones, it is a polygon's.
+REFINED = math.radians(25)
 _SMALL = math.radians(41)  # Between the kinks of a nonagon and those of an octagon.
 _HEPTAGON = 2 * math.pi / 7  # Gmsh gives a small circle seven sides, and hardly a part has those.
 

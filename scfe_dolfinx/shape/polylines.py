@@ -5,7 +5,6 @@ curvature k = 2 t / (L + M), and a side with that curvature bulges by k s (L - s
 distance s from its end.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +18,6 @@ _LEAST_RUN = 3  # A chamfer has two kinks.
 _SIMILAR = 2.5  # Neighbours on a curve differ by less. Where it meets a tangent, the kink is half.
 _EQUAL = 1.02  # Two kinks or sides of one circle differ by less than this factor.
 _LONGEST_ARC = 1.5  # A longer segment, compared with its neighbour on the same circle, is a chord.
-# A finer copy of a round mesh has smaller kinks than this. With larger ones, it is a polygon's.
-_REFINED_ANGLE = math.radians(25)
 
 
 class _Sides(NamedTuple):
@@ -28,7 +25,7 @@ class _Sides(NamedTuple):
 
     number: Ints
     length: Floats
-    count: Ints
+    pieces: Ints
     centre: Floats
 
 
@@ -62,7 +59,9 @@ def line_bulges(x: Floats, segments: Ints, chains: Ints, entities: Ints) -> Floa
 
     straight = joints[(angles <= FLAT) & np.equal(*entities[joints].T)]
     sides = _sides(ends, lengths, straight)
-    entities = kinks.trusted_entities(entities, joints, angles, sides.count[joints].max(axis=1) > 1)
+    entities = kinks.trusted_entities(
+        entities, joints, angles, sides.pieces[joints].max(axis=1) > 1
+    )
     found = _Kinks(joints[bent], angles[bent], -away[bent].sum(axis=1))
     curvatures = _curvatures(found, _smooth(found, sides, entities), sides, tangents)
 
@@ -91,7 +90,7 @@ def _smooth(found: _Kinks, sides: _Sides, entities: Ints) -> Mask:
 
 def _in_runs(found: _Kinks, sides: _Sides, unknown: Mask) -> Mask:
     """The kinks in a run of similar ones, of which some are small, between sides that are alike."""
-    lengths, counts = sides.length[found.segments], sides.count[found.segments]
+    lengths, counts = sides.length[found.segments], sides.pieces[found.segments]
     neighbours = kinks.paired(sides.number[found.segments].ravel()) // 2
     same_way = np.einsum("ni,ni->n", *found.outwards[neighbours.T]) > 0
     ratios = _ratios(found.angle[neighbours])
@@ -102,7 +101,7 @@ def _in_runs(found: _Kinks, sides: _Sides, unknown: Mask) -> Mask:
     regular = (ratios <= _EQUAL) & (_ratios(lengths)[neighbours] <= _EQUAL).all(axis=1)
     in_run[neighbours[linked & regular]] = True  # Two kinks will do if they lie on one circle.
     count = counts[:, 0]
-    halved = (count & (count - 1) == 0) & (found.angle <= _REFINED_ANGLE)
+    halved = (count & (count - 1) == 0) & (found.angle <= kinks.REFINED)
     alike = (count == counts[:, 1]) & (_ratios(lengths) <= _SIMILAR)
     return in_run & alike & ((count == 1) | halved)
 
@@ -120,7 +119,7 @@ def _single_arcs(found: _Kinks, sides: _Sides, within: Mask, between: Mask) -> M
     other = segments[:, ::-1]
     on_circle = np.abs(known[other] / shown[:, None] - 1) <= _EQUAL - 1
     on_circle &= np.einsum("nsi,ni->ns", outwards[other], found.outwards) > 0
-    single = (sides.count[segments] == 1) & (known[segments] == 0)
+    single = (sides.pieces[segments] == 1) & (known[segments] == 0)
     return between[:, None] & single & on_circle & (lengths <= _LONGEST_ARC * lengths[:, ::-1])
 
 
