@@ -386,3 +386,15 @@ def test_a_fold_between_the_ends_of_a_range_is_found():
 
     with pytest.raises(scfe.InputError, match=r"folds a cell over .* for s = 0.3[5-9]"):
         moved(turning_through_itself, (0, 1))
+
+
+@pytest.mark.parametrize(
+    "datum", [lambda x, n: x[1] ** 2, lambda x, n: n[0], lambda x, n: ufl.sin(x[1])]
+)
+def test_a_datum_that_vanishes_on_a_flat_face_of_curved_cells_is_no_feature(datum):
+    msh, tags = sector((1, 3, 1), 3)
+    inflow = datum(ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh))
+    data = {"facet_tags": tags, "dirichlet": {INNER: 0.0}, "neumann": {START: inflow}}
+    model = scfe.Problem(msh, [], coefficient=1.0, **data)._model
+    assert len(model.first_mesh) == len(model.initial.cells)
+    assert not model.warnings

@@ -7,9 +7,11 @@ as the simplices shrink.
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.special import factorial
 from ufl import classes as node
 
 from scfe_dolfinx.arrays import Floats
@@ -25,6 +27,7 @@ from scfe_dolfinx.mesh.points import QuadraturePoints
 # Up to this degree a polynomial is enclosed from its values on a lattice too. That sees terms
 # cancel, which intervals do not.
 LOW_DEGREE = 4
+_ORDERINGS = node.LT | node.GT | node.LE | node.GE
 
 
 class Enclosure:
@@ -70,18 +73,26 @@ class Enclosure:
             return low, high
         if isinstance(expr, node.Product) and expr.ufl_operands[0] == expr.ufl_operands[1]:
             return intervals.even(np.square, parts[0])
+        if isinstance(expr, _ORDERINGS) and (difference := self._difference(*expr.ufl_operands)):
+            parts = [difference, (np.zeros(1), np.zeros(1))]
         low, high = OPERATIONS[type(expr)].enclosed(*parts)
         if isinstance(expr, node.Sum) and degree <= LOW_DEGREE:
             least, largest = self._by_lattice(expr, int(degree))
             return np.maximum(low, least), np.minimum(high, largest)
         return low, high
 
+    def _difference(self, first: Expr, second: Expr) -> Interval | None:
+        """Enclose the difference of two polynomials, which may be far narrower than either."""
+        degree = max(self._degrees[first], self._degrees[second])
+        return self._by_lattice(first - second, int(degree)) if degree <= LOW_DEGREE else None
+
     def _by_lattice(self, expr: Expr, degree: int) -> Interval:
-        """Enclose a polynomial. The Lebesgue constant of a simplex's lattice is below 2^degree."""
+        """Enclose a polynomial by its Bernstein coefficients, of which it is a weighted mean."""
         values = self._on_lattice(expr, degree).astype(float)
-        low, high = values.min(axis=1), values.max(axis=1)
-        beyond = (2**degree - 1) * (high - low) / 2 if degree > 1 else 0
-        return low - beyond, high + beyond
+        if degree > 1:
+            first = values[:, :1]  # Taken out, so that a constant stays exact.
+            values = first + (values - first) @ _to_bernstein(self._corners.x.shape[1] - 1, degree)
+        return values.min(axis=1), values.max(axis=1)
 
     def _on_lattice(self, expr: Expr, degree: int) -> Floats:
         x = self._corners.x
@@ -92,3 +103,12 @@ class Enclosure:
             points = replace(self._corners, x=weights @ x)
             self._lattices[degree] = Evaluation(self._fields, points, self._given)
         return np.broadcast_to(self._lattices[degree](expr), (len(x), len(weights), 1))[:, :, 0]
+
+
+@cache
+def _to_bernstein(dim: int, degree: int) -> Floats:
+    """The matrix that takes rows of values on a simplex's lattice to Bernstein coefficients."""
+    weights = simplex.barycentric(simplex.lattice(dim, degree))
+    powers = np.rint(degree * weights)
+    basis = np.prod(weights[:, None].clip(min=0) ** powers / factorial(powers), axis=2)
+    return np.linalg.inv(math.factorial(degree) * basis).T

@@ -26,7 +26,7 @@ from scfe_dolfinx.expressions.evaluation import Evaluation, Fields
 from scfe_dolfinx.expressions.intervals import Interval, holds_zero
 from scfe_dolfinx.expressions.parameter import box_of
 from scfe_dolfinx.expressions.peaks import find_peaks
-from scfe_dolfinx.expressions.trees import Expr, fold, nodes, operands, rebuilt
+from scfe_dolfinx.expressions.trees import Expr, fold, leaf, nodes, operands, rebuilt
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.live import LiveMesh
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
@@ -42,6 +42,7 @@ _SAMPLE_DEGREE = {1: 11, 2: 6, 3: 5}  # By dimension, of the rule whose points a
 _TRIMMED = 6  # One in so many samples at each end is left out, as it may hit a spot by chance.
 _MOST_CELLS = 200_000  # Narrow features may add this many cells before the problem is refused.
 _MAY_HAVE_POLES = node.Division | node.Power | node.Ln | node.Tan | node.Atan2 | node.BesselFunction
+_SHAKE = 1e-9  # Changing the inputs by this share shows a size at which rounding is no feature.
 _GENERIC_VALUE = 0.7391  # For u and its derivatives in a quantity, since it cancels nothing.
 
 
@@ -209,6 +210,8 @@ def _unresolved(
     rows, touched = np.flatnonzero(suspects[cells]), np.zeros(len(record.x), dtype=bool)
     touched[vertices[rows]] = True
     near = np.flatnonzero(touched[vertices].any(axis=1))
+    if subject.on_facets and not subject.amplitude:
+        subject.amplitude = _least_amplitude(subject, fields, corners[near])
     at_vertices = np.full((2, len(record.x)), -np.inf)
     for ends, usual, sign in zip(
         at_vertices, _usual_range(subject, fields, corners[near]), (-1, 1), strict=True
@@ -236,6 +239,24 @@ def _unresolved(
     unresolved = np.zeros(len(record), dtype=bool)
     unresolved[cells[rows[peaks.found]]] = True
     return unresolved
+
+
+def _least_amplitude(subject: Subject, fields: Fields, corners: QuadraturePoints) -> float:
+    """A size far above a tree's rounding, which is all that is left on a face where it vanishes."""
+    points = replace(corners, x=corners.x.mean(axis=1, keepdims=True))
+    diameters = np.ptp(corners.x, axis=1).max(axis=1)[:, None, None]
+    exact, shaken = (Evaluation(fields, points, subject.given) for _ in range(2))
+    for k, current in enumerate(nodes(subject.expr), 1):
+        terminal, _, gradient = leaf(current)
+        if isinstance(terminal, node.SpatialCoordinate):
+            size = np.abs(fields.extent).max()
+        elif terminal in fields.functions and fields.functions[terminal].degree:
+            size = np.abs(fields.functions[terminal].values).max() / (diameters if gradient else 1)
+        else:
+            continue
+        shaken.assuming({current: exact(current) + _SHAKE * np.sin(k * k) * size})
+    changes = np.ravel(np.abs(shaken(subject.expr) - exact(subject.expr)))
+    return float(np.median(np.nan_to_num(changes, posinf=0.0))) if len(changes) else 0.0
 
 
 def _usual_range(subject: Subject, fields: Fields, corners: QuadraturePoints) -> Interval:
