@@ -21,6 +21,11 @@ def chunks(length: int, width: int) -> Iterator[slice]:
         yield slice(start, min(start + step, length))
 
 
+def numbers(items: Ints | slice, count: int) -> Ints:
+    """The numbers of some of so many items."""
+    return np.arange(*items.indices(count)) if isinstance(items, slice) else items
+
+
 def classes_of(columns: Iterable[npt.NDArray[Any]], count: int) -> tuple[Ints, Ints]:
     """Number the sets of items that agree in each of some columns, in lexicographic order.
 

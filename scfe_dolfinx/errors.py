@@ -6,9 +6,11 @@ import re
 from collections.abc import Iterable, Sequence
 
 PETSC_ERR_MEM = 55  # The code of a `PETSc.Error` for an allocation that failed.
-# What only a message tells: MUMPS's codes for that, and no room for a library or a thread.
+# MUMPS could not allocate in its analysis (-5, -7) or later (-13), or passed a set limit (-19).
+MUMPS_OUT_OF_MEMORY = re.compile(r"INFOG\(1\)=-(5|7|13|19)\b")
+# What only a message tells: that, and no room for a library or a thread.
 _FAILED_ALLOCATION = re.compile(
-    r"INFOG\(1\)=-(5|7|13)\b|failed to map segment|can't start new thread|std::bad_alloc"
+    f"{MUMPS_OUT_OF_MEMORY.pattern}|failed to map segment|can't start new thread|std::bad_alloc"
 )
 
 

@@ -1,7 +1,7 @@
-"""Values of a coefficient that is a scalar or a symmetric matrix, at many points.
+"""Small vectors and matrices at many points, and above all the values of a coefficient.
 
-Scalars have the shape (rows, q, K), matrices (rows, q, d, d, K), and the vectors that they act on
-(rows, q, d, K). Axes of length 1 broadcast.
+A coefficient is a scalar or a symmetric matrix. Scalars have the shape (rows, q, K), matrices
+(rows, q, d, d, K), and the vectors that they act on (rows, q, d, K). Axes of length 1 broadcast.
 """
 
 from collections.abc import Sequence
@@ -92,3 +92,22 @@ def _matrices_last(a: Floats) -> Floats:
 
 def _columns_last(matrices: Floats) -> Floats:
     return np.moveaxis(matrices, 2, -1)
+
+
+def unit(vectors: Floats) -> Floats:
+    """Vectors (..., d) scaled to the length 1. Zero stays zero."""
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 0, lengths, 1.0)
+
+
+def cofactor_matrices(F: Floats) -> Floats:
+    """det(F) F^-T for matrices (..., d, d)."""
+    by_entry = np.ascontiguousarray(np.moveaxis(F, (-2, -1), (0, 1)))
+    return np.ascontiguousarray(np.moveaxis(np.array(cofactors(by_entry)), (0, 1), (-2, -1)))
+
+
+def determinants(F: Floats) -> Floats:
+    """The determinants of matrices (..., d, d) of two or three rows, far quicker than by LAPACK."""
+    if F.shape[-1] == 2:
+        return F[..., 0, 0] * F[..., 1, 1] - F[..., 0, 1] * F[..., 1, 0]
+    return np.einsum("...i,...i->...", F[..., 0, :], np.cross(F[..., 1, :], F[..., 2, :]))

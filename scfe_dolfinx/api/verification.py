@@ -24,6 +24,7 @@ from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.problem.scale import Floor
 from scfe_dolfinx.solution.result import Result
 from scfe_dolfinx.solution.surrogate import Surrogate
+from scfe_dolfinx.tensors import determinants
 
 # By dimension, the most dofs that the richer space may have after halving the mesh too.
 _REFINED_DOFS = {2: 400_000, 3: 15_000}
@@ -160,9 +161,7 @@ def _gradient_squares(model: Model, y: Floats, rule: Quadrature, fields: Floats)
     shape_of, first = classes_of(y[:, domain.directions].T, len(y))
     for shape, row in enumerate(first):
         F, x = domain.jacobian(points, values[row]), domain.place(points, values[row])
-        measure = (
-            rule.sizes[:, None] * rule.weights * np.linalg.det(F) * model.initial.revolution(x)
-        )
+        measure = rule.sizes[:, None] * rule.weights * determinants(F) * model.initial.revolution(x)
         real = np.linalg.inv(F).swapaxes(2, 3) @ fields[..., shape_of == shape]
         squares[:, shape_of == shape] = np.einsum("cq,kcqiy->ky", measure, real**2)
     return squares

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, numbers
 from scfe_dolfinx.diffusion.flux_rules import carried, net_supply
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.expressions.factors import Columns, Extreme
 from scfe_dolfinx.fem.raviart_thomas import FluxField
-from scfe_dolfinx.mesh.bends import numbers
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.load import Load
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, numbers
 from scfe_dolfinx.data.datum import Datum, FacetDatum
 from scfe_dolfinx.expressions.factors import Columns
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.bends import Cells, numbers
+from scfe_dolfinx.mesh.bends import Cells
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.shape.real_domain import RealDomain
 

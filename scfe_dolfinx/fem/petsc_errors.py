@@ -1,18 +1,14 @@
 """Telling PETSc's lack of memory from its other failures."""
 
 import contextlib
-import re
 from collections.abc import Iterator
 
 import mpi4py.MPI  # noqa: F401  (loads the MPI library for PETSc)
 
 from petsc4py import PETSc
 
-from scfe_dolfinx.errors import PETSC_ERR_MEM
+from scfe_dolfinx.errors import MUMPS_OUT_OF_MEMORY, PETSC_ERR_MEM
 from scfe_dolfinx.parallel import raised_on_all_ranks
-
-# MUMPS could not allocate in its analysis (-5, -7) or later (-13), or passed a set limit (-19).
-_MUMPS_OUT_OF_MEMORY = re.compile(r"INFOG\(1\)=-(5|7|13|19)\b")
 
 
 @contextlib.contextmanager
@@ -23,6 +19,6 @@ def memory_errors() -> Iterator[None]:
     except PETSc.Error as error:
         if error.ierr == PETSC_ERR_MEM:
             raise MemoryError("PETSc is out of memory") from error
-        if _MUMPS_OUT_OF_MEMORY.search(str(error)):
+        if MUMPS_OUT_OF_MEMORY.search(str(error)):
             raise raised_on_all_ranks(MemoryError("MUMPS is out of memory")) from error
         raise

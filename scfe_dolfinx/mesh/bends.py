@@ -71,8 +71,3 @@ class Bends(NamedTuple):
         for cells in self.groups(slice(count)):
             assert isinstance(cells, np.ndarray)
             yield from (cells[part] for part in chunks(len(cells), width(cells[:1])))
-
-
-def numbers(cells: Cells, count: int) -> Ints:
-    """The numbers of some of a mesh's `count` cells."""
-    return np.arange(*cells.indices(count)) if isinstance(cells, slice) else cells

@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh.shapes import Shape
+from scfe_dolfinx.tensors import unit
 
 MAX_ORDER = 5
 """The highest order of the cells in a file. Mesh generators rarely go further."""
@@ -122,7 +123,7 @@ class CellMaps:
             table = self.weights(shape.vertices[vertex] + np.vstack([_NEARBY * steps, steps]))
             for part in chunks(len(self.nodes), self.X.size):
                 x = self.x[self.nodes[part]]
-                directions = unit_vectors(table @ (x - x[:, vertex, None]))
+                directions = unit(table @ (x - x[:, vertex, None]))
                 curved, straight = map(np.linalg.det, np.split(directions, 2, axis=1))
                 found.append(
                     self.nodes[part, vertex][curved * straight < _FLAT_CORNER * straight**2]
@@ -139,12 +140,6 @@ class CellMaps:
         if complete.dim == len(self.X):
             return complete.tabulate(0, np.ascontiguousarray(X, float))[0, :, :, 0]
         return _serendipity(self.shape, self.order, X)
-
-
-def unit_vectors(vectors: Floats) -> Floats:
-    """Vectors (..., d) scaled to the length 1, unless they are zero."""
-    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return np.divide(vectors, lengths, out=np.zeros_like(vectors), where=lengths > 0)
 
 
 @cache

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.cell_maps import unit_vectors
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
 from scfe_dolfinx.mesh.entities import (
     closures,
@@ -28,6 +27,7 @@ from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.rounding import Rounding
 from scfe_dolfinx.mesh.split_mesh import SplitMesh
 from scfe_dolfinx.mesh.untangling import BentEdges, untangle, volume_ratios
+from scfe_dolfinx.tensors import unit
 
 type _Flags = NDArray[np.bool_]
 
@@ -154,10 +154,10 @@ class _Fit:
             tangents = geometry.vertices[:, entity[1:]] - geometry.vertices[:, entity[:1]]
             moved = bulges[:, nodes[k]]
             if len(entity) == 2:
-                along = unit_vectors(tangents)
+                along = unit(tangents)
                 across = moved - (moved * along).sum(axis=2, keepdims=True) * along
             else:
-                across = moved @ unit_vectors(np.cross(tangents[:, 0], tangents[:, 1]))[:, :, None]
+                across = moved @ unit(np.cross(tangents[:, 0], tangents[:, 1]))[:, :, None]
             bent = (np.abs(across).max(axis=(1, 2)) > tolerance) & (holders[:, k] < len(entity))
             if len(entity) == 3:
                 bent &= distinct[rows, sum(range(4)) - sum(entity)]

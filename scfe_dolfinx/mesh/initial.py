@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, numbers
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
@@ -105,12 +105,12 @@ class InitialMesh:
 
     def cell_points(self, cells: Ints | slice, X: Floats) -> QuadraturePoints:
         """Reference points, (q, d) or (cells, q, d), in some cells."""
-        return QuadraturePoints(self._numbers(cells), self.geometry(cells).place(X))
+        return QuadraturePoints(numbers(cells, len(self.cells)), self.geometry(cells).place(X))
 
     def first_vertices(self, cells: Ints | slice) -> QuadraturePoints:
         """One vertex of each of some cells: the cheapest point for data that are constant there."""
         return QuadraturePoints(
-            self._numbers(cells), np.take(self.x, self.cells[cells, :1], axis=0)
+            numbers(cells, len(self.cells)), np.take(self.x, self.cells[cells, :1], axis=0)
         )
 
     def facet_points(self, facets: Ints, X: Floats) -> QuadraturePoints:
@@ -156,9 +156,6 @@ class InitialMesh:
         values = np.full(len(self.facet_cell), UNTAGGED)
         np.maximum.at(values, self.facets[cells, sides], found)
         return values
-
-    def _numbers(self, cells: Ints | slice) -> Ints:
-        return np.arange(*cells.indices(len(self.cells))) if isinstance(cells, slice) else cells
 
     def _area_vectors(self, facets: Ints) -> Floats:
         """The normal of some facets out of their `facet_cell`, times their length or area."""

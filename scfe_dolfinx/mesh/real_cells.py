@@ -9,6 +9,7 @@ from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
 from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.tensors import determinants
 
 _NEWTON_STEPS = 8  # From the straight cell's answer, these reach rounding in any sound cell.
 
@@ -113,10 +114,3 @@ class RealCells:
         cells, bulges = self._curved
         straight, own = Simplices(self.straight.vertices[cells]), X if X.ndim == 2 else X[cells]
         return np.eye(self.dim) + straight.gradients(self.curvature.degree, own, bulges)
-
-
-def determinants(F: Floats) -> Floats:
-    """The determinants of matrices (cells, q, d, d), far quicker than by LAPACK."""
-    if F.shape[-1] == 2:
-        return F[..., 0, 0] * F[..., 1, 1] - F[..., 0, 1] * F[..., 1, 0]
-    return np.einsum("cqi,cqi->cq", F[:, :, 0], np.cross(F[:, :, 1], F[:, :, 2]))

@@ -112,8 +112,7 @@ class Simplices:
 
     @cached_property
     def _cofactors(self) -> Floats:
-        by_entry = np.ascontiguousarray(self.edges.transpose(1, 2, 0))
-        return np.ascontiguousarray(np.transpose(tensors.cofactors(by_entry), (2, 0, 1)))
+        return tensors.cofactor_matrices(self.edges)
 
     @cached_property
     def _determinant(self) -> Floats:

@@ -20,8 +20,8 @@ from scfe_dolfinx.mesh.entities import (
     node_weights,
     number_entities,
 )
-from scfe_dolfinx.mesh.real_cells import determinants
 from scfe_dolfinx.mesh.simplex import Simplices
+from scfe_dolfinx.tensors import cofactor_matrices, determinants
 
 _MAX_DIVISIONS = 8  # Of the lattice on which ratios of volumes are taken.
 _GOAL = 0.4  # Bending aims at this ratio of curved to straight volume, which costs a solve little.
@@ -156,7 +156,7 @@ class _Patch:
             F = given + (slopes @ bends[self.edges]).reshape(given.shape)
             lack = np.maximum(1 - determinants(F) / _GOAL, 0)
             short, pull = lack > 0, np.zeros_like(F)
-            pull[short] = -4 / _GOAL * lack[short, None, None] ** 3 * _cofactors(F[short])
+            pull[short] = -4 / _GOAL * lack[short, None, None] ** 3 * cofactor_matrices(F[short])
             forces = np.zeros_like(bends)
             np.add.at(forces, self.edges, slopes.transpose(0, 2, 1) @ pull.reshape(len(F), -1, dim))
             gradient = (scaled @ forces[:, :, None]).ravel() + 2 * _STIFFNESS * unknowns
@@ -183,9 +183,3 @@ def _is_rim(edges: Ints, corners: Floats, count: int) -> NDArray[np.bool_]:
 
 def _lattice(dim: int, degree: int) -> Floats:
     return simplex.lattice(dim, min(2 * degree, _MAX_DIVISIONS))
-
-
-def _cofactors(F: Floats) -> Floats:
-    if F.shape[-1] == 2:
-        return F[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
-    return np.cross(F[..., [1, 2, 0], :], F[..., [2, 0, 1], :])

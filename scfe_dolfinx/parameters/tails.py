@@ -18,6 +18,9 @@ from scfe_dolfinx.parameters.sampling import Function, Weighted, mixture, typica
 from scfe_dolfinx.sparse_grid.measure import NORMAL, Measure
 from scfe_dolfinx.sparse_grid.nodes import DEVIATIONS
 
+TAIL_SAMPLES = 256
+"""So many cheap samples show how far into the tails a mean square reaches."""
+
 # At first the unbounded directions share this much added variance: a single one is then sampled
 # to about 8 deviations.
 _FIRST_VARIANCE = 6.0

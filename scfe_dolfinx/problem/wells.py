@@ -25,6 +25,7 @@ from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.shape.real_domain import RealDomain
+from scfe_dolfinx.tensors import determinants
 
 # The bump is (1 - r^2 / radius^2) to this power: smooth enough at its rim for Gauss rules.
 _POWER = 4
@@ -113,7 +114,7 @@ def _integral(domain: RealDomain, record: MeshRecord, bump: Floats, values: Floa
         rule = Quadrature.in_cells(initial, record, near[part], _RULE_DEGREE)
         x, measure = domain.place(rule.points, values), rule.sizes[:, None] * rule.weights
         if domain.map:
-            measure = measure * np.linalg.det(domain.map.jacobian(rule.points, values))
+            measure = measure * determinants(domain.map.jacobian(rule.points, values))
         heights = np.maximum(1 - (((x - centre) / radius) ** 2).sum(axis=2), 0) ** _POWER
         integral += peak * np.sum(measure * initial.revolution(x) * heights)
     return integral

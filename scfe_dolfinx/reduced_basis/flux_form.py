@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx import stopping, tensors
-from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.arrays import Floats, Ints, numbers
 from scfe_dolfinx.diffusion.balance import Balance
 from scfe_dolfinx.diffusion.flux_rules import cell_rule, face_rule
 from scfe_dolfinx.diffusion.majorant import (
@@ -23,7 +23,7 @@ from scfe_dolfinx.diffusion.majorant import (
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.diffusion.terms import Term
 from scfe_dolfinx.diffusion.zones import NO_ZONE, SINK_FLOOR, Zoning, sinks_can_vanish
-from scfe_dolfinx.mesh.bends import Cells, numbers
+from scfe_dolfinx.mesh.bends import Cells
 from scfe_dolfinx.mesh.faces import ROBIN
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.problem.load import Load

@@ -18,7 +18,7 @@ from scfe_dolfinx.parameters.norms import root_mean_square
 from scfe_dolfinx.parameters.sampling import Function, distinct, resampled, row_keys, seed_for
 from scfe_dolfinx.parameters.scan import Scan
 from scfe_dolfinx.parameters.search import Effort, Landscape, apart, search
-from scfe_dolfinx.parameters.tails import Tails
+from scfe_dolfinx.parameters.tails import TAIL_SAMPLES, Tails
 from scfe_dolfinx.reduced_basis.energy_bounds import (
     EnergyBounds,
     FluxBasis,
@@ -54,7 +54,6 @@ _CANDIDATES = 128  # A round chooses its snapshots among so many values that are
 _INDEPENDENT = 0.5  # It takes those whose misfits are this share of the aim apart from the others.
 _LEAST_BATCH = 4  # A round may add so many snapshots, or half as many as the bases have.
 _APART = 0.6  # Worst cases that differ by less in every direction count as one.
-_TAIL_SAMPLES = 256  # They show how far into the tails a mean square reaches.
 _ROUND_SAMPLES = 512  # They give a round's mean square to about a tenth.
 _MEAN_SAMPLES = 2048, 32768  # The first and the largest number for the final mean square.
 _MEAN_MARGIN = 0.1  # The samples double while the margin is a larger share of the mean square.
@@ -151,7 +150,7 @@ class Product:
     def trained_mean(self, aim: Aim) -> Found:
         """Train the bases of solutions and fluxes for the `mean`, and give that."""
         of_mesh = 0.0
-        self._start(Tails.of(self._space.scheme.model.box.measures).samples(_TAIL_SAMPLES).y)
+        self._start(Tails.of(self._space.scheme.model.box.measures).samples(TAIL_SAMPLES).y)
         while True:
             y, weights = self._tails().samples(_ROUND_SAMPLES, self._seed("training"))
             self._start(y)
@@ -197,7 +196,7 @@ class Product:
 
     def _tails(self) -> Tails:
         tails = Tails.of(self._space.scheme.model.box.measures)
-        return tails.following(lambda y: self._function(y) ** 2, _TAIL_SAMPLES)
+        return tails.following(lambda y: self._function(y) ** 2, TAIL_SAMPLES)
 
     def _seed(self, purpose: str) -> int:
         return seed_for(purpose, self._space.size, *(len(basis.snapshots) for basis in self._bases))

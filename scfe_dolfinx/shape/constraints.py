@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats
-from scfe_dolfinx.shape.patches import unit
 from scfe_dolfinx.shape.surfaces import Surfaces
+from scfe_dolfinx.tensors import unit
 
 # Normals within five degrees count as one, since their mitre could be a dozen times the motion.
 _PARALLEL = 1 - np.cos(np.radians(5))

@@ -19,6 +19,7 @@ from scfe_dolfinx.mesh.initial import components
 from scfe_dolfinx.mesh.simplex import face_vertices
 from scfe_dolfinx.shape import kinks
 from scfe_dolfinx.shape.kinks import FLAT, SHARPEST, UNKNOWN_ENTITY, Mask
+from scfe_dolfinx.tensors import unit
 
 _LEAST_PANELS = 4  # A chamfer and its two neighbours are three planes.
 _MOST_MISFIT = 0.35  # Of the squared curvatures. A lone crease leaves a half, and roughness more.
@@ -52,9 +53,9 @@ class Hinges(NamedTuple):
         ends = triangles[:, face_vertices(2)].reshape(-1, 2).astype(np.int64)
         pairs = kinks.paired(ends @ [len(x), 1], np.repeat(sheets, 3))
         ends, tips = ends[pairs[:, 0]], triangles.ravel()[pairs]
-        along = _unit(x[ends[:, 1]] - x[ends[:, 0]])[:, None]
+        along = unit(x[ends[:, 1]] - x[ends[:, 0]])[:, None]
         across = x[tips] - x[ends[:, :1]]
-        across = _unit(across - _dot(across, along)[..., None] * along)
+        across = unit(across - _dot(across, along)[..., None] * along)
         return cls(*np.divmod(pairs, 3), ends, tips, across, kinks.turning_angles(across))
 
     def where(self, chosen: Mask) -> "Hinges":
@@ -65,7 +66,7 @@ class Hinges(NamedTuple):
 def unit_normals(x: Floats, triangles: Ints) -> Floats:
     """A normal of each triangle, to either side."""
     first, second, third = x[triangles.T]
-    return _unit(np.cross(second - first, third - first))
+    return unit(np.cross(second - first, third - first))
 
 
 def sagittas(x: Floats, triangles: Ints, hinges: Hinges, entities: Ints) -> Floats:
@@ -129,7 +130,7 @@ def _fitted(
 ) -> tuple[Floats, Floats]:
     """The sagittas by least squares over pairs of a triangle and a hinge, and each misfit."""
     normals = unit_normals(x, triangles)
-    first = _unit(x[triangles[:, 1]] - x[triangles[:, 0]])
+    first = unit(x[triangles[:, 1]] - x[triangles[:, 0]])
     frames = np.stack([first, np.cross(normals, first)], axis=1)
     rows, curvatures = _equations(x, hinges, hinge, normals[triangle], frames[triangle])
 
@@ -153,12 +154,12 @@ def _equations(
 ) -> tuple[Floats, Floats]:
     """Unit rows (n, 3) and values of the equations for S, each in the plane of one triangle."""
     p, q = x[hinges.ends.T]
-    lengths, along = np.linalg.norm(q - p, axis=1), _unit(q - p)
+    lengths, along = np.linalg.norm(q - p, axis=1), unit(q - p)
     tips, across = x[hinges.tips] - p[:, None], hinges.across
     a, h = _dot(tips, along[:, None]), _dot(tips, across)
     # The equation's weights for S along the hinge, for its twist, and for S across the hinge.
     weights = np.sum(a * (a - lengths[:, None]) / h, axis=1), 2 * (a[:, 0] - a[:, 1]), h.sum(axis=1)
-    middle = np.cross(along, _unit(across[:, 0] - across[:, 1]))
+    middle = np.cross(along, unit(across[:, 0] - across[:, 1]))
     angles = -np.sign(_dot(across.sum(axis=1), middle)) * hinges.angles
 
     # The hinge is turned into the triangle's plane by the least rotation.
@@ -181,7 +182,3 @@ def _product(u: Floats, v: Floats) -> Floats:
 
 def _dot(u: Floats, v: Floats) -> Floats:
     return np.einsum("...i,...i->...", u, v)
-
-
-def _unit(vectors: Floats) -> Floats:
-    return vectors / np.sqrt(_dot(vectors, vectors))[..., None]

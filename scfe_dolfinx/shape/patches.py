@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from scfe_dolfinx.arrays import Floats, Ints
+from scfe_dolfinx.tensors import unit
 
 FLAT = 1e-4  # Normals within this angle are parallel, since a file may give only seven digits.
 _ON_SURFACE = 1e-5  # Points within this share of a patch's size lie on a surface, as in a file.
@@ -18,12 +19,6 @@ _ERROR_PER_TURN = 0.1  # So is one that typically differs by this share of a cur
 _REGULAR = 0.01  # A quadric whose gradient falls to this share has a crease, or is two planes.
 _SNAP = np.radians(5)  # An extrusion's axis that is this near the normal of a plane is that normal.
 _DRAFT = 5e-3  # Facets that lean to an axis by more than this angle on average do not follow it.
-
-
-def unit(vectors: Floats) -> Floats:
-    """Vectors (..., d) scaled to the length 1. Zero stays zero."""
-    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return vectors / np.where(lengths > 0, lengths, 1.0)
 
 
 def angle(first: Floats, second: Floats) -> Floats:

@@ -10,6 +10,7 @@ from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.points import QuadraturePoints
 from scfe_dolfinx.mesh.record import MeshRecord
 from scfe_dolfinx.shape.domain_map import DomainMap
+from scfe_dolfinx.tensors import determinants
 
 # A rule of this degree is exact for the volumes of cubic tetrahedra and of quartic triangles.
 _SIZE_DEGREE = 6
@@ -60,7 +61,7 @@ class Placement:
         volumes = mesh.volumes()
         for part in chunks(len(mesh), X.size * mesh.dim):
             F = self.map.jacobian(mesh.places(part, X), self.values)
-            volumes[part] *= np.linalg.det(F) @ weights
+            volumes[part] *= determinants(F) @ weights
         return volumes
 
     def areas(self, corners: QuadraturePoints) -> Floats:

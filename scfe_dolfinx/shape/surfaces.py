@@ -14,6 +14,7 @@ from scfe_dolfinx.shape import kinks, patches
 from scfe_dolfinx.shape.hinges import Hinges, sagittas
 from scfe_dolfinx.shape.kinks import Mask
 from scfe_dolfinx.shape.polylines import line_bulges
+from scfe_dolfinx.tensors import unit
 
 # Curved facets that meet at less than this share of the angle that they turn by are one surface,
 # even if their file does not say so.
@@ -95,9 +96,7 @@ class Surfaces:
         if initial.curvature:
             sample = Sampler(initial.x, initial.cells, QuadraturePoints(cells, x))
             slopes = sample(initial.curvature, gradient=True).transpose(2, 3, 0, 1)
-            normals = patches.unit(
-                (np.linalg.pinv(np.eye(dim) + slopes) @ normals[..., None])[..., 0]
-            )
+            normals = unit((np.linalg.pinv(np.eye(dim) + slopes) @ normals[..., None])[..., 0])
             x = x + sample(initial.curvature)[0].transpose(1, 2, 0)
         return self.dofmap[cells[:, None], local], x, normals
 
@@ -119,8 +118,8 @@ class Surfaces:
         """The unit vector from a ridge into its facet, at right angles to the ridge."""
         rows, corners = np.arange(len(facets)), self.initial.x[self._vertices[facets]]
         ends = corners[rows[:, None], simplex.face_vertices(self.initial.dim - 1)[opposite]]
-        across, along = corners[rows, opposite] - ends[:, 0], patches.unit(ends[:, -1] - ends[:, 0])
-        return patches.unit(across - along * np.sum(across * along, axis=1, keepdims=True))
+        across, along = corners[rows, opposite] - ends[:, 0], unit(ends[:, -1] - ends[:, 0])
+        return unit(across - along * np.sum(across * along, axis=1, keepdims=True))
 
     def _smooth(self, joints: _Joints) -> Mask:
         """Whether each joint lies within a plane or another smooth surface."""
@@ -161,7 +160,7 @@ class Surfaces:
         facet, position = np.divmod(np.unique(fan, return_index=True)[1], width)
         places, areas = self._places[facet, position], self.initial.facet_areas(self.facets)
         patch = components(count, *joints.sides[smooth].T)
-        own = patches.unit(self._normals.sum(axis=1))
+        own = unit(self._normals.sum(axis=1))
         planes = patches.mean_direction(patch, own, areas)
         off_plane = patches.angle(self._normals, planes[patch, None]).max(axis=1) > kinks.FLAT
         curved = np.isin(patch, patch[off_plane | (self._turns > patches.FLAT)])

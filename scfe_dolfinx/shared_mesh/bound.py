@@ -26,7 +26,7 @@ from scfe_dolfinx.parameters.sampling import (
 )
 from scfe_dolfinx.parameters.scan import estimate_warnings
 from scfe_dolfinx.parameters.search import Landscape
-from scfe_dolfinx.parameters.tails import Tails, Weighted
+from scfe_dolfinx.parameters.tails import TAIL_SAMPLES, Tails, Weighted
 from scfe_dolfinx.reduced_basis.over_box import ROUGH, SHARP, Found, Product, doubt_about
 from scfe_dolfinx.shared_mesh.state import MeshState
 from scfe_dolfinx.sparse_grid.grid import SparseGrid
@@ -35,7 +35,6 @@ BASIS_SHARE = 0.3
 """The bases of solutions and fluxes may add this share of the accuracy, in squares."""
 
 _SEARCH_SAMPLES = 2048  # E is cheap, so its search starts from the best of many samples.
-_TAIL_SAMPLES = 256  # They show how far into the tails a mean square reaches.
 _MEAN_SAMPLES = 1024  # Each costs only a reduced solve, and the fluxes are drawn from them.
 _POLYNOMIAL_EFFORT = 8  # A polynomial's error is far more uneven than a reduced solution's.
 _PICTURE_SAMPLES = 1024  # A result keeps so many errors for its picture.
@@ -183,7 +182,7 @@ class SharedBound:
     def _samples(self, sizes: Callable[[Floats], Floats], effort: int) -> Weighted:
         """New samples that suit the mean square of some sizes."""
         tails = Tails.of(self._model.box.measures)
-        tails = tails.following(lambda y: sizes(y) ** 2, effort * _TAIL_SAMPLES)
+        tails = tails.following(lambda y: sizes(y) ** 2, effort * TAIL_SAMPLES)
         seed = seed_for("bound", self._space.size, self._state.reduced.size)
         return tails.samples(effort * _MEAN_SAMPLES, seed)
 

@@ -22,8 +22,8 @@ from scfe_dolfinx.parallel import collective_errors, for_large_messages
 from scfe_dolfinx.progress import phase
 from scfe_dolfinx.shape.constraints import Constraints, UnitMotion
 from scfe_dolfinx.shape.extension import in_cells, moved_vertices
-from scfe_dolfinx.shape.patches import unit
 from scfe_dolfinx.shape.surfaces import Surfaces
+from scfe_dolfinx.tensors import unit
 
 # Where surfaces meet, a node may miss one by a share of the motion. Past the first share that gets
 # a warning, since the error bar does not cover it, and past the second it is refused.
