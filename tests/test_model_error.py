@@ -16,7 +16,7 @@ import scipy.stats
 import ufl
 from dolfinx import fem, mesh
 from problems import run_python
-from round_parts import INNER, OUTER, mapped_box, sector
+from round_parts import END, INNER, OUTER, START, mapped_box, sector
 
 import scfe_dolfinx as scfe
 from scfe_dolfinx import stopping
@@ -261,6 +261,15 @@ def test_a_side_grows_with_its_bulge(counts):
     solution = scfe.solve(scfe.Problem(msh, [], coefficient=1.0, facet_tags=tags, **data))
     for quantity in solution.quantities.values():
         assert quantity.model_error == pytest.approx(np.pi - abs(quantity.mean), rel=0.15)
+
+
+def test_a_flux_that_the_balance_fixes_has_no_effect_despite_iterative_solves():
+    msh, tags = sector((2, 4), 1)
+    data = {"dirichlet": {START: 0.0}, "neumann": {END: 1.0}, "quantities": {"q": scfe.Flux(START)}}
+    problem = scfe.Problem(msh, [], coefficient=1.0, facet_tags=tags, **data)
+    solution = scfe.solve(problem, petsc_options={"ksp_type": "cg", "pc_type": "jacobi"})
+    assert solution.quantities["q"].model_error < 1e-10
+    assert not solution.warnings
 
 
 def test_a_pipe_of_second_order_has_no_model_error():

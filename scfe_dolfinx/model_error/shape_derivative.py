@@ -26,11 +26,7 @@ from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials, Sampler
 from scfe_dolfinx.mesh.faces import NATURAL
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import allreduce
-from scfe_dolfinx.problem.functional import (
-    FluxFunctional,
-    Functional,
-    PointFunctional,
-)
+from scfe_dolfinx.problem.functional import FluxFunctional, Functional, PointFunctional
 from scfe_dolfinx.problem.load import Load
 from scfe_dolfinx.problem.model import Model
 from scfe_dolfinx.quantities.evaluators import local_basis
@@ -112,6 +108,12 @@ class ShapeDerivative:
         matrix = space.matrix(self._entries[position])
         residual, lifting, direct = (array[:, [row]] for array in perturbation)
         dU = lifting + space.solver.solve(residual - matrix @ lifting, rough=_TOLERANCE)
+        # A last step along the constant restores the balance of fluxes that a rough solve upsets.
+        free = np.ones_like(dU)
+        free[space.fixed] = 0
+        sums = [np.vdot(free, residual - matrix @ dU), np.vdot(free, matrix @ free)]
+        imbalance, stiffness = allreduce(space.comm, sums)
+        dU += free * (imbalance / stiffness if stiffness else 0.0)
         y, u, residual = self._y[[row]], self._u[:, [row]], residual - matrix @ dU
         changes = self._at_points(self._model, dU, y)
         for q, functional in enumerate(self._model.functionals.values()):
