@@ -1,6 +1,7 @@
 // An aquifer from above, in metres. A river bends along its west side, and a lake holds the head
 // in the east. A well pumps between the river and a wetland.
 // Remake the mesh with: gmsh -2 valley.geo
+Mesh.ElementOrder = 2; // The cells follow the bends of the river.
 h = 45;
 Point(1) = {40, 0, 0, h};    Point(2) = {800, 0, 0, h};
 Point(3) = {800, 500, 0, h}; Point(4) = {20, 500, 0, h};
