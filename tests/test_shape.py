@@ -57,7 +57,7 @@ def wall(counts, order, outer=None, **quantities):
         6,
         8,
         10,
-        *(pytest.param(s, marks=pytest.mark.slow) for s in (4, 7, 9, 11, 16)),
+        *(pytest.param(s, marks=pytest.mark.slow) for s in (4, 7, 9, 16, 21)),
     ],
 )
 def test_the_bars_hold_on_exact_shapes(seed):
