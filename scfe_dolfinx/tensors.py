@@ -102,6 +102,8 @@ def unit(vectors: Floats) -> Floats:
 
 def cofactor_matrices(F: Floats) -> Floats:
     """det(F) F^-T for matrices (..., d, d)."""
+    if F.shape[-1] == 2:
+        return F[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
     by_entry = np.ascontiguousarray(np.moveaxis(F, (-2, -1), (0, 1)))
     return np.ascontiguousarray(np.moveaxis(np.array(cofactors(by_entry)), (0, 1), (-2, -1)))
 
