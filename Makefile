@@ -46,8 +46,8 @@ bench: peers
 
 # The scripts behind docs/performance.md, in the order of that page. All run, even if one fails.
 FIGURES := against_peer plot_peers degrees against_release thin_layers wide_ranges reliability \
-	quantity_reliability hard_bars quantity_cost random_fields checks narrow_spots effectivity \
-	per_point_pays step two_ranks large_meshes scaling surrogate_cost read_mesh
+	quantity_reliability hard_bars quantity_cost shapes shape_bars random_fields checks narrow_spots \
+	effectivity per_point_pays step two_ranks large_meshes scaling surrogate_cost read_mesh
 
 figures: peers
 	@failed=; for script in $(FIGURES); do \
