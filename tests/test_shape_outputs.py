@@ -187,6 +187,7 @@ def test_the_report_states_and_draws_the_motion(moving, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "<li>displacement along x = t * x" in page
     assert 'alt="The boundaries and interfaces' in page
+    assert "those of points that move with the part" in page
 
 
 @pytest.mark.parametrize("revolved", [False, True])
