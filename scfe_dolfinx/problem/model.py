@@ -165,7 +165,7 @@ class Model:
 
     def _unused_parameter_warnings(self) -> tuple[str, ...]:
         used = set(directions_of_all((self.a, self.c, self.f, *self.boundary.data)))
-        used.update(self.domain.directions, *(functional.directions for functional in self.functionals.values()))
+        used.update(self.domain.directions, *(f.directions for f in self.functionals.values()))
         unused = [name for n, name in enumerate(self.box.names) if n not in used]
         if not unused:
             return ()
