@@ -9,6 +9,9 @@ import numpy.typing as npt
 type Floats = npt.NDArray[np.float64]
 type Ints = npt.NDArray[Any]  # Of any width, signed or not.
 
+GB = 1e9
+"""The bytes in a gigabyte, the unit of all limits on memory."""
+
 # Temporaries of this many numbers stay in cache, yet NumPy's cost per call no longer counts.
 _NUMBERS_PER_CHUNK = 2**19
 _MAX_CODES = 2**31  # The product of two such counts still fits into an integer.

@@ -42,6 +42,13 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> str:
     return f"unknown {kind} {name!r}{hint}; choose from {', '.join(names)}"
 
 
+def enumerated(items: Sequence[str], most: int, kind: str) -> str:
+    """Items as "a, b and c". If there are more than `most`, the last entry counts the rest."""
+    if len(items) > most:
+        items = [*items[: most - 1], f"{len(items) - most + 1} more {kind}"]
+    return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))
+
+
 def abridged(names: Sequence[str], most: int) -> str:
     """The first of some names, quoted, and how many more there are."""
     rest = f" and {len(names) - most} more" if len(names) > most else ""

@@ -13,11 +13,11 @@ from mpi4py import MPI
 
 from scfe_dolfinx import stopping
 from scfe_dolfinx.adapt.machine import available_memory
+from scfe_dolfinx.arrays import GB
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.options.strategy import positive
 from scfe_dolfinx.parallel import Comm, raised_on_all_ranks
 
-_GB = 1e9
 # With nothing else to limit its size, a run whose tolerance is out of reach ends at this size.
 _OPEN_ENDED_GB_PER_RANK = 4
 # Work of this size is small beside the libraries, so a first mesh gets it under any limit.
@@ -94,14 +94,14 @@ class Budget:
 
     def admit(self, points: int, dofs: float, memory: float) -> None:
         """Raise `BudgetError` if so many points, dofs and bytes would pass a limit."""
-        sizes = {"max_points": points, "max_dofs": dofs, "max_memory": memory / _GB}
+        sizes = {"max_points": points, "max_dofs": dofs, "max_memory": memory / GB}
         for name, size in sizes.items():
             if size > getattr(self, name):
                 raise BudgetError(name)
 
     def admit_first(self, memory: float) -> None:
         """Raise `MemoryError` if the first mesh's estimates would take more bytes than allowed."""
-        if memory / _GB > max(self.first_memory, _ALWAYS_AFFORDED_GB):
+        if memory / GB > max(self.first_memory, _ALWAYS_AFFORDED_GB):
             raise raised_on_all_ranks(MemoryError())
 
     def admit_step(self, comm: Comm, steps: int) -> None:
@@ -136,5 +136,5 @@ def _default_memory(comm: Comm) -> float:
     """In GB over all ranks: half of each machine, job or container."""
     machine = MPI.Get_processor_name()
     neighbours = comm.allgather(machine).count(machine)
-    share = available_memory(processes=neighbours) / _GB / 2 / neighbours
+    share = available_memory(processes=neighbours) / GB / 2 / neighbours
     return comm.size * min(comm.allgather(share))

@@ -81,7 +81,7 @@ class DeformedCoefficient(Datum):
 
     @cached_property
     def _empirical_interpolant(self) -> empirical.EmpiricalInterpolant:
-        """That of a itself, if M is the same for all y."""
+        """The empirical interpolant, which is the stated coefficient's unless the domain moves."""
         if self._domain.directions:
             return super()._empirical_interpolant
         return self.stated._empirical_interpolant

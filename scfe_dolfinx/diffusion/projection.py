@@ -52,9 +52,8 @@ class Projection:
         self, datum: Datum | FacetDatum, mesh: MeshRecord, cells: Ints, y: Columns
     ) -> Floats:
         initial, degree = self.domain.initial, self.rule_degree
-        if (
-            not initial.axisymmetric
-        ):  # The rule is exact for the polynomials with twice their degree.
+        if not initial.axisymmetric:
+            # The rule is exact for the polynomials with twice their degree.
             spare = self.rule_degree - 2 * self.degree
             degree -= (
                 (spare - self.domain.bends(mesh).added_degree(datum, cells, spare) + 1) // 2 * 2

@@ -6,6 +6,7 @@ The choice rests on the number of cells alone, so it can be made for a mesh that
 import math
 from typing import NamedTuple
 
+from scfe_dolfinx.arrays import GB
 from scfe_dolfinx.diffusion.scheme import Scheme
 from scfe_dolfinx.fem.linear import can_factorise
 
@@ -37,7 +38,6 @@ _FLUX_BYTES = {
 # Past so many multipliers in 3D, a factorisation's bytes per cell grow with this power of them.
 _TABULATED_MULTIPLIERS = 100_000
 _FILL_EXPONENT = 1 / 6
-_GB = 1e9
 
 
 class SolverChoice(NamedTuple):
@@ -68,7 +68,7 @@ def solver_choice(scheme: Scheme, cells: float, ranks: int) -> SolverChoice:
     if scheme.slows_multigrid:
         most_dofs = max(most_dofs, _DIRECT_DOFS_IF_FLAT)
         most_multipliers = max(most_multipliers, _DIRECT_MULTIPLIERS_IF_FLAT)
-    room = _DIRECT_SHARE * scheme.max_memory * _GB * ranks / scheme.ranks
+    room = _DIRECT_SHARE * scheme.max_memory * GB * ranks / scheme.ranks
     fill = max(multipliers / _TABULATED_MULTIPLIERS, 1) ** _FILL_EXPONENT if dim == 3 else 1
 
     def choice(solves: bool, fluxes: bool) -> SolverChoice:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
@@ -26,6 +27,11 @@ class CellPolynomials:
     degree: int
     values: Floats
     rows: Ints | None = None
+
+
+def rows_of(held: NDArray[np.bool_]) -> Ints:
+    """The `CellPolynomials.rows` of a function that has values only in the cells of a mask."""
+    return np.where(held, np.cumsum(held) - 1, -1).astype(np.int32)
 
 
 class Sampler:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
+from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials, rows_of
 from scfe_dolfinx.mesh.entities import (
     closures,
     entity_of_node,
@@ -192,7 +192,7 @@ class _Fit:
         nodal = np.empty((dofmap.max() + 1, self._dim))
         for kind in np.argsort([maps.order for maps in split.maps], kind="stable"):
             nodal[dofmap[some.kinds == kind]] = values[some.kinds == kind]
-        numbers = np.where(curved, np.cumsum(curved) - 1, -1).astype(np.int32)
+        numbers = rows_of(curved)
         return CellPolynomials(degree, nodal[dofmap], numbers)
 
     def relieve(self, curvature: CellPolynomials) -> bool:

@@ -20,13 +20,10 @@ from scfe_dolfinx.mesh.conversion import geometry_dofmap
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.mesh.shapes import Shape
 from scfe_dolfinx.mesh.split_mesh import SplitMesh
-from scfe_dolfinx.mesh.untangling import BentEdges
+from scfe_dolfinx.mesh.untangling import UNTANGLE, BentEdges
 from scfe_dolfinx.parallel import allgather_rows, persistent
 
 UNTAGGED = np.iinfo(np.int64).min
-_UNTANGLE = (
-    "let the mesh generator untangle its cells, as Gmsh does with Mesh.HighOrderOptimize = 2"
-)
 
 _SIDE_ENTITIES: WeakKeyDictionary[mesh.Mesh, Ints] = WeakKeyDictionary()
 
@@ -116,7 +113,7 @@ class SourceMesh:
         if element.degree > 0 and not self._same_maps:
             cause, other = "are split into simplices", "use a mesh of triangles or tetrahedra"
             if self._shape.is_simplex:
-                cause, other = "are singular or folded, and get other nodes", _UNTANGLE
+                cause, other = "are singular or folded, and get other nodes", UNTANGLE
             raise InputError(
                 f"{where}: the mesh's cells {cause}, which would change {function}; give it as a "
                 f"DG0 function or in terms of ufl.SpatialCoordinate, or {other}"
@@ -199,7 +196,7 @@ class SourceMesh:
             place = describe_place(self.x[self.cells[self._bent.cells[entries][0]]].mean(axis=0))
             raise InputError(
                 f"{where}: it rests on a side near {place} that had to be bent, since a curved "
-                f"cell is folded over there; mesh that part more finely, or {_UNTANGLE}"
+                f"cell is folded over there; mesh that part more finely, or {UNTANGLE}"
             )
 
     def _dense(self, tags: mesh.MeshTags, dim: int, where: str) -> Ints:

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials
+from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials, rows_of
 from scfe_dolfinx.mesh.entities import (
     closures,
     entity_of_node,
@@ -22,6 +22,9 @@ from scfe_dolfinx.mesh.entities import (
 )
 from scfe_dolfinx.mesh.simplex import Simplices
 from scfe_dolfinx.tensors import cofactor_matrices, determinants
+
+UNTANGLE = "let the mesh generator untangle its cells, as Gmsh does with Mesh.HighOrderOptimize = 2"
+"""The advice for a mesh with folded cells, as the end of a sentence."""
 
 _MAX_DIVISIONS = 8  # Of the lattice on which ratios of volumes are taken.
 _GOAL = 0.4  # Bending aims at this ratio of curved to straight volume, which costs a solve little.
@@ -92,7 +95,7 @@ def untangle(
     holders, which = np.nonzero(bends.any(axis=1)[patch.edges])
     curved = curvature.rows >= 0
     curved[chosen[holders]] = True
-    new_rows = np.where(curved, np.cumsum(curved) - 1, -1).astype(np.int32)
+    new_rows = rows_of(curved)
     merged = np.empty((curved.sum(), *values.shape[1:]))
     merged[new_rows[curvature.rows >= 0]] = curvature.values
     merged[new_rows[chosen[holders]]] = values[holders]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfe_dolfinx.arrays import Floats, Ints, classes_of
+from scfe_dolfinx.errors import enumerated
 from scfe_dolfinx.mesh.initial import InitialMesh
 from scfe_dolfinx.mesh.points import describe_place
 from scfe_dolfinx.problem.model import Model
@@ -30,10 +31,7 @@ class RoundPart(NamedTuple):
 
 def finding(names: Iterable[str]) -> str:
     """A sentence, without its full stop, that says that some parts stand for curves."""
-    listed = list(dict.fromkeys(names))
-    if len(listed) > _MOST_NAMES:
-        listed[_MOST_NAMES - 1 :] = [f"{len(listed) - _MOST_NAMES + 1} more parts"]
-    subject = " and ".join(filter(None, (", ".join(listed[:-1]), listed[-1])))
+    subject = enumerated(list(dict.fromkeys(names)), _MOST_NAMES, "parts")
     return f"The mesh has straight sides that seem to stand for curves, on {subject}"
 
 

@@ -22,7 +22,7 @@ from scfe_dolfinx.diffusion.operator import Operator
 from scfe_dolfinx.diffusion.space import Space
 from scfe_dolfinx.diffusion.terms.base import FACE_DATA_DEGREE, Term, accumulate
 from scfe_dolfinx.mesh import simplex
-from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials, Sampler
+from scfe_dolfinx.mesh.cell_polynomials import CellPolynomials, Sampler, rows_of
 from scfe_dolfinx.mesh.faces import NATURAL
 from scfe_dolfinx.mesh.quadrature import Quadrature
 from scfe_dolfinx.parallel import allreduce
@@ -238,4 +238,4 @@ def _added(model: Model, bulge: CellPolynomials, step: float) -> CellPolynomials
     points = initial.cell_points(np.flatnonzero(held), simplex.lagrange(initial.dim, degree).points)
     sample = Sampler(initial.x, initial.cells, points)
     values = (sample(present) + step * sample(bulge))[0].transpose(1, 2, 0)
-    return CellPolynomials(degree, values, np.where(held, np.cumsum(held) - 1, -1).astype(np.int32))
+    return CellPolynomials(degree, values, rows_of(held))

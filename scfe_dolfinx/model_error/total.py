@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from scfe_dolfinx.adapt.method import Deadline
-from scfe_dolfinx.errors import is_lack_of_memory
+from scfe_dolfinx.errors import enumerated, is_lack_of_memory
 from scfe_dolfinx.model_error.cause import Cause, Effect
 from scfe_dolfinx.parallel import is_on_all_ranks
 from scfe_dolfinx.progress import phase
@@ -78,10 +78,8 @@ def _consequence(
         if data.model_error_matters
         and _size(effect, name) >= _WORTH_NAMING * (data.model_error or 0)
     ]
-    if len(changes) > _MOST_NAMES:
-        changes[_MOST_NAMES - 1 :] = [f"{len(changes) - _MOST_NAMES + 1} more quantities"]
     if changes:
-        listed = " and ".join(filter(None, (", ".join(changes[:-1]), changes[-1])))
+        listed = enumerated(changes, _MOST_NAMES, "quantities")
         return f"That changes {listed}, which no error bar covers."
     if not quantities and (effect.energy or 0) > (bound or 0):
         size = _about(effect.energy or 0)

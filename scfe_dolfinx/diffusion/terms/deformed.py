@@ -18,7 +18,7 @@ _LATTICE_DIVISIONS = 2  # A cell's map is most distorted at a vertex, or else ne
 
 
 class DeformedDiffusion(Diffusion):
-    """The same integral as `Diffusion`, at less cost for a coefficient M^T a M."""
+    """The diffusion term on a curved or moved domain, which keeps a apart from the frame M."""
 
     coefficient: DeformedCoefficient
 

@@ -11,9 +11,8 @@ from scfe_dolfinx.expressions.parameter import Parameter, box_of
 from scfe_dolfinx.io.problem_file.expression import Value, translate
 from scfe_dolfinx.io.problem_file.syntax import Tree, symbols_of
 
-_SAMPLES = (
-    128  # Amounts that agree for so many values of the parameters, corners included, are one.
-)
+# Amounts that agree for so many values of the parameters, corners included, are one.
+_SAMPLES = 128
 _SAME = 1e-12  # They may differ by this share.
 
 

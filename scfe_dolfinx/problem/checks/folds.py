@@ -11,6 +11,7 @@ from scfe_dolfinx.arrays import Floats, Ints, chunks
 from scfe_dolfinx.errors import InputError
 from scfe_dolfinx.mesh import simplex
 from scfe_dolfinx.mesh.points import QuadraturePoints, describe_place
+from scfe_dolfinx.mesh.untangling import UNTANGLE
 from scfe_dolfinx.parameters.maximum import maximise
 from scfe_dolfinx.shape.inverse import describe_shape
 from scfe_dolfinx.shape.real_domain import RealDomain
@@ -51,8 +52,7 @@ def check_unfolded(domain: RealDomain) -> None:
         raise InputError(
             f"msh: a curved cell is folded over or flat at "
             f"{describe_place(domain.place(worst.point)[0, 0])}; mesh that part more finely, or "
-            "let the mesh generator untangle its cells, as Gmsh does with "
-            "Mesh.HighOrderOptimize = 2"
+            + UNTANGLE
         )
     unmoved = domain.unmoved().place(worst.point)[0, 0]
     fault = "is NaN, or has no finite gradient," if np.isinf(worst.ratio) else "folds a cell over"
